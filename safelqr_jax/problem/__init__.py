@@ -1,0 +1,1 @@
+"""Scenarios, noise laws, limits, scenario files and plant logs."""

@@ -1,0 +1,110 @@
+"""Validation of single values. Each check returns the clean value or names the field at fault."""
+
+import math
+import numbers
+import re
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+
+from safelqr_jax.errors import InputError
+
+MAX_HORIZON = 2**62
+MAX_SEED = 2**32 - 1
+MAX_RUNS = 2**24
+MAX_MAGNITUDE = 1e30
+
+
+def number(field: str, value: Any, *, infinite: bool = False) -> float:
+    """A real number; infinities only where allowed."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{field}: expected a number, got {value!r}.")
+    if value != value:
+        raise InputError(f"{field}: NaN is not allowed. Give a number.")
+    if abs(value) > MAX_MAGNITUDE and not (infinite and abs(value) == math.inf):
+        raise InputError(f"{field}: must be finite and at most {MAX_MAGNITUDE:g} in size.")
+    return float(value)
+
+
+def positive(field: str, value: Any) -> float:
+    """A finite number above zero."""
+    clean = number(field, value)
+    if clean < 1 / MAX_MAGNITUDE:
+        raise InputError(f"{field}: must be above 0 (at least 1e-30), got {clean:g}.")
+    return clean
+
+
+def probability(field: str, value: Any) -> float:
+    """A number strictly between 0 and 1."""
+    clean = number(field, value)
+    if not 0 < clean < 1:
+        raise InputError(f"{field}: must lie strictly between 0 and 1, got {clean:g}.")
+    return clean
+
+
+def pair(field: str, value: Any, *, infinite: bool = False) -> tuple[float, float]:
+    """Exactly two numbers."""
+    is_sequence = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
+    if not is_sequence or len(value) != 2:
+        raise InputError(f"{field}: expected two numbers such as [0.9, 1.1], got {value!r}.")
+    return number(field, value[0], infinite=infinite), number(field, value[1], infinite=infinite)
+
+
+def interval(field: str, value: Any, *, infinite: bool = False) -> tuple[float, float]:
+    """Two numbers in increasing order."""
+    low, high = pair(field, value, infinite=infinite)
+    if low > high:
+        raise InputError(f"{field}: the interval is reversed. Write [{high:g}, {low:g}].")
+    return low, high
+
+
+def whole(field: str, value: Any, low: int, high: int) -> int:
+    """An integer in [low, high], which may be written 65536, 1e6 or 2^20."""
+    count = _parse_whole(value)
+    if count is None:
+        raise InputError(
+            f"{field}: expected a whole number such as 65536, 1e6 or 2^20, got {value!r}."
+        )
+    if not low <= count <= high:
+        raise InputError(f"{field}: must be between {low} and {spell(high)}, got {value}.")
+    return count
+
+
+def horizon(value: Any, field: str = "horizon") -> int:
+    """A number of steps."""
+    return whole(field, value, 2, MAX_HORIZON)
+
+
+def seed(value: Any, field: str = "seed") -> int:
+    """A seed for the counter-based streams, whose key has 32 bits."""
+    return whole(field, value, 0, MAX_SEED)
+
+
+def spell(count: int) -> str:
+    """A large power of two as 2^k, anything else in digits."""
+    count = int(count)
+    if count >= 1024 and count.bit_count() == 1:
+        return f"2^{count.bit_length() - 1}"
+    return f"{count:,}"
+
+
+def _parse_whole(value: Any) -> int | None:
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool):
+        return None
+    if isinstance(value, int):
+        return value
+    if isinstance(value, float):
+        return int(value) if np.isfinite(value) and value.is_integer() else None
+    text = str(value).replace("_", "").replace(" ", "")
+    if power := re.fullmatch(r"(\d{1,20})(?:\^|\*\*)(\d{1,20})", text):
+        # The cap keeps an absurd exponent cheap; the result is out of range either way.
+        return int(power[1]) ** min(int(power[2]), 200)
+    if re.fullmatch(r"[+-]?\d{1,40}(\.\d{0,40})?([eE][+-]?\d{1,3})?", text):
+        exact = Decimal(text)
+        return int(exact) if exact == exact.to_integral_value() else None
+    return None

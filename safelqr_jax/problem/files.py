@@ -1,0 +1,191 @@
+"""Scenario files: TOML in, TOML out."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+import pydantic
+import tomli_w
+
+from safelqr_jax.errors import InputError, unknown
+from safelqr_jax.problem import checks
+from safelqr_jax.problem.noise import Noise
+from safelqr_jax.problem.scenario import FILE_KEYS, Scenario
+from safelqr_jax.problem.text import read_text
+
+FORMAT_VERSION = 1
+MAX_BYTES = 2**20
+BUILT_IN = ("tight", "asymmetric", "loose", "bounded", "thermostat")
+
+
+class Table(pydantic.BaseModel):
+    """The keys of one table. Values are checked by the objects they go into, as in Python."""
+
+    model_config = pydantic.ConfigDict(extra="forbid", defer_build=True)
+
+
+class _Plant(Table):
+    a: Any
+    b: Any
+    truth: Any = None
+    setpoint: Any = 0.0
+    hold_input: Any = 0.0
+
+
+class _Noise(Table):
+    kind: str = "gaussian"
+    std: Any = None
+    bound: Any = None
+    cutoff: Any = None
+
+
+class _Cost(Table):
+    q: Any = 1.0
+    r: Any = 1.0
+
+
+class _Limits(Table):
+    expected_position: Any = None
+    position: Any = None
+    risk: Any = None
+    control: Any = None
+
+
+class _Baseline(Table):
+    kind: Any = "truncated_linear"
+
+
+class _File(Table):
+    format_version: Any = FORMAT_VERSION
+    name: str = "custom"
+    plant: _Plant
+    noise: _Noise = pydantic.Field(default_factory=_Noise)
+    cost: _Cost = pydantic.Field(default_factory=_Cost)
+    limits: _Limits
+    baseline: _Baseline = pydantic.Field(default_factory=_Baseline)
+    learner: dict[str, Any] = pydantic.Field(default_factory=dict)
+    sweep: dict[str, Any] | None = None
+
+
+def load_scenario(source: str | os.PathLike[str]) -> Scenario:
+    """A built-in scenario by name, or the one in a TOML file.
+
+    >>> load_scenario("tight").expected_position
+    (-1.0, 1.0)
+    """
+    return from_tables(read_tables(source))
+
+
+def built_in_path(name: str) -> Path:
+    """The commented file that defines a built-in scenario."""
+    if name not in BUILT_IN:
+        raise unknown("scenario", name, BUILT_IN, "scenario")
+    return Path(__file__).with_name("builtin") / f"{name}.toml"
+
+
+def read_tables(source: str | os.PathLike[str]) -> dict[str, Any]:
+    """The tables of a scenario or sweep file, named after the file unless it says otherwise."""
+    path = Path(source)
+    is_name = isinstance(source, str) and path.name == source and not path.suffix
+    if is_name and (source in BUILT_IN or not os.path.exists(path)):
+        path = built_in_path(path.name)
+    text = read_text(path, "scenario", MAX_BYTES)
+    try:
+        return {"name": path.stem, **tomllib.loads(text)}
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"scenario: {path} is not valid TOML: {error}. `safelqr scenarios tight` prints a "
+            "file to start from."
+        ) from None
+
+
+def from_tables(tables: Mapping[str, Any]) -> Scenario:
+    """The scenario that a file's tables describe."""
+    version = checks.whole("format_version", tables.get("format_version", 1), 1, 2**31)
+    if version > FORMAT_VERSION:
+        raise InputError(f"format_version: {version} is from a newer release. Upgrade safelqr-jax.")
+    file = parse_table(_File, tables)
+    return Scenario(
+        **vars(file.plant),
+        **vars(file.cost),
+        **vars(file.limits),
+        noise=_noise(file.noise),
+        baseline=file.baseline.kind,
+        learner_options=dotted(file.learner),
+        name=file.name,
+    )
+
+
+def to_tables(scenario: Scenario) -> dict[str, Any]:
+    """The inverse of `from_tables`. A user's own baseline class is recorded by its name."""
+    values = {
+        **{key: getattr(scenario, name) for name, key in FILE_KEYS.items()},
+        **{f"noise.{name}": value for name, value in sorted(vars(scenario.noise).items())},
+        "baseline.kind": getattr(scenario.baseline, "name", scenario.baseline),
+        **{f"learner.{key}": value for key, value in scenario.learner_options},
+    }
+    tables: dict[str, Any] = {"format_version": FORMAT_VERSION, "name": scenario.name}
+    for key, value in values.items():
+        if value is not None:
+            set_key(tables, key, list(value) if isinstance(value, tuple) else value)
+    return tables
+
+
+def to_toml(scenario: Scenario) -> str:
+    """The text of a file that `load_scenario` reads back as the same scenario."""
+    return tomli_w.dumps(to_tables(scenario))
+
+
+def dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
+    """Nested tables as one, with keys such as `cost.r`."""
+    flat: dict[str, Any] = {}
+    for key, value in table.items():
+        nested = isinstance(value, Mapping)
+        flat |= dotted(value, f"{prefix}{key}.") if nested else {f"{prefix}{key}": value}
+    return flat
+
+
+def set_key(tables: dict[str, Any], key: str, value: Any) -> None:
+    """Sets a dotted key in nested tables."""
+    *parents, last = key.split(".")
+    for parent in parents:
+        tables = tables.setdefault(parent, {})
+        if not isinstance(tables, dict):
+            raise InputError(f"{key}: {parent} is a value, not a table. Name the whole field.")
+    tables[last] = value
+
+
+T = TypeVar("T", bound=Table)
+
+
+def parse_table(model: type[T], table: Mapping[str, Any], *prefix: str) -> T:
+    """Validates keys, and turns pydantic's report into one message."""
+    try:
+        return model.model_validate(table)
+    except pydantic.ValidationError as error:
+        # A misspelt key also shows up as a missing one; the misspelling is the useful report.
+        fault = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+    place = [str(part) for part in fault["loc"]]
+    field = ".".join((*prefix, *place))
+    if fault["type"] == "extra_forbidden":
+        owner: Any = model
+        for part in place[:-1]:
+            annotation = owner.model_fields[part].annotation
+            owner = (get_args(annotation) or (annotation,))[0]
+        raise unknown(field, place[-1], owner.model_fields, "key")
+    if fault["type"] == "missing":
+        raise InputError(f"{field}: is missing. Add it; `safelqr scenarios tight` shows a file.")
+    if fault["type"] in ("model_type", "dict_type"):
+        raise InputError(f"{field}: must be a table. Write [{field}] on a line above its keys.")
+    raise InputError(f"{field}: {fault['msg'].lower()}, got {fault['input']!r}.")
+
+
+def _noise(table: _Noise) -> Noise:
+    noise = Noise(table.kind, 1.0 if table.std is None else table.std, table.cutoff)
+    if table.bound is None:
+        return noise
+    if table.std is not None or not noise.bounded:
+        raise InputError("noise.bound: stands in place of noise.std, for bounded noise. Keep one.")
+    return noise.replace(std=checks.positive("noise.bound", table.bound) / noise.bound)

@@ -1,0 +1,158 @@
+"""A scenario: the plant, noise, cost and limits, in the user's own units."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from safelqr_jax.errors import InputError
+from safelqr_jax.problem import checks
+from safelqr_jax.problem.noise import Noise
+from safelqr_jax.pytrees import Number, Pair, Struct, is_traced
+
+
+class Scenario(Struct):
+    """The plant x' = a x + b u + w with cost q x² + r u², and its limits.
+
+    x and u are measured from `setpoint` and `hold_input`; all limits are absolute. A scenario is a
+    pytree, so `scenario.replace(r=r)` can be differentiated in r.
+
+    Attributes:
+        a, b: the box Θ, as two intervals.
+        expected_position: limits on the expected next position. Either end may be infinite.
+        position: instead, a band on the realised position.
+        risk: under unbounded noise, the chance of ever leaving `position`.
+        control: actuator limits.
+        truth: θ*. Without it every run draws its own from Θ.
+        baseline: a built-in class's name, or a `Baseline`.
+        learner_options: for example `{"delta": 0.01, "switching.threshold": 2}`.
+
+    >>> Scenario(a=(0.9, 1.1), b=(0.9, 1.1), expected_position=(-1, 1), r=10).r
+    10.0
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ("baseline", "learner_options")
+
+    a: Pair
+    b: Pair
+    expected_position: Pair | None = None
+    noise: Noise = Noise()
+    q: Number = 1.0
+    r: Number = 1.0
+    truth: Pair | None = None
+    position: Pair | None = None
+    risk: Number | None = None
+    control: Pair | None = None
+    setpoint: Number = 0.0
+    hold_input: Number = 0.0
+    baseline: Any = "truncated_linear"
+    learner_options: Any = ()
+    name: str = "custom"
+
+    def __post_init__(self) -> None:
+        fields = vars(self)
+        if isinstance(self.noise, str):
+            fields["noise"] = Noise(self.noise)
+        if not isinstance(self.noise, Noise):
+            raise InputError("noise: expected a law such as Noise('uniform', std=0.5).")
+        if not isinstance(self.name, str) or not self.name.isprintable() or len(self.name) > 200:
+            raise InputError("name: expected one line of text, of at most 200 characters.")
+        if isinstance(self.learner_options, Mapping):
+            fields["learner_options"] = tuple(sorted(self.learner_options.items()))
+        for name, (field, check) in _CHECKS.items():
+            absent = fields[name] is None and name in _OPTIONAL
+            if not absent and not is_traced(fields[name]):
+                fields[name] = check(field, fields[name])
+        if (self.expected_position is None) == (self.position is None):
+            raise InputError(
+                "limits: give exactly one of expected_position = [low, high] and "
+                "position = [low, high]. Use inf for a side without a limit."
+            )
+        if not is_traced(self):
+            self._check_plant()
+            self._check_limits()
+
+    def limits(self, horizon: int | None = None) -> Pair:
+        """The absolute limits on the expected position; a band is converted as in section 2.3."""
+        if self.position is None:
+            return self.expected_position  # type: ignore[return-value]
+        if self.noise.bounded:
+            margin = self.noise.bound
+        elif horizon is None:
+            raise InputError(
+                "horizon: under unbounded noise, limits.position and limits.risk give limits "
+                "that depend on the number of steps. Give a horizon."
+            )
+        else:
+            margin = -self.noise.quantile(self.risk / (2.0 * horizon))  # type: ignore[operator]
+        low, high = self.position[0] + margin, self.position[1] - margin
+        if not is_traced((self, margin)) and not low < self.setpoint < high:
+            over = "" if self.noise.bounded else f" over {checks.spell(horizon or 0)} steps"
+            raise InputError(
+                f"limits.position: the band is too narrow for the noise{over}. It must be wider "
+                f"than {2 * margin:.4g} and reach past {self.setpoint - margin:.6g} and "
+                f"{self.setpoint + margin:.6g}."
+            )
+        return low, high
+
+    def _check_plant(self) -> None:
+        if self.b[0] <= 0 <= self.b[1]:
+            raise InputError(
+                f"plant.b: the box {list(self.b)} contains 0, where the input has no effect. "
+                "Give a box that is wholly positive or wholly negative."
+            )
+        if self.truth is not None and not all(
+            low <= value <= high
+            for value, (low, high) in zip(self.truth, (self.a, self.b), strict=True)
+        ):
+            raise InputError(
+                f"plant.truth: {list(self.truth)} lies outside the box {list(self.a)} × "
+                f"{list(self.b)}. Move it inside, or widen plant.a and plant.b."
+            )
+
+    def _check_limits(self) -> None:
+        for name, centre, source in (
+            ("expected_position", self.setpoint, "plant.setpoint"),
+            ("position", self.setpoint, "plant.setpoint"),
+            ("control", self.hold_input, "plant.hold_input"),
+        ):
+            limits = getattr(self, name)
+            if limits is not None and not limits[0] < centre < limits[1]:
+                raise InputError(
+                    f"limits.{name}: {list(limits)} must have {centre:g} ({source}) strictly "
+                    f"inside. Widen the limits or set {source}."
+                )
+        if self.position is None and self.risk is not None:
+            raise InputError("limits.risk: applies to limits.position only. Remove it.")
+        if self.position is not None and not self.noise.bounded and self.risk is None:
+            raise InputError(
+                "limits.risk: Gaussian noise leaves any band sooner or later. Give the accepted "
+                "chance of ever leaving limits.position, such as risk = 0.01."
+            )
+        if self.noise.bounded:
+            self.limits()
+
+
+def _limits(field: str, value: Any) -> tuple[float, float]:
+    if isinstance(value, list | tuple) and len(value) == 2:
+        low, high = value
+        value = (-math.inf if low is None else low, math.inf if high is None else high)
+    return checks.interval(field, value, infinite=True)
+
+
+_CHECKS: dict[str, tuple[str, Any]] = {
+    "a": ("plant.a", checks.interval),
+    "b": ("plant.b", checks.interval),
+    "truth": ("plant.truth", checks.pair),
+    "setpoint": ("plant.setpoint", checks.number),
+    "hold_input": ("plant.hold_input", checks.number),
+    "q": ("cost.q", checks.positive),
+    "r": ("cost.r", checks.positive),
+    "expected_position": ("limits.expected_position", _limits),
+    "position": ("limits.position", _limits),
+    "risk": ("limits.risk", checks.probability),
+    "control": ("limits.control", _limits),
+}
+_OPTIONAL = ("truth", "expected_position", "position", "risk", "control")
+
+FILE_KEYS = {name: field for name, (field, _) in _CHECKS.items()}
+"""Where each numeric field stands in a scenario file."""

@@ -1,0 +1,82 @@
+"""Frozen dataclasses that JAX can trace."""
+
+import dataclasses
+from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Number: TypeAlias = Any
+"""A Python float, a NumPy array or a JAX array, possibly traced."""
+Pair: TypeAlias = tuple[Number, Number]
+Tree: TypeAlias = Any
+
+
+@dataclass_transform(frozen_default=True)
+class Struct:
+    """Subclasses are frozen dataclasses and pytrees.
+
+    Numbers are leaves, so changing one compiles nothing. Strings, booleans, functions and the
+    fields named in `_static` belong to the tree's structure.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ()
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True)(cls)
+        jax.tree_util.register_pytree_node(cls, cls._flatten, cls._unflatten)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed."""
+        return dataclasses.replace(self, **changes)
+
+    def _flatten(self) -> tuple[list[Any], Any]:
+        traced, static = {}, {}
+        for name, value in sorted(vars(self).items()):
+            is_function = callable(value) and not isinstance(value, Struct)
+            fixed = is_function or isinstance(value, str | bool) or name in self._static
+            (static if fixed else traced)[name] = value
+        return list(traced.values()), (tuple(traced), tuple(static.items()))
+
+    @classmethod
+    def _unflatten(cls, structure: Any, children: Any) -> Self:
+        # JAX rebuilds trees from placeholders, which must not reach validation.
+        names, static = structure
+        instance = object.__new__(cls)
+        vars(instance).update(static, **dict(zip(names, children, strict=True)))
+        return instance
+
+
+def is_traced(tree: Tree) -> bool:
+    """Whether any leaf is a tracer, so that its value cannot be looked at."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def cast(tree: Tree, dtype: Any) -> Tree:
+    """Every leaf as a JAX array of `dtype`."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+
+def at_most(x: Number, ceiling: Number) -> Number:
+    """`minimum` that keeps a NaN in `x` and compiles to one instruction instead of three."""
+    return jnp.where(ceiling < x, ceiling, x)
+
+
+def at_least(x: Number, floor: Number) -> Number:
+    """The counterpart of `at_most`."""
+    return jnp.where(floor > x, floor, x)
+
+
+def clamp(x: Number, interval: Pair) -> Number:
+    """`x` moved into the interval."""
+    return at_least(at_most(x, interval[1]), interval[0])
+
+
+def constant(values: np.ndarray, dtype: Any) -> jax.Array:
+    """A shared NumPy array as a JAX constant.
+
+    It is copied because JAX remembers an array's conversion, even across changes of `enable_x64`.
+    """
+    return jnp.asarray(np.array(values, dtype))
