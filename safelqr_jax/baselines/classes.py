@@ -1,0 +1,211 @@
+"""Baseline classes: a family of controllers, and its truncation to safety (Assumption 5)."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from safelqr_jax.errors import InputError, unknown
+from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.pytrees import Number, Pair, Tree, clamp
+
+
+class Move(NamedTuple):
+    """One step of a closed loop, before the noise."""
+
+    y: Number
+    """The expected next position."""
+    u: Number
+    regime: Number
+    """Which limits bind. It changes exactly where the loop has a kink."""
+
+
+class Family:
+    """What the library needs from a class. θ and x are scaled; K is in the user's units."""
+
+    name: str
+    linear: ClassVar[bool] = False
+
+    def nominal(self, problem: Problem, theta: Pair, gain: Tree, x: Number) -> Number:
+        """The control before truncation."""
+        raise NotImplementedError
+
+    def bounds(self, problem: Problem, theta: Pair) -> tuple[Tree, Tree]:
+        """The two ends of K's range, in either order."""
+        raise NotImplementedError
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Baseline(Family):
+    """A user's class of controllers. The library truncates it to be safe.
+
+    Attributes:
+        control: a JAX function (θ, K, x) → u for one position. x and u are in the scenario's
+            units, measured from the setpoint and the holding input.
+        gain_range: (low, high), or a function of θ that returns it. The ends have K's shape: a
+            number, an array or a pytree.
+
+    >>> cubic = Baseline(lambda theta, K, x: -K * (x + 0.05 * x**3), gain_range=(0.0, 1.0))
+    """
+
+    control: Callable[[Pair, Tree, Number], Number]
+    gain_range: Any
+    name: str = "custom"
+
+    def __post_init__(self) -> None:
+        if not callable(self.control):
+            raise InputError("control: expected a function of (theta, K, x).")
+        if not callable(self.gain_range):
+            _check_range(self.gain_range)
+
+    def nominal(self, problem: Problem, theta: Pair, gain: Tree, x: Number) -> Number:
+        u = self.control(problem.mirror(theta), gain, x * problem.scale)
+        if jnp.shape(u) != jnp.shape(x):
+            raise InputError(f"control: must return one number, not the shape {jnp.shape(u)}.")
+        return jnp.asarray(u, jnp.result_type(x)) * (problem.sign / problem.scale)
+
+    def bounds(self, problem: Problem, theta: Pair) -> tuple[Tree, Tree]:
+        given = self.gain_range
+        ends = _check_range(given(problem.mirror(theta)) if callable(given) else given)
+        return as_gain(ends[0], theta[0].dtype), as_gain(ends[1], theta[0].dtype)
+
+
+class TruncatedLinear(Family):
+    """u = −K x, with the closed-loop pole c = a − bK between 0 and sign(a)."""
+
+    name = "truncated_linear"
+    linear: ClassVar[bool] = True
+
+    def nominal(self, problem: Problem, theta: Pair, gain: Tree, x: Number) -> Number:
+        return (-gain * problem.sign) * x
+
+    def largest_pole(self, problem: Problem) -> Number:
+        return 1.0
+
+    def bounds(self, problem: Problem, theta: Pair) -> tuple[Tree, Tree]:
+        a, b = problem.mirror(theta)
+        return (a - jnp.sign(a) * self.largest_pole(problem)) / b, a / b
+
+
+class SafeLinear(TruncatedLinear):
+    """The linear controllers that never need truncating: |c| w̄ / (1 − |c|) ≤ the nearer limit."""
+
+    name = "safe_linear"
+
+    def largest_pole(self, problem: Problem) -> Number:
+        near = jnp.minimum(-problem.limits[0], problem.limits[1])
+        if not problem.noise.bounded:
+            return jnp.isinf(near).astype(near.dtype)
+        return 1 - problem.noise.bound / (near + problem.noise.bound)
+
+
+class TruncatedAffine(Family):
+    """u = −K[0] x + K[1]. The offset may move the expected position by up to 2σ."""
+
+    name = "truncated_affine"
+
+    def nominal(self, problem: Problem, theta: Pair, gain: Tree, x: Number) -> Number:
+        return (gain[1] / problem.scale - gain[0] * x) * problem.sign
+
+    def bounds(self, problem: Problem, theta: Pair) -> tuple[Tree, Tree]:
+        low, high = TruncatedLinear().bounds(problem, theta)
+        offset = 2 * problem.scale / theta[1]
+        return jnp.stack([low, -offset]), jnp.stack([high, offset])
+
+
+class TruncatedTanh(Family):
+    """Aims at S tanh(c x / S), with c = a − bK and S twice the limit on that side."""
+
+    name = "truncated_tanh"
+
+    def nominal(self, problem: Problem, theta: Pair, gain: Tree, x: Number) -> Number:
+        a, b = theta
+        linear = (-gain * problem.sign) * x
+        aim = a * x + b * linear
+        limit = jnp.where(aim > 0, problem.limits[1], problem.limits[0])
+        span = 2 * jnp.where(jnp.isinf(limit), 1.0, limit)
+        return linear + jnp.where(jnp.isinf(limit), 0.0, span * jnp.tanh(aim / span) - aim) / b
+
+    def bounds(self, problem: Problem, theta: Pair) -> tuple[Tree, Tree]:
+        return TruncatedLinear().bounds(problem, theta)
+
+
+BUILT_IN: dict[str, Family] = {
+    family.name: family
+    for family in (TruncatedLinear(), SafeLinear(), TruncatedAffine(), TruncatedTanh())
+}
+
+
+def family_of(problem: Problem) -> Family:
+    """The class that the problem names or holds."""
+    if isinstance(problem.baseline, Family):
+        return problem.baseline
+    if not isinstance(problem.baseline, str) or problem.baseline not in BUILT_IN:
+        raise unknown("baseline.kind", problem.baseline, BUILT_IN, "class")
+    return BUILT_IN[problem.baseline]
+
+
+def truncate(problem: Problem, theta: Pair, nominal: Number, x: Number) -> Move:
+    """The control nearest to `nominal` that is safe for θ, or else the least unsafe one."""
+    a, b = theta
+    aim = a * x + b * nominal
+    y = clamp(aim, problem.limits)
+    safe = nominal + (y - aim) * (1 / b)
+    if problem.control is None:
+        return Move(y, safe, jnp.sign(aim - y))
+    u = problem.saturate(safe)
+    regime = jnp.where(u == safe, jnp.sign(aim - y), 2 * jnp.sign(safe - u))
+    return Move(y + b * (u - safe), u, regime)
+
+
+def baseline_move(problem: Problem, theta: Pair, gain: Tree, x: Number) -> Move:
+    """One step of the controller C_K^θ on the plant θ."""
+    return truncate(problem, theta, family_of(problem).nominal(problem, theta, gain, x), x)
+
+
+def mismatched_move(problem: Problem, truth: Pair, belief: Pair, gain: Tree, x: Number) -> Move:
+    """One step of the controller made for `belief` on the plant `truth`."""
+    move = baseline_move(problem, belief, gain, x)
+    return move._replace(y=truth[0] * x + truth[1] * move.u)
+
+
+def truncation_start(problem: Problem, theta: Pair, gain: Tree, upper: Number) -> Number:
+    """The paper's P: the least |x| at which the upper (or else the lower) limit truncates."""
+    family, (a, b) = family_of(problem), theta
+    limit = jnp.where(upper, problem.limits[1], problem.limits[0])
+
+    def progress(size: Number) -> Number:
+        aims = [a * x + b * family.nominal(problem, theta, gain, x) for x in (size, -size)]
+        return jnp.maximum(aims[0] / limit, aims[1] / limit)
+
+    sizes = jnp.concatenate([jnp.zeros(1), abs(limit) * jnp.geomspace(0.25, 1e3, 63)])
+    reached = jax.vmap(progress)(sizes)
+    after = jnp.maximum(jnp.argmax(reached >= 1), 1)
+    share = (1 - reached[after - 1]) / (reached[after] - reached[after - 1])
+    start = sizes[after - 1] + share * (sizes[after] - sizes[after - 1])
+    return jnp.where(reached[0] >= 1, 0.0, jnp.where(jnp.any(reached >= 1), start, jnp.inf))
+
+
+def as_gain(gain: Tree, dtype: Any) -> Tree:
+    """K with array leaves. A flat list or tuple of numbers is a vector."""
+
+    def is_vector(node: Any) -> bool:
+        plain = type(node) in (list, tuple)
+        return plain and all(jnp.isscalar(item) for item in node)
+
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), gain, is_leaf=is_vector)
+
+
+def _check_range(ends: Any) -> Any:
+    def outline(end: Tree) -> Any:
+        return jax.tree.map(jnp.shape, as_gain(end, float))
+
+    try:
+        matched = len(ends) == 2 and outline(ends[0]) == outline(ends[1])
+    except (TypeError, ValueError, KeyError):
+        matched = False
+    if not matched:
+        raise InputError("gain_range: expected (low, high), both with the shape of K.")
+    return ends

@@ -1,0 +1,121 @@
+"""The linear class's shortcut: one table in the closed-loop pole serves every θ.
+
+With c = a − bK the loop is y = clip(c x), whatever θ is. Writing d = y − c x, the cost is
+q E x² + (r/b²) ((c − a)² E x² + 2 (c − a) E xd + E d²), in which nothing large cancels.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from safelqr_jax.baselines.classes import Move, family_of
+from safelqr_jax.baselines.costs import Horizon, loop_averages, roll
+from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.pytrees import Number, Pair, clamp, constant
+
+CELLS = 47
+_STENCIL = 9
+_OVERHANG = _STENCIL // 2
+_NEAR_ONE = 1e-6
+_SPACING = float(np.arcsinh(np.arctanh(1 - _NEAR_ONE))) / CELLS
+
+POLES = np.tanh(np.sinh(_SPACING * np.arange(-_OVERHANG, CELLS + 1))) / (1 - _NEAR_ONE)
+"""|c| at the nodes: a few below 0, then crowding towards 1, where slow plants have their optimum."""
+POLES[-1] = 1.0
+
+
+def has_shortcut(problem: Problem) -> bool:
+    """Actuator limits make the loop depend on a and b apart."""
+    return family_of(problem).linear and problem.control is None
+
+
+def pole_position(size: Number) -> Number:
+    """Where |c| lies on the table, from 0 to 1."""
+    return jnp.arcsinh(jnp.arctanh(size * (1 - _NEAR_ONE))) / (_SPACING * CELLS)
+
+
+def pole_move(limits: Pair, pole: Number, x: Number) -> Move:
+    """The loop y = clip(c x), with d in the place of the control."""
+    y = clamp(pole * x, limits)
+    return Move(y, y - pole * x, jnp.sign(pole * x - y))
+
+
+def products(x: Number, move: Move) -> tuple[Number, Number, Number]:
+    return x * x, x * move.u, move.u * move.u
+
+
+def exact_moments(problem: Problem, horizon: Horizon, pole: jax.Array) -> jax.Array:
+    """The averages of x² (with x_T), x², xd and d² at one pole, by quadrature."""
+    loop = functools.partial(pole_move, problem.limits, pole)
+    return loop_averages(problem, loop, products, horizon)
+
+
+def sampled_moments(
+    problem: Problem, poles: jax.Array, horizon: int, samples: int, key: jax.Array
+) -> jax.Array:
+    """The same at many poles, as (moment, pole), on the noise of `monte_carlo_cost`."""
+
+    def step(x: jax.Array) -> tuple[jax.Array, Any]:
+        move = pole_move(problem.limits, poles[:, None], x)
+        return move.y, products(x, move)
+
+    x, sums = roll(step, jnp.zeros((len(poles), samples), poles.dtype), problem.noise, horizon, key)
+    return jnp.mean(jnp.stack([sums[0] + x * x, *sums]), axis=-1) / horizon
+
+
+def fit_table(moments: jax.Array) -> jax.Array:
+    """Local polynomials around each node, from moments (moment, side, pole); side 1 is c < 0.
+
+    Returns (side, node, power, quantity). The quantities are |c|, the log of the first moment, and
+    the other three relative to it: all smooth in the table's coordinate.
+    """
+    dtype = moments.dtype
+    # Without a limit the first moment is unbounded at c = 1; a cap keeps its neighbours usable.
+    settled = moments[0] < 1 / _NEAR_ONE
+    size = jnp.where(settled, moments[0], 1 / _NEAR_ONE)
+    ratios = [jnp.where(settled, moments[i] / size, float(i == 1)) for i in (1, 2, 3)]
+    poles = jnp.broadcast_to(constant(POLES, dtype), size.shape)
+    values = jnp.stack([poles, jnp.log(size), *ratios], axis=-1)
+    stencils, inverses = _stencils()
+    centre = values[:, _OVERHANG:, None]
+    local = jnp.einsum(
+        "npk,snkq->snpq",
+        constant(inverses[:, 1:], dtype),
+        values[:, constant(stencils, np.int32)] - centre,
+        precision=lax.Precision.HIGHEST,
+    )
+    return jnp.concatenate([centre, local], axis=2)
+
+
+def table_cost(problem: Problem, theta: Pair, quantities: Any) -> jax.Array:
+    """The cost from the five quantities of `fit_table`, on the side of a's sign."""
+    size, log_first, xx, xd, dd = quantities
+    pole = jnp.where(theta[0] < 0, -size, size)
+    return jnp.exp(log_first) * moment_cost(problem, theta, pole, (1.0, xx, xd, dd))
+
+
+def moment_cost(problem: Problem, theta: Pair, pole: Number, moments: Any) -> Number:
+    """The cost from the four moments at a pole."""
+    (a, b), (first, xx, xd, dd) = theta, moments
+    effort = (pole - a) ** 2 * xx + 2 * (pole - a) * xd + dd
+    return problem.q * first + problem.r / (b * b) * effort
+
+
+def interpolate(polynomials: jax.Array, cells: Number) -> list[jax.Array]:
+    """The five quantities at `cells` spacings from the node that `polynomials` belong to."""
+    return [
+        functools.reduce(lambda total, term: total * cells + term, list(column[::-1]))
+        for column in polynomials.T
+    ]
+
+
+@functools.cache
+def _stencils() -> tuple[np.ndarray, np.ndarray]:
+    nodes = np.arange(_OVERHANG, len(POLES))
+    stencils = np.minimum(nodes - _OVERHANG, len(POLES) - _STENCIL)[:, None] + np.arange(_STENCIL)
+    offsets = (stencils - nodes[:, None]).astype(float)
+    return stencils, np.linalg.inv(offsets[:, :, None] ** np.arange(_STENCIL))

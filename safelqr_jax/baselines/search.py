@@ -1,0 +1,88 @@
+"""Minimisation over the unit cube: a grid, then optax from the grid's best point."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import lax
+
+from safelqr_jax.pytrees import Pair
+
+Objective = Callable[[jax.Array], jax.Array]
+
+
+class Descent(NamedTuple):
+    """The best point seen, and every point on the way."""
+
+    point: jax.Array
+    cost: jax.Array
+    path: jax.Array
+    path_costs: jax.Array
+
+
+def default_optimizer(cell: float) -> optax.GradientTransformation:
+    """Rprop uses the gradient's sign alone, so one setting serves costs of any size."""
+    return optax.rprop(cell / 4, eta_plus=1.1, min_step_size=1e-14, max_step_size=cell)
+
+
+def unit_grid(dimensions: int, points: int) -> np.ndarray:
+    """About `points` points per dimension in one dimension, and fewer in more.
+
+    They crowd towards the ends, where the optimum lies when control is very cheap or very dear.
+    """
+    if dimensions > 3:
+        from scipy.stats import qmc
+
+        return qmc.Halton(dimensions, scramble=False).random(8 * points)
+    side = 2 * round(points ** (2 / (dimensions + 1)) / 2 - 0.5) + 1
+    axis = (1 + np.polynomial.chebyshev.chebpts2(max(side, 3))) / 2
+    return np.stack(np.meshgrid(*[axis] * dimensions, indexing="ij"), -1).reshape(-1, dimensions)
+
+
+def best_index(costs: jax.Array) -> jax.Array:
+    """The position of the least cost; a loop that blew up never wins."""
+    return jnp.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs))
+
+
+def descend(
+    objective: Objective,
+    start: jax.Array,
+    start_cost: jax.Array,
+    bounds: Pair,
+    optimizer: optax.GradientTransformation,
+    steps: int,
+) -> Descent:
+    """Projected descent that returns the best point it saw, so it never ends above `start_cost`."""
+    transformation = optax.with_extra_args_support(optimizer)
+
+    def projected(point: jax.Array) -> jax.Array:
+        return objective(jnp.clip(point, *bounds))
+
+    def value_and_gradient(point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        if point.size > 3:
+            return jax.value_and_grad(objective)(point)
+        # For few parameters forward mode is quicker to compile and stores nothing.
+        gradient, value = jax.jacfwd(lambda z: (objective(z),) * 2, has_aux=True)(point)
+        return value, gradient
+
+    def step(carry: Any, _: None) -> tuple[Any, Any]:
+        point, state, best, best_cost = carry
+        cost, gradient = value_and_gradient(point)
+        # Where the loop is unstable there is no gradient; head back to the best point.
+        usable = jnp.isfinite(cost) & jnp.all(jnp.isfinite(gradient))
+        gradient = jnp.where(usable, gradient, point - best)
+        better = cost < best_cost
+        best, best_cost = jnp.where(better, point, best), jnp.where(better, cost, best_cost)
+        update, state = transformation.update(
+            gradient, state, point, value=cost, grad=gradient, value_fn=projected
+        )
+        moved = jnp.clip(point + jnp.asarray(update, point.dtype), *bounds)
+        return (moved, state, best, best_cost), (point, cost)
+
+    start_cost = jnp.where(jnp.isnan(start_cost), jnp.inf, start_cost)
+    carry = (start, transformation.init(start), start, start_cost)
+    (_, _, best, best_cost), (path, path_costs) = lax.scan(step, carry, length=steps)
+    return Descent(best, best_cost, path, path_costs)
