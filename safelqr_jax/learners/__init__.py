@@ -1,0 +1,1 @@
+"""Estimation, confidence sets, the safety filter and one module per learner."""

@@ -1,0 +1,134 @@
+"""Algorithm 2: safe certainty equivalence for general baselines."""
+
+import warnings
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from safelqr_jax.baselines.classes import family_of
+from safelqr_jax.errors import InputError, SafeLQRWarning, unknown
+from safelqr_jax.learners.interface import Epoch, Learner
+from safelqr_jax.learners.policy import Policy
+from safelqr_jax.learners.region import Region
+from safelqr_jax.learners.sums import Sums
+from safelqr_jax.learners.warm_up import Initial, WarmUp, initial_slack
+from safelqr_jax.problem import checks
+from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.pytrees import Number, Pair, Tree, clamp
+
+PLANNERS = ("monte_carlo", "exact")
+
+
+class ConfidenceBox(NamedTuple):
+    """The ridge estimate, its radius ε, and the square of that radius intersected with Θ."""
+
+    estimate: Pair
+    radius: Number
+    a: Pair
+    b: Pair
+    contradicted: Number
+
+    @property
+    def clipped(self) -> Pair:
+        return clamp(self.estimate[0], self.a), clamp(self.estimate[1], self.b)
+
+    def policy(self, theta: Pair, gain: Tree) -> Policy:
+        return Policy(
+            theta,
+            gain,
+            Region.box(self.a, self.b),
+            estimate=self.estimate,
+            radius=self.radius,
+            contradicted=self.contradicted,
+        )
+
+
+class General(Learner):
+    """Algorithm 2, with regret Õ(T^(2/3)) under any subgaussian noise.
+
+    Attributes:
+        delta: the chance that the confidence box ever misses θ*; 1/T² by default.
+        ridge: λ.
+        initial: C_init, a JAX function of x; −(a₀/b₀) x at the centre of Θ by default.
+        planner: whether K_opt minimises the `monte_carlo` or the `exact` cost.
+    """
+
+    name = "general"
+    warm_up_exponent: ClassVar[float] = 2 / 3
+
+    delta: Number | None = None
+    ridge: Number = 1.0
+    initial: Initial = None
+    planner: str = "monte_carlo"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.delta is not None:
+            vars(self)["delta"] = checks.probability("learner.delta", self.delta)
+        vars(self)["ridge"] = checks.positive("learner.ridge", self.ridge)
+        if self.planner not in PLANNERS:
+            raise unknown("learner.planner", self.planner, PLANNERS)
+        if self.initial is not None and not callable(self.initial):
+            raise InputError("learner.initial: expected a function of x, given from Python.")
+
+    def check(self, problem: Problem, horizon: int | None) -> None:
+        if horizon is None:
+            raise InputError(
+                f"horizon: {self.name} needs the number of steps in advance. Give one, or use "
+                "the learner ellipsoid."
+            )
+        slack = initial_slack(problem, horizon, self.initial)
+        if not slack.room >= 0:
+            warnings.warn(
+                f"Assumption 2 fails at T = {checks.spell(horizon)}: for positions from "
+                f"{slack.low * problem.scale:.3g} to {slack.high * problem.scale:.3g} off the "
+                f"setpoint, a warm-up step can pass a limit by {-slack.room * problem.scale:.3g}. "
+                "The warm-up is not guaranteed safe; `safelqr check` says how small the box must be.",
+                SafeLQRWarning,
+                stacklevel=2,
+            )
+
+    def gain_source(self) -> str:
+        return self.planner
+
+    def epoch_end(self, start: int, horizon: int | None) -> int:
+        """The warm-up has round(1/ν²) steps, and then T_s doubles."""
+        return 2 * start or round((horizon or 1) ** self.warm_up_exponent)
+
+    def has_warm_up(self) -> bool:
+        return True
+
+    def warm_up(self, epoch: Epoch) -> Policy:
+        problem = epoch.problem
+        shape = family_of(problem).bounds(problem, problem.centre)[0]
+        return WarmUp(
+            problem.centre,
+            jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), shape),
+            Region.box(problem.a, problem.b),
+            dither=1 / jnp.log(epoch.horizon),  # type: ignore[arg-type]
+            radius=jnp.nan,
+            memory=epoch.memory,
+            initial=self.initial,
+        )
+
+    def plan(self, epoch: Epoch) -> Policy:
+        box = self.confidence_box(epoch)
+        return box.policy(box.clipped, epoch.best_gain(box.clipped))
+
+    def confidence_box(self, epoch: Epoch) -> ConfidenceBox:
+        """Lines 8 and 10. Each term of B_t is the larger of the printed and the cited form."""
+        problem = epoch.problem
+        gram = Sums.prior((0.0, 0.0), (self.ridge, self.ridge)) + epoch.sums
+        norm = jnp.hypot(jnp.maximum(abs(problem.a[0]), abs(problem.a[1])), problem.b[1])
+        logs = jnp.log(gram.determinant) + 2 * abs(jnp.log(self.ridge))
+        scale = problem.noise.subgaussian * jnp.sqrt(logs + 2 * epoch.log_confidence(self.delta))
+        scale += jnp.sqrt(self.ridge) * jnp.maximum(norm, norm**2)
+        radius = scale * jnp.sqrt(jnp.maximum(gram.xx, gram.uu) / gram.determinant)
+        a, b = (
+            (jnp.maximum(value - radius, low), jnp.minimum(value + radius, high))
+            for value, (low, high) in zip(gram.estimate, (problem.a, problem.b), strict=True)
+        )
+        usable = (a[0] <= a[1]) & (b[0] <= b[1])
+        a, b = jax.tree.map(lambda x, y: jnp.where(usable, x, y), (a, b), (problem.a, problem.b))
+        return ConfidenceBox(gram.estimate, radius, a, b, ~usable)

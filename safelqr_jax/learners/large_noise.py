@@ -1,0 +1,49 @@
+"""Algorithm 3: a shorter warm-up, and a nominal controller that meets the limit early."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from safelqr_jax.baselines.classes import family_of, truncation_start
+from safelqr_jax.learners.general import ConfidenceBox, General
+from safelqr_jax.learners.interface import Epoch
+from safelqr_jax.learners.policy import Policy
+from safelqr_jax.pytrees import Pair, Tree
+
+
+class LargeNoise(General):
+    """Algorithm 3, with regret Õ(√T) when the noise reaches the limits. Options as `General`."""
+
+    name = "large_noise"
+    warm_up_exponent: ClassVar[float] = 1 / 2
+
+    def plan(self, epoch: Epoch) -> Policy:
+        box = self.confidence_box(epoch)
+        return box.policy(*earliest_truncation(epoch, box))
+
+
+def earliest_truncation(epoch: Epoch, box: ConfidenceBox) -> tuple[Pair, Tree]:
+    """Line 10: the θ̂ of the box whose K_opt makes P smallest, and that K_opt."""
+    problem = epoch.problem
+    corners = jnp.array([(a, b) for a in box.a for b in box.b]).T
+    if family_of(problem).linear:
+        # P = D/|a − bK| is least for the weakest feedback, which lies at a corner.
+        points = corners
+        gains = jax.vmap(epoch.best_gain)(tuple(points))
+        scores = gains * problem.sign * jnp.where(box.clipped[0] < 0, -1.0, 1.0)
+    else:
+        a, b = (jnp.linspace(*ends, 3) for ends in (box.a, box.b))
+        lattice = jnp.stack([jnp.repeat(a, 3), jnp.tile(b, 3)])
+        # The estimate comes first, so it stands when the class never meets the limit.
+        points = jnp.concatenate([jnp.array(box.clipped)[:, None], lattice], axis=1)
+        gains = jax.vmap(epoch.best_gain)(tuple(points))
+        upper = jnp.isfinite(problem.limits[1])
+
+        def least_start(gain: Tree) -> jax.Array:
+            starts = jax.vmap(lambda theta: truncation_start(problem, theta, gain, upper))
+            return jnp.min(starts(tuple(corners)))
+
+        scores = jax.vmap(least_start)(gains)
+    best = jnp.argmin(scores)
+    return (points[0, best], points[1, best]), jax.tree.map(lambda leaf: leaf[best], gains)

@@ -1,0 +1,133 @@
+"""A fixed-size outer bound of an intersection of half-planes and an ellipse."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from safelqr_jax.learners.region import Region
+from safelqr_jax.learners.sums import Sums
+from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.pytrees import Number, Pair, Struct
+
+_ANGLES = (-0.45, 0.1, 0.6, 1.05)
+"""Where edges touch the ellipse, in radians from its best-known direction. The filter binds at
+feedback between the gain and a/b, so most of them lie on that side."""
+_SLACK = 1e-11
+_FLOOR = 1e-9
+
+
+class HalfPlanes(NamedTuple):
+    """The constraints on_a · a + on_b · b ≤ bound."""
+
+    on_a: jax.Array
+    on_b: jax.Array
+    bound: jax.Array
+
+    @classmethod
+    def joined(cls, *parts: "HalfPlanes") -> "HalfPlanes":
+        return cls(*(jnp.concatenate(each) for each in zip(*parts, strict=True)))
+
+
+class Polygon(Struct):
+    """The plants with b in `b` and left[j] ≤ a − slopes[j] · b ≤ right[j]. Slopes fall."""
+
+    slopes: jax.Array
+    left: jax.Array
+    right: jax.Array
+    b: Pair
+
+    @classmethod
+    def whole_box(cls, problem: Problem, slopes: jax.Array | None = None) -> "Polygon":
+        """Θ, provided that one of the slopes is 0."""
+        slopes = jnp.zeros(len(_ANGLES) + 1) if slopes is None else slopes
+        (a, b), (wide_a, wide_b) = problem.centre, half_widths(problem)
+        reach = wide_a + abs(slopes) * wide_b
+        return cls(slopes, a - slopes * b - reach, a - slopes * b + reach, (b - wide_b, b + wide_b))
+
+    def half_planes(self) -> HalfPlanes:
+        one, both = jnp.ones_like(self.slopes), jnp.array([1.0, -1.0])
+        return HalfPlanes.joined(
+            HalfPlanes(one, -self.slopes, self.right),
+            HalfPlanes(-one, self.slopes, -self.left),
+            HalfPlanes(jnp.zeros(2), both, jnp.stack([self.b[1], -self.b[0]])),
+        )
+
+    def a_range(self, b: Number) -> Pair:
+        return jnp.max(self.left + self.slopes * b), jnp.min(self.right + self.slopes * b)
+
+    def region(self) -> Region:
+        """The same set, by its vertices."""
+        turn = self.slopes[:-1] - self.slopes[1:]
+
+        def levels(offsets: jax.Array) -> jax.Array:
+            crossings = jnp.where(turn > 0, jnp.diff(offsets) / turn, self.b[0])
+            ends = jnp.stack(self.b)
+            return jnp.sort(jnp.concatenate([ends, jnp.clip(crossings, *self.b)]))
+
+        right_b, left_b = levels(self.right), levels(self.left)
+        right = jax.vmap(self.a_range)(right_b)[1], right_b
+        left = jax.vmap(self.a_range)(left_b)[0], left_b
+        # With no safe control left, the feedback is close to a/b, which tells the plants that bind.
+        feedback = (right[0].sum() + left[0].sum()) / (right_b.sum() + left_b.sum())
+        i = jnp.argmax(right[0] - feedback * right_b)
+        j = jnp.argmin(left[0] - feedback * left_b)
+        return Region(right, left, ((right[0][i] + left[0][j]) / 2, (right_b[i] + left_b[j]) / 2))
+
+
+def half_widths(problem: Problem) -> Pair:
+    """Θ's half-widths, with a floor so that a parameter may be known exactly."""
+    return (
+        jnp.maximum((problem.a[1] - problem.a[0]) / 2, _FLOOR),
+        jnp.maximum((problem.b[1] - problem.b[0]) / 2, _FLOOR * problem.b[1]),
+    )
+
+
+def enclose(planes: HalfPlanes, gram: Sums, radius: Number) -> tuple[Polygon, Number]:
+    """A polygon around `planes` ∩ {‖θ − θ̂‖_V ≤ radius}, and whether that set is empty.
+
+    Every edge touches the exact intersection. The radius may be infinite.
+    """
+    spread = jnp.sqrt(gram.vv / gram.xx)
+    lean = jnp.where(gram.slope > 0, -1.0, 1.0)
+    slopes = -gram.slope + lean * spread * jnp.tan(jnp.array(_ANGLES))
+    slopes = -jnp.sort(-jnp.append(slopes, 0.0))
+    zero = jnp.zeros_like(slopes)
+    directions = Polygon(slopes, zero, zero, (zero[0], zero[0])).half_planes()
+    normal, offset, length = _whitened(directions, gram)
+    support, empty = _support(*_whitened(planes, gram)[:2], radius, normal)
+    bounds = (support - offset) * length
+    count = len(slopes)
+    return Polygon(slopes, -bounds[count:-2], bounds[:count], (-bounds[-1], bounds[-2])), empty
+
+
+def _whitened(planes: HalfPlanes, gram: Sums) -> tuple[Pair, jax.Array, jax.Array]:
+    """Unit normals, offsets and their scale where the ellipse is a circle at the origin."""
+    across = planes.on_b - planes.on_a * gram.slope
+    first, second = planes.on_a / jnp.sqrt(gram.xx), across / jnp.sqrt(gram.vv)
+    length = jnp.sqrt(first * first + second * second)
+    offset = planes.bound - planes.on_a * gram.drift - across * gram.estimate[1]
+    return (first / length, second / length), offset / length, length
+
+
+def _support(normal: Pair, offset: jax.Array, radius: Number, towards: Pair) -> Pair:
+    """The set's reach in each direction: at the end of an edge, or on the circle."""
+    (nx, ny), (dx, dy) = normal, towards
+    slack = _SLACK * (1 + abs(offset))
+    # Line i is offset_i · n_i + t · n_i⊥, and line j asks along[j, i] · t ≤ room[j, i].
+    along = ny[:, None] * nx[None] - nx[:, None] * ny[None]
+    cosine = nx[:, None] * nx[None] + ny[:, None] * ny[None]
+    room = (offset + slack)[:, None] - offset[None] * cosine
+    chord = jnp.sqrt(jnp.maximum(radius**2 - offset**2, 0))
+    limit = room / jnp.where(along == 0, 1e-300, along)
+    high = jnp.minimum(chord, jnp.min(jnp.where(along >= 0, limit, jnp.inf), axis=0))
+    low = jnp.maximum(-chord, jnp.max(jnp.where(along < 0, limit, -jnp.inf), axis=0))
+    present = (low <= high) & (abs(offset) <= radius)
+
+    facing = nx[:, None] * dx[None] + ny[:, None] * dy[None]
+    sideways = nx[:, None] * dy[None] - ny[:, None] * dx[None]
+    ends = jnp.maximum(low[:, None] * sideways, high[:, None] * sideways)
+    on_edges = jnp.where(present[:, None], offset[:, None] * facing + ends, -jnp.inf)
+    on_circle = jnp.all(radius * facing <= (offset + slack)[:, None], axis=0)
+    support = jnp.where(on_circle, radius, jnp.max(on_edges, axis=0))
+    return support, ~jnp.all(jnp.isfinite(support))

@@ -1,0 +1,71 @@
+"""Confidence sets as convex polygons, and the controls that are safe for a whole set."""
+
+import functools
+
+import jax.numpy as jnp
+
+from safelqr_jax.pytrees import Number, Pair, Struct, at_least, at_most
+
+_ROUNDING = 1e-12
+
+
+class Region(Struct):
+    """A convex polygon of plants with b > 0.
+
+    Attributes:
+        right, left: the vertices (a, b) with the largest and the smallest a, by rising b.
+        pivot: midway between the two plants that bind when no control is safe.
+    """
+
+    right: Pair
+    left: Pair
+    pivot: Pair
+
+    @classmethod
+    def box(cls, a: Pair, b: Pair) -> "Region":
+        """The rectangle a × b."""
+        ends = jnp.array(b, float)
+        return cls(
+            right=(jnp.full(2, a[1], float), ends),
+            left=(jnp.full(2, a[0], float), ends),
+            pivot=((a[0] + a[1]) / 2, (b[0] + b[1]) / 2),
+        )
+
+    def safe_interval(self, limits: Pair, x: Number) -> Pair:
+        """u_safeL and u_safeU. The first exceeds the second when no control is safe.
+
+        a x + b u is linear in θ, so only vertices can bind. Mirroring to x ≥ 0 leaves the right
+        side for the upper limit and the left side for the lower.
+        """
+        size, positive = jnp.abs(x), x >= 0
+
+        def candidates(limit: Number, side: Pair) -> list[Number]:
+            return [(limit - side[0][j] * size) * (1 / side[1][j]) for j in range(len(side[0]))]
+
+        top = jnp.where(positive, limits[1], -limits[0])
+        bottom = jnp.where(positive, limits[0], -limits[1])
+        upper = functools.reduce(at_most, candidates(top, self.right))
+        lower = functools.reduce(at_least, candidates(bottom, self.left))
+        return jnp.where(positive, lower, -upper), jnp.where(positive, upper, -lower)
+
+    def least_unsafe(self, limits: Pair, x: Number) -> Number:
+        """The control whose worst violations above and below are equal."""
+        return ((limits[0] + limits[1]) / 2 - self.pivot[0] * x) * (1 / self.pivot[1])
+
+    def extent(self) -> tuple[Pair, Pair]:
+        """The bounding box."""
+        a = self.left[0].min(axis=0), self.right[0].max(axis=0)
+        return a, (self.right[1][0], self.right[1][-1])
+
+    def contains(self, theta: Pair) -> Number:
+        """Whether θ is inside, up to rounding. Runs may be stacked on the last axis."""
+        inside = True
+        for value, (low, high) in zip(theta, self.extent(), strict=True):
+            inside = inside & (value >= low - _ROUNDING) & (value <= high + _ROUNDING)
+        for outward, (a, b) in ((1, self.right), (-1, self.left)):
+            rise, run = b[1:] - b[:-1], a[1:] - a[:-1]
+            beyond = outward * (rise * (theta[0] - a[:-1]) - run * (theta[1] - b[:-1]))
+            # An edge of rounding-error length has no direction to speak of.
+            length = abs(rise) + abs(run)
+            inside = inside & ((beyond <= _ROUNDING * length) | (length < _ROUNDING)).all(axis=0)
+        return inside

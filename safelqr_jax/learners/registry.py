@@ -1,0 +1,99 @@
+"""Learners by name, and options applied to them."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from safelqr_jax.errors import InputError, unknown
+from safelqr_jax.learners.ellipsoid import Ellipsoid
+from safelqr_jax.learners.general import General
+from safelqr_jax.learners.interface import Learner
+from safelqr_jax.learners.large_noise import LargeNoise
+from safelqr_jax.learners.membership import Membership
+from safelqr_jax.learners.switching import Switching
+from safelqr_jax.learners.yardsticks import Static, Unsafe
+from safelqr_jax.problem.files import dotted
+from safelqr_jax.problem.scenario import Scenario
+
+BUILT_IN: dict[str, type[Learner]] = {
+    kind.name: kind
+    for kind in (General, LargeNoise, Switching, Ellipsoid, Membership, Unsafe, Static)
+}
+
+
+def resolve(
+    given: Iterable[str | Learner], scenario: Scenario, options: Mapping[str, Any] | None = None
+) -> tuple[Learner, ...]:
+    """Learner objects with their options set.
+
+    `delta` goes to every learner that has it, `general.delta` to that one alone. The scenario's
+    options apply to learners given by name; `options` apply to all, and win.
+    """
+    asked = [(each, _instance(each)) for each in given]
+    if not asked:
+        raise InputError(f"learners: none given. Choose from: {', '.join(BUILT_IN)}.")
+    names = [learner.name for _, learner in asked]
+    if repeated := next((name for name in names if names.count(name) > 1), None):
+        raise InputError(f"learners: {repeated!r} is there twice. Drop one, or give it a new name.")
+    stored, passed = dotted(dict(scenario.learner_options)), dotted(options or {})
+    known = {name: kind() for name, kind in BUILT_IN.items()}
+    known |= {learner.name: learner for _, learner in asked}
+    _check_keys([*stored, *passed], known)
+    resolved = []
+    for source, learner in asked:
+        inherited = _select(stored, learner) if isinstance(source, str) else {}
+        resolved.append(learner.replace(**inherited | _select(passed, learner)))
+    return tuple(resolved)
+
+
+def describe(learner: Learner) -> dict[str, Any]:
+    """The learner's class and options, as JSON can hold them. A function stands by its name."""
+
+    def plain(value: Any) -> Any:
+        if callable(value):
+            return f"function {getattr(value, '__qualname__', type(value).__name__)}"
+        if hasattr(value, "tolist"):
+            return value.tolist()
+        return value if isinstance(value, str | int | float | None) else repr(value)
+
+    built_in = BUILT_IN.get(type(learner).name) is type(learner)
+    kind = type(learner).name if built_in else type(learner).__qualname__
+    return {"kind": kind, **{key: plain(getattr(learner, key)) for key in _options(learner)}}
+
+
+def _instance(given: Any) -> Learner:
+    if isinstance(given, type) and issubclass(given, Learner):
+        return given()
+    if isinstance(given, Learner):
+        return given
+    if not isinstance(given, str) or given not in BUILT_IN:
+        raise unknown("learner", given, BUILT_IN, "learner")
+    return BUILT_IN[given]()
+
+
+def _options(learner: Learner) -> list[str]:
+    return [field.name for field in dataclasses.fields(learner) if field.name != "name"]
+
+
+def _select(options: Mapping[str, Any], learner: Learner) -> dict[str, Any]:
+    return {
+        key: options[prefix + key]
+        for prefix in ("", f"{learner.name}.")
+        for key in _options(learner)
+        if prefix + key in options
+    }
+
+
+def _check_keys(keys: Iterable[str], known: Mapping[str, Learner]) -> None:
+    for key in keys:
+        owner, _, option = key.rpartition(".")
+        if owner and owner not in known:
+            raise unknown(f"learner.{key}", owner, known, "learner")
+        owners = [known[owner]] if owner else known.values()
+        allowed = sorted({name for learner in owners for name in _options(learner)})
+        if not allowed:
+            raise InputError(f"learner.{key}: {owner} has no options. Remove it.")
+        if option in ("lambda", "λ"):
+            raise InputError(f"learner.{key}: the option for λ is called ridge.")
+        if option not in allowed:
+            raise unknown(f"learner.{key}", option, allowed, "option")

@@ -1,0 +1,65 @@
+"""The sufficient statistics of least squares, in a form that stays accurate at any horizon."""
+
+from safelqr_jax.pytrees import Number, Pair, Struct
+
+_TINY = 1e-300
+
+
+class Sums(Struct):
+    """Σ z z' and Σ z x' for z = (x, u), factored through v = u − slope · x.
+
+    Under an almost linear controller Σ z z' is almost singular, and its determinant would be lost
+    in rounding. Here it is the product `xx · vv`. Works on NumPy and JAX arrays alike.
+
+    Attributes:
+        xx: Σ x².
+        slope: Σ x u / Σ x².
+        vv: Σ v².
+        drift: Σ x x' / Σ x², which estimates a + b · slope.
+        vy: Σ v x'.
+    """
+
+    xx: Number = 0.0
+    slope: Number = 0.0
+    vv: Number = 0.0
+    drift: Number = 0.0
+    vy: Number = 0.0
+
+    @classmethod
+    def from_products(cls, xx: Number, xu: Number, uu: Number, xy: Number, uy: Number) -> "Sums":
+        """From plain sums of products, with y standing for x'."""
+        slope = xu / (xx + _TINY)
+        vv = uu - slope * xu
+        return cls(xx, slope, vv * (vv > 0), xy / (xx + _TINY), uy - slope * xy)
+
+    @classmethod
+    def prior(cls, centre: Pair, weights: Pair) -> "Sums":
+        """A ridge penalty with V₀ = diag(weights) around `centre`. Add it to the data."""
+        return cls(weights[0], 0.0, weights[1], centre[0], weights[1] * centre[1])
+
+    def __add__(self, other: "Sums") -> "Sums":
+        xx = self.xx + other.xx
+        share = other.xx / (xx + _TINY)
+        slope_gap, drift_gap = other.slope - self.slope, other.drift - self.drift
+        between = self.xx * share * slope_gap
+        return Sums(
+            xx,
+            self.slope + share * slope_gap,
+            self.vv + other.vv + between * slope_gap,
+            self.drift + share * drift_gap,
+            self.vy + other.vy + between * drift_gap,
+        )
+
+    @property
+    def uu(self) -> Number:
+        return self.vv + self.slope**2 * self.xx
+
+    @property
+    def determinant(self) -> Number:
+        return self.xx * self.vv
+
+    @property
+    def estimate(self) -> Pair:
+        """The least-squares (a, b). Add a prior first."""
+        b = self.vy / self.vv
+        return self.drift - self.slope * b, b

@@ -1,0 +1,62 @@
+"""The companion paper's learner: plain LQR when the noise cannot reach the limits."""
+
+import jax
+import jax.numpy as jnp
+
+from safelqr_jax.baselines.classes import family_of
+from safelqr_jax.baselines.optimal import riccati
+from safelqr_jax.learners.general import ConfidenceBox
+from safelqr_jax.learners.interface import Epoch
+from safelqr_jax.learners.large_noise import LargeNoise, earliest_truncation
+from safelqr_jax.learners.policy import Policy
+from safelqr_jax.problem import checks
+from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.pytrees import Number, Tree
+
+
+class _Switched(Policy):
+    """Plays −F x where `feedback` is a number, since a general class need not hold that line."""
+
+    feedback: Number = jnp.nan
+
+    def nominal(self, problem: Problem, x: Number) -> Number:
+        return jnp.where(jnp.isnan(self.feedback), super().nominal(problem, x), -self.feedback * x)
+
+
+class Switching(LargeNoise):
+    """After the warm-up, either keeps the LQR gain F for good or proceeds as `LargeNoise`.
+
+    Attributes:
+        threshold: C in the test w̄ + D − D/|â − b̂F| ≤ C T^(−1/4), in units of the noise's std.
+    """
+
+    name = "switching"
+
+    threshold: Number = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        vars(self)["threshold"] = checks.number("learner.threshold", self.threshold)
+
+    def initial_memory(self, problem: Problem) -> Tree:
+        """Whether the test has been made, its outcome, and the box in force."""
+        return 0.0, 0.0, ConfidenceBox(problem.centre, 0.0, problem.a, problem.b, 0.0)
+
+    def plan(self, epoch: Epoch) -> Policy:
+        problem, (tested, locked, kept) = epoch.problem, epoch.memory
+        box = _pick(locked > 0, kept, self.confidence_box(epoch))
+        a, b = box.clipped
+        feedback = riccati(problem, (a, b))[0]
+        near = jnp.minimum(-problem.limits[0], problem.limits[1])
+        overshoot = problem.noise.bound + near - near / abs(a - b * feedback)
+        unreachable = overshoot <= self.threshold * epoch.horizon**-0.25  # type: ignore[operator]
+        locked = jnp.where(tested > 0, locked > 0, unreachable | jnp.isinf(near))
+        theta, gain = earliest_truncation(epoch, box)
+        policy = box.policy(_pick(locked, (a, b), theta), gain).replace(memory=(1.0, locked, box))
+        if family_of(problem).linear:
+            return policy.replace(gain=jnp.where(locked, feedback * problem.sign, gain))
+        return _Switched(**vars(policy), feedback=jnp.where(locked, feedback, jnp.nan))
+
+
+def _pick(condition: Number, yes: Tree, no: Tree) -> Tree:
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), yes, no)

@@ -1,0 +1,72 @@
+"""The paper's warm-up, and Assumption 2, which is all that keeps it safe."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from safelqr_jax.learners.policy import Decision, Policy
+from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.pytrees import Number
+
+Initial = Callable[[Number], Number] | None
+"""C_init as a JAX function of the position, in the scenario's units. None is −(a₀/b₀) x."""
+
+
+class WarmUp(Policy):
+    """C_init(x) + φ/log T, with no filter, as published."""
+
+    initial: Initial = None
+
+    def nominal(self, problem: Problem, x: Number) -> Number:
+        return initial_control(problem, self.initial, x)
+
+    def decide(self, problem: Problem, x: Number, coin: Number) -> Decision:
+        u = self.wanted(problem, x, coin)
+        return Decision(u, u, jnp.zeros((), bool))
+
+
+class Slack(NamedTuple):
+    """How Assumption 2 fares, in scaled units. It holds when `room` is not negative."""
+
+    room: float
+    low: float
+    high: float
+    """With `low`, the range of positions that the assumption covers."""
+
+
+def initial_control(problem: Problem, initial: Initial, x: Number) -> Number:
+    if initial is None:
+        a, b = problem.centre
+        return -(a / b) * x
+    return initial(x * problem.scale) * (problem.sign / problem.scale)
+
+
+def initial_slack(problem: Problem, horizon: int, initial: Initial = None) -> Slack:
+    """The least distance, over Θ, between a dithered warm-up step and the limits.
+
+    On a side without a limit the assumption's range is unbounded, so it is cut to the positions
+    that the warm-up can reach.
+    """
+    low, high = problem.limits
+    dither, tail = 1 / math.log(horizon), -float(problem.noise.quantile(float(horizon) ** -4))
+
+    def reached(ends: tuple[float, float]) -> tuple[float, float]:
+        x = np.linspace(ends[0] - tail, ends[1] + tail, 513)
+        if initial is None:
+            u = initial_control(problem, None, x)
+        else:
+            u = np.asarray(jax.vmap(lambda one: initial_control(problem, initial, one))(x))
+        played = np.clip([u - dither, u + dither], *(problem.control or (-np.inf, np.inf)))
+        y = np.array([a * x + b * played for a, b in problem.corners])
+        return float(y.min()), float(y.max())
+
+    ends = (low if math.isfinite(low) else 0.0, high if math.isfinite(high) else 0.0)
+    for _ in range(50 if math.isinf(high - low) else 0):
+        least, most = reached(ends)
+        ends = (low if math.isfinite(low) else least, high if math.isfinite(high) else most)
+    least, most = reached(ends)
+    return Slack(min(least - low, high - most), ends[0] - tail, ends[1] + tail)

@@ -1,0 +1,30 @@
+"""Two learners to measure the others against: one ignores safety, one never learns."""
+
+from safelqr_jax.learners.ellipsoid import box_prior
+from safelqr_jax.learners.interface import Epoch, Learner
+from safelqr_jax.learners.policy import Policy
+from safelqr_jax.learners.region import Region
+from safelqr_jax.pytrees import clamp
+
+
+class Unsafe(Learner):
+    """Certainty equivalence with no margin: it trusts its estimate, and so passes the limits."""
+
+    name = "unsafe"
+
+    def plan(self, epoch: Epoch) -> Policy:
+        problem = epoch.problem
+        estimate = (box_prior(problem) + epoch.sums).estimate
+        a, b = clamp(estimate[0], problem.a), clamp(estimate[1], problem.b)
+        return Policy((a, b), epoch.best_gain((a, b)), Region.box((a, a), (b, b)))
+
+
+class Static(Learner):
+    """The best gain for the centre of Θ, filtered to be safe for all of Θ, for ever."""
+
+    name = "static"
+
+    def plan(self, epoch: Epoch) -> Policy:
+        problem = epoch.problem
+        gain = epoch.best_gain(problem.centre)
+        return Policy(problem.centre, gain, Region.box(problem.a, problem.b))
