@@ -1,0 +1,1 @@
+"""Summaries, slopes, plots and the HTML page. Reads datasets only."""

@@ -1,0 +1,1 @@
+"""Rollouts, random streams, devices, fast-forward and the result dataset."""

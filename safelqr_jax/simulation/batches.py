@@ -1,0 +1,64 @@
+"""Cuts a request into batches of runs, and says how large its results will be."""
+
+from collections.abc import Callable, Iterator
+
+import jax
+import numpy as np
+
+from safelqr_jax.baselines.classes import family_of
+from safelqr_jax.learners.planner import Planner, schedule
+from safelqr_jax.problem.scaled import scaled
+from safelqr_jax.simulation.dataset import Cell, curve_times
+from safelqr_jax.simulation.devices import Pool
+from safelqr_jax.simulation.reference import reference
+from safelqr_jax.simulation.request import Request
+from safelqr_jax.simulation.rollout import Rollout, work
+
+_TILES_PER_WORKER = 8
+
+
+def cells(
+    pool: Pool, request: Request, runs: range, progress: Callable[[float], None]
+) -> Iterator[tuple[int, int, int, Cell]]:
+    """Yields (learner's index, horizon's index, first run, cell)."""
+    tiles = _TILES_PER_WORKER if pool.platform == "cpu" else 1
+    size = pool.width * pool.workers * tiles
+    for column, horizon in enumerate(request.horizons):
+        problem = scaled(request.scenario, horizon)
+        planners = [
+            Planner(learner, problem, horizon, request.seed, exact=request.fast_forward)
+            for learner in request.learners
+        ]
+        for first in runs[::size]:
+            batch = np.arange(first, min(first + size, runs.stop), dtype=np.uint64)
+            baseline = reference(pool, request, problem, horizon, batch)
+            for row, planner in enumerate(planners):
+                yield row, column, first, Rollout(pool, request, planner, baseline, progress).run()
+
+
+def work_per_run(request: Request) -> float:
+    """The total that `progress` hears of for each run, in steps."""
+    return sum(
+        work(request, learner, horizon)
+        for learner in request.learners
+        for horizon in request.horizons
+    )
+
+
+def inner_sizes(request: Request) -> dict[str, int]:
+    """The length of each dimension inside a cell, at its largest."""
+    problem = scaled(request.scenario, request.horizons[-1])
+    ends = jax.eval_shape(family_of(problem).bounds, problem, problem.centre)
+    return {
+        "run": request.runs,
+        "recorded_run": request.trajectories,
+        "step": request.recorded_steps(request.horizons[-1]),
+        "side": 2,
+        "time": len(curve_times(request.horizons)),
+        "component": sum(leaf.size for leaf in jax.tree.leaves(ends[0])),
+        "epoch": max(
+            sum(1 for _ in schedule(learner, horizon))
+            for learner in request.learners
+            for horizon in request.horizons
+        ),
+    }

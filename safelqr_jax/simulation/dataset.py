@@ -1,0 +1,126 @@
+"""The result dataset: its variables, and how the cells of single rollouts fill it."""
+
+import json
+import math
+from collections.abc import Iterable, Mapping
+from importlib import metadata
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import safelqr_jax
+from safelqr_jax.learners.registry import describe
+from safelqr_jax.problem.files import to_toml
+from safelqr_jax.simulation.request import Request
+
+FORMAT_VERSION = 1
+Cell = dict[str, np.ndarray]
+"""The results of one learner at one horizon on some consecutive runs."""
+
+
+class Variable(NamedTuple):
+    """`outer` dimensions choose a cell; `inner` ones are the axes of the cell's array."""
+
+    meaning: str
+    inner: tuple[str, ...] = ("run",)
+    outer: tuple[str, ...] = ("learner", "horizon")
+
+
+_EPOCHS, _STEPS = ("epoch", "run"), ("step", "recorded_run")
+VARIABLES = {
+    "regret": Variable("realised total cost minus the baseline's expected total cost"),
+    "paired_regret": Variable("total cost minus the baseline's on the same noise"),
+    "violations": Variable("steps with the expected position outside the limits"),
+    "infeasible_steps": Variable("steps with no control that was safe for the whole set"),
+    "band_exits": Variable("steps with the realised position outside the band"),
+    "expected_unsafe_steps": Variable("expected number of violations, under fast-forward"),
+    "diverged": Variable("the run blew up; its regrets are infinite"),
+    "contradicted": Variable("the data ruled out the whole box at some epoch"),
+    "lost_truth": Variable("the true plant was outside some epoch's confidence set"),
+    "regret_warm_up": Variable("R0: paired regret of the warm-up"),
+    "regret_estimation": Variable("R1: the unfiltered nominal controller against the baseline"),
+    "regret_randomness": Variable("R2: the baseline's realised minus its expected cost"),
+    "regret_safety": Variable("R3: the learner against its unfiltered nominal controller"),
+    "regret_vs_best": Variable(
+        "paired regret plus T times the baseline's gap to the best safe cost"
+    ),
+    "a": Variable("true a", outer=()),
+    "b": Variable("true b", outer=()),
+    "baseline_cost": Variable("the baseline's expected cost per step", outer=("horizon",)),
+    "baseline_gain": Variable("K_opt of the true plant", ("component", "run"), ("horizon",)),
+    "paired_regret_curve": Variable("paired regret so far, inside one run", ("time", "run")),
+    "epoch_start": Variable("first step of the epoch", ("epoch",)),
+    "epoch_length": Variable("steps in the epoch", ("epoch",)),
+    "estimate_a": Variable("estimate of a", _EPOCHS),
+    "estimate_b": Variable("estimate of b", _EPOCHS),
+    "nominal_a": Variable("a of the nominal controller", _EPOCHS),
+    "nominal_b": Variable("b of the nominal controller", _EPOCHS),
+    "radius": Variable("bound on the estimate's error in a and in b", _EPOCHS),
+    "gain": Variable("K of the nominal controller", ("epoch", "component", "run")),
+    "boundary_share": Variable("share of steps on which the filter changed the control", _EPOCHS),
+    "covered": Variable("1 if the confidence set held the true plant", _EPOCHS),
+    "trajectory_time": Variable("time of each recorded step", ("step",), ("horizon",)),
+    "position": Variable("position before the step", _STEPS),
+    "control": Variable("control applied", _STEPS),
+    "expected_position": Variable("expected next position", _STEPS),
+    "noise": Variable("noise of the step", _STEPS),
+    "position_limits": Variable("limits on the expected position", ("side",), ("horizon",)),
+}
+
+
+def curve_times(horizons: Iterable[int]) -> list[int]:
+    """The powers of two up to the longest horizon, and the horizons themselves."""
+    ends = set(horizons)
+    return sorted({2**k for k in range(max(ends).bit_length())} | ends)
+
+
+def dimensions(name: str, sizes: Mapping[str, int]) -> tuple[str, ...]:
+    """A variable's dimensions. A scalar K has none for its components."""
+    variable = VARIABLES[name]
+    inner = [dim for dim in variable.inner if dim != "component" or sizes[dim] > 1]
+    return (*variable.outer, *inner)
+
+
+def stored_type(name: str, values: np.ndarray) -> Any:
+    """Variables that may need padding are floats, so that NaN can mark it."""
+    return values.dtype if VARIABLES[name].inner == ("run",) else np.dtype(float)
+
+
+def placed(
+    name: str, cell: Cell, first_run: int, sizes: Mapping[str, int], times: np.ndarray
+) -> tuple[tuple[Any, ...], np.ndarray]:
+    """Where a cell's array goes along its inner dimensions, and the array to put there."""
+    values, index = cell[name], []
+    for dim, length in zip(VARIABLES[name].inner, cell[name].shape, strict=True):
+        if dim == "component" and sizes[dim] == 1:
+            values = values[..., 0, :]
+        elif dim == "time":
+            values = np.full((len(times), *values.shape[1:]), np.nan)
+            values[np.searchsorted(times, cell["time"])] = cell[name]
+            index.append(slice(None))
+        else:
+            start = first_run if dim in ("run", "recorded_run") else 0
+            index.append(slice(start, start + length))
+    return tuple(index), values
+
+
+def estimated_bytes(request: Request, sizes: Mapping[str, int]) -> int:
+    """The size of the request's dataset, a little on the high side."""
+    per_run = 16 + (sizes["time"] + 8 * sizes["epoch"] if request.history else 0)
+    per_cell = request.runs * per_run + 5 * request.trajectories * sizes["step"]
+    return 8 * math.prod((len(request.learners), len(request.horizons), per_cell))
+
+
+def attributes(request: Request) -> dict[str, Any]:
+    """Everything needed to run the request again."""
+    libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax")}
+    learners = {learner.name: describe(learner) for learner in request.learners}
+    return {
+        "format_version": FORMAT_VERSION,
+        "scenario_name": request.scenario.name,
+        "scenario": to_toml(request.scenario),
+        "options": json.dumps({"learners": learners, **request.settings()}, default=bool),
+        "seed": request.seed,
+        "method": "fast-forward (approximate)" if request.fast_forward else "stepped",
+        "versions": json.dumps({"safelqr_jax": safelqr_jax.__version__, **libraries}),
+    }

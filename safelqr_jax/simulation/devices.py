@@ -1,0 +1,113 @@
+"""Spreads lanes over cores or devices, in tiles of one size so that nothing recompiles."""
+
+import contextlib
+import os
+import re
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from safelqr_jax.errors import InputError
+from safelqr_jax.pytrees import Tree
+
+QUADRATURE_TILE = 16
+_CPU_LANES, _ACCELERATOR_LANES = 256, 2**16
+
+
+def find_devices(choice: str | None) -> list[Any]:
+    """This process's devices: all of the default platform, of a named one, or one such as `gpu:1`."""
+    if choice is None:
+        return jax.local_devices()
+    match = re.fullmatch(r"(cpu|gpu|cuda|rocm|tpu)(?::(\d+))?", str(choice).lower())
+    if not match:
+        raise InputError(f"device: expected cpu, gpu or one such as gpu:0, got {choice!r}.")
+    try:
+        devices = jax.local_devices(backend=match[1])
+    except RuntimeError:
+        raise InputError(
+            f"device: JAX sees no {match[1]}. Install the extra `cuda`, or use cpu."
+        ) from None
+    if match[2] and int(match[2]) >= len(devices):
+        raise InputError(
+            f"device: there is no {choice}. The last is {match[1]}:{len(devices) - 1}."
+        )
+    return [devices[int(match[2])]] if match[2] else devices
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+class Pool:
+    """One host thread for each device, or for each core when there is a single CPU device.
+
+    Inside its `with` block JAX computes in float64.
+    """
+
+    def __init__(self, device: str | None = None, threads: int | None = None) -> None:
+        self.devices = find_devices(device)
+        self.platform: str = self.devices[0].platform
+        on_cpu = self.platform == "cpu"
+        self.width = _CPU_LANES if on_cpu else _ACCELERATOR_LANES
+        alone = on_cpu and len(self.devices) == 1
+        self.workers = (threads or usable_cores()) if alone else len(self.devices)
+        self._executor = ThreadPoolExecutor(self.workers, thread_name_prefix="safelqr")
+
+    def __enter__(self) -> Self:
+        self._scope = self._precise(self.devices[0])
+        self._scope.__enter__()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._executor.shutdown(cancel_futures=True)
+        self._scope.__exit__(None, None, None)
+
+    @staticmethod
+    @contextlib.contextmanager
+    def _precise(device: Any) -> Iterator[None]:
+        """Float64 on one device, for the calling thread alone."""
+        with jax.enable_x64(True), jax.default_device(device):
+            yield
+
+    def map(self, function: Callable[[Tree], Tree], lanes: Tree, width: int | None = None) -> Tree:
+        """`function` over tiles of the last axis. The last tile is filled with repeats."""
+        width = width or self.width
+        leaves, structure = jax.tree.flatten(lanes)
+        count = leaves[0].shape[-1]
+        if count % width:
+            index = np.minimum(np.arange(count + -count % width), count - 1)
+            leaves = [leaf[..., index] for leaf in leaves]
+
+        def tile(start: int) -> Tree:
+            part = [np.ascontiguousarray(leaf[..., start : start + width]) for leaf in leaves]
+            device = self.devices[start // width % len(self.devices)]
+            with self._precise(device):
+                results, shape = jax.tree.flatten(function(structure.unflatten(part)))
+                return [np.asarray(result) for result in results], shape
+
+        starts = range(0, count, width)
+        done = [tile(0)] if len(starts) == 1 else list(self._executor.map(tile, starts))
+        columns = zip(*(results for results, _ in done), strict=True)
+        return done[0][1].unflatten([np.concatenate(each, -1)[..., :count] for each in columns])
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    """Indexes the last axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[..., index], tree)
+
+
+def spread(tree: Tree, count: int) -> Tree:
+    """Repeats every leaf along a new last axis."""
+    return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[..., None], count, -1), tree)
+
+
+def each_lane(function: Callable[[Tree], Tree], lanes: Tree) -> Tree:
+    """For quadrature, where a single lane already fills the vector units and the cache."""
+    results = jax.lax.map(function, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), lanes))
+    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), results)

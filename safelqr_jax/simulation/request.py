@@ -1,0 +1,145 @@
+"""A request to simulate, validated whole before any work starts."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from safelqr_jax.baselines.classes import family_of
+from safelqr_jax.errors import InputError, unknown
+from safelqr_jax.learners import registry
+from safelqr_jax.learners.interface import Learner
+from safelqr_jax.problem import checks
+from safelqr_jax.problem.scaled import scaled
+from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.simulation.streams import MAX_STEPS
+
+DEFAULT_LEARNERS = ("general", "large_noise", "ellipsoid")
+DEFAULT_HORIZONS = (2**10, 2**12, 2**14, 2**16)
+DEFAULT_RUNS = 256
+PRECISIONS = ("float64", "float32")
+MAX_HORIZONS = 256
+MAX_TRAJECTORIES = 64
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Request:
+    """The arguments of `simulate` that decide its numbers."""
+
+    scenario: Scenario
+    learners: tuple[Learner, ...]
+    horizons: tuple[int, ...]
+    runs: int
+    seed: int
+    truth: np.ndarray | None = None
+    fast_forward: bool = False
+    decompose: bool = False
+    against_best: bool = False
+    history: bool = True
+    precision: str = "float64"
+    time_parallel: bool = True
+    trajectories: int = 0
+    trajectory_steps: int | None = None
+
+    def settings(self) -> dict[str, Any]:
+        """The switches, for the record."""
+        return {name: getattr(self, name) for name in (*_SWITCHES, "precision")}
+
+    def recorded_steps(self, horizon: int) -> int:
+        return min(horizon, self.trajectory_steps or horizon) if self.trajectories else 0
+
+
+_SWITCHES = ("fast_forward", "decompose", "against_best", "history", "time_parallel")
+
+
+def make_request(
+    scenario: Scenario,
+    learners: Any,
+    horizons: Any,
+    runs: Any,
+    seed: Any,
+    options: Mapping[str, Any] | None = None,
+    truth: Any = None,
+    **settings: Any,
+) -> Request:
+    """Checks everything, and passes on the learners' warnings about the problem."""
+    lengths = sorted({checks.horizon(each) for each in _listed(horizons)})
+    if not 1 <= len(lengths) <= MAX_HORIZONS:
+        raise InputError(f"horizons: give between 1 and {MAX_HORIZONS}, such as [2**16].")
+    problems = [scaled(scenario, horizon) for horizon in lengths]
+    family_of(problems[0])
+    plants = None if truth is None else _plants(scenario, truth)
+    if runs is None:
+        runs = DEFAULT_RUNS if plants is None else len(plants)
+    runs = checks.whole("runs", runs, 1, checks.MAX_RUNS)
+    if plants is not None and len(plants) != runs:
+        raise InputError(f"truth: has {len(plants)} rows but runs is {runs}. Leave runs out.")
+    recorded = checks.whole("trajectories", settings.pop("trajectories", 0), 0, MAX_TRAJECTORIES)
+    if (steps := settings.pop("trajectory_steps", None)) is not None:
+        steps = checks.whole("trajectory_steps", steps, 1, checks.MAX_HORIZON)
+    request = Request(
+        scenario,
+        registry.resolve(_listed(learners), scenario, options),
+        tuple(lengths),
+        runs,
+        checks.seed(seed),
+        plants,
+        trajectories=min(recorded, runs),
+        trajectory_steps=steps,
+        **settings,
+    )
+    _check_settings(request)
+    for learner in request.learners:
+        for problem, horizon in zip(problems, lengths, strict=True):
+            learner.check(problem, horizon)
+    return request
+
+
+def _check_settings(request: Request) -> None:
+    for name in _SWITCHES:
+        if not isinstance(getattr(request, name), bool | np.bool_):
+            raise InputError(f"{name}: expected true or false, got {getattr(request, name)!r}.")
+    if request.precision not in PRECISIONS:
+        raise unknown("precision", request.precision, PRECISIONS)
+    if not request.fast_forward:
+        if request.horizons[-1] > MAX_STEPS:
+            raise InputError(
+                f"horizon: stepping stops at {checks.spell(MAX_STEPS)}. Turn on fast-forward for "
+                f"{checks.spell(request.horizons[-1])}."
+            )
+        return
+    if request.trajectories:
+        raise InputError("trajectories: fast-forward skips the steps. Turn one of the two off.")
+    for learner in request.learners:
+        if not learner.least_squares_only:
+            raise InputError(
+                f"learner: {learner.name} cannot be fast-forwarded, since it uses single steps "
+                "and not least-squares sums alone. Drop it, or turn fast-forward off."
+            )
+
+
+def _listed(given: Any) -> list[Any]:
+    single = isinstance(given, str) or not isinstance(given, Iterable)
+    return [given] if single else list(given)
+
+
+def _plants(scenario: Scenario, truth: Any) -> np.ndarray:
+    try:
+        plants = np.array(truth, float)
+    except (TypeError, ValueError):
+        plants = np.zeros(0)
+    if plants.ndim != 2 or plants.shape[1] != 2:
+        raise InputError(
+            "truth: expected an array with one row (a, b) for each run. For one fixed plant, "
+            "use scenario.replace(truth=(a, b))."
+        )
+    low, high = np.array([scenario.a, scenario.b]).T
+    inside = ((plants >= low) & (plants <= high)).all(axis=1)
+    if not inside.all():
+        row = int(np.argmin(inside))
+        raise InputError(
+            f"truth: row {row}, {plants[row].tolist()}, lies outside the box {list(scenario.a)} × "
+            f"{list(scenario.b)}. Move it inside, or widen the box."
+        )
+    return plants

@@ -1,0 +1,151 @@
+"""`simulate`: many runs of several learners, as one labelled dataset."""
+
+import os
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from safelqr_jax.errors import InputError, SafeLQRWarning
+from safelqr_jax.learners.interface import Learner
+from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.simulation import batches, dataset
+from safelqr_jax.simulation.devices import Pool
+from safelqr_jax.simulation.request import (
+    DEFAULT_HORIZONS,
+    DEFAULT_LEARNERS,
+    Request,
+    make_request,
+)
+
+Progress = Callable[[float], None]
+
+
+def simulate(
+    scenario: Scenario,
+    learners: Iterable[str | Learner] = DEFAULT_LEARNERS,
+    horizons: Iterable[int | float | str] = DEFAULT_HORIZONS,
+    runs: int | None = None,
+    seed: int = 0,
+    *,
+    options: Mapping[str, Any] | None = None,
+    truth: Any = None,
+    fast_forward: bool = False,
+    decompose: bool = False,
+    against_best: bool = False,
+    history: bool = True,
+    trajectories: int = 0,
+    trajectory_steps: int | None = None,
+    precision: str = "float64",
+    time_parallel: bool = True,
+    device: str | None = None,
+    progress: Progress | None = None,
+) -> xr.Dataset:
+    """Runs each learner at each horizon, on all cores or devices.
+
+    Run i sees the same θ* and noise whatever the batch size, devices, learner or horizon.
+
+    Args:
+        learners: built-in names or `Learner` objects.
+        runs: 256 by default, or the length of `truth`.
+        options: learner options, such as `{"delta": 0.01, "general.ridge": 2}`.
+        truth: θ* as an array with one row (a, b) for each run.
+        fast_forward: replaces long epochs by their stationary law. An approximation.
+        decompose: splits regret into warm-up, estimation, randomness and safety.
+        against_best: adds regret against the best of all safe controllers.
+        history: keeps regret curves and each epoch's estimates, most of the dataset's size.
+        trajectories: records every step of this many runs.
+        trajectory_steps: keeps only the last so many steps of those.
+        precision: `float32` steps in single precision; totals stay float64.
+        time_parallel: lets a long epoch run as segments in spare lanes.
+        device: `cpu`, `gpu`, or one such as `gpu:1`.
+        progress: called with the share of the work done.
+    """
+    request = make_request(
+        scenario,
+        learners,
+        horizons,
+        runs,
+        seed,
+        options,
+        truth,
+        fast_forward=fast_forward,
+        decompose=decompose,
+        against_best=against_best,
+        history=history,
+        trajectories=trajectories,
+        trajectory_steps=trajectory_steps,
+        precision=precision,
+        time_parallel=time_parallel,
+    )
+    sizes = batches.inner_sizes(request)
+    _check_memory(dataset.estimated_bytes(request, sizes))
+    times = np.array(dataset.curve_times(request.horizons))
+    sizes |= {"learner": len(request.learners), "horizon": len(request.horizons)}
+    arrays: dict[str, np.ndarray] = {}
+    with Pool(device) as pool:
+        report = _as_share(request, progress)
+        for row, column, first, cell in batches.cells(pool, request, range(request.runs), report):
+            place = {"learner": row, "horizon": column}
+            for name in cell.keys() & dataset.VARIABLES.keys():
+                if name not in arrays:
+                    shape = [sizes[dim] for dim in dataset.dimensions(name, sizes)]
+                    dtype = dataset.stored_type(name, cell[name])
+                    arrays[name] = np.full(shape, np.nan if dtype.kind == "f" else 0, dtype)
+                inner, values = dataset.placed(name, cell, first, sizes, times)
+                outer = tuple(place[dim] for dim in dataset.VARIABLES[name].outer)
+                arrays[name][outer + inner] = values
+    variables = {
+        name: (dataset.dimensions(name, sizes), arrays[name], {"description": variable.meaning})
+        for name, variable in dataset.VARIABLES.items()
+        if name in arrays
+    }
+    coordinates = {
+        "learner": [learner.name for learner in request.learners],
+        "horizon": list(request.horizons),
+        "run": np.arange(request.runs),
+        **({"time": times} if history else {}),
+    }
+    result = xr.Dataset(variables, coordinates, dataset.attributes(request))
+    warn_of_flags(result)
+    return result
+
+
+def warn_of_flags(result: xr.Dataset) -> None:
+    """Says which learners had runs that diverged, or data that contradict Θ."""
+    for flag, consequence in (
+        ("diverged", "diverged. Their regret is infinite; summaries count them and leave them out"),
+        ("contradicted", "had data that contradict the box, and fell back on the whole box"),
+    ):
+        flagged = result[flag].sum([dim for dim in result[flag].dims if dim != "learner"])
+        for name, count in zip(result["learner"].values, flagged.values, strict=True):
+            if count:
+                message = f"{name}: {int(count)} runs {consequence}. See the variable `{flag}`."
+                warnings.warn(message, SafeLQRWarning, stacklevel=3)
+
+
+def _as_share(request: Request, progress: Progress | None) -> Progress:
+    total, done = request.runs * batches.work_per_run(request), 0.0
+
+    def report(steps: float) -> None:
+        nonlocal done
+        done += steps
+        if progress is not None:
+            progress(min(done / total, 1.0))
+
+    return report
+
+
+def _check_memory(needed: int) -> None:
+    try:
+        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2
+    except (AttributeError, ValueError, OSError):
+        limit = 2**33
+    if needed > limit:
+        raise InputError(
+            f"runs: the results would take {needed / 2**30:,.1f} GiB, over half of this computer's "
+            f"memory ({limit / 2**30:.1f} GiB). Ask for fewer runs or recorded steps, turn history "
+            "off, or use a sweep, which writes to disk as it goes."
+        )

@@ -1,0 +1,95 @@
+"""Counter-based randomness: each draw is a pure function of (seed, run, stream, index).
+
+The generator is Philox2x32-10 (Salmon, Moraes, Dror and Shaw, 2011), keyed by the seed. Run, stream
+and index fill separate bits of its counter, so no two draws share one. It is spelt out here because
+XLA can then fuse and vectorise it across runs; the integer parts work on NumPy arrays too.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from safelqr_jax.problem.noise import Noise
+from safelqr_jax.pytrees import Number, Pair, Tree
+
+NOISE, COINS, PLANT, FAST_FORWARD = range(4)
+MAX_STEPS = 2**38
+_INDEX_BITS = 38
+_U64, _F32 = np.uint64, np.float32
+_WORD, _LOW = _U64(32), _U64(2**32 - 1)
+
+
+def philox(key: Number, counter: Number) -> Number:
+    """64 random bits for each 64-bit counter."""
+    high, low = counter >> _WORD, counter & _LOW
+    for round_ in range(10):
+        product = high * _U64(0xD256D193)
+        round_key = (key + _U64(round_ * 0x9E3779B9)) & _LOW
+        high, low = (product >> _WORD) ^ low ^ round_key, product & _LOW
+    return (high << _WORD) | low
+
+
+def bits(seed: Number, run: Number, stream: int, index: Number) -> Number:
+    """All arguments but `stream` are uint64."""
+    return philox(seed, (run << _U64(_INDEX_BITS + 2)) + _U64(stream << _INDEX_BITS) + index)
+
+
+def uniforms(words: Number) -> Pair:
+    """Two float64 uniforms strictly inside (0, 1)."""
+    first, second = (half.astype(np.uint32).astype(float) for half in (words >> _WORD, words))
+    return (first + 0.5) * 2.0**-32, (second + 0.5) * 2.0**-32
+
+
+def coin_word(seed: Number, run: Number, time: Number) -> Number:
+    """The coins from `time` to the next multiple of 64, lowest bit first."""
+    return bits(seed, run, COINS, time >> _U64(6)) >> (time & _U64(63))
+
+
+def coin(word: Number, offset: Number, dtype: Any = float) -> Number:
+    """±1 from one bit."""
+    one = jnp.ones((), dtype)
+    return jnp.where((word >> offset) & _U64(1) == 1, one, -one)
+
+
+def encode_noise(noise: Noise, words: jax.Array) -> Tree:
+    """Two steps of unit noise from each word, in a form that `decode_noise` reads cheaply.
+
+    XLA gives a fused loop one output. The two normals therefore share one 64-bit word, or the
+    logarithm and the angle would be computed twice.
+    """
+    if noise.bounded:
+        return tuple(noise.quantile(half) for half in uniforms(words))
+    first, second = (lax.bitcast_convert_type(z, jnp.uint32).astype(_U64) for z in _normals(words))
+    return (first << _WORD) | second
+
+
+def decode_noise(noise: Noise, encoded: Tree, dtype: Any = float) -> Pair:
+    """The noise of an even step and of the odd one after it."""
+    if not noise.bounded:
+        halves = (encoded >> _WORD, encoded)
+        encoded = [lax.bitcast_convert_type(half.astype(jnp.uint32), _F32) for half in halves]
+    return encoded[0].astype(dtype), encoded[1].astype(dtype)
+
+
+def _normals(words: jax.Array) -> Pair:
+    """Box-Muller in float32. The radius gets 40 bits, so the tails end at 7.5σ; the angle 24."""
+    high, low = (words >> _WORD).astype(jnp.uint32), words.astype(jnp.uint32)
+    fine = ((low & np.uint32(255)).astype(_F32) + _F32(0.5)) * _F32(2**-8)
+    radius = jnp.sqrt(_F32(-2) * jnp.log((high.astype(_F32) + fine) * _F32(2**-32)))
+    steps = lax.bitcast_convert_type(low, jnp.int32) >> np.int32(8)
+    half = (steps.astype(_F32) + _F32(0.5)) * _F32(math.pi * 2**-24)
+    # XLA's sine is a scalar library call on CPUs; on half the angle, Taylor series reach float32.
+    sine, cosine = half * _taylor(half * half, 1, 6), _taylor(half * half, 0, 7)
+    return radius * (cosine * cosine - sine * sine), radius * _F32(2) * sine * cosine
+
+
+def _taylor(square: jax.Array, first_power: int, terms: int) -> jax.Array:
+    total: Any = _F32(0)
+    for k in reversed(range(terms)):
+        coefficient = _F32((-1) ** k / math.factorial(2 * k + first_power))
+        total = coefficient if k == terms - 1 else total * square + coefficient
+    return total

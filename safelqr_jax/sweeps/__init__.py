@@ -1,0 +1,1 @@
+"""Many simulations: tasks, resume and Dask."""
