@@ -33,7 +33,8 @@ class Struct:
         return dataclasses.replace(self, **changes)
 
     def _flatten(self) -> tuple[list[Any], Any]:
-        traced, static = {}, {}
+        traced: dict[str, Any] = {}
+        static: dict[str, Any] = {}
         for name, value in sorted(vars(self).items()):
             is_function = callable(value) and not isinstance(value, Struct)
             fixed = is_function or isinstance(value, str | bool) or name in self._static

@@ -29,7 +29,7 @@ _RADII = np.geomspace(0.5, 1e6, 128)
 
 
 class Chain(NamedTuple):
-    """A discretised loop. Arrays over (node, point) describe x = node + w and the move made there."""
+    """A discretised loop. Arrays over (node, point) hold x = node + w and the move there."""
 
     domain: Pair
     x: jax.Array
@@ -120,7 +120,7 @@ def discretise(problem: Problem, loops: Sequence[Loop], steps: Number = np.inf) 
 
 
 def horizon_bits(horizon: Number, width: int | None = None) -> Number:
-    """The binary digits of T − 1, lowest first. A fixed `width` lets horizons share a compilation."""
+    """The binary digits of T − 1, lowest first. Horizons of one `width` compile once."""
     if isinstance(horizon, int):
         digits = range(width or max(1, (horizon - 1).bit_length()))
         return np.array([(horizon - 1) >> digit & 1 for digit in digits], bool)

@@ -24,7 +24,7 @@ _NEAR_ONE = 1e-6
 _SPACING = float(np.arcsinh(np.arctanh(1 - _NEAR_ONE))) / CELLS
 
 POLES = np.tanh(np.sinh(_SPACING * np.arange(-_OVERHANG, CELLS + 1))) / (1 - _NEAR_ONE)
-"""|c| at the nodes: a few below 0, then crowding towards 1, where slow plants have their optimum."""
+"""|c| at the nodes: a few below 0, then crowding towards 1, where slow plants are best run."""
 POLES[-1] = 1.0
 
 

@@ -72,7 +72,7 @@ class General(Learner):
         if self.initial is not None and not callable(self.initial):
             raise InputError("learner.initial: expected a function of x, given from Python.")
 
-    def check(self, problem: Problem, horizon: int | None) -> None:
+    def validate(self, problem: Problem, horizon: int | None) -> None:
         if horizon is None:
             raise InputError(
                 f"horizon: {self.name} needs the number of steps in advance. Give one, or use "
@@ -84,7 +84,7 @@ class General(Learner):
                 f"Assumption 2 fails at T = {checks.spell(horizon)}: for positions from "
                 f"{slack.low * problem.scale:.3g} to {slack.high * problem.scale:.3g} off the "
                 f"setpoint, a warm-up step can pass a limit by {-slack.room * problem.scale:.3g}. "
-                "The warm-up is not guaranteed safe; `safelqr check` says how small the box must be.",
+                "The warm-up is not guaranteed safe; `safelqr check` gives a box that would do.",
                 SafeLQRWarning,
                 stacklevel=2,
             )

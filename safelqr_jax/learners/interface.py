@@ -87,7 +87,7 @@ class Learner(Struct):
     def initial_memory(self, problem: Problem) -> Tree:
         return ()
 
-    def check(self, problem: Problem, horizon: int | None) -> None:
+    def validate(self, problem: Problem, horizon: int | None) -> None:
         """Raises `InputError`, or warns, when the learner does not suit the problem."""
 
     def has_warm_up(self) -> bool:

@@ -71,7 +71,7 @@ class Membership(Ellipsoid):
         if not isinstance(self.ellipse, bool | None):
             raise InputError(f"learner.ellipse: expected true or false, got {self.ellipse!r}.")
 
-    def check(self, problem: Problem, horizon: int | None) -> None:
+    def validate(self, problem: Problem, horizon: int | None) -> None:
         if not problem.noise.bounded:
             raise InputError(
                 f"learner: {self.name} needs bounded noise, and noise.kind is gaussian. Use the "

@@ -19,7 +19,7 @@ _CPU_LANES, _ACCELERATOR_LANES = 256, 2**16
 
 
 def find_devices(choice: str | None) -> list[Any]:
-    """This process's devices: all of the default platform, of a named one, or one such as `gpu:1`."""
+    """All local devices of the default platform or of a named one, or one such as `gpu:1`."""
     if choice is None:
         return jax.local_devices()
     match = re.fullmatch(r"(cpu|gpu|cuda|rocm|tpu)(?::(\d+))?", str(choice).lower())
@@ -88,7 +88,7 @@ class Pool:
             part = [np.ascontiguousarray(leaf[..., start : start + width]) for leaf in leaves]
             device = self.devices[start // width % len(self.devices)]
             with self._precise(device):
-                results, shape = jax.tree.flatten(function(structure.unflatten(part)))
+                results, shape = jax.tree.flatten(function(jax.tree.unflatten(structure, part)))
                 return [np.asarray(result) for result in results], shape
 
         starts = range(0, count, width)

@@ -158,7 +158,7 @@ def advance(problem: Problem, seed: Number, lanes: Lanes, dtype: Any = np.float6
 
 @functools.cache
 def compiled(platform: str, dtype: Any, built_in: bool) -> Callable[..., Tally]:
-    """`advance`, compiled for a platform. `built_in` says that no user's function is in the loop."""
+    """`advance`, compiled for a platform. `built_in` says that the loop holds no user's code."""
     function = functools.partial(advance, dtype=dtype)
     if platform != "cpu":
         return jax.jit(function)

@@ -92,7 +92,7 @@ def make_request(
     _check_settings(request)
     for learner in request.learners:
         for problem, horizon in zip(problems, lengths, strict=True):
-            learner.check(problem, horizon)
+            learner.validate(problem, horizon)
     return request
 
 

@@ -7,10 +7,10 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
+from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import Knowledge, Planner, plan_runs, schedule
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.learners.sums import Sums
-from safelqr_jax.learners.interface import Learner
 from safelqr_jax.problem.scaled import Problem, scaled
 from safelqr_jax.pytrees import Tree
 from safelqr_jax.simulation import fast_forward
@@ -96,9 +96,9 @@ class Rollout:
         marks = {*self._times, self._record_from}
         for stop in [*sorted(mark for mark in marks if start < mark < end), end]:
             if len(self._recorded) and start >= self._record_from:
-                few = take((actors, self._positions[0]), self._recorded)
+                few, x = take((actors, self._positions[0]), self._recorded)
                 self._rows["trajectory"].append(
-                    replay(problem, self._request.seed, *few, start, stop)
+                    replay(problem, self._request.seed, few, x, start, stop)
                 )
             stretch = self._stepper.advance(actors, self._positions, start, stop, self._progress)
             total = stretch if total is None else total.then(stretch, actors.policy)

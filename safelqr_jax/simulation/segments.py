@@ -25,7 +25,7 @@ _CALL_OVERHEAD = 256
 
 
 class Stretch(NamedTuple):
-    """What runs gathered over a stretch of time. Arrays are (quantity, run), as in `kernel.Tally`."""
+    """What runs gathered over some time. Arrays are (quantity, run), as in `kernel.Tally`."""
 
     positions: np.ndarray
     sums: np.ndarray

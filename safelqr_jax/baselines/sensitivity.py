@@ -1,0 +1,98 @@
+"""Numerical estimates behind Assumptions 7 to 9, on a lattice over Θ. Use under float64."""
+
+import functools
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from safelqr_jax.baselines.classes import (
+    baseline_move,
+    family_of,
+    mismatched_move,
+    truncation_start,
+)
+from safelqr_jax.baselines.costs import Horizon, loop_cost, roll
+from safelqr_jax.baselines.gains import Gains, exact_gains
+from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.pytrees import Pair
+
+_PATHS, _LONGEST_PATH = 32, 1024
+
+
+def cost_in_plant(problem: Problem, horizon: int) -> float:
+    """The largest |J*(θ*, C^θ) − J*(θ*, C^θ*)| / ‖θ − θ*‖∞ for θ a small step from θ*."""
+    step = 1e-3 * min(1.0, problem.b[0])
+    truths = _lattice(problem, 3)
+    shifts = step * np.array([(0, 0), *itertools.product((-1, 1), repeat=2)])
+    beliefs = (truths[:, None] + shifts[None]).reshape(-1, 2)
+    pairs = np.repeat(truths, len(shifts), axis=0), beliefs
+    costs = _mismatched_costs(problem, exact_gains(problem, horizon), Horizon.of(horizon), pairs)
+    costs = np.reshape(costs, (len(truths), -1))
+    return float(np.max(np.abs(costs[:, 1:] - costs[:, :1])) / step)
+
+
+def cost_in_start(problem: Problem, horizon: int) -> float:
+    """The largest slope of the total cost in x₀, over |x₀| ≤ 4 log²T, all K and sampled noise."""
+    far = 4 * math.log(horizon) ** 2
+    starts = np.concatenate([-np.geomspace(0.1, far, 6), np.geomspace(0.1, far, 6)])
+    cases = [(*theta, share) for theta in problem.corners for share in np.linspace(0, 1, 5)]
+    return float(
+        np.max(_start_slopes(problem, np.array(cases), starts, min(horizon, _LONGEST_PATH)))
+    )
+
+
+def truncation_starts(problem: Problem, horizon: int) -> Pair:
+    """P at K_opt for the upper and the lower limit, on a 5 × 5 lattice."""
+    return jax.device_get(_starts(problem, exact_gains(problem, horizon), _lattice(problem, 5)))
+
+
+def _lattice(problem: Problem, side: int) -> np.ndarray:
+    axes = (np.linspace(*ends, side) for ends in (problem.a, problem.b))
+    return np.array(list(itertools.product(*axes)))
+
+
+@jax.jit
+def _mismatched_costs(problem: Problem, gains: Gains, horizon: Horizon, pairs: Pair) -> jax.Array:
+    def one(pair: Pair) -> jax.Array:
+        truth, belief = tuple(pair[0]), tuple(pair[1])
+        gain = gains.optimum(problem, belief)[0]
+        loop = functools.partial(mismatched_move, problem, truth, belief, gain)
+        return loop_cost(problem, loop, horizon)
+
+    return lax.map(one, pairs)
+
+
+@functools.partial(jax.jit, static_argnames="horizon")
+def _start_slopes(problem: Problem, cases: Any, starts: Any, horizon: int) -> jax.Array:
+    def one(case: jax.Array) -> jax.Array:
+        theta = (case[0], case[1])
+        ends = family_of(problem).bounds(problem, theta)
+        gain = jax.tree.map(lambda low, high: low + case[2] * (high - low), *ends)
+
+        def step(x: jax.Array) -> Pair:
+            move = jax.vmap(jax.vmap(functools.partial(baseline_move, problem, theta, gain)))(x)
+            return move.y, problem.cost(x, move.u)
+
+        def total(x: jax.Array) -> jax.Array:
+            last, cost = roll(step, x, problem.noise, horizon, jax.random.key(0))
+            return cost + problem.q * last * last
+
+        x = jnp.tile(starts[:, None], (1, _PATHS))
+        return jnp.max(jnp.abs(jax.jvp(total, (x,), (jnp.ones_like(x),))[1]))
+
+    return lax.map(one, cases)
+
+
+@jax.jit
+def _starts(problem: Problem, gains: Gains, plants: jax.Array) -> Pair:
+    def one(a: jax.Array, b: jax.Array) -> Pair:
+        gain = gains.optimum(problem, (a, b))[0]
+        upper, lower = (truncation_start(problem, (a, b), gain, side) for side in (True, False))
+        return upper, lower
+
+    return jax.vmap(one)(*plants.T)

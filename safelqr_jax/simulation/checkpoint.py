@@ -1,0 +1,131 @@
+"""The file of a saved controller: plain JSON, with no code in it."""
+
+import json
+import os
+import tomllib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from safelqr_jax.baselines import classes
+from safelqr_jax.errors import InputError
+from safelqr_jax.learners import registry
+from safelqr_jax.learners.interface import Learner
+from safelqr_jax.learners.planner import Knowledge, epoch_end
+from safelqr_jax.problem import checks, files
+from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.problem.text import read_text, write_text
+
+FORMAT_VERSION = 1
+MAX_BYTES = 2**22
+_KIND = "safelqr-jax controller"
+_MALFORMED = (KeyError, TypeError, ValueError, AttributeError, RecursionError)
+
+
+class Setup(NamedTuple):
+    scenario: Scenario
+    learner: Learner
+    horizon: int | None
+    seed: int
+    run: int
+
+
+class State(NamedTuple):
+    """`knowledge` is as of the epoch's start, so that planning again gives the same policy."""
+
+    steps: int
+    infeasible_steps: int
+    infeasible: bool
+    contradicted: bool
+    last: tuple[float, float]
+    epoch_start: int
+    knowledge: Knowledge
+    running: list[float]
+
+
+def write(path: str | os.PathLike[str], setup: Setup, state: State) -> None:
+    leaves = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(state.knowledge)]
+    content = {
+        "kind": _KIND,
+        "format_version": FORMAT_VERSION,
+        **setup._asdict(),
+        "scenario": files.to_toml(setup.scenario.replace(learner_options=())),
+        "own_baseline": isinstance(setup.scenario.baseline, classes.Family),
+        "learner": {"name": setup.learner.name, **registry.describe(setup.learner)},
+        "state": state._asdict() | {"knowledge": leaves},
+    }
+    try:
+        write_text(Path(path), json.dumps(content, indent=1))
+    except OSError as error:
+        raise InputError(f"path: cannot write {path}: {error.strerror}. Choose another.") from None
+
+
+def read(
+    path: str | os.PathLike[str], learner: Learner | None, baseline: classes.Baseline | None
+) -> tuple[Setup, Callable[[Knowledge, Knowledge, int], State]]:
+    """The set-up, and a function that gives the state once a fresh controller shows its shape."""
+    damaged = InputError(
+        f"path: {path} is not a saved controller, or is damaged. Use another copy."
+    )
+    text = read_text(Path(path), "path", MAX_BYTES)
+    try:
+        content = json.loads(text)
+        if content["kind"] != _KIND:
+            raise damaged
+        if content["format_version"] > FORMAT_VERSION:
+            raise InputError(f"path: {path} is from a newer release. Upgrade safelqr-jax.")
+        scenario = files.from_tables(tomllib.loads(content["scenario"]))
+        if content["own_baseline"]:
+            if baseline is None:
+                raise InputError(f"baseline: {path} used the class {scenario.baseline!r}. Pass it.")
+            scenario = scenario.replace(baseline=baseline)
+        chosen = _learner(content["learner"], learner)
+        setup = Setup(scenario, chosen, content["horizon"], content["seed"], content["run"])
+    except _MALFORMED as error:
+        raise error if isinstance(error, InputError) else damaged from None
+
+    def restore(first: Knowledge, later: Knowledge, size: int) -> State:
+        try:
+            return _state(State(**content["state"]), setup, first, later, size)
+        except _MALFORMED:
+            raise damaged from None
+
+    return setup, restore
+
+
+def _learner(saved: dict[str, Any], given: Learner | None) -> Learner:
+    if given is not None:
+        described = {"name": given.name, **registry.describe(given)}
+        if any(described.get(key) != value for key, value in saved.items()):
+            raise InputError(f"learner: the file was saved with {saved}. Pass the same learner.")
+        return given
+    options = {key: value for key, value in saved.items() if key != "kind"}
+    if saved["kind"] not in registry.BUILT_IN or options.get("initial") is not None:
+        raise InputError(f"learner: the file was saved with your own code, {saved}. Pass it again.")
+    return registry.BUILT_IN[saved["kind"]](**options)
+
+
+def _state(saved: State, setup: Setup, first: Knowledge, later: Knowledge, size: int) -> State:
+    start = checks.whole("epoch_start", saved.epoch_start, 0, checks.MAX_HORIZON)
+    steps = checks.whole(
+        "steps", saved.steps, start, epoch_end(setup.learner, start, setup.horizon)
+    )
+    shapes, structure = jax.tree.flatten(later if start else first)
+    leaves = [
+        np.array(leaf, float).reshape(np.shape(shape))
+        for leaf, shape in zip(saved.knowledge, shapes, strict=True)
+    ]
+    running = np.array(saved.running, float).reshape(size)
+    if any(np.isnan(each).any() for each in (running, *leaves)):
+        raise ValueError("a number is missing")
+    return saved._replace(
+        steps=steps,
+        infeasible_steps=checks.whole("infeasible_steps", saved.infeasible_steps, 0, steps),
+        epoch_start=start,
+        last=checks.pair("last", saved.last),
+        knowledge=jax.tree.unflatten(structure, leaves),
+        running=running.tolist(),
+    )

@@ -1,0 +1,220 @@
+"""`Controller`: any learner, one step at a time, in the scenario's absolute units."""
+
+import functools
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from safelqr_jax.baselines.classes import Baseline
+from safelqr_jax.errors import SafeLQRWarning
+from safelqr_jax.learners import registry
+from safelqr_jax.learners.interface import Learner
+from safelqr_jax.learners.planner import Knowledge, Planner, epoch_end, plan_runs
+from safelqr_jax.learners.policy import Policy
+from safelqr_jax.learners.sums import Sums
+from safelqr_jax.problem import checks
+from safelqr_jax.problem.scaled import Problem, scaled
+from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.simulation import checkpoint, streams
+from safelqr_jax.simulation.devices import spread, take
+
+
+class Controller:
+    """Call `act` once per step with the measured position, and apply what it returns.
+
+    Fed the positions of run `run` of a simulation with the same seed, it gives that run's controls.
+    All compilation happens here, so that no step waits for it.
+
+    Attributes:
+        steps: the number of controls given so far.
+        infeasible: whether the last step had no control that was safe for the whole set.
+        infeasible_steps: how many steps had none.
+        contradicted: whether the data have ever ruled out all of Θ.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        learner: str | Learner = "ellipsoid",
+        horizon: int | str | None = None,
+        seed: int = 0,
+        *,
+        run: int = 0,
+        options: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.scenario = scenario
+        self.horizon = None if horizon is None else checks.horizon(horizon)
+        self.seed, self.run = checks.seed(seed), checks.whole("run", run, 0, checks.MAX_RUNS - 1)
+        self._problem = scaled(scenario, self.horizon)
+        (self.learner,) = registry.resolve([learner], scenario, options)
+        self.learner.validate(self._problem, self.horizon)
+        self.steps = self.infeasible_steps = 0
+        self.infeasible = self.contradicted = False
+        self._last = (0.0, 0.0)
+        self._coins = (-1, 0)
+        with jax.enable_x64(True):
+            self._planner = Planner(
+                self.learner, self._problem, self.horizon, self.seed, exact=False
+            )
+            first = self._planner.initial()
+            self._begin(0, first)
+            # A dry run of two more epochs meets every shape that planning will see.
+            for _ in range(2):
+                self._begin(self._end, self._knowledge())
+            self._later = self._known
+            self._begin(0, first)
+
+    def act(self, x: float) -> float:
+        """The control for the position x. A reading that is not a number changes nothing."""
+        position = self._scaled(x)
+        was_contradicted = self.contradicted
+        with jax.enable_x64(True):
+            outcome = self._observe(self._last, position)
+            if self.steps == self._end:
+                self._begin(self.steps, self._knowledge())
+                outcome = self._observe((0.0, 0.0), position)
+        u, self.infeasible = float(outcome[0]), bool(outcome[1])
+        self._last = (position, u)
+        self.steps += 1
+        self.infeasible_steps += self.infeasible
+        if self.contradicted and not was_contradicted:
+            _warn(
+                "the data contradict the box for a and b, or the noise law. Safety is not assured."
+            )
+        if self.infeasible and self.infeasible_steps == 1:
+            _warn(f"no control was safe at x = {x}, so the least unsafe one was given.")
+        return self._absolute(u)
+
+    def skip(self) -> None:
+        """Call after a missed step or an overridden control, so that it is not learnt from."""
+        self._last = (0.0, 0.0)
+
+    @property
+    def estimate(self) -> tuple[float, float]:
+        """The (a, b) that the current policy is made for."""
+        a, b = self._problem.mirror(self._policy.theta)
+        return float(a), float(b)
+
+    @property
+    def confidence_set(self) -> np.ndarray:
+        """The vertices of the polygon that the filter guards against, as rows (a, b) in order."""
+        right, left = np.array(self._policy.region.right), np.array(self._policy.region.left)
+        vertices = np.array(self._problem.mirror(tuple(np.hstack([right, left[:, ::-1]])))).T
+        return vertices[np.sort(np.unique(vertices.round(14), axis=0, return_index=True)[1])]
+
+    def safe_interval(self, x: float) -> tuple[float, float] | None:
+        """The admissible controls that are safe at x for the whole set, or else None."""
+        problem = self._problem
+        with jax.enable_x64(True):
+            ends = self._policy.region.safe_interval(problem.limits, self._scaled(x))
+        least, most = problem.control or (-np.inf, np.inf)
+        low, high = max(float(ends[0]), least), min(float(ends[1]), most)
+        if low > high:
+            return None
+        low, high = sorted((self._absolute(low), self._absolute(high)))
+        return low, high
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Writes the whole state as JSON, atomically."""
+        state = checkpoint.State(
+            self.steps,
+            self.infeasible_steps,
+            self.infeasible,
+            self.contradicted,
+            self._last,
+            self._start,
+            self._known,
+            self._running.tolist(),
+        )
+        setup = checkpoint.Setup(self.scenario, self.learner, self.horizon, self.seed, self.run)
+        checkpoint.write(path, setup, state)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        learner: Learner | None = None,
+        baseline: Baseline | None = None,
+    ) -> "Controller":
+        """Restores a saved controller. A file holds no code, so pass any of your own again."""
+        setup, restore = checkpoint.read(path, learner, baseline)
+        self = cls(setup.scenario, setup.learner, setup.horizon, setup.seed, run=setup.run)
+        state = restore(self._known, self._later, self._running.size)
+        with jax.enable_x64(True):
+            self._begin(state.epoch_start, state.knowledge)
+        self.steps, self.infeasible_steps, self.infeasible, self.contradicted, self._last = state[
+            :5
+        ]
+        self._running = np.array(state.running)
+        return self
+
+    def _begin(self, start: int, known: Knowledge) -> None:
+        planner = self._planner
+        epoch, warm_up = planner.epoch(start), planner.warms_up(start)
+        planned = plan_runs(self.learner, epoch, spread(known, 1), warm_up=warm_up)
+        policy = self._policy = take(jax.device_get(planned), 0)
+        self._start, self._end = start, epoch_end(self.learner, start, self.horizon)
+        self._known = known
+        self.contradicted |= bool(policy.contradicted) and self.steps > 0
+        readings = None if policy.watcher is None else policy.watcher.empty()
+        running, self._unpack = ravel_pytree((jnp.zeros(5), readings))
+        fixed, unpack_fixed = ravel_pytree((self._problem, policy))
+        self._step = functools.partial(_compiled_step(unpack_fixed, self._unpack), fixed)
+        self._running = np.asarray(running)
+        self._observe((0.0, 0.0), 0.0)
+
+    def _observe(self, last: tuple[float, float], x: float) -> np.ndarray:
+        """Learns from the step that led to x, and returns the control and its infeasibility."""
+        block, offset = divmod(self.steps, 64)
+        if block != self._coins[0]:
+            counters = (np.array([value], np.uint64) for value in (self.seed, self.run, 64 * block))
+            self._coins = (block, int(streams.coin_word(*counters)[0]))
+        coin = 2.0 * (self._coins[1] >> offset & 1) - 1
+        outcome = np.asarray(self._step(np.concatenate([(*last, x, coin), self._running])))
+        self._running = outcome[2:]
+        return outcome
+
+    def _knowledge(self) -> Knowledge:
+        products, readings = jax.device_get(self._unpack(jnp.asarray(self._running)))
+        sums = self._known.sums + Sums.from_products(*products)
+        return Knowledge(sums, self._policy.memory, readings)
+
+    def _scaled(self, x: Any) -> float:
+        if getattr(x, "shape", None) == (1,):
+            x = x[0]
+        return (checks.number("x", x) - self.scenario.setpoint) / self._problem.scale
+
+    def _absolute(self, u: float) -> float:
+        control = self.scenario.hold_input + u * self._problem.scale * self._problem.sign
+        low, high = self.scenario.control or (-np.inf, np.inf)
+        return min(max(control, low), high)
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled_step(unpack_fixed: Any, unpack_running: Any) -> Callable[..., jax.Array]:
+    """One step on flat vectors: dispatch costs microseconds for each separate array."""
+
+    def step(fixed: jax.Array, inputs: jax.Array) -> jax.Array:
+        problem: Problem
+        policy: Policy
+        problem, policy = unpack_fixed(fixed)
+        products, readings = unpack_running(inputs[4:])
+        x, u, following, coin = inputs[:4]
+        products += jnp.stack([x * x, x * u, u * u, x * following, u * following])
+        if policy.watcher is not None:
+            readings = policy.watcher.merge(readings, policy.watcher.read(x, u, following))
+        decision = policy.decide(problem, following, coin)
+        return ravel_pytree((decision.u, decision.infeasible.astype(float), products, readings))[0]
+
+    return jax.jit(step)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(f"Controller: {message}", SafeLQRWarning, stacklevel=3)
