@@ -22,9 +22,10 @@ def number(field: str, value: Any, *, infinite: bool = False) -> float:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise InputError(f"{field}: expected a number, got {value!r}.")
-    if value != value:
+    size: Any = abs(value)
+    if size != size:
         raise InputError(f"{field}: NaN is not allowed. Give a number.")
-    if abs(value) > MAX_MAGNITUDE and not (infinite and abs(value) == math.inf):
+    if size > MAX_MAGNITUDE and not (infinite and size == math.inf):
         raise InputError(f"{field}: must be finite and at most {MAX_MAGNITUDE:g} in size.")
     return float(value)
 

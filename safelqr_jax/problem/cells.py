@@ -1,0 +1,119 @@
+"""Columns of a log, from text to numbers and times."""
+
+import re
+import warnings
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.api import guess_datetime_format
+
+from safelqr_jax.errors import InputError
+
+MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "–", "—", "?"])
+_NUMBER = re.compile(r"[+-]?(\d[\d.,']*|[.,]\d+)([eE][+-]?\d+)?")
+_SPACES = "[\u00a0\u202f\u2009']"
+_CLOCK = r"\d{1,3}:\d\d(:\d\d([.,]\d+)?)?"
+_MOST_LOOSE_DATES = 50_000
+
+
+def looks_numeric(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(re.sub(_SPACES, "", cell).strip().replace("−", "-")))
+
+
+def decimal_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark that these numbers prove, or None: 1,234 alone proves nothing."""
+    for cell in filter(looks_numeric, cells):
+        digits = re.sub(_SPACES, "", cell).strip().lstrip("+-−")
+        marks = re.findall("[.,]", digits)
+        if len(set(marks)) == 2:
+            return str(marks[-1])
+        if len(marks) == 1 and not re.fullmatch(r"[1-9]\d{0,2}[.,]\d{3}", digits):
+            return str(marks[0])
+    return None
+
+
+def numbers(column: pd.Series, field: str, decimal: str | None) -> pd.Series:
+    """The column as floats, with NaN for an empty cell. Its index holds line numbers."""
+    text = column
+    if decimal == ",":
+        text = _without_groups(text, ".").str.replace(",", ".", regex=False)
+        text = text.mask(text.eq(column) & column.str.contains(".", regex=False), "mixed")
+    values = pd.to_numeric(text, errors="coerce").astype(float)
+    rest = text[values.isna() & ~is_missing(column)]
+    if len(rest):
+        if decimal is None and (doubtful := rest[rest.str.fullmatch(r"[+-]?\d+,\d{3}")]).size:
+            raise InputError(
+                f"{field}: {doubtful.iloc[0]!r} on line {doubtful.index[0]} could have a decimal "
+                "comma or a thousands separator. Say which with --decimal ',' or --decimal '.'."
+            )
+        tidy = rest.str.replace("−", "-").str.replace(
+            rf"{_SPACES}|(?<=\d) (?=\d{{3}})", "", regex=True
+        )
+        values[rest.index] = pd.to_numeric(_without_groups(tidy, ","), errors="coerce")
+    _refuse_unread(column, ~np.isfinite(values), field, "a number")
+    return values
+
+
+def seconds(column: pd.Series, decimal: str | None) -> tuple[pd.Series, bool]:
+    """Times as numbers, and whether they came from dates or a clock, and so are in seconds."""
+    present = column[~is_missing(column)]
+    if present.empty:
+        raise InputError("time: the column is empty. Name another, or leave the time out.")
+    if looks_numeric(present.iloc[0]) and present.iloc[0].count(".") < 2:
+        return numbers(column, "time", decimal), False
+    if re.fullmatch(_CLOCK, present.iloc[0]):
+        full = present.where(present.str.count(":") == 2, present + ":00").str.replace(",", ".")
+        values = pd.to_timedelta(full, errors="coerce").dt.total_seconds()
+        past_midnight = (values.diff() < -43_200).cumsum()
+        values += 86_400 * past_midnight
+    else:
+        values = _dates(present)
+    values = values.reindex(column.index)
+    _refuse_unread(column, values.isna(), "time", "a time")
+    return values, True
+
+
+def is_missing(column: pd.Series) -> pd.Series:
+    return column.str.lower().isin(MISSING)
+
+
+def _dates(column: pd.Series) -> pd.Series:
+    """Only differences matter, so of day-first and month-first the tighter reading is taken."""
+    readings = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        orders = (False,) if re.match(r"\d{4}", column.iloc[0]) else (False, True)
+        exact = [
+            ("ISO8601", False),
+            *((guess_datetime_format(column.iloc[0], o), o) for o in orders),
+        ]
+        loose = [("mixed", order) for order in orders if len(column) <= _MOST_LOOSE_DATES]
+        for attempts in (exact[:1], exact[1:], loose):
+            for form, order in attempts:
+                if form is not None:
+                    dates = pd.to_datetime(
+                        column, format=form, dayfirst=order, utc=True, errors="coerce"
+                    )
+                    readings.append((dates - dates.min()).dt.total_seconds())
+            if any(reading.notna().all() for reading in readings):
+                break
+    return min(readings, key=lambda reading: (reading.isna().sum(), reading.diff().abs().sum()))
+
+
+def _without_groups(text: pd.Series, mark: str) -> pd.Series:
+    other = "," if mark == "." else "."
+    if not text.str.contains(mark, regex=False).any():
+        return text
+    grouped = text.str.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{mark}]\d{{3}})+([{other}]\d*)?")
+    return text.mask(grouped, text.str.replace(mark, "", regex=False))
+
+
+def _refuse_unread(column: pd.Series, failed: pd.Series, field: str, wanted: str) -> None:
+    bad = column[failed]
+    bad = bad[~is_missing(bad)]
+    if len(bad):
+        raise InputError(
+            f"{field}: {bad.iloc[0][:40]!r} on line {bad.index[0]} is not {wanted} in the form of "
+            "the other rows. Correct the cell, or empty it."
+        )

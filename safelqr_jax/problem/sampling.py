@@ -1,0 +1,79 @@
+"""From a log's rows to steps (x, u, x'), never across a gap."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from safelqr_jax.errors import InputError
+from safelqr_jax.problem.logs import Log
+
+_GAP, _UNEVEN = 1.5, 0.1
+
+
+class Steps(NamedTuple):
+    """`joined[i]` says whether step i begins where step i − 1 ended."""
+
+    x: np.ndarray
+    u: np.ndarray
+    following: np.ndarray
+    joined: np.ndarray
+    duration: float | None
+    warnings: list[str]
+
+
+def steps_of(log: Log, every: int) -> Steps:
+    """Keeps every Nth position of each unbroken stretch, and averages the input between them."""
+    x, u, spacing = log.position, log.input, None
+    notes: list[str] = []
+    linked = np.ones(max(len(x) - 1, 0), bool)
+    if log.time is not None:
+        x, u, linked, spacing, notes = _follow_clock(x, u, log.time)
+    usable = linked & np.isfinite(x[:-1]) & np.isfinite(u[:-1]) & np.isfinite(x[1:])
+    index = np.arange(len(usable))
+    stretch_start = np.maximum.accumulate(np.where(usable, 0, index + 1))
+    length_so_far = index + 1 - stretch_start
+    ends = index[usable & (length_so_far % every == 0)] + 1
+    starts = ends - every
+    if gaps := int(np.sum(usable[:-1] & ~usable[1:])):
+        notes.append(f"The log has {gaps} gaps. No rows were paired across them.")
+    inputs = u[starts[:, None] + np.arange(every if len(starts) else 1)].mean(axis=1)
+    joined = np.concatenate([[False], starts[1:] == ends[:-1]])[: len(starts)]
+    return Steps(x[starts], inputs, x[ends], joined, spacing and spacing * every, notes)
+
+
+def _follow_clock(
+    x: np.ndarray, u: np.ndarray, time: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, list[str]]:
+    """The rows in time order, which neighbours are one step apart, that step, and warnings."""
+    # The clock itself shows whether an empty row hides a missing sample.
+    rows = np.array([x, u, time])[:, np.isfinite(x) | np.isfinite(u) | np.isfinite(time)]
+    notes = []
+    ticks = np.diff(rows[2])
+    if np.sum(ticks < 0) > 9 * np.sum(ticks > 0):
+        rows, ticks = rows[:, ::-1], -ticks[::-1]
+        notes.append("The rows run backwards in time, and were read from the last to the first.")
+    if not np.any(ticks > 0):
+        raise InputError("time: the column never advances. Name another, or leave the time out.")
+    if np.mean(ticks < 0) > _UNEVEN:
+        raise InputError("time: the rows are out of order. Sort them by time.")
+    repeats = ticks == 0
+    copies = repeats & (np.diff(rows[:2]) == 0).all(axis=0)
+    # A coarse clock repeats itself while the plant moves on; a logger's hiccup repeats whole rows.
+    coarse = np.mean(repeats & ~copies) > _UNEVEN
+    if copies.any() and not coarse:
+        rows = rows[:, np.concatenate([[True], ~copies])]
+        ticks = np.diff(rows[2])
+        notes.append(f"{copies.sum()} rows repeat the row before, and were dropped.")
+    tick = float(np.median(ticks[ticks > 0]))
+    linked = (ticks >= 0 if coarse else ticks > 0) & (ticks < _GAP * tick)
+    if coarse:
+        notes.append(
+            "Many times are repeated, so the clock is coarser than the sampling. The rows were "
+            "taken as evenly spaced; uneven sampling cannot be seen."
+        )
+    elif (uneven := np.abs(ticks / tick - 1) > _UNEVEN).any():
+        notes.append(
+            f"The sampling is uneven: {uneven.sum()} of {len(ticks)} intervals are repeated times "
+            f"or over 10% off the usual {tick:g}. The model takes every step to be equally long."
+        )
+    return rows[0], rows[1], linked, float(ticks[linked].mean()), notes
