@@ -1,0 +1,53 @@
+"""The figures of `safelqr kopt` and `safelqr fit`."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from safelqr_jax.baselines.landscape import Landscape
+from safelqr_jax.problem.fitting import Fit
+from safelqr_jax.reports.style import GREY, finish
+
+_MOST_POINTS = 2000
+
+
+def cost_figure(found: Landscape, title: str) -> Figure:
+    """Cost against K."""
+    figure = Figure(figsize=(7.2, 4.4), layout="constrained")
+    ax = figure.add_subplot()
+    ax.plot(found.gains, found.costs, color="#0072b2", label=found.baseline)
+    ax.plot(found.K[0], found.cost, "o", color="#d55e00", label=f"K_opt = {found.K[0]:.4g}")
+    ax.axhline(found.best_safe_cost, color="#009e73", linestyle="--", label="best safe controller")
+    ax.axhline(found.lqr_cost, color=GREY, linestyle=":", label="unconstrained LQR")
+    ax.set_ylim(0.9 * min(found.lqr_cost, found.cost), min(ax.get_ylim()[1], 3 * found.cost))
+    label = "K" if len(found.K) == 1 else "K[0], with the rest of K at its best"
+    finish(ax, title, label, "cost per step")
+    return figure
+
+
+def fit_figure(fit: Fit) -> Figure:
+    """The log against the model run on the input alone, the input, and the residuals."""
+    figure = Figure(figsize=(7.2, 6.4), layout="constrained")
+    top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=(2, 1, 1.2))
+    steps = np.arange(len(fit.residuals))[:: -(-len(fit.residuals) // _MOST_POINTS)]
+    model = "model, from the input alone" if abs(fit.a) < 1 else "model, one step ahead"
+    top.plot(steps, fit._steps.following[steps], ".", color=GREY, markersize=3, label="measured")
+    top.plot(steps, _free_run(fit)[steps], color="#0072b2", label=model)
+    middle.plot(steps, fit._steps.u[steps], color="#009e73", drawstyle="steps-post", linewidth=1)
+    bottom.plot(steps, fit.residuals[steps], ".", color="#d55e00", markersize=3)
+    finish(top, f"x' = {fit.a:.5g} x {fit.b:+.4g} u {fit.c:+.4g}", "", "position")
+    finish(middle, "", "", "input")
+    title = f"one-step residuals: std {fit.std:.3g}, lag-one correlation {fit.correlation:.2f}"
+    finish(bottom, title, "step", "residual")
+    return figure
+
+
+def _free_run(fit: Fit) -> np.ndarray:
+    """The model driven by the input, restarted after each gap; one step ahead if it is unstable."""
+    steps, x, path = fit._steps, 0.0, []
+    stable = abs(fit.a) < 1
+    for start, u, joined in zip(
+        steps.x.tolist(), steps.u.tolist(), steps.joined.tolist(), strict=True
+    ):
+        x = fit.a * (x if joined and stable else start) + fit.b * u + fit.c
+        path.append(x)
+    return np.array(path)

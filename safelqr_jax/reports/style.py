@@ -1,0 +1,95 @@
+"""What the figures share: colours, log axes, legends and saving."""
+
+import io
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib import ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from safelqr_jax.problem.text import atomic
+
+_PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#222222", "#8c8c8c", "#56b4e9")
+_USUAL = ("general", "large_noise", "ellipsoid", "membership", "switching", "unsafe", "static")
+_MARKERS = "osD^vXP*"
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+GREY = "#666666"
+
+
+def styles(learners: Iterable[Any]) -> list[dict[str, Any]]:
+    """A colour and marker for each learner; a built-in one keeps its own in every figure."""
+    names = [str(name) for name in learners]
+    free = [i for i in range(len(_PALETTE)) if i >= len(_USUAL) or _USUAL[i] not in names]
+    others = [name for name in names if name not in _USUAL]
+    slots = [
+        _USUAL.index(name) if name in _USUAL else free[others.index(name) % len(free)]
+        for name in names
+    ]
+    return [{"color": _PALETTE[i], "marker": _MARKERS[i], "markersize": 4} for i in slots]
+
+
+def literal(text: Any) -> str:
+    """Text that matplotlib shows as it is, without reading it as mathematics or hiding it."""
+    text = str(text).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
+def new_axes() -> Axes:
+    """Axes on a figure of their own, outside pyplot. Fixed margins halve the drawing time."""
+    return Figure(figsize=(7.2, 4.4)).add_axes((0.11, 0.12, 0.86, 0.8))
+
+
+def log_axis(ax: Axes, which: str, base: int, values: Any = None) -> None:
+    """A log scale with plain-text ticks, or a symmetric one if `values` are not all positive."""
+    axis, set_scale = (ax.xaxis, ax.set_xscale) if which == "x" else (ax.yaxis, ax.set_yscale)
+    finite = np.array([1.0]) if values is None else np.asarray(values)[np.isfinite(values)]
+    if finite.size == 0:
+        return
+    if (finite <= 0).any():
+        set_scale("symlog", linthresh=10 ** math.ceil(math.log10(max(-finite.min(), 1))))
+    else:
+        set_scale("log", base=base)
+        narrow = values is not None and finite.max() < 30 * finite.min()
+        axis.set_major_locator(ticker.LogLocator(base, (1, 2, 5) if narrow else (1,), numticks=9))
+    axis.set_minor_locator(ticker.NullLocator())
+
+    def label(value: float, _: Any) -> str:
+        if value == 0 or (base == 10 and 0.01 <= abs(value) < 1000):
+            return f"{value:g}"
+        power = math.floor(math.log(abs(value), base) + 1e-9)
+        factor = round(value / float(base) ** power)
+        return {1: "", -1: "−"}.get(
+            factor, f"{factor}×"
+        ) + f"{base}{str(power).translate(_SUPERSCRIPTS)}"
+
+    axis.set_major_formatter(ticker.FuncFormatter(label))
+
+
+def finish(ax: Axes, title: str, xlabel: str, ylabel: str) -> Axes:
+    ax.set_title(literal(title), loc="left", fontsize=11, y=1.0)
+    ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
+    ax.grid(alpha=0.25, linewidth=0.6)
+    ax.spines[["top", "right"]].set_visible(False)
+    count = len(ax.get_legend_handles_labels()[0])
+    if count:
+        ax.legend(fontsize=8.5, ncols=1 + (count > 5), edgecolor="none")
+    return ax
+
+
+def render(figure: Any, kind: str) -> bytes:
+    """The figure as `png` or `pdf`. Journals refuse Type 3 fonts, so PDFs embed TrueType."""
+    buffer = io.BytesIO()
+    with matplotlib.rc_context({"pdf.fonttype": 42}):
+        metadata = {"CreationDate": None} if kind == "pdf" else {}
+        figure.savefig(buffer, format=kind, dpi=120, metadata=metadata)
+    return buffer.getvalue()
+
+
+def save(content: bytes, path: Path) -> None:
+    with atomic(path) as scratch:
+        scratch.write_bytes(content)

@@ -1,0 +1,99 @@
+"""Summaries as columns of text, for the terminal and the page alike."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from safelqr_jax.problem.checks import spell
+from safelqr_jax.reports.summary import PARTS
+
+Columns = dict[str, list[str]]
+
+
+def figure(value: float) -> str:
+    """A number for reading; the CSV has every digit."""
+    if math.isnan(value):
+        return "–"
+    return f"{value:,.0f}" if 1000 <= abs(value) < 1e8 else f"{value:.4g}"
+
+
+def regret_table(summary: pd.DataFrame, fields: list[str]) -> Columns:
+    columns = _labels(summary, fields)
+    columns["paired regret"] = _plus_minus(summary, "paired_regret")
+    columns["regret"] = _plus_minus(summary, "regret")
+    if "regret_vs_best" in summary:
+        columns["against the best"] = _plus_minus(summary, "regret_vs_best")
+    if summary["diverged"].any():
+        columns["diverged, left out"] = _each(summary["diverged"])
+    return columns
+
+
+def slope_table(summary: pd.DataFrame, fields: list[str]) -> Columns:
+    rows = summary.drop_duplicates([*fields, "learner"])
+    columns = _labels(rows, fields)
+    del columns["T"]
+    columns["slope"] = ["–" if math.isnan(slope) else f"{slope:.3f}" for slope in rows["slope"]]
+    columns["95% interval"] = [
+        "–" if math.isnan(low) else f"{low:.3f} to {high:.3f}"
+        for low, high in zip(rows["slope_low"], rows["slope_high"], strict=True)
+    ]
+    return columns
+
+
+def safety_table(summary: pd.DataFrame, fields: list[str]) -> Columns:
+    columns = _labels(summary, fields)
+    columns["runs"] = _each(summary["runs"])
+    for name, heading in (
+        ("runs_with_violation", "with a violation"),
+        ("violation_bound", "chance at most"),
+        ("mean_expected_unsafe_steps", "expected unsafe steps"),
+        ("runs_with_band_exit", "left the band"),
+        ("mean_band_exits", "expected band exits"),
+        ("lost_truth", "lost θ*"),
+        ("infeasible_steps", "infeasible steps"),
+    ):
+        if name in summary:
+            columns[heading] = _each(summary[name])
+    if summary["contradicted"].any():
+        columns["contradict Θ"] = _each(summary["contradicted"])
+    return columns
+
+
+def parts_table(summary: pd.DataFrame, fields: list[str]) -> Columns:
+    parts = {part_name(name): _each(summary[name]) for name in PARTS}
+    return _labels(summary, fields) | parts
+
+
+def comparison_table(comparisons: pd.DataFrame, fields: list[str]) -> Columns:
+    return _labels(comparisons, fields) | {
+        "minus": list(comparisons["minus"]),
+        "difference": _plus_minus(comparisons, "difference"),
+        "lower in": [
+            "–" if math.isnan(s) else f"{s:.0%} of runs" for s in comparisons["share_lower"]
+        ],
+    }
+
+
+def part_name(variable: str) -> str:
+    return variable.removeprefix("regret_").replace("_", "-")
+
+
+def _labels(rows: pd.DataFrame, fields: list[str]) -> Columns:
+    columns = {field: [str(value) for value in rows[field]] for field in (*fields, "learner")}
+    return columns | {"T": [spell(horizon) for horizon in rows["horizon"]]}
+
+
+def _each(values: Any) -> list[str]:
+    return [figure(float(value)) for value in values]
+
+
+def _plus_minus(rows: pd.DataFrame, name: str) -> list[str]:
+    def one(mean: float, half: float) -> str:
+        if math.isnan(half):
+            return figure(mean)
+        return f"{figure(mean)} ± {figure(float(f'{half:.2g}'))}"
+
+    return [
+        one(mean, high - mean) for mean, high in zip(rows[name], rows[f"{name}_high"], strict=True)
+    ]

@@ -1,0 +1,97 @@
+"""Gathers task files into one labelled NetCDF file, holding one task in memory at a time."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import h5netcdf
+import h5py
+import numpy as np
+import xarray as xr
+
+from safelqr_jax.simulation import dataset
+from safelqr_jax.simulation.dataset import VARIABLES, Cell
+from safelqr_jax.sweeps.folder import Folder
+from safelqr_jax.sweeps.tasks import by_run
+
+
+def assemble(folder: Folder, manifest: dict[str, Any], target: Path) -> int:
+    """Writes the dataset to `target`. Returns the number of runs missing; they read as NaN."""
+    vary, horizons = manifest["vary"], manifest["horizons"]
+    outer = {key: _labels(values) for key, values in vary.items()}
+    outer |= {"learner": list(manifest["learners"]), "horizon": horizons}
+    sizes = manifest["sizes"] | {dim: len(labels) for dim, labels in outer.items()}
+    times = np.array(dataset.curve_times(horizons))
+    coordinates = outer | {"run": np.arange(sizes["run"])}
+    if manifest["identity"]["sweep.history"]:
+        coordinates["time"] = times
+    attributes = manifest["attributes"] | {"vary": json.dumps(vary)}
+    xr.Dataset(coords=coordinates, attrs=attributes).to_netcdf(target, engine="h5netcdf")
+
+    moved = [key for key in vary if key in ("plant.a", "plant.b", "plant.truth")]
+    lacking = len(manifest["jobs"]) * sizes["run"]
+    with h5py.File(target, "r+") as raw, h5netcdf.File(raw, "r+") as file:
+        stores: dict[str, tuple[Any, tuple[str, ...]]] = {}
+        for position, first, cell in _cells(folder, manifest):
+            lacking -= len(cell["paired_regret"])
+            place = dict(
+                zip(outer, np.unravel_index(position, [sizes[d] for d in outer]), strict=True)
+            )
+            for name in (name for name in VARIABLES if name in cell):
+                if name not in stores:
+                    swept = tuple(moved if name in "ab" else vary)
+                    dims = (*swept, *dataset.dimensions(name, sizes))
+                    _create(file, name, dims, sizes, dataset.stored_type(name, cell[name]))
+                    stores[name] = raw[name], (*swept, *VARIABLES[name].outer)
+                store, leading = stores[name]
+                inner, values = dataset.placed(name, cell, first, sizes, times)
+                store[(*(int(place[dim]) for dim in leading), *inner)] = values.astype(store.dtype)
+        if not lacking:
+            _drop_fill_values(stores)
+    return lacking
+
+
+def _cells(folder: Folder, manifest: dict[str, Any]) -> Iterator[tuple[int, int, Cell]]:
+    """(job's position, first run, cell) for every readable task, cut to the runs still needed."""
+    finished, runs = folder.finished(), manifest["sizes"]["run"]
+    for position, key in enumerate(manifest["jobs"]):
+        reached = 0
+        for held in sorted(finished.get(key, []), key=lambda each: each.start):
+            first, stop = max(held.start, reached), min(held.stop, runs)
+            if first < stop and (cell := folder.read(key, held)) is not None:
+                part = slice(first - held.start, stop - held.start)
+                yield (
+                    position,
+                    first,
+                    {k: v[..., part] if by_run(k) else v for k, v in cell.items()},
+                )
+                reached = stop
+
+
+def _create(
+    file: Any, name: str, dims: tuple[str, ...], sizes: dict[str, int], dtype: np.dtype
+) -> None:
+    for dim in dims:
+        if dim not in file.dimensions:
+            file.dimensions[dim] = sizes[dim]
+    stored = np.dtype(np.int8) if dtype.kind == "b" else dtype
+    fill = stored.type(np.nan if dtype.kind == "f" else -1)
+    variable = file.create_variable(name, dims, stored, fillvalue=fill)
+    variable.attrs["description"] = VARIABLES[name].meaning
+
+
+def _drop_fill_values(stores: dict[str, tuple[Any, tuple[str, ...]]]) -> None:
+    """With nothing missing, counts and flags can read as integers and booleans."""
+    for store, _ in stores.values():
+        if store.dtype.kind == "i":
+            del store.attrs["_FillValue"]
+            if store.dtype == np.int8:
+                store.attrs["dtype"] = "bool"
+
+
+def _labels(values: list[Any]) -> list[Any]:
+    """Numbers and names label themselves; a pair becomes text such as "[-1.0, 1.0]"."""
+    if all(type(value) is float for value in values):
+        return values
+    return [value if isinstance(value, str) else str(value).lower() for value in values]

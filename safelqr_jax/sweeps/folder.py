@@ -1,0 +1,135 @@
+"""A sweep's folder: its manifest, its lock, and one checksummed file for each finished task."""
+
+import contextlib
+import json
+import re
+import zipfile
+import zlib
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import filelock
+import numpy as np
+
+from safelqr_jax.errors import InputError
+from safelqr_jax.problem.text import PARTIAL, atomic, read_text, write_text
+from safelqr_jax.simulation.dataset import Cell
+from safelqr_jax.simulation.storage import RESULTS
+
+FORMAT_VERSION = 1
+MANIFEST = "sweep.json"
+_MAX_MANIFEST_BYTES = 2**26
+_MANIFEST_KEYS = {"identity", "learners", "vary", "horizons", "sizes", "attributes", "jobs"}
+_TASK_FILE = re.compile(r"([0-9a-f]{24})-(\d+)-(\d+)\.npz")
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    EOFError,
+    ValueError,
+    KeyError,
+    NotImplementedError,
+    OSError,
+)
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path, self._tasks = path, path / "tasks"
+
+    def manifest(self) -> dict[str, Any] | None:
+        """The description of the sweep that last wrote here, if one has."""
+        file = self.path / MANIFEST
+        if not file.exists():
+            return None
+        try:
+            manifest = json.loads(read_text(file, "out", _MAX_MANIFEST_BYTES))
+            newer = manifest["format_version"] > FORMAT_VERSION
+            whole = manifest.keys() >= _MANIFEST_KEYS
+        except (ValueError, KeyError, TypeError):
+            newer, whole = False, False
+        if newer:
+            raise InputError(f"out: {file} is from a newer release. Upgrade safelqr-jax.")
+        if not whole:
+            raise InputError(
+                f"out: {file} is damaged. Delete it and {RESULTS}, and run the sweep again: "
+                "finished tasks are kept."
+            )
+        return dict(manifest)
+
+    def refuse_other(self, new: dict[str, Any]) -> None:
+        """Lists of learners, horizons, runs and varied values may change; nothing else may."""
+        old = self.manifest()
+        if self.path.exists() and not self.path.is_dir():
+            raise InputError(f"out: {self.path} is a file. Give a folder.")
+        if old is None:
+            if (self.path / RESULTS).exists():
+                raise InputError(f"out: {self.path} holds results of no sweep. Use another folder.")
+            return
+        varied = {*old["vary"], *new["vary"]}
+        if varied & {"noise.bound", "noise.kind"}:
+            varied |= {"noise.std", "noise.cutoff"}
+        before, after = dict(old["identity"]), dict(new["identity"])
+        for name in old["learners"].keys() & new["learners"].keys():
+            for option, value in old["learners"][name].items():
+                if f"learner.{option}" not in varied:
+                    before[f"learner.{name}.{option}"] = value
+                    after[f"learner.{name}.{option}"] = new["learners"][name].get(option)
+        for key in sorted({*before, *after} - varied):
+            if before.get(key) != after.get(key):
+                raise InputError(
+                    f"out: {self.path} holds a different experiment: {key} was {before.get(key)} "
+                    f"and is now {after.get(key)}. Use another folder, or change it back."
+                )
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """The operating system drops the lock when its holder dies, so none goes stale."""
+        self._tasks.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(self.path / ".lock", timeout=0)
+        try:
+            lock.acquire()
+        except filelock.Timeout:
+            raise InputError(
+                f"out: another sweep is writing to {self.path}. Wait for it, or use another folder."
+            ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def begin(self, manifest: dict[str, Any]) -> None:
+        """Records the sweep, and clears what a killed one left half written."""
+        write_text(self.path / MANIFEST, json.dumps({"format_version": FORMAT_VERSION, **manifest}))
+        for folder, pattern in ((self._tasks, "*"), (self.path, f"{RESULTS}.*")):
+            for leftover in folder.glob(f".{pattern}{PARTIAL}"):
+                leftover.unlink()
+
+    def finished(self) -> dict[str, list[range]]:
+        """The runs on disk for each job's key, going by file names."""
+        found = defaultdict(list)
+        for file in self._tasks.glob("*.npz"):
+            if match := _TASK_FILE.fullmatch(file.name):
+                found[match[1]].append(range(int(match[2]), int(match[3])))
+        return found
+
+    def file(self, key: str, runs: range) -> Path:
+        return self._tasks / f"{key}-{runs.start}-{runs.stop}.npz"
+
+    def write(self, key: str, runs: range, cell: Cell) -> None:
+        file = self.file(key, runs)
+        content: dict[str, Any] = {"format_version": FORMAT_VERSION, "task": file.stem, **cell}
+        with atomic(file) as scratch, scratch.open("wb") as stream:
+            np.savez(stream, **content)
+
+    def read(self, key: str, runs: range) -> Cell | None:
+        """The task's results, or None if the file fails its checksums or is not that task's."""
+        file = self.file(key, runs)
+        try:
+            with file.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
+                cell = dict(archive)
+            whole = cell.pop("task") == file.stem and len(cell["paired_regret"]) == len(runs)
+            return cell if whole and cell.pop("format_version") <= FORMAT_VERSION else None
+        except (*_DAMAGE, TypeError, RuntimeError):
+            return None

@@ -1,0 +1,156 @@
+"""A sweep: a scenario, the fields to vary, and the requests that make up its grid."""
+
+import copy
+import dataclasses
+import itertools
+import math
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pydantic
+
+from safelqr_jax.errors import InputError, SafeLQRWarning
+from safelqr_jax.problem import files
+from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.simulation.request import (
+    DEFAULT_HORIZONS,
+    DEFAULT_LEARNERS,
+    DEFAULT_RUNS,
+    Request,
+    make_request,
+)
+
+MAX_POINTS = 10_000
+MAX_FIELDS = 16
+_SETTINGS = ("fast_forward", "decompose", "against_best", "history", "precision")
+
+
+@dataclasses.dataclass(frozen=True)
+class Sweep:
+    """A grid of simulations. The arguments are those of `simulate`, and:
+
+    Attributes:
+        vary: lists of values by field, such as `{"cost.r": [1, 10], "learner.delta": [0.1, 0.01]}`.
+            Each field becomes a dimension of the results.
+    """
+
+    scenario: Scenario
+    learners: Sequence[Any] = DEFAULT_LEARNERS
+    horizons: Sequence[Any] = DEFAULT_HORIZONS
+    runs: int = DEFAULT_RUNS
+    seed: int = 0
+    vary: Mapping[str, Sequence[Any]] = dataclasses.field(default_factory=dict)
+    _: dataclasses.KW_ONLY
+    fast_forward: bool = False
+    decompose: bool = False
+    against_best: bool = False
+    history: bool = True
+    precision: str = "float64"
+
+
+class _SweepTable(files.Table):
+    learners: Any = DEFAULT_LEARNERS
+    horizons: Any = DEFAULT_HORIZONS
+    runs: Any = DEFAULT_RUNS
+    seed: Any = 0
+    vary: dict[str, Any] = pydantic.Field(default_factory=dict)
+    fast_forward: Any = False
+    decompose: Any = False
+    against_best: Any = False
+    history: Any = True
+    precision: Any = "float64"
+
+
+def load_sweep(path: str | os.PathLike[str]) -> Sweep:
+    """The sweep in a scenario file that has a `[sweep]` table."""
+    tables = files.read_tables(path)
+    scenario = files.from_tables(tables)
+    if "sweep" not in tables:
+        raise InputError(f"sweep: {path} has no [sweep] table. Add one, or use `safelqr run`.")
+    table = vars(files.parse_table(_SweepTable, tables["sweep"], "sweep"))
+    vary = files.dotted(table["vary"])
+    bound = tables.get("noise", {}).get("bound")
+    if bound is not None and vary.keys() & {"noise.kind", "noise.cutoff"}:
+        # The file fixes the bound, so the standard deviation has to follow the law.
+        vary.setdefault("noise.bound", [bound])
+    table["vary"] = vary
+    return Sweep(scenario, **table)
+
+
+def varied_fields(sweep: Sweep) -> dict[str, list[Any]]:
+    """The checked values of each varied field, as plain Python."""
+    if not isinstance(sweep.vary, Mapping):
+        raise InputError('sweep.vary: expected lists by field, such as {"cost.r": [1, 10]}.')
+    fields = {}
+    for key, given in files.dotted(sweep.vary).items():
+        if "." not in key or key.startswith("sweep.") or "/" in key:
+            raise InputError(
+                f"sweep.vary.{key}: only scenario fields and learner options can vary. Name one "
+                'with its table, such as "cost.r" or "learner.delta".'
+            )
+        if not isinstance(given, list | tuple | range | np.ndarray) or not len(given):
+            raise InputError(f"sweep.vary.{key}: expected a list of one or more values.")
+        fields[key] = given
+    points = math.prod(map(len, fields.values()))
+    if points > MAX_POINTS or len(fields) > MAX_FIELDS:
+        raise InputError(
+            f"sweep.vary: {points:,} grid points over {len(fields)} fields is past the limit of "
+            f"{MAX_POINTS:,} over {MAX_FIELDS}. Use fewer values, or split the sweep."
+        )
+    plain = {key: [_plain(value) for value in values] for key, values in fields.items()}
+    for key, values in plain.items():
+        if len(set(map(repr, values))) < len(values):
+            raise InputError(f"sweep.vary.{key}: a value is there twice. Remove one.")
+    return plain
+
+
+def expand(sweep: Sweep) -> list[Request]:
+    """One validated request for each grid point, with the last field changing fastest."""
+    if not isinstance(sweep.scenario, Scenario):
+        raise InputError("scenario: expected a Scenario. Get one from load_scenario().")
+    fields, base = varied_fields(sweep), files.to_tables(sweep.scenario)
+    if "noise.bound" in fields and "noise.std" not in fields:
+        del base["noise"]["std"]
+    base["baseline"]["kind"] = sweep.scenario.baseline
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SafeLQRWarning)
+        requests = [
+            _request(sweep, base, dict(zip(fields, values, strict=True)))
+            for values in itertools.product(*fields.values())
+        ]
+    if messages := list(dict.fromkeys(str(each.message) for each in caught)):
+        more = f" ({len(messages) - 1} more like it in this sweep.)" if messages[1:] else ""
+        warnings.warn(messages[0] + more, SafeLQRWarning, stacklevel=3)
+    return requests
+
+
+def _request(sweep: Sweep, base: dict[str, Any], point: dict[str, Any]) -> Request:
+    tables = {name: copy.copy(table) for name, table in base.items()}
+    if point.get("noise.kind", "truncated_gaussian") != "truncated_gaussian":
+        tables["noise"].pop("cutoff", None)
+    options = {}
+    try:
+        for key, value in point.items():
+            if key.startswith("learner."):
+                options[key.removeprefix("learner.")] = value
+            else:
+                files.set_key(tables, key, value)
+        scenario = files.from_tables(tables)
+        settings = {name: getattr(sweep, name) for name in _SETTINGS}
+        return make_request(
+            scenario, sweep.learners, sweep.horizons, sweep.runs, sweep.seed, options, **settings
+        )
+    except InputError as error:
+        where = ", ".join(f"{key} = {value}" for key, value in point.items())
+        raise InputError(f"{error} (At the grid point {where}.)" if where else str(error)) from None
+
+
+def _plain(value: Any) -> Any:
+    """Lists for sequences and floats for numbers, so that 1 and 1.0 are the same point."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    return float(value) if type(value) is int and abs(value) < 2**63 else value

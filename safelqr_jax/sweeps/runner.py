@@ -1,0 +1,177 @@
+"""Running, resuming and previewing a sweep."""
+
+import contextlib
+import itertools
+import os
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from safelqr_jax.errors import InputError, SafeLQRWarning
+from safelqr_jax.learners.registry import describe
+from safelqr_jax.problem import checks
+from safelqr_jax.problem.files import to_toml
+from safelqr_jax.problem.text import atomic
+from safelqr_jax.simulation import batches, dataset
+from safelqr_jax.simulation.devices import find_devices
+from safelqr_jax.simulation.simulate import warn_of_flags
+from safelqr_jax.simulation.storage import RESULTS, open_results
+from safelqr_jax.sweeps import tasks
+from safelqr_jax.sweeps.assembly import assemble
+from safelqr_jax.sweeps.executors import executor
+from safelqr_jax.sweeps.folder import Folder
+from safelqr_jax.sweeps.grid import Sweep, expand, load_sweep, varied_fields
+from safelqr_jax.sweeps.tasks import Job, Task
+
+MAX_WORKERS = 256
+
+
+class SweepError(RuntimeError):
+    """Some tasks failed. The others are saved, and running the sweep again retries these."""
+
+    def __init__(self, failures: dict[str, str]) -> None:
+        lines = [f"  {label}: {cause}" for label, cause in itertools.islice(failures.items(), 20)]
+        heading = f"{len(failures)} tasks failed. The rest are saved; run again to retry these."
+        super().__init__("\n".join([heading, *lines]))
+        self.failures = failures
+
+
+class Preview(NamedTuple):
+    """What a sweep still has to do. `steps` counts a fast-forwarded epoch by its cost in steps."""
+
+    pending: list[Task]
+    finished: int
+    steps: float
+    disk_bytes: int
+
+
+def run_sweep(
+    sweep: Sweep | str | os.PathLike[str],
+    out: str | os.PathLike[str],
+    *,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    device: str | None = None,
+    progress: Callable[[float], None] | None = None,
+) -> xr.Dataset:
+    """Computes whatever the folder `out` lacks, writes `results.nc` there, and opens it.
+
+    Tasks run in this process on all local devices, unless `workers` starts a local Dask cluster, or
+    `scheduler` or `client` names your own. Raises `SweepError` at the end if any task failed.
+    """
+    if sum(each is not None for each in (workers, scheduler, client)) > 1:
+        raise InputError("workers: give only one of workers, scheduler and client.")
+    if workers is not None:
+        workers = checks.whole("workers", workers, 1, MAX_WORKERS)
+    jobs, manifest, _ = _prepare(sweep)
+    platform = "cpu" if device is None else device.partition(":")[0]
+    if workers is None and scheduler is None and client is None:
+        platform = find_devices(device)[0].platform
+    folder, failures = Folder(Path(out)), {}
+    folder.refuse_other(manifest)
+    with folder.locked():
+        folder.refuse_other(manifest)
+        folder.begin(manifest)
+        pending = _pending(folder, jobs, platform, repair=True)
+        total, done = sum(map(_work, pending)), 0.0
+        if pending:
+            with executor(workers, scheduler, client, device) as execute:
+                for task, outcome in execute(pending):
+                    if isinstance(outcome, BaseException):
+                        failures[task.label] = f"{type(outcome).__name__}: {outcome}"
+                    else:
+                        folder.write(task.job.key, task.runs, outcome)
+                    done += _work(task)
+                    if progress is not None:
+                        progress(min(done / total, 1.0))
+        if any(map(folder.finished().get, manifest["jobs"])):
+            with atomic(folder.path / RESULTS) as scratch:
+                assemble(folder, manifest, scratch)
+    if failures:
+        raise SweepError(failures)
+    result = open_results(folder.path)
+    warn_of_flags(result)
+    return result
+
+
+def preview(sweep: Sweep | str | os.PathLike[str], out: str | os.PathLike[str] | None) -> Preview:
+    """Validates the sweep and lists its tasks. Writes nothing."""
+    jobs, manifest, size = _prepare(sweep)
+    if out is None:
+        pending, finished = [task for job in jobs for task in tasks.missing(job, [])], 0
+    else:
+        folder = Folder(Path(out))
+        folder.refuse_other(manifest)
+        pending, held = _pending(folder, jobs, "cpu", repair=False), folder.finished()
+        finished = sum(len(held.get(key, [])) for key in set(manifest["jobs"]))
+    # The results are on disk twice: as tasks, and gathered.
+    return Preview(pending, finished, sum(map(_work, pending)), 2 * size)
+
+
+@contextlib.contextmanager
+def current_results(path: Path) -> Iterator[xr.Dataset]:
+    """The results of a run's or a sweep's folder. A sweep may be unfinished, or still running."""
+    folder = Folder(path)
+    manifest = folder.manifest()
+    if manifest is None:
+        with open_results(path) as result:
+            yield result
+        return
+    with tempfile.TemporaryDirectory(dir=path, prefix=".") as scratch:
+        file = Path(scratch) / RESULTS
+        if assemble(folder, manifest, file) == len(manifest["jobs"]) * manifest["sizes"]["run"]:
+            file = path / RESULTS
+            if not file.exists():
+                raise InputError(f"results: no task in {path} has finished yet. Run the sweep.")
+        with open_results(file) as result:
+            yield result
+
+
+def _prepare(given: Sweep | str | os.PathLike[str]) -> tuple[list[Job], dict[str, Any], int]:
+    """The jobs, the manifest, and the dataset's size in bytes."""
+    sweep = given if isinstance(given, Sweep) else load_sweep(given)
+    vary, requests = varied_fields(sweep), expand(sweep)
+    labels = [
+        "".join(f"{key} = {value}, " for key, value in zip(vary, values, strict=True))
+        for values in itertools.product(*vary.values())
+    ]
+    jobs, first = tasks.jobs(requests, labels), requests[0]
+    shapes = {(str(each.scenario.baseline), repr(each.learners)): each for each in requests}
+    all_sizes = [batches.inner_sizes(each) for each in shapes.values()]
+    sizes = {dim: max(each[dim] for each in all_sizes) for dim in all_sizes[0]}
+    manifest = {
+        "identity": tasks.identity(first),
+        "learners": {learner.name: describe(learner) for learner in first.learners},
+        "vary": vary,
+        "horizons": list(first.horizons),
+        "sizes": sizes,
+        "attributes": dataset.attributes(first) | {"scenario": to_toml(sweep.scenario)},
+        "jobs": [job.key for job in jobs],
+    }
+    return jobs, manifest, len(requests) * dataset.estimated_bytes(first, sizes)
+
+
+def _pending(folder: Folder, jobs: list[Job], platform: str, *, repair: bool) -> list[Task]:
+    finished, pending = folder.finished(), []
+    # A learner that lacks a varied option computes the same at each of its values.
+    for job in {job.key: job for job in reversed(jobs)}.values():
+        sound = []
+        for runs in finished.get(job.key, []):
+            if folder.read(job.key, runs) is not None:
+                sound.append(runs)
+            elif repair:
+                file = folder.file(job.key, runs)
+                file.unlink()
+                message = f"{file} was damaged. Redoing {Task(job, runs).label}."
+                warnings.warn(message, SafeLQRWarning, stacklevel=3)
+        pending.append(list(tasks.missing(job, sound, platform)))
+    return [task for group in reversed(pending) for task in group]
+
+
+def _work(task: Task) -> float:
+    return len(task.runs) * batches.work_per_run(task.job.request)
