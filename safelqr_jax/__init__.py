@@ -80,34 +80,34 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from safelqr_jax.errors import InputError, SafeLQRWarning
-    from safelqr_jax.problem.noise import Noise
-    from safelqr_jax.problem.scenario import Scenario
-    from safelqr_jax.problem.files import load_scenario
-    from safelqr_jax.problem.fitting import fit_log
     from safelqr_jax.baselines.classes import Baseline
     from safelqr_jax.baselines.costs import exact_cost, monte_carlo_cost
     from safelqr_jax.baselines.kopt import k_opt
     from safelqr_jax.baselines.optimal import best_safe_cost, best_safe_policy
+    from safelqr_jax.errors import InputError, SafeLQRWarning
     from safelqr_jax.learners.assumptions import check
+    from safelqr_jax.learners.ellipsoid import Ellipsoid
+    from safelqr_jax.learners.general import General
     from safelqr_jax.learners.interface import Epoch, Learner
+    from safelqr_jax.learners.large_noise import LargeNoise
+    from safelqr_jax.learners.membership import Membership
     from safelqr_jax.learners.policy import Policy
     from safelqr_jax.learners.region import Region
     from safelqr_jax.learners.sums import Sums
-    from safelqr_jax.learners.general import General
-    from safelqr_jax.learners.large_noise import LargeNoise
     from safelqr_jax.learners.switching import Switching
-    from safelqr_jax.learners.ellipsoid import Ellipsoid
-    from safelqr_jax.learners.membership import Membership
     from safelqr_jax.learners.yardsticks import Static, Unsafe
+    from safelqr_jax.problem.files import load_scenario
+    from safelqr_jax.problem.fitting import fit_log
+    from safelqr_jax.problem.noise import Noise
+    from safelqr_jax.problem.scenario import Scenario
+    from safelqr_jax.reports import plots
+    from safelqr_jax.reports.page import write_report
+    from safelqr_jax.reports.summary import summarize
+    from safelqr_jax.simulation.controller import Controller
     from safelqr_jax.simulation.simulate import simulate
     from safelqr_jax.simulation.storage import open_results, save_results
-    from safelqr_jax.simulation.controller import Controller
-    from safelqr_jax.reports.summary import summarize
-    from safelqr_jax.reports.page import write_report
     from safelqr_jax.sweeps.grid import Sweep, load_sweep
     from safelqr_jax.sweeps.runner import SweepError, run_sweep
-    from safelqr_jax.reports import plots
 
 
 def __getattr__(name: str) -> Any:

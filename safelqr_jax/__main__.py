@@ -1,0 +1,8 @@
+"""`python -m safelqr_jax` is the command `safelqr`."""
+
+import sys
+
+from safelqr_jax.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,84 @@
+"""`safelqr kopt` and `safelqr check`: what can be said before any learning."""
+
+import dataclasses
+from pathlib import Path
+
+from safelqr_jax.cli import common, terminal
+from safelqr_jax.cli.common import Value
+
+
+def kopt(
+    scenario: str,
+    /,
+    *,
+    theta: tuple[float, float] | None = None,
+    horizon: Value | None = None,
+    baseline: str | None = None,
+    plot: Path | None = None,
+    overwrite: bool = False,
+    json: bool = False,
+) -> None:
+    """Find the best gain for known dynamics, and plot cost against K.
+
+    Args:
+        scenario: A built-in name or a TOML file.
+        theta: a and b. By default the scenario's truth, or else the centre of its box.
+        horizon: By default the long run.
+        baseline: truncated_linear, safe_linear, truncated_affine or truncated_tanh.
+        plot: A .png, .pdf or .svg file. By default a new file here.
+        overwrite: Replace the plot if it exists.
+        json: Print JSON.
+    """
+    from safelqr_jax.baselines.landscape import landscape
+    from safelqr_jax.problem import checks
+    from safelqr_jax.reports.diagnostics import cost_figure
+
+    chosen = common.scenario_from(scenario, baseline)
+    file = common.plot_file(plot, f"{Path(scenario).stem}-kopt.png", overwrite)
+    a, b = theta or chosen.truth or (sum(chosen.a) / 2, sum(chosen.b) / 2)
+    steps = None if horizon is None else checks.horizon(horizon)
+    found = landscape(chosen, (a, b), steps)
+    span = "long run" if steps is None else f"T = {checks.spell(steps)}"
+    title = f"{chosen.name} at a = {a:g}, b = {b:g}, {span}"
+    common.save_plot(cost_figure(found, title), file)
+    if json:
+        numbers = {key: v for key, v in found._asdict().items() if key not in ("gains", "costs")}
+        numbers["K"] = found.K.squeeze()
+        terminal.print_json({"theta": [a, b], "horizon": steps, **numbers, "plot": str(file)})
+        return
+    costs = (found.cost, found.best_safe_cost, found.lqr_cost)
+    columns = {
+        "controller": [found.baseline, "best safe, long run", "unconstrained LQR, long run"],
+        "K": [", ".join(f"{k:.5g}" for k in found.K), "", f"{found.lqr_gain:.5g}"],
+        "cost per step": [f"{cost:#.6g}" for cost in costs],
+    }
+    terminal.print_table(title, columns)
+    print(f"Plot: {file}")
+
+
+def check(
+    scenario: str, /, *, horizon: Value = "2^16", baseline: str | None = None, json: bool = False
+) -> None:
+    """Check the paper's assumptions over the whole box, and say which theorem applies.
+
+    Args:
+        scenario: A built-in name or a TOML file.
+        horizon: T, as 65536, 1e6 or 2^20.
+        baseline: truncated_linear, safe_linear, truncated_affine or truncated_tanh.
+        json: Print JSON.
+    """
+    from safelqr_jax.learners import assumptions
+
+    chosen = common.scenario_from(scenario, baseline)
+    found = assumptions.check(chosen, horizon)
+    if json:
+        terminal.print_json(dataclasses.asdict(found))
+        return
+    findings = found.findings.values()
+    columns = {
+        "": [each.title for each in findings],
+        "verdict": [each.verdict for each in findings],
+        "numbers": [each.text for each in findings],
+    }
+    terminal.print_table(f"{chosen.name} at T = {horizon}", columns, text=True)
+    print(found.conclusion)

@@ -1,0 +1,111 @@
+"""Terminal output. Results go to standard output; progress, warnings and errors do not."""
+
+import contextlib
+import json
+import math
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+from safelqr_jax.errors import SafeLQRWarning
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def complain(message: str, kind: str = "error") -> None:
+    print(f"{kind}: {message}", file=sys.stderr)
+
+
+def show_warnings() -> None:
+    """Each warning once, as one plain line; those that differ only in the horizon count as one."""
+    seen = set()
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        topic = str(message).partition(" at T = ")[0]
+        if topic not in seen:
+            seen.add(topic)
+            complain(str(message), "warning")
+
+    warnings.simplefilter("always", SafeLQRWarning)
+    warnings.showwarning = show
+
+
+@contextlib.contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
+    """Yields a function that takes the share done."""
+    from rich import progress
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    columns = (
+        progress.TextColumn(label),
+        progress.BarColumn(),
+        progress.TaskProgressColumn(),
+        progress.TimeRemainingColumn(),
+        progress.TextColumn("left"),
+    )
+    quiet = not console.is_terminal
+    with progress.Progress(*columns, console=console, transient=True, disable=quiet) as bar:
+        task = bar.add_task(label, total=1.0)
+        yield lambda share: bar.update(task, completed=share)
+
+
+def print_table(title: str, columns: dict[str, list[str]], *, text: bool = False) -> None:
+    """Cells are never read as markup. `text` aligns all columns left."""
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
+    for index, heading in enumerate(columns):
+        table.add_column(
+            Text(heading), justify="left" if text or not index else "right", overflow="fold"
+        )
+    for row in zip(*columns.values(), strict=True):
+        table.add_row(*map(Text, row))
+    console = Console(width=None if sys.stdout.isatty() else 110)
+    console.print(Text(title, style="bold"), table, "")
+
+
+def print_json(content: Any) -> None:
+    """Strict JSON: a number that is not finite becomes null."""
+
+    def clean(value: Any) -> Any:
+        value = value.tolist() if hasattr(value, "tolist") else value
+        if isinstance(value, dict):
+            return {key: clean(each) for key, each in value.items()}
+        if isinstance(value, list | tuple):
+            return [clean(each) for each in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    print(json.dumps(clean(content), indent=2, allow_nan=False))
+
+
+def present(result: "xr.Dataset", folder: Any, *, as_json: bool) -> None:
+    """Writes the report into `folder`, and prints its tables."""
+    from safelqr_jax.reports import page, summary, tables
+
+    rows, fields = summary.summarize(result), summary.swept_fields(result)
+    report = page.write_page(result, rows, folder)
+    notices = list(page.notices(result, rows))
+    if as_json:
+        header = {"format_version": 1, "scenario": result.attrs["scenario_name"]}
+        files = {"results": str(folder / "results.nc"), "report": str(report)}
+        print_json(header | files | {"notices": notices, "summary": rows.to_dict("records")})
+        return
+    if len(rows) <= 120:
+        name, runs = result.attrs["scenario_name"], result.sizes["run"]
+        title = f"{name}: mean regret over {runs:,} runs, with 95% intervals"
+        approximate = " (fast-forward)" if summary.is_fast_forward(result) else ""
+        print_table(title + approximate, tables.regret_table(rows, fields))
+        if result.sizes["horizon"] > 1:
+            print_table("Slope of log paired regret on log T", tables.slope_table(rows, fields))
+        if summary.PARTS[0] in rows:
+            print_table("Where regret comes from", tables.parts_table(rows, fields))
+        print_table(f"Safety. {page.safety_note(result)}", tables.safety_table(rows, fields))
+    for notice in notices:
+        print(notice)
+    print(f"Report: {report}\nData, tables and figures: {folder}")
