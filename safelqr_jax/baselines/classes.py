@@ -147,6 +147,12 @@ def family_of(problem: Problem) -> Family:
     return BUILT_IN[problem.baseline]
 
 
+def gain_size(problem: Problem) -> int:
+    """How many numbers K holds."""
+    ends = jax.eval_shape(family_of(problem).bounds, problem, problem.centre)
+    return sum(leaf.size for leaf in jax.tree.leaves(ends[0]))
+
+
 def truncate(problem: Problem, theta: Pair, nominal: Number, x: Number) -> Move:
     """The control nearest to `nominal` that is safe for θ, or else the least unsafe one."""
     a, b = theta

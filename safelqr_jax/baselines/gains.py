@@ -6,7 +6,7 @@ The functions here expect a concrete problem and float64.
 import functools
 import math
 import warnings
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from safelqr_jax.baselines import moments
-from safelqr_jax.baselines.classes import family_of
+from safelqr_jax.baselines.classes import family_of, gain_size
 from safelqr_jax.baselines.costs import Horizon, expected_cost
 from safelqr_jax.baselines.kopt import STEPS, KOpt, exact_optimum, search_table
 from safelqr_jax.baselines.optimal import riccati
@@ -27,6 +27,7 @@ MARGINS = (0.0, 0.2, 0.5)
 """Safety margins at which the change of K_opt is tabulated, as shares of the nearer limit."""
 
 _POLE_TILE = 13
+_TABLE_STEPS, _SCALAR_STEPS = 7, 16
 _SIDES = (5, 9, 17)
 _TOLERANCE = 1e-5
 
@@ -42,13 +43,10 @@ class Gains(Struct):
 class PoleGains(Gains):
     """For the linear class: the grid search and refinement, on a table of moments."""
 
-    _static: ClassVar[tuple[str, ...]] = ("steps",)
-
     table: Number
-    steps: int = STEPS
 
     def optimum(self, problem: Problem, theta: Pair) -> tuple[Tree, Number]:
-        return search_table(problem, theta, self.table, None, self.steps)[:2]
+        return search_table(problem, theta, self.table, None, _TABLE_STEPS)[:2]
 
 
 class BoxGains(Gains):
@@ -147,10 +145,10 @@ def table_poles(problem: Problem) -> np.ndarray:
     return np.concatenate([sign * moments.POLES for sign in signs])
 
 
-def pole_gains(at_poles: np.ndarray, steps: int = STEPS) -> PoleGains:
+def pole_gains(at_poles: np.ndarray) -> PoleGains:
     """Gains from the moments (moment, pole) at `table_poles`."""
     sides = at_poles.reshape(4, -1, len(moments.POLES))
-    return PoleGains(np.asarray(_fit_table(sides[:, [0, -1]])), steps)
+    return PoleGains(np.asarray(_fit_table(sides[:, [0, -1]])))
 
 
 def moments_at(problem: Problem, horizon: int | None, poles: np.ndarray) -> np.ndarray:
@@ -183,7 +181,9 @@ def _look_up(gains: Gains, problem: Problem, theta: Pair) -> tuple[Tree, Number]
 @functools.lru_cache(maxsize=1024)
 def _optimum(problem: Problem, theta: Pair, horizon: int | None) -> KOpt:
     point = (np.float64(theta[0]), np.float64(theta[1]))
-    found = jax.device_get(exact_optimum(problem, point, Horizon.of(horizon, HORIZON_BITS)))
+    steps = _SCALAR_STEPS if gain_size(problem) == 1 else STEPS
+    form = Horizon.of(horizon, HORIZON_BITS)
+    found = jax.device_get(exact_optimum(problem, point, form, None, steps))
     if not np.isfinite(found.cost):
         a, b = problem.mirror(theta)
         raise InputError(

@@ -136,11 +136,11 @@ def search_table(
     allowed = at_nodes[0] <= largest
     grid_costs = jnp.where(allowed, moments.table_cost(problem, theta, at_nodes), jnp.inf)
     node = best_index(grid_costs)
-    polynomials = table[(a < 0).astype(node.dtype), node]
+    nearby = moments.interpolant(table[(a < 0).astype(node.dtype), node])
     start = node.astype(a.dtype) * cell
 
     def quantities(point: jax.Array) -> list[jax.Array]:
-        return moments.interpolate(polynomials, (point - start) / cell)
+        return nearby((point - start) * moments.CELLS)
 
     last = jnp.where(largest == 1, 1.0, moments.pole_position(largest))
     found = descend(
@@ -148,7 +148,7 @@ def search_table(
         start,
         jnp.min(grid_costs),
         (jnp.maximum(start - cell, 0), jnp.minimum(start + cell, last)),
-        optimizer or default_optimizer(cell),
+        optimizer or default_optimizer(cell, 1),
         steps,
     )
     best, path = gain(quantities(found.point)[0]), gain(quantities(found.path)[0])
@@ -177,7 +177,7 @@ def _search_class(
     grid = jnp.asarray(unit_grid(low.size, GRID_POINTS), low.dtype)
     grid_costs = lax.map(objective, grid)
     node = best_index(grid_costs)
-    optimizer = optimizer or default_optimizer(len(grid) ** (-1 / low.size))
+    optimizer = optimizer or default_optimizer(len(grid) ** (-1 / low.size), low.size)
     found = descend(objective, grid[node], grid_costs[node], (0.0, 1.0), optimizer, steps)
     gains = jax.vmap(gain)
     return KOpt(

@@ -5,6 +5,7 @@ q E x² + (r/b²) ((c − a)² E x² + 2 (c − a) E xd + E d²), in which nothi
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -105,11 +106,12 @@ def moment_cost(problem: Problem, theta: Pair, pole: Number, moments: Any) -> Nu
     return problem.q * first + problem.r / (b * b) * effort
 
 
-def interpolate(polynomials: jax.Array, cells: Number) -> list[jax.Array]:
-    """The five quantities at `cells` spacings from the node that `polynomials` belong to."""
-    return [
-        functools.reduce(lambda total, term: total * cells + term, list(column[::-1]))
-        for column in polynomials.T
+def interpolant(polynomials: jax.Array) -> Callable[[Number], list[jax.Array]]:
+    """The five quantities, as a function of the distance in cells from the polynomials' node."""
+    # Split up here, so that under vmap the search's loop reads contiguous arrays.
+    columns = [jnp.unstack(column[::-1]) for column in jnp.unstack(polynomials, axis=1)]
+    return lambda cells: [
+        functools.reduce(lambda total, term: total * cells + term, column) for column in columns
     ]
 
 

@@ -15,18 +15,17 @@ from safelqr_jax.pytrees import Pair
 PATHS = 64
 _BLOCK = 256
 _SHORTEST = 1024
-_REFINEMENT_STEPS = 32
 
 
 class SampledGains:
     """Rolls out every pole of the table on common noise, and keeps the moments over time.
 
-    An error δ in K costs about T δ², so the paths are √T long, which makes δ shrink like T^(−1/4).
+    An error δ in K costs about T δ², so the paths lengthen like √T and δ shrinks like T^(−1/4).
     They also last many relaxation times, so that a slow plant has settled.
     """
 
     def __init__(self, problem: Problem, horizon: int, seed: int) -> None:
-        length = max(_SHORTEST, math.sqrt(horizon), 64 * relaxation_time(problem))
+        length = max(_SHORTEST, math.sqrt(horizon) / 4, 64 * relaxation_time(problem))
         poles, random = table_poles(problem), np.random.default_rng(seed)
         x, total = np.zeros((PATHS, len(poles))), np.zeros((3, len(poles)))
         times, records = [0], [np.zeros((4, len(poles)))]
@@ -54,7 +53,7 @@ class SampledGains:
         # E x'² − E y² is the noise's variance, 1. Dividing by its sampled value removes the
         # sampling error of a linear loop altogether, and much of a clipped one's.
         variance = first - (self._poles**2 * xx + 2 * self._poles * xd + dd)
-        return pole_gains(means / np.maximum(variance, 0.25), _REFINEMENT_STEPS)
+        return pole_gains(means / np.maximum(variance, 0.25))
 
 
 @jax.jit

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax import lax
 
-from safelqr_jax.pytrees import Pair
+from safelqr_jax.pytrees import Pair, clamp
 
 Objective = Callable[[jax.Array], jax.Array]
 
@@ -23,9 +23,26 @@ class Descent(NamedTuple):
     path_costs: jax.Array
 
 
-def default_optimizer(cell: float) -> optax.GradientTransformation:
-    """Rprop uses the gradient's sign alone, so one setting serves costs of any size."""
+def default_optimizer(cell: float, dimensions: int) -> optax.GradientTransformation:
+    """Neither choice depends on the cost's size, so one setting serves every r/q."""
+    if dimensions == 1:
+        return secant(cell)
     return optax.rprop(cell / 4, eta_plus=1.1, min_step_size=1e-14, max_step_size=cell)
+
+
+def secant(cell: float) -> optax.GradientTransformation:
+    """The secant method on a scalar's gradient, with steps of at most one grid cell."""
+
+    def init(point: Any) -> Any:
+        return point, jnp.zeros_like(point), jnp.zeros_like(point)
+
+    def update(gradient: Any, state: Any, point: Any = None) -> tuple[Any, Any]:
+        moved, change, curvature = point - state[0], gradient - state[1], state[2]
+        curvature = jnp.where(moved * change > 0, change / moved, curvature)
+        step = jnp.where(curvature > 0, gradient / curvature, jnp.sign(gradient) * cell / 8)
+        return -clamp(step, (-cell, cell)), (point, gradient, curvature)
+
+    return optax.GradientTransformation(init, update)
 
 
 def unit_grid(dimensions: int, points: int) -> np.ndarray:
@@ -68,21 +85,25 @@ def descend(
         gradient, value = jax.jacfwd(lambda z: (objective(z),) * 2, has_aux=True)(point)
         return value, gradient
 
+    def keep_best(best: Pair, point: jax.Array, cost: jax.Array) -> Pair:
+        return optax.tree.where(cost < best[1], (point, cost), best)
+
+    # The evaluation comes last and travels in the carry, or XLA would repeat it for each use.
     def step(carry: Any, _: None) -> tuple[Any, Any]:
-        point, state, best, best_cost = carry
-        cost, gradient = value_and_gradient(point)
-        # Where the loop is unstable there is no gradient; head back to the best point.
-        usable = jnp.isfinite(cost) & jnp.all(jnp.isfinite(gradient))
-        gradient = jnp.where(usable, gradient, point - best)
-        better = cost < best_cost
-        best, best_cost = jnp.where(better, point, best), jnp.where(better, cost, best_cost)
-        update, state = transformation.update(
+        point, cost, gradient, state, best = carry
+        best = keep_best(best, point, cost)
+        update, updated = transformation.update(
             gradient, state, point, value=cost, grad=gradient, value_fn=projected
         )
         moved = jnp.clip(point + jnp.asarray(update, point.dtype), *bounds)
-        return (moved, state, best, best_cost), (point, cost)
+        # At first, and where the loop is unstable, there is no gradient: head for the best point.
+        usable = jnp.isfinite(cost) & jnp.all(jnp.isfinite(gradient))
+        point, state = optax.tree.where(usable, (moved, updated), ((point + best[0]) / 2, state))
+        cost, gradient = value_and_gradient(point)
+        return (point, cost, gradient, state, best), (point, cost)
 
-    start_cost = jnp.where(jnp.isnan(start_cost), jnp.inf, start_cost)
-    carry = (start, transformation.init(start), start, start_cost)
-    (_, _, best, best_cost), (path, path_costs) = lax.scan(step, carry, length=steps)
-    return Descent(best, best_cost, path, path_costs)
+    unknown = jnp.full_like(start_cost, jnp.inf)
+    best = start, jnp.where(jnp.isnan(start_cost), unknown, start_cost)
+    carry = (start, unknown, jnp.zeros_like(start), transformation.init(start), best)
+    (point, cost, _, _, best), path = lax.scan(step, carry, length=steps)
+    return Descent(*keep_best(best, point, cost), *path)

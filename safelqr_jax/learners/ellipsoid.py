@@ -53,7 +53,7 @@ class Ellipsoid(Learner):
     def epoch_end(self, start: int, horizon: int | None) -> int:
         """Early epochs may double: little regret is at stake in them."""
         length = max(min(start, 16 * math.isqrt(start)), int(start * (self.growth - 1)))
-        return start + 32 * max(1, length // 32)
+        return start + (64 * (length // 64) or 32)
 
     def initial_memory(self, problem: Problem) -> Tree:
         return Polygon.whole_box(problem)

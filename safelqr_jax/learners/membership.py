@@ -34,13 +34,13 @@ class Strips(Watcher):
         return jnp.full_like(self.levels, _NO_CUT), jnp.zeros_like(self.levels)
 
     def read(self, x: Number, u: Number, following: Number) -> Tree:
-        inverse = 1 / x
+        inverse = 1 / jnp.where(abs(x) > _SMALLEST_POSITION, x, jnp.nan)
         # The strip is widened by the rounding error of the step itself.
         rounding = max(1e-9, 64 * float(jnp.finfo(x.dtype).eps))
         width = (self.bound + rounding * (self.bound + abs(x) + abs(following))) * abs(inverse)
-        reach = self.sides * (following - self.levels * u) * inverse + width
-        usable = abs(x) > _SMALLEST_POSITION
-        return jnp.where(usable, reach, _NO_CUT), jnp.broadcast_to(-u * inverse, reach.shape)
+        centre, slope = (following * inverse)[None], (-u * inverse)[None]
+        # A step too near the origin reads as NaN, which is never the deeper cut.
+        return self.sides * (centre + self.levels * slope) + width[None], slope
 
     @staticmethod
     def merge(first: Tree, second: Tree, xp: Tree = jnp) -> Tree:

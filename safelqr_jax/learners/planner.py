@@ -5,10 +5,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from safelqr_jax.baselines import gains as tables
-from safelqr_jax.baselines.classes import as_gain
 from safelqr_jax.baselines.moments import has_shortcut
 from safelqr_jax.baselines.sampled_gains import SampledGains
 from safelqr_jax.errors import InputError
@@ -95,12 +93,6 @@ def plan_runs(learner: Learner, epoch: Epoch, knowledge: Knowledge, *, warm_up: 
         policy = learner.warm_up(informed) if warm_up else learner.plan(informed)
         if not isinstance(policy, Policy):
             raise InputError(f"{learner.name}.plan: must return a Policy.")
-        estimate = tuple(policy.theta if policy.estimate is None else policy.estimate)
-        radius = policy.radius
-        if radius is None:
-            sides = zip(estimate, policy.region.extent(), strict=True)
-            radius = jnp.max(jnp.array([abs(end - mid) for mid, ends in sides for end in ends]))
-        gain = as_gain(policy.gain, float)
-        return cast(policy.replace(estimate=estimate, radius=radius, gain=gain), float)
+        return policy.completed(informed.problem)
 
     return jax.vmap(one, in_axes=-1, out_axes=-1)(knowledge)

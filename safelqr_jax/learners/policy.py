@@ -1,13 +1,13 @@
 """What runs during an epoch: a nominal controller, a dither and the safety filter."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 
-from safelqr_jax.baselines.classes import family_of
+from safelqr_jax.baselines.classes import as_gain, family_of
 from safelqr_jax.learners.region import Region
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Number, Pair, Struct, Tree, clamp
+from safelqr_jax.pytrees import Number, Pair, Struct, Tree, cast, clamp
 
 
 class Decision(NamedTuple):
@@ -20,13 +20,13 @@ class Decision(NamedTuple):
 
 
 class Watcher(Struct):
-    """A statistic of single steps, beyond the least-squares sums. It must be mergeable."""
+    """A statistic of single steps, beyond the least-squares sums. Runs may be on the last axis."""
 
     def empty(self) -> Tree:
         raise NotImplementedError
 
     def read(self, x: Number, u: Number, following: Number) -> Tree:
-        """The statistic of one step. The step (0, 0, anything) must read as `empty`."""
+        """The statistic of one step. A step with x = u = 0 must read as `empty`."""
         raise NotImplementedError
 
     @staticmethod
@@ -55,6 +55,22 @@ class Policy(Struct):
     contradicted: Number = 0.0
     memory: Tree = ()
     watcher: Watcher | None = None
+    _feasible: Tree = None
+
+    def completed(self, problem: Problem) -> Self:
+        """The policy with its defaults filled in, ready to `decide`."""
+        estimate = tuple(self.theta if self.estimate is None else self.estimate)
+        radius = self.radius
+        if radius is None:
+            sides = zip(estimate, self.region.extent(), strict=True)
+            radius = jnp.max(jnp.array([abs(end - mid) for mid, ends in sides for end in ends]))
+        filled = self.replace(
+            estimate=estimate,
+            radius=radius,
+            gain=as_gain(self.gain, float),
+            _feasible=self.region.feasible_positions(problem.limits),
+        )
+        return cast(filled, float)
 
     def nominal(self, problem: Problem, x: Number) -> Number:
         """Truncation for `theta` is left out: the filter's interval lies inside it anyway."""
@@ -67,10 +83,11 @@ class Policy(Struct):
 
     def decide(self, problem: Problem, x: Number, coin: Number) -> Decision:
         wanted = self.wanted(problem, x, coin)
-        lower, upper = self.region.safe_interval(problem.limits, x)
-        infeasible = lower > upper
+        interval = self.region.safe_interval(problem.limits, x)
+        # The same as an empty interval, but a count of such steps need not compute the interval.
+        infeasible = (x < self._feasible[0]) | (x > self._feasible[1])
         fallback = self.region.least_unsafe(problem.limits, x)
-        safest = jnp.where(infeasible, fallback, clamp(wanted, (lower, upper)))
+        safest = jnp.where(infeasible, fallback, clamp(wanted, interval))
         u = problem.saturate(safest)
         if problem.control is not None:
             infeasible |= u != safest

@@ -1,9 +1,11 @@
 """A fixed-size outer bound of an intersection of half-planes and an ellipse."""
 
+import itertools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from safelqr_jax.learners.region import Region
 from safelqr_jax.learners.sums import Sums
@@ -62,8 +64,8 @@ class Polygon(Struct):
 
         def levels(offsets: jax.Array) -> jax.Array:
             crossings = jnp.where(turn > 0, jnp.diff(offsets) / turn, self.b[0])
-            ends = jnp.stack(self.b)
-            return jnp.sort(jnp.concatenate([ends, jnp.clip(crossings, *self.b)]))
+            rising = [self.b[0], *jnp.minimum(crossings, self.b[1]), self.b[1]]
+            return jnp.stack(list(itertools.accumulate(rising, jnp.maximum)))
 
         right_b, left_b = levels(self.right), levels(self.left)
         right = jax.vmap(self.a_range)(right_b)[1], right_b
@@ -89,9 +91,10 @@ def enclose(planes: HalfPlanes, gram: Sums, radius: Number) -> tuple[Polygon, Nu
     Every edge touches the exact intersection. The radius may be infinite.
     """
     spread = jnp.sqrt(gram.vv / gram.xx)
-    lean = jnp.where(gram.slope > 0, -1.0, 1.0)
-    slopes = -gram.slope + lean * spread * jnp.tan(jnp.array(_ANGLES))
-    slopes = -jnp.sort(-jnp.append(slopes, 0.0))
+    tangents = np.tan(_ANGLES)
+    slopes = -gram.slope + spread * jnp.where(gram.slope > 0, -tangents, tangents[::-1])
+    # Puts a slope of 0 in its place among the falling ones, so that Θ's own sides are kept.
+    slopes = jnp.clip(0.0, jnp.append(slopes, -jnp.inf), jnp.append(jnp.inf, slopes))
     zero = jnp.zeros_like(slopes)
     directions = Polygon(slopes, zero, zero, (zero[0], zero[0])).half_planes()
     normal, offset, length = _whitened(directions, gram)

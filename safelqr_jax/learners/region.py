@@ -48,6 +48,17 @@ class Region(Struct):
         lower = functools.reduce(at_least, candidates(bottom, self.left))
         return jnp.where(positive, lower, -upper), jnp.where(positive, upper, -lower)
 
+    def feasible_positions(self, limits: Pair) -> Pair:
+        """The positions at which `safe_interval` is not empty. They form an interval around 0."""
+        (a, b), (other_a, other_b) = (vertex[:, None] for vertex in self.right), self.left
+        closing = a / b - (other_a / other_b)[None]
+
+        def reach(top: Number, bottom: Number) -> Number:
+            room = top / b - (bottom / other_b)[None]
+            return jnp.min(jnp.where(closing > 0, room / closing, jnp.inf))
+
+        return -reach(-limits[0], -limits[1]), reach(limits[1], limits[0])
+
     def least_unsafe(self, limits: Pair, x: Number) -> Number:
         """The control whose worst violations above and below are equal."""
         return ((limits[0] + limits[1]) / 2 - self.pivot[0] * x) * (1 / self.pivot[1])

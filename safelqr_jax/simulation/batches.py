@@ -2,10 +2,9 @@
 
 from collections.abc import Callable, Iterator
 
-import jax
 import numpy as np
 
-from safelqr_jax.baselines.classes import family_of
+from safelqr_jax.baselines.classes import gain_size
 from safelqr_jax.learners.planner import Planner, schedule
 from safelqr_jax.problem.scaled import scaled
 from safelqr_jax.simulation.dataset import Cell, curve_times
@@ -48,14 +47,13 @@ def work_per_run(request: Request) -> float:
 def inner_sizes(request: Request) -> dict[str, int]:
     """The length of each dimension inside a cell, at its largest."""
     problem = scaled(request.scenario, request.horizons[-1])
-    ends = jax.eval_shape(family_of(problem).bounds, problem, problem.centre)
     return {
         "run": request.runs,
         "recorded_run": request.trajectories,
         "step": request.recorded_steps(request.horizons[-1]),
         "side": 2,
         "time": len(curve_times(request.horizons)),
-        "component": sum(leaf.size for leaf in jax.tree.leaves(ends[0])),
+        "component": gain_size(problem),
         "epoch": max(
             sum(1 for _ in schedule(learner, horizon))
             for learner in request.learners

@@ -15,7 +15,7 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.pytrees import Tree
 
 QUADRATURE_TILE = 16
-_CPU_LANES, _ACCELERATOR_LANES = 256, 2**16
+_CPU_LANES, _ACCELERATOR_LANES = 128, 2**16
 
 
 def find_devices(choice: str | None) -> list[Any]:

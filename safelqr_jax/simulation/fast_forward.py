@@ -16,7 +16,7 @@ from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, Tree
 from safelqr_jax.simulation import streams
 from safelqr_jax.simulation.devices import each_lane
-from safelqr_jax.simulation.kernel import Actors, is_unsafe
+from safelqr_jax.simulation.kernel import Actors, is_outside
 
 
 class Rates(NamedTuple):
@@ -103,7 +103,7 @@ def _policy_rates(problem: Problem, decompose: bool, actor: Actors) -> Rates:
     if problem.band is not None:
         low, high = problem.band
         outside = problem.noise.survival(high - y) + problem.noise.survival(y - low)
-    events = [decision.u != decision.wanted, decision.infeasible, is_unsafe(problem, x, y), outside]
+    events = [decision.u != decision.wanted, decision.infeasible, is_outside(y, problem.limits), outside]
     xx = jnp.sum(weights * x * x)
     slope = jnp.sum(weights * x * u) / xx
     return Rates(

@@ -1,6 +1,7 @@
 """The inner loop: a fixed policy and the paired baseline, stepped over a tile of lanes."""
 
 import functools
+import importlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.flatten_util import ravel_pytree
 
 from safelqr_jax.baselines.classes import baseline_move, truncate
 from safelqr_jax.learners.policy import Policy
@@ -15,13 +17,8 @@ from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, Tree, cast
 from safelqr_jax.simulation import streams
 
-try:
-    from jax.experimental.xla_metadata import xla_metadata_call  # type: ignore[attr-defined, unused-ignore]
-except ImportError:
-    from jax.experimental.scheduling_groups import xla_metadata_call  # type: ignore[no-redef, unused-ignore]
-
-BLOCK = 32
-"""Steps whose noise is drawn together. Blocks start at multiples of it, and it divides 64."""
+BLOCK = 64
+"""Steps whose noise is drawn together. One word holds their coins."""
 MAX_LENGTH = 2**15
 """The most steps a lane takes in one call, so that each count fits in 16 bits."""
 COUNTS = ("boundary", "infeasible", "violations", "band_exits")
@@ -37,7 +34,7 @@ class Actors(NamedTuple):
 
 
 class Lanes(NamedTuple):
-    """Each lane steps from `start` to `stop`.
+    """Each lane steps from its own time `start`.
 
     `positions` are the learner's, the baseline's and, when regret is decomposed, that of the
     learner's nominal controller without the filter.
@@ -45,7 +42,6 @@ class Lanes(NamedTuple):
 
     actors: Actors
     start: Number
-    stop: Number
     positions: tuple[Number, ...]
 
 
@@ -62,108 +58,127 @@ class Tally(NamedTuple):
     readings: Tree
 
 
-def is_unsafe(problem: Problem, x: Number, y: Number) -> Number:
-    """Whether the expected position y is outside the limits, beyond rounding. NaN is."""
-    tolerance = max(1e-9, 64 * float(jnp.finfo(y.dtype).eps)) * (1 + abs(x))
-    return ~((y - tolerance <= problem.limits[1]) & (y + tolerance >= problem.limits[0]))
+def is_outside(y: Number, limits: Pair) -> Number:
+    """Whether y is outside the limits, beyond rounding. NaN is."""
+    rounding = max(1e-10, 4 * float(jnp.finfo(y.dtype).eps))
+    low, high = limits
+    return ~((y >= low - rounding * (10 - low)) & (y <= high + rounding * (10 + high)))
 
 
-def step(
-    problem: Problem, actors: Actors, tally: Tally, w: Number, coin: Number, live: Number
-) -> Tally:
-    """One step of one lane. A lane that is not live stays as it is."""
+@jax.jit
+def step(problem: Problem, actors: Actors, tally: Tally, w: Number, coin: Number) -> Tally:
+    """One step of all lanes."""
+    moved, u = jax.vmap(functools.partial(_step_lane, problem), -1, -1)(actors, tally, w, coin)
+    if (watcher := actors.policy.watcher) is None:
+        return moved
+    # Outside vmap, which would transpose the watcher's arrays on every step.
+    reading = watcher.read(tally.positions[0], u, moved.positions[0])
+    return moved._replace(readings=watcher.merge(tally.readings, reading))
+
+
+def _step_lane(
+    problem: Problem, actors: Actors, tally: Tally, w: Number, coin: Number
+) -> tuple[Tally, Number]:
     (a, b), policy, (x, base, *shadows) = actors.truth, actors.policy, tally.positions
-    decision = policy.decide(problem, x, coin)
-    u = jnp.where(live, decision.u, 0.0)
+    u, wanted, infeasible = policy.decide(problem, x, coin)
     y = a * x + b * u
-    following = jnp.where(live, y + w, x)
+    following = y + w
     paired = baseline_move(problem, actors.truth, actors.baseline_gain, base)
-
-    def excess(position: Number, control: Number) -> Number:
-        state = position * position - base * base
-        return problem.q * state + problem.r * (control * control - paired.u * paired.u)
-
-    positions = [following, jnp.where(live, paired.y + w, base)]
-    excesses = [excess(x, u)]
+    positions = [following, paired.y + w]
+    terms = [x * x, x * u, u * u, x * following, u * following, problem.cost(base, paired.u)]
     for shadow in shadows:
         control = truncate(problem, policy.theta, policy.wanted(problem, shadow, coin), shadow).u
-        positions.append(jnp.where(live, a * shadow + b * control + w, shadow))
-        excesses.append(excess(shadow, control))
+        positions.append(a * shadow + b * control + w)
+        terms.append(problem.cost(shadow, control))
 
-    counted = jnp.where(live, x, 0.0)
-    terms = [counted * counted, x * u, u * u, counted * following, u * following]
-    terms += [jnp.where(live, each, 0.0) for each in excesses]
-    events = [u != decision.wanted, decision.infeasible, is_unsafe(problem, x, y)]
+    events = [u != wanted, infeasible, is_outside(y, problem.limits)]
     if problem.band is not None:
-        events.append(is_unsafe(problem.replace(limits=problem.band), x, following))
-    flags = sum(
-        jnp.where(event, np.uint64(1 << 16 * i), np.uint64(0)) for i, event in enumerate(events)
-    )
-    readings = tally.readings
-    if policy.watcher is not None:
-        readings = policy.watcher.merge(readings, policy.watcher.read(counted, u, following))
-    return Tally(
-        tuple(positions),
-        tuple(total + term for total, term in zip(tally.sums, terms, strict=True)),
-        tally.counts + jnp.where(live, flags, np.uint64(0)),
-        readings,
-    )
+        events.append(is_outside(following, problem.band))
+    counts = tally.counts
+    for slot, event in enumerate(events):
+        counts = jnp.where(event, counts + np.uint64(1 << 16 * slot), counts)
+    sums = tuple(total + term for total, term in zip(tally.sums, terms, strict=True))
+    return Tally(tuple(positions), sums, counts, tally.readings), u
 
 
-def advance(problem: Problem, seed: Number, lanes: Lanes, dtype: Any = np.float64) -> Tally:
-    """Steps every lane. The state has type `dtype`; sums reach float64 after each block."""
-    law, width = problem.noise, lanes.start.shape[-1]
+def advance(problem: Problem, seed: Number, lanes: Lanes, steps: Number, dtype: Any) -> Tally:
+    """Steps every lane, from an even time unless `steps` is under a block.
+
+    The state has type `dtype`. Sums become float64, and costs differences, after each block.
+    """
+    law, run, width = problem.noise, lanes.actors.run, lanes.start.shape[-1]
     problem = cast(problem, dtype)
-    actors = Actors(lanes.actors.run, *cast(lanes.actors[1:], dtype))
-    origin = lanes.start - lanes.start % np.uint64(BLOCK)
-    first, last = (lanes.start - origin).astype(dtype), (lanes.stop - origin).astype(dtype)
-    step_lanes = jax.vmap(functools.partial(step, problem), in_axes=-1, out_axes=-1)
+    actors = Actors(run, *cast(lanes.actors[1:], dtype))
     pairs = np.arange(BLOCK // 2, dtype=np.uint64)
+    one, block = np.uint64(1), np.uint64(BLOCK)
 
-    def words(block: Number) -> jax.Array:
-        index = (origin >> np.uint64(1))[None] + (block * np.uint64(BLOCK // 2) + pairs)[:, None]
-        return streams.bits(seed, actors.run[None], streams.NOISE, index)
+    def words(index: Number) -> jax.Array:
+        offsets = index * np.uint64(BLOCK // 2) + pairs
+        pair = (lanes.start >> one)[None] + offsets[:, None]
+        return streams.bits(seed, run[None], streams.NOISE, pair)
 
-    def one_block(carry: Any) -> Any:
-        block, drawn, totals = carry
-        elapsed = block * np.uint64(BLOCK)
-        coins = streams.coin_word(seed, actors.run, origin + elapsed)
+    def gathered(totals: Tally, loop: Callable[[Tally], Tally]) -> Tally:
+        tally = loop(totals._replace(sums=tuple(jnp.zeros(width, dtype) for _ in totals.sums)))
+        base, *shadows = tally.sums[5:]
+        own = problem.q * tally.sums[0] + problem.r * tally.sums[2]
+        terms = (*tally.sums[:5], *(cost - base for cost in (own, *shadows)))
+        sums = tuple(t + term.astype(t.dtype) for t, term in zip(totals.sums, terms, strict=True))
+        return tally._replace(sums=sums)
+
+    def whole_block(index: Number, carry: tuple[jax.Array, Tally]) -> tuple[jax.Array, Tally]:
+        coins = streams.coin_word(seed, run, lanes.start + index * block)
 
         def two_steps(tally: Tally, inputs: Any) -> tuple[Tally, None]:
             pair, encoded = inputs
             for parity, w in enumerate(streams.decode_noise(law, encoded, dtype)):
-                offset = pair * np.uint64(2) + np.uint64(parity)
-                time = (elapsed + offset).astype(dtype)
-                live = (time >= first) & (time < last)
-                tally = step_lanes(actors, tally, w, streams.coin(coins, offset, dtype), live)
+                coin = streams.coin(coins, pair + pair + np.uint64(parity), dtype)
+                tally = step(problem, actors, tally, w, coin)
             return tally, None
 
-        fresh = totals._replace(sums=tuple(jnp.zeros(width, dtype) for _ in totals.sums))
-        tally = lax.scan(two_steps, fresh, (pairs, streams.encode_noise(law, drawn)))[0]
-        sums = tuple(t + s.astype(t.dtype) for t, s in zip(totals.sums, tally.sums, strict=True))
+        inputs = pairs, streams.encode_noise(law, carry[0])
+        totals = gathered(carry[1], lambda tally: lax.scan(two_steps, tally, inputs)[0])
         # Bits are drawn a block ahead: two short loops overlap better in a CPU than one long one.
-        return block + np.uint64(1), words(block + np.uint64(1)), tally._replace(sums=sums)
+        return words(index + one), totals
+
+    def one_step(offset: Number, tally: Tally) -> Tally:
+        w, coin = streams.at_time(law, seed, run, lanes.start + offset, dtype)
+        return step(problem, actors, tally, w, coin)
 
     watcher = actors.policy.watcher
     empty = Tally(
         cast(lanes.positions, dtype),
         tuple(jnp.zeros(width) for _ in range(4 + len(lanes.positions))),
         jnp.zeros(width, np.uint64),
-        None if watcher is None else jax.vmap(type(watcher).empty, -1, -1)(watcher),
+        None if watcher is None else watcher.empty(),
     )
-    steps = jnp.max(lanes.stop - origin)
-    start = (np.uint64(0), words(np.uint64(0)), empty)
-    return lax.while_loop(lambda carry: carry[0] * np.uint64(BLOCK) < steps, one_block, start)[2]
+    blocks, zero = lax.div(steps, block), np.uint64(0)
+    totals = lax.fori_loop(zero, blocks, whole_block, (words(zero), empty))[1]
+    return gathered(totals, functools.partial(lax.fori_loop, blocks * block, steps, one_step))
 
 
 @functools.cache
 def compiled(platform: str, dtype: Any, built_in: bool) -> Callable[..., Tally]:
     """`advance`, compiled for a platform. `built_in` says that the loop holds no user's code."""
-    function = functools.partial(advance, dtype=dtype)
     if platform != "cpu":
-        return jax.jit(function)
-    if built_in:
-        # One native function for the whole loop, in place of a runtime call per fused operation.
-        # XLA cannot do that for every operation that a user's function might hold.
-        function = xla_metadata_call(xla_cpu_small_call="true", inlineable="false")(function)
+        return jax.jit(functools.partial(advance, dtype=dtype))
+    merged = built_in and jax.__version_info__ < (0, 11)
+    function = functools.partial(_as_one_kernel if merged else advance, dtype=dtype)
     return jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512})
+
+
+def _as_one_kernel(problem: Problem, seed: Number, lanes: Lanes, steps: Number, dtype: Any) -> Tally:
+    """`advance` as one native function, in place of a runtime call for each fused operation.
+
+    Those calls take half the time in JAX 0.10, and little in later releases. XLA cannot merge every
+    operation that a user's function might hold. It also aborts on an argument that the merged
+    function does not use, so all the floats travel in one vector.
+    """
+    tagged_call = importlib.import_module("jax.experimental.scheduling_groups").xla_metadata_call
+    floats, unravel = ravel_pytree(cast((problem, lanes.actors[1:], lanes.positions), float))
+
+    @tagged_call(xla_cpu_small_call="true", inlineable="false")
+    def call(floats: Number, seed: Number, run: Number, start: Number, steps: Number) -> Tally:
+        problem, fixed, positions = unravel(floats)
+        return advance(problem, seed, Lanes(Actors(run, *fixed), start, positions), steps, dtype)
+
+    return call(floats, seed, lanes.actors.run, lanes.start, steps)

@@ -61,41 +61,47 @@ class Stepper:
         """Steps from `start` to `stop`, in chunks short enough for progress and Ctrl-C."""
         total = None
         while start < stop:
-            edges = self._edges(len(actors.run), start, stop)
-            chunk = self._chunk(actors, positions, edges)
+            count, length = self._cut(len(actors.run), start, stop)
+            chunk = self._chunk(actors, positions, start, count, length)
             if chunk is None:
                 self._lead *= 4
                 continue
             total = chunk if total is None else total.then(chunk, actors.policy)
-            progress(int(edges[-1]) - start)
-            start, positions = int(edges[-1]), chunk.positions
+            progress(count * length)
+            start, positions = start + count * length, chunk.positions
         assert total is not None
         return total
 
-    def _edges(self, runs: int, start: int, stop: int) -> np.ndarray:
-        """The cut into segments that covers the most steps per unit of time."""
-        pool, lead, origin = self._pool, self._lead, start - start % BLOCK
-        capacity = pool.width * pool.workers
-        most = 1 if lead > _LONGEST_LEAD else max(1, min(4 * capacity // runs, capacity))
+    def _cut(self, runs: int, start: int, stop: int) -> tuple[int, int]:
+        """The number and length of the segments that cover the most steps per unit of time."""
+        if start % 2 and stop - start >= BLOCK:
+            return 1, 1
+        lead, capacity = self._lead, self._pool.width * self._pool.workers
+        most = min(4 * capacity // runs, capacity, (stop - start) // lead)
+        if most < 2 or lead > _LONGEST_LEAD:
+            return 1, min(stop - start, MAX_LENGTH)
         counts = np.arange(1, most + 1)
         longest = np.where(counts > 1, max(MAX_LENGTH, 8 * lead), MAX_LENGTH)
-        lengths = np.minimum(-((origin - stop) // (counts * BLOCK)) * BLOCK, longest)
+        lengths = np.minimum((stop - start) // (2 * counts) * 2, longest)
+        covered = counts * lengths
         each = lengths + _CALL_OVERHEAD + (counts > 1) * (lead + _CALL_OVERHEAD)
-        time = -(-runs * counts // capacity) * each
-        best = np.argmax(np.minimum(counts * lengths, stop - origin) / time)
-        edges = origin + lengths[best] * np.arange(counts[best] + 1)
-        return np.unique(np.clip(edges, start, stop)).astype(np.uint64)
+        each += _CALL_OVERHEAD * (covered < stop - start)
+        best = np.argmax(covered / (-(-runs * counts // capacity) * each))
+        return int(counts[best]), int(lengths[best])
 
-    def _chunk(self, actors: Actors, positions: np.ndarray, edges: np.ndarray) -> Stretch | None:
+    def _chunk(
+        self, actors: Actors, positions: np.ndarray, start: int, count: int, length: int
+    ) -> Stretch | None:
         """The segments joined up, or None if a seam differs."""
-        runs, count = len(actors.run), len(edges) - 1
-        starts, stops = np.repeat(edges[:-1], runs), np.repeat(edges[1:], runs)
+        runs = len(actors.run)
+        starts = np.repeat(start + length * np.arange(count, dtype=np.uint64), runs)
         if count == 1:
-            return self._run(Lanes(actors, starts, stops, tuple(positions)))
-        actors_by_lane, positions = take((actors, positions), np.tile(np.arange(runs), count))
-        leads = np.minimum(starts - edges[0], np.uint64(self._lead))
-        entry = self._run(Lanes(actors_by_lane, starts - leads, starts, tuple(positions))).positions
-        lanes = self._run(Lanes(actors_by_lane, starts, stops, tuple(entry)))
+            return self._run(Lanes(actors, starts, tuple(positions)), length)
+        by_lane, guesses = take((actors, positions), np.tile(np.arange(runs), count))
+        early = np.maximum(starts, start + self._lead) - np.uint64(self._lead)
+        entry = self._run(Lanes(by_lane, early, tuple(guesses)), self._lead).positions
+        entry[:, :runs] = positions
+        lanes = self._run(Lanes(by_lane, starts, tuple(entry)), length)
         tolerance = 1e-12 if self._dtype == np.float64 else 1e-5
         exits = lanes.positions[:, :-runs]
         if not np.allclose(entry[:, runs:], exits, tolerance, tolerance, equal_nan=True):
@@ -107,25 +113,25 @@ class Stepper:
             readings = functools.reduce(functools.partial(watcher.merge, xp=np), each)
         return Stretch(parts.positions[:, -1], parts.sums.sum(1), parts.counts.sum(1), readings)
 
-    def _run(self, lanes: Lanes) -> Stretch:
-        return self._pool.map(self._run_tile, lanes)
+    def _run(self, lanes: Lanes, steps: int) -> Stretch:
+        return self._pool.map(functools.partial(self._run_tile, steps), lanes)
 
-    def _run_tile(self, lanes: Lanes) -> Stretch:
+    def _run_tile(self, steps: int, lanes: Lanes) -> Stretch:
         policy = lanes.actors.policy
         built_in = _is_built_in(self._problem, policy)
         advance = kernel.compiled(self._pool.platform, self._dtype, built_in)
         shifts = np.arange(len(COUNTS), dtype=np.uint64)[:, None] * np.uint64(16)
         total = None
-        while total is None or (lanes.start < lanes.stop).any():
-            stop = np.minimum(lanes.stop, lanes.start + np.uint64(MAX_LENGTH))
-            tally = advance(self._problem, self._seed, lanes._replace(stop=stop))
-            tally = jax.tree.map(np.asarray, tally)
+        for done in range(0, steps, MAX_LENGTH):
+            length = np.uint64(min(steps - done, MAX_LENGTH))
+            tally = jax.tree.map(np.asarray, advance(self._problem, self._seed, lanes, length))
             counts = (tally.counts >> shifts & np.uint64(0xFFFF)).astype(np.int64)
             positions = np.array(tally.positions, float)
             piece = Stretch(positions, np.array(tally.sums), counts, tally.readings)
             with np.errstate(all="ignore"):
                 total = piece if total is None else total.then(piece, policy)
-            lanes = lanes._replace(start=stop, positions=tuple(positions))
+            lanes = Lanes(lanes.actors, lanes.start + length, tuple(positions))
+        assert total is not None
         return total
 
 

@@ -25,12 +25,19 @@ _WORD, _LOW = _U64(32), _U64(2**32 - 1)
 
 def philox(key: Number, counter: Number) -> Number:
     """64 random bits for each 64-bit counter."""
+    return (_traced_rounds if isinstance(counter, jax.Array) else _rounds)(key, counter)
+
+
+def _rounds(key: Number, counter: Number) -> Number:
     high, low = counter >> _WORD, counter & _LOW
     for round_ in range(10):
         product = high * _U64(0xD256D193)
         round_key = (key + _U64(round_ * 0x9E3779B9)) & _LOW
         high, low = (product >> _WORD) ^ low ^ round_key, product & _LOW
     return (high << _WORD) | low
+
+
+_traced_rounds = jax.jit(_rounds)  # traced once for all its uses in a kernel
 
 
 def bits(seed: Number, run: Number, stream: int, index: Number) -> Number:
@@ -45,8 +52,18 @@ def uniforms(words: Number) -> Pair:
 
 
 def coin_word(seed: Number, run: Number, time: Number) -> Number:
-    """The coins from `time` to the next multiple of 64, lowest bit first."""
-    return bits(seed, run, COINS, time >> _U64(6)) >> (time & _U64(63))
+    """The 64 coins from `time` on, lowest bit first."""
+    index, shift = time >> _U64(6), time & _U64(63)
+    later = bits(seed, run, COINS, index + _U64(1)) << _U64(1) << (_U64(63) - shift)
+    return bits(seed, run, COINS, index) >> shift | later
+
+
+def at_time(noise: Noise, seed: Number, run: Number, time: Number, dtype: Any = float) -> Pair:
+    """The noise and the coin of single steps. Blocks of steps get the same more cheaply."""
+    words = bits(seed, run, NOISE, time >> _U64(1))
+    even, odd = decode_noise(noise, encode_noise(noise, words), dtype)
+    flip = coin(bits(seed, run, COINS, time >> _U64(6)), time & _U64(63), dtype)
+    return jnp.where(time & _U64(1) == 0, even, odd), flip
 
 
 def coin(word: Number, offset: Number, dtype: Any = float) -> Number:
