@@ -155,8 +155,10 @@ def gain_size(problem: Problem) -> int:
 
 def truncate(problem: Problem, theta: Pair, nominal: Number, x: Number) -> Move:
     """The control nearest to `nominal` that is safe for θ, or else the least unsafe one."""
-    a, b = theta
-    aim = a * x + b * nominal
+    return _truncate(problem, theta[1], nominal, theta[0] * x + theta[1] * nominal)
+
+
+def _truncate(problem: Problem, b: Number, nominal: Number, aim: Number) -> Move:
     y = clamp(aim, problem.limits)
     safe = nominal + (y - aim) * (1 / b)
     if problem.control is None:
@@ -168,7 +170,12 @@ def truncate(problem: Problem, theta: Pair, nominal: Number, x: Number) -> Move:
 
 def baseline_move(problem: Problem, theta: Pair, gain: Tree, x: Number) -> Move:
     """One step of the controller C_K^θ on the plant θ."""
-    return truncate(problem, theta, family_of(problem).nominal(problem, theta, gain, x), x)
+    family = family_of(problem)
+    if not family.linear:
+        return truncate(problem, theta, family.nominal(problem, theta, gain, x), x)
+    # The pole does not depend on x, so loops compute it once.
+    slope = family.nominal(problem, theta, gain, 1.0)
+    return _truncate(problem, theta[1], slope * x, (theta[0] + theta[1] * slope) * x)
 
 
 def mismatched_move(problem: Problem, truth: Pair, belief: Pair, gain: Tree, x: Number) -> Move:

@@ -98,6 +98,4 @@ def fit(
     if file is None:
         print("--setpoint and --band give a scenario; its holding input is treated as known.")
     else:
-        print(
-            f"Scenario: {file}\nIts holding input, {hold_input:.5g}, is treated as known from here on."
-        )
+        print(f"Scenario: {file}\nIts holding input, {hold_input:.5g}, is treated as known.")

@@ -68,8 +68,13 @@ class Ellipsoid(Learner):
         b = clamp(gram.estimate[1], polygon.b)
         theta = clamp(gram.drift - gram.slope * b, polygon.a_range(b)), b
         region = polygon.region()
-        gain = epoch.best_gain(theta, _margin(problem, theta, region))
-        dither = _probe(epoch, theta, polygon) if self.probing else None
+        # A second plant, a little way along that direction, shows how much it matters.
+        shifts = jnp.array([0.0, 0.05]) * half_widths(problem)[1]
+        plants = theta[0] - epoch.sums.slope * shifts, b + shifts
+        gains = jax.vmap(epoch.best_gain)(plants)
+        gain = jax.tree.map(lambda both: both[0], gains)
+        gain = epoch.for_margin(theta, gain, _margin(problem, theta, region))
+        dither = _probe(epoch, plants, gains, polygon) if self.probing else None
         return Policy(theta, gain, region, dither, contradicted=empty, memory=polygon)
 
     def radius(self, epoch: Epoch, gram: Sums) -> Number:
@@ -93,7 +98,7 @@ def _margin(problem: Problem, theta: Pair, region: Region) -> Number:
     return jnp.where(jnp.isfinite(limit), 1 - reached / limit, 0.0)
 
 
-def _probe(epoch: Epoch, theta: Pair, polygon: Polygon) -> Number:
+def _probe(epoch: Epoch, plants: Pair, gains: Tree, polygon: Polygon) -> Number:
     """The dither that keeps Σv² at s √(2t), or 0 where it is there already.
 
     s is how much the best control moves per unit of b along the unknown direction. A unit of Σv²
@@ -101,14 +106,9 @@ def _probe(epoch: Epoch, theta: Pair, polygon: Polygon) -> Number:
     totals balance at this target. Clipped steps add to Σv² for free.
     """
     problem, sums, family = epoch.problem, epoch.sums, family_of(epoch.problem)
-    step = 0.05 * half_widths(problem)[1]
     x = jnp.sqrt((sums.xx + 1) / (epoch.start + 1))
-
-    def control(shift: Number) -> Number:
-        plant = (theta[0] - sums.slope * shift, theta[1] + shift)
-        return family.nominal(problem, plant, epoch.best_gain(plant), x)
-
-    here, there = jax.vmap(control)(jnp.stack([0 * step, step]))
-    target = abs(there - here) / step * jnp.sqrt(2 * (epoch.start + epoch.length))
+    controls = jax.vmap(lambda plant, gain: family.nominal(problem, plant, gain, x))(plants, gains)
+    sensitivity = abs(controls[1] - controls[0]) / (plants[1][1] - plants[1][0])
+    target = sensitivity * jnp.sqrt(2 * (epoch.start + epoch.length))
     held = sums.vv + 12 / (polygon.b[1] - polygon.b[0]) ** 2
     return jnp.sqrt(jnp.maximum(target - held, 0) / epoch.length)

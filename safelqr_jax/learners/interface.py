@@ -11,7 +11,7 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.learners.sums import Sums
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Number, Pair, Struct, Tree
+from safelqr_jax.pytrees import Number, Pair, Struct, Tree, cast
 
 DELTA_WITHOUT_HORIZON = 1e-9
 
@@ -37,11 +37,12 @@ class Epoch(Struct):
     memory: Tree = ()
     readings: Tree = None
 
-    def best_gain(self, theta: Pair, margin: Number | None = None) -> Tree:
-        """K_opt(θ). `margin` narrows the limits by that share of the nearer one."""
-        gain = self.gains.optimum(self.problem, theta)[0]
-        if margin is None or self.margin_shifts is None:
-            return gain
+    def best_gain(self, theta: Pair) -> Tree:
+        """K_opt(θ), for θ in Θ."""
+        return self.gains.optimum(self.problem, cast(tuple(theta), float))[0]
+
+    def for_margin(self, theta: Pair, gain: Tree, margin: Number) -> Tree:
+        """Adjusts K_opt(θ) to limits narrowed by `margin`, a share of the nearer one."""
         knots = jnp.array(MARGINS)
         weights = jnp.stack([jnp.interp(margin, knots, row) for row in jnp.eye(len(MARGINS))])
         moved = jax.tree.map(
@@ -66,7 +67,7 @@ class Learner(Struct):
     name: str = dataclasses.field(default="", kw_only=True)
 
     uses_margins: ClassVar[bool] = False
-    """Whether `plan` passes a margin to `Epoch.best_gain`."""
+    """Whether `plan` calls `Epoch.for_margin`."""
     least_squares_only: ClassVar[bool] = True
     """False for a learner whose policies have a watcher, which rules out fast-forward."""
 

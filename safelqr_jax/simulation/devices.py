@@ -75,7 +75,7 @@ class Pool:
         with jax.enable_x64(True), jax.default_device(device):
             yield
 
-    def map(self, function: Callable[[Tree], Tree], lanes: Tree, width: int | None = None) -> Tree:
+    def map(self, function: Callable[..., Tree], *lanes: Tree, width: int | None = None) -> Tree:
         """`function` over tiles of the last axis. The last tile is filled with repeats."""
         width = width or self.width
         leaves, structure = jax.tree.flatten(lanes)
@@ -88,7 +88,7 @@ class Pool:
             part = [np.ascontiguousarray(leaf[..., start : start + width]) for leaf in leaves]
             device = self.devices[start // width % len(self.devices)]
             with self._precise(device):
-                results, shape = jax.tree.flatten(function(jax.tree.unflatten(structure, part)))
+                results, shape = jax.tree.flatten(function(*jax.tree.unflatten(structure, part)))
                 return [np.asarray(result) for result in results], shape
 
         starts = range(0, count, width)

@@ -103,7 +103,12 @@ def _policy_rates(problem: Problem, decompose: bool, actor: Actors) -> Rates:
     if problem.band is not None:
         low, high = problem.band
         outside = problem.noise.survival(high - y) + problem.noise.survival(y - low)
-    events = [decision.u != decision.wanted, decision.infeasible, is_outside(y, problem.limits), outside]
+    events = [
+        decision.u != decision.wanted,
+        decision.infeasible,
+        is_outside(y, problem.limits),
+        outside,
+    ]
     xx = jnp.sum(weights * x * x)
     slope = jnp.sum(weights * x * u) / xx
     return Rates(

@@ -1,7 +1,6 @@
 """The inner loop: a fixed policy and the paired baseline, stepped over a tile of lanes."""
 
 import functools
-import importlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.flatten_util import ravel_pytree
 
 from safelqr_jax.baselines.classes import baseline_move, truncate
 from safelqr_jax.learners.policy import Policy
@@ -154,31 +152,3 @@ def advance(problem: Problem, seed: Number, lanes: Lanes, steps: Number, dtype: 
     blocks, zero = lax.div(steps, block), np.uint64(0)
     totals = lax.fori_loop(zero, blocks, whole_block, (words(zero), empty))[1]
     return gathered(totals, functools.partial(lax.fori_loop, blocks * block, steps, one_step))
-
-
-@functools.cache
-def compiled(platform: str, dtype: Any, built_in: bool) -> Callable[..., Tally]:
-    """`advance`, compiled for a platform. `built_in` says that the loop holds no user's code."""
-    if platform != "cpu":
-        return jax.jit(functools.partial(advance, dtype=dtype))
-    merged = built_in and jax.__version_info__ < (0, 11)
-    function = functools.partial(_as_one_kernel if merged else advance, dtype=dtype)
-    return jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512})
-
-
-def _as_one_kernel(problem: Problem, seed: Number, lanes: Lanes, steps: Number, dtype: Any) -> Tally:
-    """`advance` as one native function, in place of a runtime call for each fused operation.
-
-    Those calls take half the time in JAX 0.10, and little in later releases. XLA cannot merge every
-    operation that a user's function might hold. It also aborts on an argument that the merged
-    function does not use, so all the floats travel in one vector.
-    """
-    tagged_call = importlib.import_module("jax.experimental.scheduling_groups").xla_metadata_call
-    floats, unravel = ravel_pytree(cast((problem, lanes.actors[1:], lanes.positions), float))
-
-    @tagged_call(xla_cpu_small_call="true", inlineable="false")
-    def call(floats: Number, seed: Number, run: Number, start: Number, steps: Number) -> Tally:
-        problem, fixed, positions = unravel(floats)
-        return advance(problem, seed, Lanes(Actors(run, *fixed), start, positions), steps, dtype)
-
-    return call(floats, seed, lanes.actors.run, lanes.start, steps)

@@ -68,9 +68,9 @@ def reference(
     extras: list[Number] = [None] * 3
     if request.fast_forward or request.against_best:
         rates = functools.partial(fast_forward.baseline_rates, problem)
-        extras[:2] = pool.map(rates, (plants, gain), QUADRATURE_TILE)
+        extras[:2] = pool.map(rates, (plants, gain), width=QUADRATURE_TILE)
     if request.against_best:
-        extras[2] = pool.map(functools.partial(_best_costs, problem), plants, QUADRATURE_TILE)
+        extras[2] = pool.map(functools.partial(_best_costs, problem), plants, width=QUADRATURE_TILE)
     return Reference(runs, truth, *take((gain, cost, *extras), index.ravel()))
 
 
@@ -81,7 +81,7 @@ def _direct_costs(pool: Pool, problem: Problem, horizon: int, plants: Pair, gain
             problem, plants, poles, tables.moments_at(problem, horizon, poles)
         )
     costs = functools.partial(_expected_costs, problem, Horizon.of(horizon, tables.HORIZON_BITS))
-    return pool.map(costs, (plants, gain), QUADRATURE_TILE)
+    return pool.map(costs, (plants, gain), width=QUADRATURE_TILE)
 
 
 @jax.jit

@@ -74,7 +74,7 @@ class Rollout:
                 plan = functools.partial(
                     plan_runs, planner.learner, planner.epoch(start), warm_up=warm_up
                 )
-                policy = self._pool.map(plan, known, 2 * self._pool.width)
+                policy = self._pool.map(plan, known, width=2 * self._pool.width)
                 lean = policy.replace(estimate=None, radius=None, contradicted=None, memory=None)
                 actors = Actors(reference.run, reference.truth, reference.gain, lean)
                 boundary_before = self._counts[0].copy()
@@ -122,7 +122,7 @@ class Rollout:
         solve = functools.partial(
             fast_forward.policy_rates, self._problem, decompose=request.decompose
         )
-        rates = self._pool.map(solve, actors, QUADRATURE_TILE)
+        rates = self._pool.map(solve, actors, width=QUADRATURE_TILE)
         normals = fast_forward.draws(request.seed, reference.run, index)
         costs = np.array([rates.cost, rates.nominal_cost])[: len(self._excess)]
         gaps = costs - reference.long_run_cost

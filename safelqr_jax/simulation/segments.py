@@ -15,9 +15,9 @@ import numpy as np
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Tree
-from safelqr_jax.simulation import kernel
-from safelqr_jax.simulation.devices import Pool, take
-from safelqr_jax.simulation.kernel import BLOCK, COUNTS, MAX_LENGTH, Actors, Lanes
+from safelqr_jax.simulation import launch
+from safelqr_jax.simulation.devices import Pool
+from safelqr_jax.simulation.kernel import BLOCK, COUNTS, MAX_LENGTH, Actors
 
 _FIRST_LEAD, _LONGEST_LEAD = 128, 2**19
 _CALL_OVERHEAD = 256
@@ -41,13 +41,23 @@ class Stretch(NamedTuple):
         )
 
 
+class _Packed(NamedTuple):
+    """An epoch's actors as rows, with the compiled loop that reads them."""
+
+    call: launch.Launch
+    rows: np.ndarray
+    run: np.ndarray
+    policy: Policy
+
+
 class Stepper:
     """Steps a batch of runs, and remembers how long a lead-in they need."""
 
     def __init__(
         self, pool: Pool, problem: Problem, seed: int, dtype: Any, *, time_parallel: bool
     ) -> None:
-        self._pool, self._problem, self._seed, self._dtype = pool, problem, np.uint64(seed), dtype
+        self._pool, self._problem, self._seed, self._dtype = pool, problem, seed, dtype
+        self._shared, self._layout = launch.pack(problem)
         self._lead = _FIRST_LEAD if time_parallel else _LONGEST_LEAD + 1
 
     def advance(
@@ -59,10 +69,13 @@ class Stepper:
         progress: Callable[[int], None],
     ) -> Stretch:
         """Steps from `start` to `stop`, in chunks short enough for progress and Ctrl-C."""
-        total = None
+        rows, layout = launch.pack(actors[1:], actors.run.shape)
+        built_in = launch.is_built_in(self._problem, actors.policy)
+        call = launch.launcher(self._pool.platform, self._dtype, self._layout, layout, built_in)
+        epoch, total = _Packed(call, rows, actors.run, actors.policy), None
         while start < stop:
             count, length = self._cut(len(actors.run), start, stop)
-            chunk = self._chunk(actors, positions, start, count, length)
+            chunk = self._chunk(epoch, positions, start, count, length)
             if chunk is None:
                 self._lead *= 4
                 continue
@@ -90,52 +103,42 @@ class Stepper:
         return int(counts[best]), int(lengths[best])
 
     def _chunk(
-        self, actors: Actors, positions: np.ndarray, start: int, count: int, length: int
+        self, epoch: _Packed, positions: np.ndarray, start: int, count: int, length: int
     ) -> Stretch | None:
         """The segments joined up, or None if a seam differs."""
-        runs = len(actors.run)
+        runs = positions.shape[1]
         starts = np.repeat(start + length * np.arange(count, dtype=np.uint64), runs)
         if count == 1:
-            return self._run(Lanes(actors, starts, tuple(positions)), length)
-        by_lane, guesses = take((actors, positions), np.tile(np.arange(runs), count))
+            return self._run(epoch, starts, positions, length)
+        epoch = epoch._replace(rows=np.tile(epoch.rows, count), run=np.tile(epoch.run, count))
         early = np.maximum(starts, start + self._lead) - np.uint64(self._lead)
-        entry = self._run(Lanes(by_lane, early, tuple(guesses)), self._lead).positions
+        entry = self._run(epoch, early, np.tile(positions, count), self._lead).positions
         entry[:, :runs] = positions
-        lanes = self._run(Lanes(by_lane, starts, tuple(entry)), length)
+        lanes = self._run(epoch, starts, entry, length)
         tolerance = 1e-12 if self._dtype == np.float64 else 1e-5
         exits = lanes.positions[:, :-runs]
         if not np.allclose(entry[:, runs:], exits, tolerance, tolerance, equal_nan=True):
             return None
         parts = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], count, runs), lanes)
-        readings, watcher = None, actors.policy.watcher
+        readings, watcher = None, epoch.policy.watcher
         if watcher is not None:
             each = [jax.tree.map(lambda x, j=j: x[..., j, :], parts.readings) for j in range(count)]
             readings = functools.reduce(functools.partial(watcher.merge, xp=np), each)
         return Stretch(parts.positions[:, -1], parts.sums.sum(1), parts.counts.sum(1), readings)
 
-    def _run(self, lanes: Lanes, steps: int) -> Stretch:
-        return self._pool.map(functools.partial(self._run_tile, steps), lanes)
-
-    def _run_tile(self, steps: int, lanes: Lanes) -> Stretch:
-        policy = lanes.actors.policy
-        built_in = _is_built_in(self._problem, policy)
-        advance = kernel.compiled(self._pool.platform, self._dtype, built_in)
+    def _run(
+        self, epoch: _Packed, starts: np.ndarray, positions: np.ndarray, steps: int
+    ) -> Stretch:
         shifts = np.arange(len(COUNTS), dtype=np.uint64)[:, None] * np.uint64(16)
         total = None
         for done in range(0, steps, MAX_LENGTH):
-            length = np.uint64(min(steps - done, MAX_LENGTH))
-            tally = jax.tree.map(np.asarray, advance(self._problem, self._seed, lanes, length))
-            counts = (tally.counts >> shifts & np.uint64(0xFFFF)).astype(np.int64)
-            positions = np.array(tally.positions, float)
-            piece = Stretch(positions, np.array(tally.sums), counts, tally.readings)
-            with np.errstate(all="ignore"):
-                total = piece if total is None else total.then(piece, policy)
-            lanes = Lanes(lanes.actors, lanes.start + length, tuple(positions))
+            counts = np.array([self._seed, min(steps - done, MAX_LENGTH)], np.uint64)
+            call = functools.partial(epoch.call, self._shared, counts)
+            lanes = epoch.rows, np.array([epoch.run, starts + np.uint64(done)]), positions
+            floats, packed, readings = self._pool.map(call, *lanes)
+            positions, sums = np.split(floats, [len(positions)])
+            events = (packed >> shifts & np.uint64(0xFFFF)).astype(np.int64)
+            piece = Stretch(positions, sums, events, readings)
+            total = piece if total is None else total.then(piece, epoch.policy)
         assert total is not None
         return total
-
-
-def _is_built_in(problem: Problem, policy: Policy) -> bool:
-    parts = [policy, policy.region, *([] if policy.watcher is None else [policy.watcher])]
-    ours = all(type(part).__module__.startswith("safelqr_jax.") for part in parts)
-    return ours and isinstance(problem.baseline, str) and getattr(policy, "initial", None) is None
