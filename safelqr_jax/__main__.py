@@ -2,7 +2,7 @@
 
 import sys
 
-from safelqr_jax.cli import main
+from safelqr_jax.cli import console
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(console())

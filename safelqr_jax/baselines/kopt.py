@@ -120,6 +120,7 @@ def _confirm(found: KOpt, cost: Callable[[Tree], jax.Array]) -> KOpt:
     return found._replace(K=gain, cost=jnp.fmin(direct, found.grid_costs[node]))
 
 
+@functools.partial(jax.jit, static_argnames=("optimizer", "steps"))
 def search_table(
     problem: Problem, theta: Pair, table: jax.Array, optimizer: Optimizer, steps: int
 ) -> KOpt:
@@ -151,7 +152,7 @@ def search_table(
         optimizer or default_optimizer(cell, 1),
         steps,
     )
-    best, path = gain(quantities(found.point)[0]), gain(quantities(found.path)[0])
+    best, path = gain(quantities(found.point)[0]), gain(jax.vmap(quantities)(found.path)[0])
     # Nodes beyond the class's range repeat the last one inside it.
     index = jnp.minimum(jnp.arange(len(allowed)), jnp.sum(allowed) - 1)
     grid = gain(at_nodes[0][index])

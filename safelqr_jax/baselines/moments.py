@@ -110,9 +110,12 @@ def interpolant(polynomials: jax.Array) -> Callable[[Number], list[jax.Array]]:
     """The five quantities, as a function of the distance in cells from the polynomials' node."""
     # Split up here, so that under vmap the search's loop reads contiguous arrays.
     columns = [jnp.unstack(column[::-1]) for column in jnp.unstack(polynomials, axis=1)]
-    return lambda cells: [
-        functools.reduce(lambda total, term: total * cells + term, column) for column in columns
-    ]
+    return lambda cells: [_horner(column, cells) for column in columns]
+
+
+@jax.jit
+def _horner(coefficients: tuple[Number, ...], x: Number) -> jax.Array:
+    return functools.reduce(lambda total, term: lax.add(lax.mul(total, x), term), coefficients)
 
 
 @functools.cache

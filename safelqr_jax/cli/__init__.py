@@ -1,6 +1,7 @@
 """The command `safelqr`. Commands import what they need when they run, so that help is instant."""
 
 import errno
+import gc
 import os
 import sys
 import warnings
@@ -31,6 +32,17 @@ for command in (
     fit.fit,
 ):
     app.command(command)
+
+
+def console() -> int:
+    """The entry point, which owns its process and so can save start-up time."""
+    if sys.argv[1:2] != ["sweep"]:
+        sys.modules["dask"] = None  # type: ignore[assignment]  # or xarray would load it
+    # Imports and tracing make millions of objects that never become garbage.
+    gc.set_threshold(1_000_000)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

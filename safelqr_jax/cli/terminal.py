@@ -84,13 +84,17 @@ def print_json(content: Any) -> None:
     print(json.dumps(clean(content), indent=2, allow_nan=False))
 
 
-def present(result: "xr.Dataset", folder: Any, *, as_json: bool) -> None:
-    """Writes the report into `folder`, and prints its tables."""
-    from safelqr_jax.reports import page, summary, tables
+def present(result: "xr.Dataset", folder: Any, *, as_json: bool, written: bool = False) -> None:
+    """Prints the report's tables, and writes it into `folder` unless it is `written`."""
+    from safelqr_jax.reports import summary, tables
 
     rows, fields = summary.summarize(result), summary.swept_fields(result)
-    report = page.write_page(result, rows, folder)
-    notices = list(page.notices(result, rows))
+    report = folder / tables.REPORT
+    if not written:
+        from safelqr_jax.reports.page import write_page
+
+        write_page(result, rows, folder)
+    notices = list(tables.notices(result, rows))
     if as_json:
         header = {"format_version": 1, "scenario": result.attrs["scenario_name"]}
         files = {"results": str(folder / "results.nc"), "report": str(report)}
@@ -105,7 +109,7 @@ def present(result: "xr.Dataset", folder: Any, *, as_json: bool) -> None:
             print_table("Slope of log paired regret on log T", tables.slope_table(rows, fields))
         if summary.PARTS[0] in rows:
             print_table("Where regret comes from", tables.parts_table(rows, fields))
-        print_table(f"Safety. {page.safety_note(result)}", tables.safety_table(rows, fields))
+        print_table(f"Safety. {tables.safety_note(result)}", tables.safety_table(rows, fields))
     for notice in notices:
         print(notice)
     print(f"Report: {report}\nData, tables and figures: {folder}")

@@ -75,7 +75,7 @@ class General(Learner):
     def validate(self, problem: Problem, horizon: int | None) -> None:
         if horizon is None:
             raise InputError(
-                f"horizon: {self.name} needs the number of steps in advance. Give one, or use "
+                f"horizon: {type(self).name} needs the number of steps in advance. Give one, or use "
                 "the learner ellipsoid."
             )
         slack = initial_slack(problem, horizon, self.initial)

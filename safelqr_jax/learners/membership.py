@@ -74,7 +74,7 @@ class Membership(Ellipsoid):
     def validate(self, problem: Problem, horizon: int | None) -> None:
         if not problem.noise.bounded:
             raise InputError(
-                f"learner: {self.name} needs bounded noise, and noise.kind is gaussian. Use the "
+                "learner: membership needs bounded noise, and noise.kind is gaussian. Use the "
                 "learner ellipsoid, or a bounded law such as truncated_gaussian."
             )
 

@@ -21,13 +21,11 @@ from safelqr_jax.reports.summary import (
     PARTS,
     compare,
     grid_points,
-    is_fast_forward,
     summarize,
     swept_fields,
     to_csv,
 )
 
-REPORT = "report.html"
 _MOST_POINTS, _MOST_ROWS, _FOLDED_ROWS = 6, 2000, 30
 _STYLE = """
 body{font:15px/1.5 system-ui,sans-serif;color:#1c1c1c;background:#fff;max-width:1180px;
@@ -61,7 +59,10 @@ def write_page(result: xr.Dataset, summary: pd.DataFrame, folder: Path) -> Path:
     ]
     figures = functools.partial(_figures, folder)
     name = html.escape(str(result.attrs.get("scenario_name", "")))
-    body = [f"<h1>{name}</h1>", *(_text(each, "notice") for each in notices(result, summary))]
+    body = [
+        f"<h1>{name}</h1>",
+        *(_text(each, "notice") for each in tables.notices(result, summary)),
+    ]
     body += [
         "<h2>Regret</h2>",
         _text(
@@ -74,7 +75,7 @@ def write_page(result: xr.Dataset, summary: pd.DataFrame, folder: Path) -> Path:
     if result.sizes["horizon"] > 1:
         note = "Of log mean paired regret on log T, over all horizons; runs are bootstrapped."
         body += ["<h2>Slopes</h2>", _text(note), _table(tables.slope_table(summary, fields))]
-    body += ["<h2>Safety audit</h2>", _text(safety_note(result))]
+    body += ["<h2>Safety audit</h2>", _text(tables.safety_note(result))]
     body += [_table(tables.safety_table(summary, fields))]
     if len(comparisons):
         longest = comparisons[comparisons["horizon"] == comparisons["horizon"].max()]
@@ -89,7 +90,7 @@ def write_page(result: xr.Dataset, summary: pd.DataFrame, folder: Path) -> Path:
         body += ["<h2>Inside the runs</h2>", figures(_detail_figures(*finished[0]))]
     body += ["<h2>Configuration</h2>", *_configuration(result)]
     write_text(
-        folder / REPORT,
+        folder / tables.REPORT,
         '<!doctype html><html lang="en"><head><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width,initial-scale=1">'
         '<meta http-equiv="Content-Security-Policy" '
@@ -98,32 +99,7 @@ def write_page(result: xr.Dataset, summary: pd.DataFrame, folder: Path) -> Path:
         + "\n".join(body)
         + "\n</body></html>\n",
     )
-    return folder / REPORT
-
-
-def notices(result: xr.Dataset, summary: pd.DataFrame) -> Iterator[str]:
-    """What a reader must know before quoting any number."""
-    if is_fast_forward(result):
-        yield "Fast-forward is an approximation: long epochs come from their stationary law."
-    runs = result.sizes["run"]
-    if len(short := summary[summary["runs"] < runs]):
-        keys = [*swept_fields(result), "learner", "horizon"]
-        named = [
-            ", ".join(f"{key} = {row[key]}" for key in keys) + f" ({runs - row['runs']} runs)"
-            for row in short.head(8).to_dict("records")
-        ]
-        more = f"; and {len(short) - 8} more" if len(short) > 8 else ""
-        yield f"The sweep is unfinished. Missing: {'; '.join(named)}{more}."
-    if diverged := summary["diverged"].sum():
-        yield f"{diverged} runs diverged. Means leave them out, and the tables count them."
-    if contradicted := summary["contradicted"].sum():
-        yield f"In {contradicted} runs the data contradicted the box for a and b."
-
-
-def safety_note(result: xr.Dataset) -> str:
-    if is_fast_forward(result):
-        return "Violations are not counted: the table has their expected number in one run."
-    return "The chance that a run has a violation is bounded exactly, with 95% confidence."
+    return folder / tables.REPORT
 
 
 def _has_runs(summary: pd.DataFrame, values: dict[str, Any]) -> bool:

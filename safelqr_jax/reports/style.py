@@ -85,8 +85,7 @@ def render(figure: Any, kind: str) -> bytes:
     """The figure as `png` or `pdf`. Journals refuse Type 3 fonts, so PDFs embed TrueType."""
     buffer = io.BytesIO()
     with matplotlib.rc_context({"pdf.fonttype": 42}):
-        metadata = {"CreationDate": None} if kind == "pdf" else {}
-        figure.savefig(buffer, format=kind, dpi=120, metadata=metadata)
+        figure.savefig(buffer, format=kind, dpi=120)
     return buffer.getvalue()
 
 

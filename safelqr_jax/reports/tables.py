@@ -1,13 +1,16 @@
 """Summaries as columns of text, for the terminal and the page alike."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import pandas as pd
+import xarray as xr
 
 from safelqr_jax.problem.checks import spell
-from safelqr_jax.reports.summary import PARTS
+from safelqr_jax.reports.summary import PARTS, is_fast_forward, swept_fields
 
+REPORT = "report.html"
 Columns = dict[str, list[str]]
 
 
@@ -73,6 +76,31 @@ def comparison_table(comparisons: pd.DataFrame, fields: list[str]) -> Columns:
             "–" if math.isnan(s) else f"{s:.0%} of runs" for s in comparisons["share_lower"]
         ],
     }
+
+
+def notices(result: xr.Dataset, summary: pd.DataFrame) -> Iterator[str]:
+    """What a reader must know before quoting any number."""
+    if is_fast_forward(result):
+        yield "Fast-forward is an approximation: long epochs come from their stationary law."
+    runs = result.sizes["run"]
+    if len(short := summary[summary["runs"] < runs]):
+        keys = [*swept_fields(result), "learner", "horizon"]
+        named = [
+            ", ".join(f"{key} = {row[key]}" for key in keys) + f" ({runs - row['runs']} runs)"
+            for row in short.head(8).to_dict("records")
+        ]
+        more = f"; and {len(short) - 8} more" if len(short) > 8 else ""
+        yield f"The sweep is unfinished. Missing: {'; '.join(named)}{more}."
+    if diverged := summary["diverged"].sum():
+        yield f"{diverged} runs diverged. Means leave them out, and the tables count them."
+    if contradicted := summary["contradicted"].sum():
+        yield f"In {contradicted} runs the data contradicted the box for a and b."
+
+
+def safety_note(result: xr.Dataset) -> str:
+    if is_fast_forward(result):
+        return "Violations are not counted: the table has their expected number in one run."
+    return "The chance that a run has a violation is bounded exactly, with 95% confidence."
 
 
 def part_name(variable: str) -> str:

@@ -12,7 +12,7 @@ from safelqr_jax.baselines import moments
 from safelqr_jax.baselines.costs import Horizon, expected_cost
 from safelqr_jax.baselines.optimal import best_safe
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Number, Pair, Tree
+from safelqr_jax.pytrees import Number, Pair, Tree, cast
 from safelqr_jax.simulation import fast_forward, streams
 from safelqr_jax.simulation.devices import QUADRATURE_TILE, Pool, each_lane, take
 from safelqr_jax.simulation.request import Request
@@ -86,7 +86,7 @@ def _direct_costs(pool: Pool, problem: Problem, horizon: int, plants: Pair, gain
 
 @jax.jit
 def _look_up(gains: tables.Gains, problem: Problem, plants: Pair) -> tuple[Tree, Number]:
-    return jax.vmap(functools.partial(gains.optimum, problem), out_axes=-1)(plants)
+    return jax.vmap(functools.partial(gains.optimum, cast(problem, float)), out_axes=-1)(plants)
 
 
 @jax.jit
