@@ -99,16 +99,16 @@ def _margin(problem: Problem, theta: Pair, region: Region) -> Number:
 
 
 def _probe(epoch: Epoch, plants: Pair, gains: Tree, polygon: Polygon) -> Number:
-    """The dither that keeps Σv² at s √(2t), or 0 where it is there already.
+    """The dither that keeps Σv² at s √t, or 0 where it is there already.
 
     s is how much the best control moves per unit of b along the unknown direction. A unit of Σv²
-    costs as much as a unit of squared control error, and the error per step is s²/Σv²; the two
-    totals balance at this target. Clipped steps add to Σv² for free.
+    costs as much as a unit of squared control error, and the error per step is s²/Σv²; so more
+    pays only below this target, if the run lasts as long again. Clipped steps add to Σv² for free.
     """
     problem, sums, family = epoch.problem, epoch.sums, family_of(epoch.problem)
     x = jnp.sqrt((sums.xx + 1) / (epoch.start + 1))
     controls = jax.vmap(lambda plant, gain: family.nominal(problem, plant, gain, x))(plants, gains)
     sensitivity = abs(controls[1] - controls[0]) / (plants[1][1] - plants[1][0])
-    target = sensitivity * jnp.sqrt(2 * (epoch.start + epoch.length))
+    target = sensitivity * jnp.sqrt(epoch.start + epoch.length)
     held = sums.vv + 12 / (polygon.b[1] - polygon.b[0]) ** 2
     return jnp.sqrt(jnp.maximum(target - held, 0) / epoch.length)

@@ -75,8 +75,8 @@ class General(Learner):
     def validate(self, problem: Problem, horizon: int | None) -> None:
         if horizon is None:
             raise InputError(
-                f"horizon: {type(self).name} needs the number of steps in advance. Give one, or use "
-                "the learner ellipsoid."
+                f"horizon: {type(self).name} needs the number of steps in advance. Give one, or "
+                "use the learner ellipsoid."
             )
         slack = initial_slack(problem, horizon, self.initial)
         if not slack.room >= 0:

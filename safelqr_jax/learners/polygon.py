@@ -62,12 +62,13 @@ class Polygon(Struct):
         """The same set, by its vertices."""
         turn = self.slopes[:-1] - self.slopes[1:]
 
-        def levels(offsets: jax.Array) -> jax.Array:
-            crossings = jnp.where(turn > 0, jnp.diff(offsets) / turn, self.b[0])
+        def levels(offsets: jax.Array, order: int) -> jax.Array:
+            crossings = jnp.where(turn > 0, jnp.diff(offsets) / turn, self.b[0])[::order]
             rising = [self.b[0], *jnp.minimum(crossings, self.b[1]), self.b[1]]
             return jnp.stack(list(itertools.accumulate(rising, jnp.maximum)))
 
-        right_b, left_b = levels(self.right), levels(self.left)
+        # As b rises, the right side passes through falling slopes and the left through rising ones.
+        right_b, left_b = levels(self.right, 1), levels(self.left, -1)
         right = jax.vmap(self.a_range)(right_b)[1], right_b
         left = jax.vmap(self.a_range)(left_b)[0], left_b
         # With no safe control left, the feedback is close to a/b, which tells the plants that bind.
