@@ -82,7 +82,8 @@ def _conclude(findings: dict[str, Finding]) -> tuple[int | None, str]:
 
 def _box(scenario: Scenario) -> Finding:
     size = max(high - low for low, high in (scenario.a, scenario.b))
-    text = f"Θ = {list(scenario.a)} × {list(scenario.b)} has size {size:.4g} and excludes b = 0."
+    a, b = (f"[{low:.5g}, {high:.5g}]" for low, high in (scenario.a, scenario.b))
+    text = f"Θ = {a} × {b} has size {size:.4g} and excludes b = 0."
     if scenario.a[0] <= 0 or scenario.b[0] < 0:
         text += " The paper takes a, b > 0 for convenience only."
     return Finding("Assumption 1 (known box)", True, text, {"size": size})

@@ -1,6 +1,7 @@
 """Scenario files: TOML in, TOML out."""
 
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -135,7 +136,8 @@ def to_tables(scenario: Scenario) -> dict[str, Any]:
 
 def to_toml(scenario: Scenario) -> str:
     """The text of a file that `load_scenario` reads back as the same scenario."""
-    return tomli_w.dumps(to_tables(scenario))
+    text = tomli_w.dumps(to_tables(scenario))
+    return re.sub(r"= \[\n +(\S+),\n +(\S+),\n\]", r"= [\1, \2]", text)  # pairs on one line
 
 
 def dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -119,8 +119,7 @@ def fit_log(
     intervals["std"] = tuple(
         std * math.sqrt(freedom / special.chdtri(freedom, tail)) for tail in (0.025, 0.975)
     )
-    lagged = (residuals[1:] * residuals[:-1])[steps.joined[1:]]
-    correlation = float(lagged.sum() / max(residuals @ residuals, 1e-300))
+    correlation = _lag_one(residuals, steps.joined)
     notes = list(steps.warnings)
     if abs(correlation) > max(3 / math.sqrt(len(residuals)), 0.05):
         cause = "sensor noise" if correlation < 0 else "a delay, drift or slower dynamics"
@@ -135,6 +134,14 @@ def fit_log(
     return Fit(
         a, b, c, std, intervals, time_constant, unit, correlation, tuple(notes), residuals, steps
     )
+
+
+def _lag_one(residuals: np.ndarray, joined: np.ndarray) -> float:
+    """Pearson's correlation over neighbouring steps; 0 when there are too few to tell."""
+    pairs = np.array([residuals[:-1], residuals[1:]])[:, joined[1:]]
+    if pairs.shape[1] < 3 or not pairs.std(axis=1).all():
+        return 0.0
+    return float(np.corrcoef(pairs)[0, 1])
 
 
 def _least_squares(steps: Steps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -26,7 +26,9 @@ def regret(result: xr.Dataset, ax: Axes | None = None, *, variable: str = "paire
     horizons = data["horizon"].values.astype(float)
     means = _bands(ax, data, variable, horizons)
     log_axis(ax, "x", 2)
-    first = means[:, 0][means[:, 0] > 0]
+    # Guides are straight only where the scale is logarithmic.
+    floor = getattr(ax.yaxis.get_transform(), "linthresh", 0)
+    first = means[:, 0][means[:, 0] > 2 * floor]
     if len(horizons) > 1 and len(first):
         ends = horizons[[0, -1]]
         for power, name in ((1 / 2, "√T"), (2 / 3, "T^⅔"), (1, "T")):
@@ -94,7 +96,9 @@ def trajectory(
             ax.axhline(end, color="#d55e00", linestyle=line, linewidth=1, label=None if i else name)
     ax.margins(y=0.2)
     title = _title(result, f"one run of {data['learner'].item()}")
-    return finish(ax, title, f"steps after t = {first:,.0f}", "position")
+    finish(ax, title, f"steps after t = {first:,.0f}", "position")
+    ax.legend(fontsize=8.5, ncols=4, loc="upper center", frameon=False)
+    return ax
 
 
 def plane(
@@ -208,7 +212,8 @@ def _one_cell(result: xr.Dataset, variable: str, learner: Any, horizon: Any) -> 
 
 
 def _title(result: xr.Dataset, subject: str) -> str:
-    name = str(result.attrs.get("scenario_name", ""))[:24]
+    name = str(result.attrs.get("scenario_name", ""))
+    name = name if len(name) <= 28 else f"{name[:27]}…"
     return f"{name}: {subject}" + (" (fast-forward)" if is_fast_forward(result) else "")
 
 

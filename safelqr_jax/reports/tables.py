@@ -63,6 +63,19 @@ def safety_table(summary: pd.DataFrame, fields: list[str]) -> Columns:
     return columns
 
 
+def safety_totals(summary: pd.DataFrame) -> Columns:
+    """Each learner's counts, added up over grid points and horizons."""
+    headings = {
+        "runs": "runs in all",
+        "runs_with_violation": "with a violation",
+        "runs_with_band_exit": "left the band",
+        "lost_truth": "lost θ*",
+    }
+    counted = [name for name in headings if name in summary]
+    totals = summary.groupby("learner", sort=False)[counted].sum()
+    return {"learner": list(totals.index)} | {headings[n]: _each(totals[n]) for n in counted}
+
+
 def parts_table(summary: pd.DataFrame, fields: list[str]) -> Columns:
     parts = {part_name(name): _each(summary[name]) for name in PARTS}
     return _labels(summary, fields) | parts

@@ -1,0 +1,39 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test benchmark experiments notebooks
+
+demo: $(VENV)/.core
+	$(BIN)/safelqr run tight --runs 1024 --out results/demo --overwrite \
+		--horizon 2^12 --horizon 2^14 --horizon 2^16 --horizon 2^18 --horizon 2^20
+
+test: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -n 2 --dist loadfile
+
+benchmark: $(VENV)/.benchmarks
+	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/budgets.py
+
+experiments: $(VENV)/.core
+	$(BIN)/python experiments/build.py
+
+# Runs the notebooks in place, so that their stored figures are current.
+notebooks: $(VENV)/.notebooks
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and \
+		"Python 3.11 or later is needed. Name one with: make PYTHON=python3.13")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.core: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	@touch $@
+
+$(VENV)/.dev $(VENV)/.benchmarks $(VENV)/.notebooks: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+	@touch $@

@@ -1,0 +1,106 @@
+"""Statistics, the page, and the commands that write them."""
+
+import csv
+import json
+import re
+
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy import stats
+
+import safelqr_jax as sl
+from safelqr_jax.reports import summary
+
+SMALL = ("--learner", "large_noise", "--horizon", "2^9", "--horizon", "1e3", "--runs", 8)
+
+
+def test_intervals_match_scipy():
+    values = np.random.default_rng(0).normal(3, 2, 12)
+    _, *ends = summary.mean_interval(np.append(values, [np.inf, np.nan]))
+    np.testing.assert_allclose(ends, stats.ttest_1samp(values, 0).confidence_interval())
+    for events in (0, 3, 50):
+        wanted = stats.binomtest(events, 50, alternative="less").proportion_ci().high
+        assert summary.binomial_bound(events, 50) == pytest.approx(wanted)
+
+
+def test_slope_intervals_cover_the_true_slope():
+    horizons, random, covered = np.array([2**10, 2**14, 2**20]), np.random.default_rng(0), 0
+    for _ in range(100):
+        regrets = horizons[:, None] ** 0.6 * random.gamma(4, size=(3, 100))
+        slope, low, high = summary.slope_interval(horizons, regrets)
+        covered += low < 0.6 < high
+    assert 88 <= covered < 100
+    assert slope == pytest.approx(np.polyfit(np.log(horizons), np.log(regrets.mean(1)), 1)[0])
+    assert np.isnan(summary.slope_interval(horizons, -regrets)[0])
+
+
+@pytest.mark.parametrize("name", ["<script>alert(1)</script>", "=1+1 $\\bad{$"])
+def test_users_text_stays_text(name, tmp_path):
+    scenario = sl.load_scenario("tight").replace(name=name)
+    result = sl.simulate(scenario, [sl.LargeNoise(name=name), "static"], [512], 4, history=False)
+    page = sl.write_report(result, tmp_path).read_text(encoding="utf-8")
+    assert "<script" not in page
+    assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)', page))
+    for table in ("summary.csv", "comparisons.csv"):
+        row = next(csv.DictReader((tmp_path / table).read_text().splitlines()))
+        assert row["learner"] == (f"'{name}" if name.startswith("=") else name)
+    difference = result.paired_regret.diff("learner").mean().item()
+    assert float(row["difference"]) == pytest.approx(-difference)
+
+
+def test_run_writes_everything_and_overwrites_nothing(command, tmp_path):
+    status, out, _ = command("run", "tight", *SMALL, "--out", "here", "--json")
+    rows = json.loads(out)["summary"]
+    assert (status, [row["horizon"] for row in rows]) == (0, [512, 1000])
+    direct = sl.simulate(sl.load_scenario("tight"), ["large_noise"], [512, 1000], 8)
+    with sl.open_results("here") as stored:
+        np.testing.assert_allclose(stored.regret, direct.regret, rtol=1e-9)
+        assert stored.regret.dims == ("learner", "horizon", "run")
+        ax = Figure().add_subplot()
+        assert sl.plots.regret(stored.sel(learner="large_noise"), ax) is ax
+        np.testing.assert_allclose(ax.lines[0].get_ydata(), [row["paired_regret"] for row in rows])
+    for figure in ("regret", "radius", "trajectory"):
+        assert (tmp_path / f"here/figures/{figure}.pdf").read_bytes().startswith(b"%PDF")
+
+    before = (tmp_path / "here/results.nc").read_bytes()
+    status, _, err = command("run", "tight", *SMALL, "--seed", 1, "--out", "here")
+    assert status == 2 and "--overwrite" in err
+    assert (tmp_path / "here/results.nc").read_bytes() == before
+    assert "Slope of log paired regret" in command("report", "here")[1]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("tihgt",), "Did you mean 'tight'"),
+        (("missing.toml",), "cannot read missing.toml"),
+        (("tight", "--learner", "elipsoid"), "Did you mean 'ellipsoid'"),
+        (("tight", "--horizon", "1"), "horizon: must be between 2"),
+        (("tight", "--horizon", "soon"), "horizon: expected a whole number"),
+        (("tight", "--horizon", "2^60"), "fast-forward"),
+        (("tight", "--horizon", "9^999999999"), "horizon: must be between"),
+        (("tight", "--seed", "-1"), "seed: must be between 0"),
+        (("tight", "--seed", "2^32"), "seed: must be between 0"),
+        (("tight", "--runs", "0"), "runs: must be between 1"),
+        (("tight", "--horizon", "2^20", "--trajectories", "nan"), "trajectories: "),
+        (("loose", "--horizon", "2^38", "--trajectories", "64"), "GiB, over half"),
+        (("tight", "--option", "delta"), "NAME=VALUE"),
+        (("tight", "--device", "gpu"), "device: JAX sees no gpu"),
+        (("tight", "--rnus", "3"), "--rnus"),
+    ],
+)
+def test_bad_arguments(arguments, message, command, tmp_path):
+    status, out, err = command("run", *arguments)
+    assert (status, out, list(tmp_path.iterdir())) == (2, "", [])
+    assert message in err
+
+
+def test_scenarios_kopt_and_check(command, tmp_path):
+    assert "thermostat" in command("scenarios")[1]
+    (tmp_path / "mine.toml").write_text(command("scenarios", "tight")[1])
+    found = json.loads(command("kopt", "mine.toml", "--json")[1])
+    numbers = [found[key] for key in ("K", "cost", "best_safe_cost", "lqr_cost")]
+    assert numbers == pytest.approx([0.35692, 4.79880, 4.79866, (1 + 41**0.5) / 2], abs=2e-5)
+    assert (tmp_path / "mine-kopt.png").exists()
+    assert "Theorem 1 applies" in command("check", "mine.toml", "--horizon", "2^20")[1]

@@ -1,0 +1,244 @@
+"""Random streams, batching, parallelism in time, precision and fast-forward."""
+
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+from scipy import stats
+
+import safelqr_jax as sl
+from safelqr_jax.simulation import fast_forward, launch, rollout, segments, streams
+
+TIGHT = sl.load_scenario("tight")
+PARTS = ["regret_warm_up", "regret_estimation", "regret_randomness", "regret_safety"]
+
+
+def draws(kind, runs, steps, seed=0):
+    ids, times = np.arange(runs, dtype=np.uint64), np.arange(steps, dtype=np.uint64)
+    with jax.enable_x64(True):
+        function = jax.jit(lambda i, t: streams.at_time(sl.Noise(kind), np.uint64(seed), i, t))
+        return jax.device_get(function(*np.meshgrid(ids, times, indexing="ij")))
+
+
+def test_philox_gives_the_published_answers():
+    keys = np.array([0, 0xFFFFFFFF, 0x13198A2E], np.uint64)
+    counters = np.array([0, 2**64 - 1, 0x243F6A8885A308D3], np.uint64)
+    answers = [0xFF1DAE596CD10DF2, 0x2C3F628BAB4FD7AD, 0xDD7CE038F62A4C12]
+    assert streams.philox(keys, counters).tolist() == answers
+
+
+@pytest.mark.parametrize("kind", ["gaussian", "uniform", "triangular", "truncated_gaussian"])
+def test_noise_has_its_law_and_is_independent(kind):
+    (w, coins), law = draws(kind, 1024, 4096), oracles.law(sl.Noise(kind))
+    limit = 4.5 / np.sqrt(w.size)
+    for power in (1, 2, 3, 4):
+        assert abs(np.mean(w**power) - law.moment(power)) < limit * np.std(w**power)
+    assert stats.kstest(w[:64].ravel(), law.cdf).pvalue > 1e-3
+    assert np.abs(w).max() < law.support()[1]
+    for chance in (1e-3, 1e-4, 1e-5):
+        beyond = int(np.sum(np.abs(w) > law.isf(chance / 2)))
+        assert stats.binomtest(beyond, w.size, chance).pvalue > 1e-4
+    others = [np.roll(w, *shift) for shift in ((1, 1), (2, 1), (64, 1), (1, 0), (256, 0))]
+    for other in [*others, draws(kind, 1024, 4096, seed=1)[0]]:
+        assert abs(np.mean(w * other)) < limit
+        assert abs(np.corrcoef(w.ravel() ** 2, other.ravel() ** 2)[0, 1]) < limit
+    assert max(abs(np.mean(coins * each)) for each in (1, w, np.roll(coins, 1, 1))) < limit
+
+
+def test_gaussian_tail_reaches_past_seven(x64):
+    smallest = jnp.array([0], np.uint64)
+    pair = streams.decode_noise(sl.Noise(), streams.encode_noise(sl.Noise(), smallest))
+    assert np.hypot(*pair)[0] == pytest.approx(np.sqrt(-2 * np.log(2.0**-41)), rel=1e-6)
+
+
+def test_a_run_is_the_same_in_any_batch_and_on_four_devices():
+    few = sl.simulate(TIGHT, ["large_noise"], [5001], 8)
+    many = sl.simulate(TIGHT, ["static", "large_noise"], [100, 5001], 1000)
+    same = many.sel(learner="large_noise", horizon=5001).isel(run=slice(8))
+    np.testing.assert_array_equal(few.a, same.a)
+    np.testing.assert_allclose(few.regret.squeeze(), same.regret, rtol=1e-9)
+    assert stats.kstest(many.b, stats.uniform(0.96, 0.08).cdf).pvalue > 1e-3
+    program = (
+        "import jax, safelqr_jax as sl\n"
+        "assert len(jax.devices()) == 4\n"
+        "result = sl.simulate(sl.load_scenario('tight'), ['large_noise'], [5001], 1000)\n"
+        "assert not jax.config.jax_enable_x64\n"
+        "print(result.regret.values.ravel().tolist())"
+    )
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
+    printed = subprocess.check_output([sys.executable, "-c", program], env=environment)
+    np.testing.assert_allclose(json.loads(printed), many.regret[1, 1], rtol=1e-9)
+
+
+SLOW = sl.Scenario(a=(0.9999, 1), b=(0.99, 1.01), r=1e6, expected_position=(None, None))
+
+
+@pytest.mark.parametrize(
+    ("scenario", "learner", "horizon"),
+    [
+        (TIGHT, "large_noise", 200_003),
+        (sl.load_scenario("bounded"), "membership", 50_000),
+        (SLOW, "static", 2**21),
+    ],
+    ids=["tight", "membership", "pole 0.999"],
+)
+def test_time_parallel_agrees_with_sequential(scenario, learner, horizon, monkeypatch):
+    outcomes, chunk = [], segments.Stepper._chunk
+
+    def watched(self, epoch, positions, start, count, length):
+        stretch = chunk(self, epoch, positions, start, count, length)
+        outcomes.append((count > 1, stretch is not None))
+        return stretch
+
+    monkeypatch.setattr(segments.Stepper, "_chunk", watched)
+    plain = sl.simulate(scenario, [learner], [horizon], 3, time_parallel=False)
+    assert set(outcomes) == {(False, True)}
+    split = sl.simulate(scenario, [learner], [horizon], 3)
+    assert (True, True) in outcomes
+    assert ((True, False) in outcomes) == (scenario is SLOW)
+    for name in ("paired_regret", "regret", "boundary_share", "gain"):
+        np.testing.assert_allclose(split[name], plain[name], rtol=1e-9)
+
+
+def test_new_numbers_compile_nothing(compilations):
+    sl.simulate(TIGHT, ["large_noise", "ellipsoid"], [1024], 8)
+    compilations.clear()
+    other = TIGHT.replace(r=2, a=(0.98, 1.01), expected_position=(-2, 0.7), noise=sl.Noise(std=0.9))
+    sl.simulate(other, ["large_noise", "ellipsoid"], [777, 5000], 300, seed=9)
+    assert compilations == []
+
+
+class Reckless(sl.Learner):
+    """Unfiltered, and unstable in runs whose first steps drifted upwards."""
+
+    def plan(self, epoch):
+        gain = jnp.where((epoch.start > 0) & (epoch.sums.drift > 0.5), -1.0, 0.5)
+        return sl.Policy((1.0, 1.0), gain, sl.Region.box((0.0, 0.0), (1e-300, 1e-300)))
+
+
+def test_a_diverged_run_is_flagged_and_spoils_nothing(tmp_path):
+    with pytest.warns(sl.SafeLQRWarning, match=r"reckless: \d+ runs diverged"):
+        result = sl.simulate(TIGHT, [Reckless()], [4096], 64)
+    diverged = result.diverged.values
+    assert 0 < diverged.sum() < 64
+    np.testing.assert_array_equal(np.isfinite(result.paired_regret), ~diverged)
+    assert result.paired_regret.mean() == np.inf
+    row = sl.summarize(result).iloc[0]
+    assert row["diverged"] == diverged.sum()
+    assert row["paired_regret"] == pytest.approx(result.paired_regret.values[~diverged].mean())
+    assert "runs diverged" in sl.write_report(result, tmp_path).read_text()
+
+
+def test_parts_add_up_and_the_best_is_a_harder_yardstick():
+    scenario = sl.load_scenario("asymmetric").replace(truth=(1, 1))
+    result = sl.simulate(scenario, ["general"], [4096], 32, decompose=True, against_best=True)
+    np.testing.assert_allclose(sum(result[name] for name in PARTS), result.regret, rtol=1e-9)
+    np.testing.assert_allclose(result.regret_warm_up, result.paired_regret_curve.sel(time=256))
+    gap = (result.regret_vs_best - result.paired_regret) / 4096
+    np.testing.assert_allclose(gap, 3.08911 - 3.06525, atol=2e-5)
+    # Planning for the true plant costs nothing but the margin.
+    static = sl.simulate(scenario, ["static"], [4096], 32, decompose=True)
+    assert abs(static.regret_estimation.mean()) < 0.01 * static.regret_safety.mean()
+
+
+def test_float32_state_stays_close():
+    exact, single = (
+        sl.simulate(TIGHT, ["large_noise"], [2**16], 32, precision=precision)
+        for precision in ("float64", "float32")
+    )
+    assert single.violations.sum() == 0
+    np.testing.assert_allclose(single.paired_regret, exact.paired_regret, rtol=1e-4)
+    assert not np.array_equal(single.paired_regret, exact.paired_regret)
+
+
+def test_kernels_lower_for_cuda(monkeypatch):
+    """Lowering shows that a GPU could compile each kernel, with no call back to the host."""
+    seen = {}
+
+    def spy(name, function, for_gpu):
+        def watched(*arguments, **keywords):
+            seen[name] = (for_gpu, arguments, keywords)
+            return function(*arguments, **keywords)
+
+        return watched
+
+    launcher = launch.launcher
+    monkeypatch.setattr(
+        launch,
+        "launcher",
+        lambda _, *rest: spy(rest, launcher("cpu", *rest), launcher("gpu", *rest)),
+    )
+    for module, name in ((rollout, "plan_runs"), (fast_forward, "policy_rates")):
+        monkeypatch.setattr(module, name, spy(name, *[getattr(module, name)] * 2))
+    sl.simulate(TIGHT, ["large_noise"], [2**14], 2, fast_forward=True)
+    sl.simulate(sl.load_scenario("bounded"), ["membership"], [256], 2)
+    assert len(seen) == 5
+    with jax.enable_x64(True):
+        for function, arguments, keywords in seen.values():
+            leaves, structure = jax.tree.flatten(arguments)
+
+            def flat(*leaves, f=function, s=structure, k=keywords):
+                return jax.tree.leaves(f(*jax.tree.unflatten(s, leaves), **k))
+
+            exported = jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves)
+            assert exported.platforms == ("cuda",)
+            assert "callback" not in exported.mlir_module()
+
+
+@pytest.mark.parametrize("name", ["tight", "bounded"])
+def test_fast_forward_agrees_with_stepping(name):
+    scenario = sl.load_scenario(name).replace(truth=(1.01, 0.99), expected_position=(-1, 1))
+    learners = ["general", "large_noise", "ellipsoid", "static"]
+    stepped, skipped = (
+        sl.simulate(
+            scenario, learners, [2**18], 128, fast_forward=each, options={"planner": "exact"}
+        )
+        for each in (False, True)
+    )
+    for variable, tolerance in (("paired_regret", 0.02), ("regret", 0.03)):
+        np.testing.assert_allclose(
+            skipped[variable].mean("run"), stepped[variable].mean("run"), tolerance
+        )
+    spreads = [(each.regret - each.paired_regret).std("run") for each in (skipped, stepped)]
+    np.testing.assert_allclose(*spreads, rtol=0.3)
+    np.testing.assert_allclose(skipped.radius.mean("run"), stepped.radius.mean("run"), rtol=0.05)
+    assert "fast-forward" in skipped.attrs["method"]
+    assert skipped.violations.isnull().all()
+    assert skipped.lost_truth.sum() == 0
+    assert skipped.expected_unsafe_steps.max() < 1e-6
+
+
+@pytest.mark.parametrize(
+    ("name", "learner", "wanted"),
+    [
+        ("tight", "large_noise", [5.39e7, 4.43e9, 2.67e12]),
+        ("tight", "general", [5.85e7, 5.98e9, 9.28e12]),
+        ("loose", "general", [3.85e5, 9.73e7, 3.96e11]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:Assumption 2")
+def test_fast_forward_reference_table(name, learner, wanted):
+    scenario = sl.load_scenario(name).replace(truth=(1.01, 0.99))
+    result = sl.simulate(scenario, [learner], [2**30, 2**42, 2**60], 32, fast_forward=True)
+    np.testing.assert_allclose(result.paired_regret.mean("run")[0], wanted, rtol=0.05)
+
+
+def test_fast_forward_expects_the_violations_that_stepping_counts():
+    stepped, skipped = (
+        sl.simulate(TIGHT, ["unsafe"], [2**16], 512, fast_forward=each) for each in (False, True)
+    )
+    assert skipped.expected_unsafe_steps.mean() == pytest.approx(stepped.violations.mean(), rel=0.1)
+    with pytest.raises(sl.InputError, match="membership cannot be fast-forwarded"):
+        sl.simulate(sl.load_scenario("bounded"), ["membership"], fast_forward=True)
+
+
+def test_ellipsoid_keeps_the_truth_to_the_end_of_time():
+    result = sl.simulate(sl.load_scenario("loose"), ["ellipsoid"], [2**60], 16, fast_forward=True)
+    assert result.lost_truth.sum() == result.contradicted.sum() == 0
+    assert 0 < result.paired_regret.mean() < 10 * 2**30
