@@ -52,6 +52,16 @@ def worst_violation(corners, limits, x, u):
     return max(max(a * x + b * u - limits[1], limits[0] - a * x - b * u) for a, b in corners)
 
 
+def least_unsafe(corners, limits, x):
+    """The worst violation is least where the one above equals the one below."""
+
+    def imbalance(u):
+        aims = [a * x + b * u for a, b in corners]
+        return (max(aims) - limits[1]) - (limits[0] - min(aims))
+
+    return optimize.brentq(imbalance, -1e3, 1e3, xtol=1e-14)
+
+
 def paper_run(scenario, truth, exponent, noise, coins, nominal_at, ridge=1.0):
     """Algorithms 2 and 3 line by line. `nominal_at(s)` gives epoch s's θ̂ and gain."""
     horizon, limits = len(noise), scenario.expected_position
@@ -78,8 +88,9 @@ def paper_run(scenario, truth, exponent, noise, coins, nominal_at, ridge=1.0):
         else:
             upper = min((limits[1] - a * x) / b for a, b in corners)
             lower = max((limits[0] - a * x) / b for a, b in corners)
-            assert lower <= upper
             u = max(min(truncated(scenario, theta, -gain * x, x), upper), lower)
+            if lower > upper:
+                u = least_unsafe(corners, limits, x)
         us.append(float(u))
         xs.append(truth[0] * x + truth[1] * u + noise[t])
     return np.array(xs), np.array(us), np.array(radii)

@@ -49,7 +49,9 @@ def test_learning_against_the_class(scenario):
     assert result.violations.sum() == 0
     luck = (result.regret - result.paired_regret).values
     assert abs(luck.mean()) < 4 * luck.std() / 8
-    assert -100 < result.paired_regret.mean() < 0.5 * 2**12
+    # A filtered learner may beat a weak class, but not the best safe controller.
+    cost = result.baseline_cost.mean() + result.paired_regret.mean() / 2**12
+    assert 3.0 < cost < result.baseline_cost.mean() + 0.5
 
 
 def test_a_users_linear_class_gives_the_built_in_numbers():
@@ -61,7 +63,9 @@ def test_a_users_linear_class_gives_the_built_in_numbers():
         for each in (scenario, scenario.replace(baseline=linear))
     )
     np.testing.assert_allclose(theirs.baseline_cost, ours.baseline_cost, rtol=1e-6)
-    np.testing.assert_allclose(theirs.gain, ours.gain, atol=2e-4)
+    # For a user's class, the effect of a short epoch on K_opt is found at the centre of Θ alone.
+    assert abs(theirs.gain - ours.gain).where(ours.epoch_start > 0).max() < 1e-3
+    np.testing.assert_allclose(theirs.gain[0, 0, -1], ours.gain[0, 0, -1], atol=2e-5)
     np.testing.assert_allclose(theirs.paired_regret, ours.paired_regret, rtol=2e-3)
 
 

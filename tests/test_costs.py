@@ -38,7 +38,8 @@ def test_reference_gradient_and_curvature():
     slope = jax.grad(lambda gain: sl.exact_cost(TIGHT, ONE, gain))
     assert sl.exact_cost(TIGHT, ONE, 0.5) == pytest.approx(5.02327, abs=1e-5)
     assert slope(0.5) == pytest.approx(3.5691, rel=1e-4)
-    assert jax.jacfwd(slope)(0.5) == pytest.approx((slope(0.5001) - slope(0.4999)) / 2e-4, rel=1e-5)
+    difference = (slope(0.5001) - slope(0.4999)) / 2e-4
+    np.testing.assert_allclose(jax.jacfwd(slope)(0.5), difference, rtol=1e-5)
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "uniform", "triangular", "truncated_gaussian"])
@@ -105,7 +106,7 @@ def test_monte_carlo_agrees_within_its_standard_error():
     means, errors = jax.vmap(
         lambda key: sl.monte_carlo_cost(TIGHT, ONE, 0.5, 150, 64, key, standard_error=True)
     )(jax.random.split(jax.random.key(1), 400))
-    assert np.std(means) == pytest.approx(np.mean(errors), rel=0.12)
+    assert np.std(means) == pytest.approx(float(errors.mean()), rel=0.12)
     assert abs(np.mean(means) - sl.exact_cost(TIGHT, ONE, 0.5, 150)) < 4 * np.mean(errors) / 20
 
 
@@ -134,7 +135,7 @@ def test_k_opt_batches_and_takes_any_optimizer():
     found = jax.vmap(lambda theta: sl.k_opt(TIGHT, theta, 64, samples=32))(plants)
     assert np.all(found.cost <= found.grid_costs.min(axis=1))
     direct = sl.monte_carlo_cost(TIGHT, plants[7], found.K[7], 64, 32)
-    assert found.cost[7] == pytest.approx(direct, rel=1e-5)
+    assert found.cost[7] == pytest.approx(float(direct), rel=1e-5)
     for optimizer, slack in ((optax.lbfgs(), 1e-6), (optax.sgd(1e6), 1e-2)):
         other = sl.k_opt(TIGHT, plants[7], 64, samples=32, optimizer=optimizer, steps=9)
         assert other.path.shape == (9,)

@@ -17,18 +17,19 @@ TIGHT = sl.load_scenario("tight")
 @pytest.mark.parametrize(("learner", "exponent"), [("general", 2 / 3), ("large_noise", 1 / 2)])
 @pytest.mark.filterwarnings("ignore:Assumption 2")
 def test_trajectory_matches_a_numpy_loop(learner, exponent):
-    # The box is wide and the limits near, so that the radius decides the filter before the end.
-    scenario = TIGHT.replace(a=(0.95, 1.05), b=(0.3, 1.7), expected_position=(-3.9, 3.7), r=1000)
-    horizon = 30_001
-    run = sl.simulate(scenario, [learner], [horizon], truth=[(1.01, 0.9)], trajectories=1).squeeze()
-    truth, noise = (1.01, 0.9), run.noise.values
+    # The box is so wide that some steps are infeasible, until the radius takes over from it.
+    scenario = TIGHT.replace(a=(0.95, 1.05), b=(0.6, 1.4), expected_position=(-1.2, 1), r=100)
+    horizon = 40_001
+    run = sl.simulate(scenario, [learner], [horizon], truth=[(1.01, 0.8)], trajectories=1).squeeze()
+    truth, noise = (1.01, 0.8), run.noise.values
     coins = np.sign(run.control + run.position).values
 
     def nominal_at(s):
         return (run.nominal_a[s].item(), run.nominal_b[s].item()), run.gain[s].item()
 
     xs, us, radii = oracles.paper_run(scenario, truth, exponent, noise, coins, nominal_at)
-    assert radii[-1] < 0.6
+    assert radii[-1] < 0.5
+    assert run.infeasible_steps > 0
     np.testing.assert_allclose(run.position, xs[:-1], atol=1e-9, rtol=0)
     np.testing.assert_allclose(run.control, us, atol=1e-9, rtol=0)
     np.testing.assert_allclose(run.radius[1:], radii, rtol=1e-9)

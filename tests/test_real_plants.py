@@ -173,7 +173,7 @@ def test_doubtful_logs_warn(tmp_path):
         ("".join(LINES[:5]), "only 3 usable steps"),
         ("".join([*LINES[:9], "16,oops,3\n", *LINES[10:]]), "input: 'oops' on line 10"),
         (CLEAN.replace(".", ","), "more cells than the header"),
-        (LOG.to_csv(index=False, sep=";", decimal=",", float_format="%.3f"), "--decimal"),
+        ((LOG + 1).clip(1, 999).to_csv(sep=";", decimal=",", float_format="%.3f"), "--decimal"),
         ("", "no rows"),
     ],
     ids=range(9),

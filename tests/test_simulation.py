@@ -233,7 +233,7 @@ def test_fast_forward_expects_the_violations_that_stepping_counts():
     stepped, skipped = (
         sl.simulate(TIGHT, ["unsafe"], [2**16], 512, fast_forward=each) for each in (False, True)
     )
-    assert skipped.expected_unsafe_steps.mean() == pytest.approx(stepped.violations.mean(), rel=0.1)
+    np.testing.assert_allclose(skipped.expected_unsafe_steps.mean(), stepped.violations.mean(), 0.1)
     with pytest.raises(sl.InputError, match="membership cannot be fast-forwarded"):
         sl.simulate(sl.load_scenario("bounded"), ["membership"], fast_forward=True)
 

@@ -27,7 +27,7 @@ MARGINS = (0.0, 0.2, 0.5)
 """Safety margins at which the change of K_opt is tabulated, as shares of the nearer limit."""
 
 _POLE_TILE = 13
-_TABLE_STEPS, _SCALAR_STEPS = 7, 16
+_TABLE_STEPS, _SCALAR_STEPS = 7, 12
 _SIDES = (5, 9, 17)
 _TOLERANCE = 1e-5
 

@@ -20,14 +20,14 @@ from safelqr_jax.baselines.costs import (
     sampled_costs,
     sampling,
 )
-from safelqr_jax.baselines.search import best_index, default_optimizer, descend, unit_grid
+from safelqr_jax.baselines.search import best_index, descend, quasi_newton, unit_grid
 from safelqr_jax.errors import InputError
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.pytrees import Pair, Tree, constant
 
-STEPS = 64
+STEPS = 32
 GRID_POINTS = 33
 Optimizer: TypeAlias = optax.GradientTransformation | None
 
@@ -149,7 +149,7 @@ def search_table(
         start,
         jnp.min(grid_costs),
         (jnp.maximum(start - cell, 0), jnp.minimum(start + cell, last)),
-        optimizer or default_optimizer(cell, 1),
+        optimizer or quasi_newton(cell),
         steps,
     )
     best, path = gain(quantities(found.point)[0]), gain(jax.vmap(quantities)(found.path)[0])
@@ -178,7 +178,7 @@ def _search_class(
     grid = jnp.asarray(unit_grid(low.size, GRID_POINTS), low.dtype)
     grid_costs = lax.map(objective, grid)
     node = best_index(grid_costs)
-    optimizer = optimizer or default_optimizer(len(grid) ** (-1 / low.size), low.size)
+    optimizer = optimizer or quasi_newton(len(grid) ** (-1 / low.size))
     found = descend(objective, grid[node], grid_costs[node], (0.0, 1.0), optimizer, steps)
     gains = jax.vmap(gain)
     return KOpt(

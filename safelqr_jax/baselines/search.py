@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax import lax
 
-from safelqr_jax.pytrees import Pair, clamp
+from safelqr_jax.pytrees import Pair
 
 Objective = Callable[[jax.Array], jax.Array]
 
@@ -23,24 +23,30 @@ class Descent(NamedTuple):
     path_costs: jax.Array
 
 
-def default_optimizer(cell: float, dimensions: int) -> optax.GradientTransformation:
-    """Neither choice depends on the cost's size, so one setting serves every r/q."""
-    if dimensions == 1:
-        return secant(cell)
-    return optax.rprop(cell / 4, eta_plus=1.1, min_step_size=1e-14, max_step_size=cell)
+def quasi_newton(cell: float) -> optax.GradientTransformation:
+    """BFGS with steps of at most a grid cell and no line search; for a scalar, the secant rule.
 
-
-def secant(cell: float) -> optax.GradientTransformation:
-    """The secant method on a scalar's gradient, with steps of at most one grid cell."""
+    It starts beside the optimum, so it needs few steps, and it does not depend on the cost's size.
+    """
 
     def init(point: Any) -> Any:
-        return point, jnp.zeros_like(point), jnp.zeros_like(point)
+        return point, jnp.zeros_like(point), jnp.zeros(point.shape * 2, point.dtype)
 
     def update(gradient: Any, state: Any, point: Any = None) -> tuple[Any, Any]:
-        moved, change, curvature = point - state[0], gradient - state[1], state[2]
-        curvature = jnp.where(moved * change > 0, change / moved, curvature)
-        step = jnp.where(curvature > 0, gradient / curvature, jnp.sign(gradient) * cell / 8)
-        return -clamp(step, (-cell, cell)), (point, gradient, curvature)
+        moved, change, inverse = point - state[0], gradient - state[1], state[2]
+        bend = jnp.sum(moved * change)
+        if point.ndim == 0:
+            inverse = jnp.where(bend > 0, moved / change, inverse)
+            step = inverse * gradient
+        else:
+            eye = jnp.eye(len(point), dtype=point.dtype)
+            guess = jnp.where(jnp.any(inverse != 0), inverse, eye * bend / jnp.sum(change**2))
+            keep = eye - jnp.outer(moved, change) / bend
+            revised = keep @ guess @ keep.T + jnp.outer(moved, moved) / bend
+            inverse = jnp.where((bend > 0) & jnp.all(jnp.isfinite(revised)), revised, inverse)
+            step = inverse @ gradient
+        step = jnp.where(jnp.any(inverse != 0), step, jnp.sign(gradient) * cell / 8)
+        return -step / jnp.maximum(jnp.max(jnp.abs(step)) / cell, 1), (point, gradient, inverse)
 
     return optax.GradientTransformation(init, update)
 
@@ -86,12 +92,16 @@ def descend(
         return value, gradient
 
     def keep_best(best: Pair, point: jax.Array, cost: jax.Array) -> Pair:
-        return optax.tree.where(cost < best[1], (point, cost), best)
+        # Within rounding the later point is the better one; costs alone fix only half the digits.
+        as_good = cost <= best[1] + 16 * jnp.finfo(cost.dtype).eps * jnp.abs(best[1])
+        return jnp.where(as_good & jnp.isfinite(cost), point, best[0]), jnp.fmin(cost, best[1])
 
     # The evaluation comes last and travels in the carry, or XLA would repeat it for each use.
     def step(carry: Any, _: None) -> tuple[Any, Any]:
         point, cost, gradient, state, best = carry
         best = keep_best(best, point, cost)
+        blocked = jnp.where(gradient > 0, point <= bounds[0], point >= bounds[1])
+        gradient = jnp.where(blocked & jnp.isfinite(gradient), 0, gradient)
         update, updated = transformation.update(
             gradient, state, point, value=cost, grad=gradient, value_fn=projected
         )

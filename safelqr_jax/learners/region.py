@@ -75,8 +75,8 @@ class Region(Struct):
             inside = inside & (value >= low - _ROUNDING) & (value <= high + _ROUNDING)
         for outward, (a, b) in ((1, self.right), (-1, self.left)):
             rise, run = b[1:] - b[:-1], a[1:] - a[:-1]
-            beyond = outward * (rise * (theta[0] - a[:-1]) - run * (theta[1] - b[:-1]))
-            # An edge of rounding-error length has no direction to speak of.
-            length = abs(rise) + abs(run)
-            inside = inside & ((beyond <= _ROUNDING * length) | (length < _ROUNDING)).all(axis=0)
+            da, db = theta[0] - a[:-1], theta[1] - b[:-1]
+            # Rounding both shifts an edge and, if it is short, turns it.
+            slack = _ROUNDING * (abs(rise) + abs(run) + 0.01 * (abs(da) + abs(db)))
+            inside = inside & (outward * (rise * da - run * db) <= slack).all(axis=0)
         return inside

@@ -71,7 +71,7 @@ def _follow_clock(
             "Many times are repeated, so the clock is coarser than the sampling. The rows were "
             "taken as evenly spaced; uneven sampling cannot be seen."
         )
-    elif (uneven := np.abs(ticks / tick - 1) > _UNEVEN).any():
+    elif (uneven := (np.abs(ticks / tick - 1) > _UNEVEN) & (ticks < _GAP * tick)).any():
         notes.append(
             f"The sampling is uneven: {uneven.sum()} of {len(ticks)} intervals are repeated times "
             f"or over 10% off the usual {tick:g}. The model takes every step to be equally long."

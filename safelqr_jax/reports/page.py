@@ -33,7 +33,8 @@ margin:2rem auto;padding:0 1rem;overflow-wrap:anywhere}
 h2{margin-top:2.2rem;border-bottom:1px solid #ddd}p{max-width:80ch}
 .figures{display:grid;grid-template-columns:repeat(auto-fill,minmax(min(480px,100%),1fr));gap:1rem}
 figure{margin:0}img{width:100%}figcaption{color:#555;font-size:13px}
-.table{overflow-x:auto;margin:1rem 0}table{border-collapse:collapse;font-variant-numeric:tabular-nums}
+.table{overflow-x:auto;margin:1rem 0}
+table{border-collapse:collapse;font-variant-numeric:tabular-nums}
 th,td{padding:.2rem .8rem;text-align:right;border-bottom:1px solid #eee;white-space:nowrap}
 th:first-child,td:first-child{text-align:left}summary{cursor:pointer}
 .notice{background:#fff4e0;border-left:4px solid #e69f00;padding:.6rem 1rem}
