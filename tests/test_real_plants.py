@@ -175,8 +175,10 @@ def test_doubtful_logs_warn(tmp_path):
         (CLEAN.replace(".", ","), "more cells than the header"),
         ((LOG + 1).clip(1, 999).to_csv(sep=";", decimal=",", float_format="%.3f"), "--decimal"),
         ("", "no rows"),
+        (LOG.assign(power="").to_csv(), "input: the column is empty"),
+        ("".join([LINES[0], "0,oops,x\n", *LINES[2:]]), "position: 'x' on line 2"),
     ],
-    ids=range(9),
+    ids=range(11),
 )
 def test_unusable_logs_name_the_cause(text, message, tmp_path):
     with pytest.raises(sl.InputError, match=message):

@@ -52,6 +52,8 @@ def numbers(column: pd.Series, field: str, decimal: str | None) -> pd.Series:
         )
         values[rest.index] = pd.to_numeric(_without_groups(tidy, ","), errors="coerce")
     _refuse_unread(column, ~np.isfinite(values), field, "a number")
+    if values.isna().all():
+        raise InputError(f"{field}: the column is empty. Name another.")
     return values
 
 

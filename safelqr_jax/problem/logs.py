@@ -102,7 +102,9 @@ def _find_header(
     matches = [len(names & set(map(_plain, row))) for row in rows[: data[-1]]]
     if any(matches):
         index = int(np.argmax(matches))
-        return rows[index], next(i for i in data if i > index)
+        # Only rows without any number, such as one of units, are passed over.
+        below = range(index + 1, len(rows))
+        return rows[index], next(i for i in below if any(map(cells.looks_numeric, rows[i])))
     width = np.median([len(rows[i]) for i in data])
     first = next(i for i in data if len(rows[i]) >= width - 1)
     above = [row for row in rows[:first] if len(row) >= width - 1 and sum(map(bool, row)) > 1]
