@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 .PHONY: demo test benchmark experiments notebooks
 
 demo: $(VENV)/.core
-	$(BIN)/safelqr run tight --runs 1024 --out results/demo --overwrite \
+	$(BIN)/safelqr run tight --runs 512 --out results/demo --overwrite \
 		--horizon 2^12 --horizon 2^14 --horizon 2^16 --horizon 2^18 --horizon 2^20
 
 test: $(VENV)/.dev

@@ -1,7 +1,10 @@
 """The package's exception and warning, and the wording shared by their messages."""
 
 import difflib
+import errno
 from collections.abc import Iterable
+
+DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class InputError(ValueError):

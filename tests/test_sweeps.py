@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+import types
 
 import numpy as np
 import pytest
@@ -176,6 +177,15 @@ def test_interruptions_lose_no_finished_work(
     assert len(list((tmp_path / "out/tasks").iterdir())) == 3
     finish(sweep_file(tmp_path), tmp_path / "out")
     assert len(computed) == 4 + 5
+
+
+def test_no_room_for_the_gathered_results(command, tmp_path, monkeypatch, computed):
+    with monkeypatch.context() as patch:
+        patch.setattr("shutil.disk_usage", lambda _: types.SimpleNamespace(free=1000))
+        status, _, err = command("sweep", sweep_file(tmp_path), "--out", "out")
+    assert status == 1 and "Free some space" in err
+    assert finish(sweep_file(tmp_path), tmp_path / "out").regret.notnull().all()
+    assert len(computed) == 8
 
 
 LONGER = TABLE.replace('["2^9", 1000]', '["2^15", "2^16", "2^17"]').replace(

@@ -1,6 +1,5 @@
 """The command `safelqr`. Commands import what they need when they run, so that help is instant."""
 
-import errno
 import gc
 import os
 import sys
@@ -11,7 +10,7 @@ from cyclopts import App, CycloptsError, Parameter
 
 import safelqr_jax
 from safelqr_jax.cli import analysis, fit, run, sweep, terminal
-from safelqr_jax.errors import InputError
+from safelqr_jax.errors import DISK_FULL, InputError
 
 app = App(
     name="safelqr",
@@ -64,9 +63,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        mend = (
-            "Free some space and run again; finished work is kept." if full else "Check the path."
-        )
-        terminal.complain(f"{error.filename or 'file'}: {error.strerror or error}. {mend}")
+        mend = "Check the path."
+        if error.errno in DISK_FULL:
+            mend = "Free some space and run again; a sweep keeps its finished tasks."
+        terminal.complain(f"{error.filename or 'output'}: {error.strerror or error}. {mend}")
         return 1

@@ -46,6 +46,7 @@ def curves(result: xr.Dataset, ax: Axes | None = None, *, horizon: int | None = 
     ax, data = _axes(ax), _at(_select(result, name), "horizon", horizon)
     end = data["horizon"].item()
     data = data.sel(time=slice(min(16, end), end))
+    data[name] = data[name].where(data["diverged"] != 1, np.inf)
     _bands(ax, data, name, data["time"].values.astype(float))
     log_axis(ax, "x", 2)
     title = _title(result, f"regret inside a run of T = {spell(end)}")

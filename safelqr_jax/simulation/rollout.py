@@ -174,6 +174,7 @@ class Rollout:
             gap = reference.long_run_cost - reference.best_cost
             regrets["regret_vs_best"] = paired + horizon * gap
         self._flags["diverged"] |= ~np.isfinite(paired)
+        self._flags["contradicted"] &= ~self._flags["diverged"]  # overflow says nothing about Θ
         # Infinity, unlike NaN, cannot drop out of a mean unnoticed.
         cell = {k: np.where(self._flags["diverged"], np.inf, v) for k, v in regrets.items()}
         cell |= self._flags

@@ -1,21 +1,41 @@
 """Results on disk."""
 
+import errno
 import os
+import shutil
+import tempfile
 from pathlib import Path
 
 import xarray as xr
 
-from safelqr_jax.errors import InputError
+from safelqr_jax.errors import DISK_FULL, InputError
 from safelqr_jax.problem.text import atomic
 from safelqr_jax.simulation.dataset import FORMAT_VERSION
 
 RESULTS = "results.nc"
+_METADATA_BYTES = 2**19
 
 
 def save_results(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Writes a dataset as NetCDF. An earlier file stays whole until the new one is."""
+    require_space(Path(path), result.nbytes)
     with atomic(Path(path)) as scratch:
         result.to_netcdf(scratch, engine="h5netcdf")
+
+
+def require_space(path: Path, size: int) -> None:
+    """Raises `OSError` unless `size` more bytes fit beside `path`. HDF5 crashes on a full disk."""
+    size += _METADATA_BYTES
+    if shutil.disk_usage(path.parent).free < size:
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(path.parent))
+    if hasattr(os, "posix_fallocate"):
+        # A quota does not show in the free space.
+        with tempfile.TemporaryFile(dir=path.parent) as probe:
+            try:
+                os.posix_fallocate(probe.fileno(), 0, size)
+            except OSError as error:
+                if error.errno in DISK_FULL:
+                    raise
 
 
 def open_results(path: str | os.PathLike[str]) -> xr.Dataset:

@@ -1,6 +1,7 @@
 """Gathers task files into one labelled NetCDF file, holding one task in memory at a time."""
 
 import json
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import xarray as xr
 
 from safelqr_jax.simulation import dataset
 from safelqr_jax.simulation.dataset import VARIABLES, Cell
+from safelqr_jax.simulation.storage import require_space
 from safelqr_jax.sweeps.folder import Folder
 from safelqr_jax.sweeps.tasks import by_run
 
@@ -27,6 +29,7 @@ def assemble(folder: Folder, manifest: dict[str, Any], target: Path) -> int:
     if manifest["identity"]["sweep.history"]:
         coordinates["time"] = times
     attributes = manifest["attributes"] | {"vary": json.dumps(vary)}
+    require_space(target, 8 * sizes["run"])
     xr.Dataset(coords=coordinates, attrs=attributes).to_netcdf(target, engine="h5netcdf")
 
     moved = [key for key in vary if key in ("plant.a", "plant.b", "plant.truth")]
@@ -42,6 +45,7 @@ def assemble(folder: Folder, manifest: dict[str, Any], target: Path) -> int:
                 if name not in stores:
                     swept = tuple(moved if name in "ab" else vary)
                     dims = (*swept, *dataset.dimensions(name, sizes))
+                    require_space(target, 8 * math.prod(sizes[dim] for dim in dims))
                     _create(file, name, dims, sizes, dataset.stored_type(name, cell[name]))
                     stores[name] = raw[name], (*swept, *VARIABLES[name].outer)
                 store, leading = stores[name]
