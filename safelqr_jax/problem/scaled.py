@@ -100,7 +100,8 @@ def _resolution(problem: Problem) -> int:
     if is_traced(problem.limits):
         return 64
     width = problem.limits[1] - problem.limits[0]
-    if width <= 8 and problem.control is None:
+    # The jumps in a uniform density leave kinks that a short series resolves only to 1e-5.
+    if width <= 8 and problem.control is None and problem.noise.kind != "uniform":
         return 24
     if width <= 64 or is_traced(problem) or all(map(math.isinf, problem.limits)):
         return 64

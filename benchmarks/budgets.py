@@ -1,0 +1,174 @@
+"""Scaling, memory and latency. Name some measurements to run only those."""
+
+import statistics
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+from harness import fresh_process, heading, peak_megabytes, simulation_seconds, timed
+
+
+def median(function: Callable[[], float], repeats: int = 3) -> float:
+    """After one call that compiles."""
+    return statistics.median([function() for _ in range(1 + repeats)][1:])
+
+
+def scaling() -> str:
+    def seconds(runs: int, horizon: int) -> float:
+        return median(lambda: simulation_seconds("tight", "large_noise", runs, horizon))
+
+    base, before = seconds(1024, 2**18), peak_megabytes()
+    longer, after = seconds(1024, 10 * 2**18), peak_megabytes()
+    return (
+        f"10× the horizon takes {longer / base:.1f}× the time, and 10× the runs "
+        f"{seconds(10240, 2**18) / base:.1f}×; peak {before:.0f} MB, and {after:.0f} MB at 10× T"
+    )
+
+
+def many_runs() -> str:
+    peaks = []
+    for learner in ("large_noise", "ellipsoid"):
+        simulation_seconds("tight", learner, 100_000, 2**16)
+        peaks.append(f"{learner} {peak_megabytes():.0f} MB")
+    return f"peak at 100,000 runs × 2^16: {', '.join(peaks)}"
+
+
+def gradients() -> str:
+    import jax
+
+    import safelqr_jax as sl
+
+    jax.config.update("jax_enable_x64", True)
+    tight = sl.load_scenario("tight")
+    slope = jax.grad(lambda gain: sl.monte_carlo_cost(tight, (1.0, 1.0), gain, 10**5, 256))(0.5)
+    report = f"reverse mode at 10^5 × 256 gives {slope:.3f}, peak {peak_megabytes():.0f} MB"
+    batched = jax.jit(jax.vmap(lambda theta: sl.k_opt(tight, theta).K))
+    plants = np.random.default_rng(0).uniform(0.96, 1.04, (4096, 2))
+    seconds = median(lambda: timed(lambda: batched(plants).block_until_ready()), 1)
+    return f"{report}; k_opt over 4096 θ takes {seconds:.1f} s"
+
+
+def controller() -> str:
+    import safelqr_jax as sl
+
+    reports = []
+    for name, learner in (("tight", "ellipsoid"), ("thermostat", "membership")):
+        scenario = sl.load_scenario(name)
+        loop, x, times = sl.Controller(scenario, learner), 0.0, []
+        a, b = sum(scenario.a) / 2, sum(scenario.b) / 2
+        for w in scenario.noise.quantile(np.random.default_rng(0).random(20_000)):
+            controls: list[float] = []
+            reading = scenario.setpoint + x
+            times.append(timed(lambda c=controls, m=loop, r=reading: c.append(m.act(r))))
+            x = a * x + b * (controls[0] - scenario.hold_input) + w
+        reports.append(
+            f"{learner} {np.median(times) * 1e6:.0f} µs, at worst {max(times) * 1e3:.0f} ms"
+        )
+    return f"a step: {'; '.join(reports)}"
+
+
+def fast_forward() -> str:
+    reports = []
+    for learner in ("large_noise", "ellipsoid"):
+        first, again = (
+            simulation_seconds("tight", learner, 256, 2**60, fast_forward=True) for _ in range(2)
+        )
+        reports.append(f"{learner} {again:.1f} s ({first:.1f} s with compilation)")
+    return f"256 runs at 2^60: {', '.join(reports)}"
+
+
+def float32() -> str:
+    import safelqr_jax as sl
+
+    reports = []
+    for name, learner in (("tight", "large_noise"), ("tight", "ellipsoid"), ("loose", "ellipsoid")):
+        exact, single = (
+            sl.simulate(sl.load_scenario(name), [learner], [2**20], 256, precision=precision)
+            for precision in ("float64", "float32")
+        )
+        gap, size = single.paired_regret - exact.paired_regret, exact.paired_regret.mean()
+        reports.append(
+            f"{name} {learner}: mean {abs(gap.mean()) / size:.0e}, worst run "
+            f"{abs(gap).max() / size:.0e}, {single.violations.sum():.0f} violations"
+        )
+    return f"error in paired regret at 2^20, relative to its mean: {'; '.join(reports)}"
+
+
+def sweep() -> str:
+    import safelqr_jax as sl
+    from safelqr_jax.baselines.gains import forget_tables
+
+    tight, costs, work = (
+        sl.load_scenario("tight"),
+        np.linspace(1, 10, 100),
+        (["large_noise"], [2**16], 1024),
+    )
+    sl.simulate(tight, *work)
+    peaks = []
+    with tempfile.TemporaryDirectory() as folder:
+        grid = sl.Sweep(tight, *work, vary={"cost.r": costs})
+        swept = timed(
+            lambda: sl.run_sweep(
+                grid, folder, progress=lambda _: peaks.append(peak_megabytes())
+            ).close()
+        )
+        with sl.open_results(folder) as result:
+            reported = timed(lambda: sl.write_report(result, folder))
+    forget_tables()
+    alone = sum(timed(lambda r=r: sl.simulate(tight.replace(r=r), *work)) for r in costs)
+    return (
+        f"100 points of 1024 × 2^16 take {swept / alone:.2f}× their simulations ({alone:.0f} s), "
+        f"and the report {reported:.0f} s; peak {peaks[9]:.0f} MB after 10 tasks, "
+        f"{peaks[-1]:.0f} after 100"
+    )
+
+
+def log() -> str:
+    import pandas as pd
+    from scipy.signal import lfilter
+
+    import safelqr_jax as sl
+
+    u, w = np.random.default_rng(0).normal(size=(2, 10**6))
+    times = pd.date_range("2026-01-01", periods=len(u), freq="s")
+    table = pd.DataFrame({"t": times, "u": u, "x": lfilter([0, 1], [1, -0.9], u + w)})
+    with tempfile.TemporaryDirectory() as folder:
+        file = Path(folder) / "log.csv"
+        table.to_csv(file, sep=";", decimal=",", float_format="%.5f")
+        seconds = timed(lambda: sl.fit_log(file, "x", "u", "t"))
+    return f"a million rows with dates and decimal commas fit in {seconds:.1f} s"
+
+
+def start_up() -> str:
+    command = str(Path(sys.executable).with_name("safelqr"))
+    small = ["run", "tight", "--learner", "large_noise", "--horizon", "4096", "--runs", "16"]
+    with tempfile.TemporaryDirectory() as folder:
+
+        def seconds(arguments: list[str]) -> float:
+            line = [command, *arguments]
+            return median(lambda: timed(lambda: subprocess.check_output(line, cwd=folder)), 5)
+
+        return f"--help {seconds(['--help']):.2f} s; a repeated small run {seconds(small):.1f} s"
+
+
+MEASUREMENTS = (
+    scaling,
+    many_runs,
+    gradients,
+    controller,
+    fast_forward,
+    float32,
+    sweep,
+    log,
+    start_up,
+)
+
+if __name__ == "__main__":
+    print(heading())
+    for measure in MEASUREMENTS:
+        if measure.__name__ in (sys.argv[1:] or [measure.__name__]):
+            with fresh_process() as process:
+                print(f"{measure.__name__}: {process.submit(measure).result()}", flush=True)

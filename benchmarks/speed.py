@@ -1,0 +1,95 @@
+"""`simulate` beside a plain scan, a NumPy loop and a Numba kernel, on the same work."""
+
+import contextlib
+import functools
+import statistics
+from typing import Any
+
+import numpy as np
+from harness import fresh_process, heading, peak_megabytes, simulation_seconds, timed
+
+SHAPES = ((1, 2**28), (16, 2**24), (1024, 2**18), (16384, 2**14))
+RIVALS = ("numba", "scan", "numpy")
+OTHER_LEARNERS = {"ellipsoid": "tight", "membership": "bounded"}
+REPEATS = 5
+
+
+def plants(runs: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(0.96, 1.04, (runs, 2))
+
+
+@functools.cache
+def rival(name: str) -> Any:
+    import rivals
+
+    return functools.partial(
+        rivals.algorithm, getattr(rivals, f"{name}_epoch"), rivals.gain_table()
+    )
+
+
+def shortened(name: str, runs: int, horizon: int) -> int:
+    """The slow contestants get a shorter horizon; their rate does not depend on it."""
+    most = {"scan": min(2**26 // runs, 2**22), "numpy": min(2**24 // runs, 2**14)}
+    return min(horizon, most.get(name, 2**26 if runs == 1 and name == "numba" else horizon))
+
+
+def seconds(name: str, runs: int, horizon: int) -> float:
+    if name in RIVALS:
+        return timed(functools.partial(rival(name), plants(runs), horizon))
+    learner = "large_noise" if name == "simulate" else name
+    return simulation_seconds(OTHER_LEARNERS.get(name, "tight"), learner, runs, horizon)
+
+
+def regrets(name: str) -> np.ndarray:
+    import safelqr_jax as sl
+
+    truth, horizon = plants(1024), 2**14
+    if name in RIVALS:
+        return rival(name)(truth, horizon)
+    result = sl.simulate(sl.load_scenario("tight"), ["large_noise"], [horizon], truth=truth)
+    return result.paired_regret.values.ravel()
+
+
+def check_agreement() -> None:
+    with fresh_process() as process:
+        ours, *theirs = process.map(regrets, ("simulate", *RIVALS))
+    for name, other in zip(RIVALS, theirs, strict=True):
+        gap, error = (ours - other).mean(), (ours - other).std() / len(ours) ** 0.5
+        print(f"paired regret: simulate {ours.mean():.0f}, {name} {other.mean():.0f} ± {error:.0f}")
+        # Monte Carlo K_opt differs from the rivals' exact table by up to a few parts in 1000.
+        if abs(gap) > 4 * error + 0.003 * ours.mean():
+            raise SystemExit(f"{name} disagrees with simulate")
+
+
+def race(runs: int, horizon: int) -> None:
+    """Contestants take turns, so that a busy spell on the computer slows them alike."""
+    names = ("simulate", *RIVALS, *(OTHER_LEARNERS if runs == 1024 else ()))
+    lengths = {name: shortened(name, runs, horizon) for name in names}
+    with contextlib.ExitStack() as stack:
+        processes = {name: stack.enter_context(fresh_process()) for name in names}
+        rounds = [
+            {
+                name: processes[name].submit(seconds, name, runs, lengths[name]).result()
+                for name in names
+            }
+            for _ in range(1 + REPEATS)
+        ]
+        peaks = {name: processes[name].submit(peak_megabytes).result() for name in names}
+    typical = {name: statistics.median(each[name] for each in rounds[1:]) for name in names}
+    rates = {name: runs * lengths[name] / typical[name] / 1e6 for name in names}
+    for name in names:
+        compiling = max(rounds[0][name] - typical[name], 0)
+        print(
+            f"| {runs} | {name} | {rates[name]:.4g} | {rates['simulate'] / rates[name]:.3g} "
+            f"| {compiling:.1f} | {peaks[name]:.0f} |",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    print(heading())
+    check_agreement()
+    print("\n| runs | contestant | million steps/s | simulate's ratio | compiling, s | peak MB |")
+    print("|---|---|---|---|---|---|")
+    for shape in SHAPES:
+        race(*shape)

@@ -1,0 +1,32 @@
+"""Formatting that the experiments share. Every ± is a 95% interval over runs."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from safelqr_jax.reports.summary import mean_interval
+from safelqr_jax.reports.tables import figure
+
+Rows = list[dict[str, str]]
+Outcome = tuple[Figure | None, dict[str, Rows]]
+"""An experiment's figure, and its tables by name."""
+OFF_CENTRE = (1.01, 0.99)
+
+
+def panels(rows: int, columns: int, **options: Any) -> tuple[Figure, Any]:
+    sheet = Figure(figsize=(5.2 * columns, 3.7 * rows), layout="constrained")
+    return sheet, sheet.subplots(rows, columns, **options)
+
+
+def mean_text(values: Any) -> str:
+    mean, _, high = mean_interval(np.ravel(values))
+    return f"{figure(float(mean))} ± {figure(float(f'{high - mean:.2g}'))}"
+
+
+def ratio_text(numerator: Any, denominator: Any, form: str = ".4f") -> str:
+    """The ratio of two means over the same runs, by the delta method."""
+    top, bottom = np.ravel(numerator), np.ravel(denominator)
+    ratio = top.mean() / bottom.mean()
+    half = abs(mean_interval((top - ratio * bottom) / bottom.mean())[2])
+    return f"{ratio:{form}} ± {half:{form}}"
