@@ -51,7 +51,12 @@ def log_axis(ax: Axes, which: str, base: int, values: Any = None) -> None:
     if finite.size == 0:
         return
     if (finite <= 0).any():
-        set_scale("symlog", linthresh=10 ** math.ceil(math.log10(max(-finite.min(), 1))))
+        linear = 10.0 ** math.ceil(math.log10(max(-finite.min(), 1)))
+        set_scale("symlog", linthresh=linear)
+        # Matplotlib's own ticks reach into the linear part, where they overlap.
+        decades = math.ceil(math.log10(max(finite.max() / linear, 1)))
+        ticks = linear * 10.0 ** np.arange(0, decades + 2, 1 + decades // 9)
+        axis.set_major_locator(ticker.FixedLocator([*-ticks[::-1], 0, *ticks]))
     else:
         set_scale("log", base=base)
         narrow = values is not None and finite.max() < 30 * finite.min()
@@ -76,8 +81,15 @@ def finish(ax: Axes, title: str, xlabel: str, ylabel: str) -> Axes:
     ax.grid(alpha=0.25, linewidth=0.6)
     ax.spines[["top", "right"]].set_visible(False)
     count = len(ax.get_legend_handles_labels()[0])
-    if count:
-        ax.legend(fontsize=8.5, ncols=1 + (count > 5), edgecolor="none")
+    if count > 5:
+        # So many lines leave no free corner: make room above them.
+        scale = ax.yaxis.get_transform()
+        low, high = scale.transform(np.array(ax.get_ylim()))
+        top = high + 0.08 * math.ceil(count / 4) * (high - low)
+        ax.set_ylim(top=scale.inverted().transform(np.array([top]))[0])
+        ax.legend(fontsize=8.5, ncols=4, loc="upper left", columnspacing=0.8, frameon=False)
+    elif count:
+        ax.legend(fontsize=8.5, edgecolor="none")
     return ax
 
 
