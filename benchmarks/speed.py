@@ -11,7 +11,7 @@ from harness import fresh_process, heading, peak_megabytes, simulation_seconds, 
 SHAPES = ((1, 2**28), (16, 2**24), (1024, 2**18), (16384, 2**14))
 RIVALS = ("numba", "scan", "numpy")
 OTHER_LEARNERS = {"ellipsoid": "tight", "membership": "bounded"}
-REPEATS = 5
+REPEATS = 7
 
 
 def plants(runs: int) -> np.ndarray:
@@ -29,7 +29,7 @@ def rival(name: str) -> Any:
 
 def shortened(name: str, runs: int, horizon: int) -> int:
     """The slow contestants get a shorter horizon; their rate does not depend on it."""
-    most = {"scan": min(2**26 // runs, 2**22), "numpy": min(2**24 // runs, 2**14)}
+    most = {"scan": min(2**25 // runs, 2**18), "numpy": min(2**24 // runs, 2**14)}
     return min(horizon, most.get(name, 2**26 if runs == 1 and name == "numba" else horizon))
 
 

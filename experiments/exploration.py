@@ -41,7 +41,7 @@ def run() -> Outcome:
                 {
                     "case": label,
                     "learner": f"`{learner}`",
-                    "slope of the radius in t": mean_text(slopes.round(6)),
+                    "slope of the radius in t": mean_text(slopes, 4),
                     "share of steps on the boundary": f"{hits[-1] / starts[-1]:.2g}",
                     "paired regret": mean_text(one.paired_regret),
                 }

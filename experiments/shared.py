@@ -19,8 +19,10 @@ def panels(rows: int, columns: int, **options: Any) -> tuple[Figure, Any]:
     return sheet, sheet.subplots(rows, columns, **options)
 
 
-def mean_text(values: Any) -> str:
+def mean_text(values: Any, decimals: int | None = None) -> str:
     mean, _, high = mean_interval(np.ravel(values))
+    if decimals is not None:
+        return f"{mean:z.{decimals}f} ± {high - mean:.{decimals}f}"
     return f"{figure(float(mean))} ± {figure(float(f'{high - mean:.2g}'))}"
 
 

@@ -26,9 +26,9 @@ def run() -> Outcome:
         log_axis(ax, "x", 2)
         log_axis(ax, "y", 10)
         finish(ax, f"{name}, {learner} (fast-forward)", "horizon T", "root mean square over runs")
-        for power in (20, 60):
-            at = result.sel(horizon=2**power)
-            shares = {part: (100 * at[part] / at.paired_regret.mean()).round(3) for part in PARTS}
+        stepped = sl.simulate(scenario, [learner], [2**20], 256, decompose=True, history=False)
+        for power, at in ((20, stepped), (60, result.sel(horizon=2**60))):
+            shares = {part: 100 * at[part] / at.paired_regret.mean() for part in PARTS}
             label = {"scenario": f"`{name}`", "learner": f"`{learner}`", "T": f"2^{power}"}
-            rows.append(label | {f"{part_name(p)}, %": mean_text(s) for p, s in shares.items()})
+            rows.append(label | {f"{part_name(p)}, %": mean_text(s, 2) for p, s in shares.items()})
     return sheet, {"sources": rows}

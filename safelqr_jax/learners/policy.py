@@ -83,12 +83,12 @@ class Policy(Struct):
 
     def decide(self, problem: Problem, x: Number, coin: Number) -> Decision:
         wanted = self.wanted(problem, x, coin)
-        interval = self.region.safe_interval(problem.limits, x)
+        lower, upper = self.region.safe_interval(problem.limits, x)
+        fallback = self.region.least_unsafe(problem.limits, x)
+        safest = jnp.where(lower > upper, fallback, clamp(wanted, (lower, upper)))
+        u = problem.saturate(safest)
         # The same as an empty interval, but a count of such steps need not compute the interval.
         infeasible = (x < self._feasible[0]) | (x > self._feasible[1])
-        fallback = self.region.least_unsafe(problem.limits, x)
-        safest = jnp.where(infeasible, fallback, clamp(wanted, interval))
-        u = problem.saturate(safest)
         if problem.control is not None:
             infeasible |= u != safest
         return Decision(u, wanted, infeasible)

@@ -25,7 +25,7 @@ class Region(Struct):
     def box(cls, a: Pair, b: Pair) -> "Region":
         """The rectangle a × b."""
         ends = jnp.array(b, float)
-        return cls(
+        return _Box(
             right=(jnp.full(2, a[1], float), ends),
             left=(jnp.full(2, a[0], float), ends),
             pivot=((a[0] + a[1]) / 2, (b[0] + b[1]) / 2),
@@ -80,3 +80,13 @@ class Region(Struct):
             slack = _ROUNDING * (abs(rise) + abs(run) + 0.01 * (abs(da) + abs(db)))
             inside = inside & (outward * (rise * da - run * db) <= slack).all(axis=0)
         return inside
+
+
+class _Box(Region):
+    """The same answers in fewer operations, for the inner loop."""
+
+    def safe_interval(self, limits: Pair, x: Number) -> Pair:
+        first, second = self.left[0][0] * x, self.right[0][0] * x
+        below, above = limits[0] - at_most(first, second), limits[1] - at_least(first, second)
+        weak, strong = 1 / self.right[1][0], 1 / self.right[1][1]
+        return at_least(below * weak, below * strong), at_most(above * weak, above * strong)

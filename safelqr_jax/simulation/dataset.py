@@ -1,5 +1,6 @@
 """The result dataset: its variables, and how the cells of single rollouts fill it."""
 
+import functools
 import json
 import math
 from collections.abc import Iterable, Mapping
@@ -113,7 +114,6 @@ def estimated_bytes(request: Request, sizes: Mapping[str, int]) -> int:
 
 def attributes(request: Request) -> dict[str, Any]:
     """Everything needed to run the request again."""
-    libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax")}
     learners = {learner.name: describe(learner) for learner in request.learners}
     return {
         "format_version": FORMAT_VERSION,
@@ -122,5 +122,11 @@ def attributes(request: Request) -> dict[str, Any]:
         "options": json.dumps({"learners": learners, **request.settings()}, default=bool),
         "seed": request.seed,
         "method": "fast-forward (approximate)" if request.fast_forward else "stepped",
-        "versions": json.dumps({"safelqr_jax": safelqr_jax.__version__, **libraries}),
+        "versions": _versions(),
     }
+
+
+@functools.cache
+def _versions() -> str:
+    libraries = {name: metadata.version(name) for name in ("jax", "jaxlib", "numpy", "optax")}
+    return json.dumps({"safelqr_jax": safelqr_jax.__version__, **libraries})

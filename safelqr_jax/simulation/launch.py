@@ -60,13 +60,25 @@ def launcher(platform: str, dtype: Any, problem: Layout, fixed: Layout, built_in
         tally = kernel.advance(problem.unpack(shared), counts[0], lanes, counts[1], dtype)
         return jnp.array([*tally.positions, *tally.sums], float), tally.counts, tally.readings
 
+    def in_groups(shared: Number, counts: Number, *lanes: Number) -> Any:
+        # A group's state and policy should fit in the first cache. Polygons have more rows.
+        size = 64 if len(lanes[0]) <= 24 else 32
+        groups = [each.reshape(len(each), -1, size).swapaxes(0, 1) for each in lanes]
+        results = jax.lax.map(lambda group: launch(shared, counts, *group), groups)
+        return jax.tree.map(lambda x: jnp.moveaxis(x, 0, -2).reshape(*x.shape[1:-1], -1), results)
+
     if platform != "cpu":
         return jax.jit(launch)
-    function: Launch = launch
+    function: Launch = in_groups
     if built_in and jax.__version_info__ < (0, 11):
         # In JAX 0.10 the runtime's call for each fused operation takes half the time; this merges
         # them. It cannot hold every operation a user might write, and XLA aborts on an argument
         # that the merged function does not use, which packing rules out.
         tagged = importlib.import_module("jax.experimental.scheduling_groups").xla_metadata_call
-        function = tagged(launch, xla_cpu_small_call="true", inlineable="false")
-    return jax.jit(function, compiler_options={"xla_cpu_prefer_vector_width": 512})
+        function = tagged(in_groups, xla_cpu_small_call="true", inlineable="false")
+    # Without the analysis, XLA copies each block of noise twice.
+    options = {
+        "xla_cpu_prefer_vector_width": 512,
+        "xla_cpu_copy_insertion_use_region_analysis": True,
+    }
+    return jax.jit(function, compiler_options=options)

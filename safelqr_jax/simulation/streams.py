@@ -29,12 +29,13 @@ def philox(key: Number, counter: Number) -> Number:
 
 
 def _rounds(key: Number, counter: Number) -> Number:
-    high, low = counter >> _WORD, counter & _LOW
+    # Only the lower half of each variable counts. Masking just before the product lets a CPU use
+    # its 32-bit multiplier and skip the mask.
+    high, low = counter >> _WORD, counter
     for round_ in range(10):
-        product = high * _U64(0xD256D193)
-        round_key = (key + _U64(round_ * 0x9E3779B9)) & _LOW
-        high, low = (product >> _WORD) ^ low ^ round_key, product & _LOW
-    return (high << _WORD) | low
+        product = (high & _LOW) * _U64(0xD256D193)
+        high, low = (product >> _WORD) ^ low ^ (key + _U64(round_ * 0x9E3779B9)), product
+    return (high << _WORD) | (low & _LOW)
 
 
 _traced_rounds = jax.jit(_rounds)  # traced once for all its uses in a kernel
@@ -96,12 +97,26 @@ def _normals(words: jax.Array) -> Pair:
     """Box-Muller in float32. The radius gets 40 bits, so the tails end at 7.5σ; the angle 24."""
     high, low = (words >> _WORD).astype(jnp.uint32), words.astype(jnp.uint32)
     fine = ((low & np.uint32(255)).astype(_F32) + _F32(0.5)) * _F32(2**-8)
-    radius = jnp.sqrt(_F32(-2) * jnp.log((high.astype(_F32) + fine) * _F32(2**-32)))
+    radius = jnp.sqrt(_minus_twice_log(high.astype(_F32) + fine))
     steps = lax.bitcast_convert_type(low, jnp.int32) >> np.int32(8)
     half = (steps.astype(_F32) + _F32(0.5)) * _F32(math.pi * 2**-24)
     # XLA's sine is a scalar library call on CPUs; on half the angle, Taylor series reach float32.
     sine, cosine = half * _taylor(half * half, 1, 6), _taylor(half * half, 0, 7)
     return radius * (cosine * cosine - sine * sine), radius * _F32(2) * sine * cosine
+
+
+def _minus_twice_log(count: jax.Array) -> jax.Array:
+    """−2 log(count / 2^32). XLA's logarithm spends half its time on cases that cannot occur."""
+    word = lax.bitcast_convert_type(count, jnp.int32)
+    offset = word - _F32(math.sqrt(0.5)).view(np.int32)
+    mantissa = lax.bitcast_convert_type(word - (offset & np.int32(-(2**23))), _F32)
+    # log m = 2 artanh s
+    s = (mantissa - _F32(1)) / (mantissa + _F32(1))
+    series: Any = _F32(-4 / 9)
+    for power in (7, 5, 3, 1):
+        series = series * (s * s) + _F32(-4 / power)
+    halvings = (np.int32(32) - (offset >> np.int32(23))).astype(_F32)
+    return series * s + halvings * _F32(2 * math.log(2))
 
 
 def _taylor(square: jax.Array, first_power: int, terms: int) -> jax.Array:
