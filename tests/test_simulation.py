@@ -181,12 +181,7 @@ def test_kernels_lower_for_cuda(monkeypatch):
     assert len(seen) == 5
     with jax.enable_x64(True):
         for function, arguments, keywords in seen.values():
-            leaves, structure = jax.tree.flatten(arguments)
-
-            def flat(*leaves, f=function, s=structure, k=keywords):
-                return jax.tree.leaves(f(*jax.tree.unflatten(s, leaves), **k))
-
-            exported = jax.export.export(jax.jit(flat), platforms=["cuda"])(*leaves)
+            exported = jax.export.export(function, platforms=["cuda"])(*arguments, **keywords)
             assert exported.platforms == ("cuda",)
             assert "callback" not in exported.mlir_module()
 

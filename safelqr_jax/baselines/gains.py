@@ -18,6 +18,7 @@ from safelqr_jax.baselines.classes import family_of, gain_size
 from safelqr_jax.baselines.costs import Horizon, expected_cost
 from safelqr_jax.baselines.kopt import STEPS, KOpt, exact_optimum, search_table
 from safelqr_jax.baselines.optimal import riccati
+from safelqr_jax.compiling import host_jit
 from safelqr_jax.errors import InputError, SafeLQRWarning
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, Struct, Tree, cast
@@ -165,15 +166,17 @@ def forget_tables() -> None:
         cached.cache_clear()
 
 
-_fit_table = jax.jit(moments.fit_table)
+_fit_table = host_jit(moments.fit_table)
+_exact_optimum = host_jit(exact_optimum, ("optimizer", "steps"))
+_expected_cost = host_jit(expected_cost)
 
 
-@jax.jit
+@host_jit
 def _moment_tile(problem: Problem, horizon: Horizon, poles: jax.Array) -> jax.Array:
     return lax.map(functools.partial(moments.exact_moments, problem, horizon), poles)
 
 
-@jax.jit
+@host_jit
 def _look_up(gains: Gains, problem: Problem, theta: Pair) -> tuple[Tree, Number]:
     return gains.optimum(problem, cast(theta, float))
 
@@ -183,7 +186,7 @@ def _optimum(problem: Problem, theta: Pair, horizon: int | None) -> KOpt:
     point = (np.float64(theta[0]), np.float64(theta[1]))
     steps = _SCALAR_STEPS if gain_size(problem) == 1 else STEPS
     form = Horizon.of(horizon, HORIZON_BITS)
-    found = jax.device_get(exact_optimum(problem, point, form, None, steps))
+    found = jax.device_get(_exact_optimum(problem, point, form, None, steps))
     if not np.isfinite(found.cost):
         a, b = problem.mirror(theta)
         raise InputError(
@@ -221,6 +224,6 @@ def _interpolation_error(problem: Problem, horizon: int | None, gains: BoxGains)
     for place in ((-0.87, -0.3), (0.3, -0.87), (0.87, 0.3), (-0.3, 0.87)):
         theta = _point(problem, place)
         gain = _look_up(gains, problem, theta)[0]
-        cost = expected_cost(problem, theta, gain, Horizon.of(horizon, HORIZON_BITS))
+        cost = _expected_cost(problem, theta, gain, Horizon.of(horizon, HORIZON_BITS))
         errors.append(float(cost) / _optimum(problem, theta, horizon).cost - 1)
     return float(np.max(errors))

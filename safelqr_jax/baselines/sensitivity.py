@@ -18,6 +18,7 @@ from safelqr_jax.baselines.classes import (
 )
 from safelqr_jax.baselines.costs import Horizon, loop_cost, roll
 from safelqr_jax.baselines.gains import Gains, exact_gains
+from safelqr_jax.compiling import host_jit
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Pair
 
@@ -56,7 +57,7 @@ def _lattice(problem: Problem, side: int) -> np.ndarray:
     return np.array(list(itertools.product(*axes)))
 
 
-@jax.jit
+@host_jit
 def _mismatched_costs(problem: Problem, gains: Gains, horizon: Horizon, pairs: Pair) -> jax.Array:
     def one(pair: Pair) -> jax.Array:
         truth, belief = tuple(pair[0]), tuple(pair[1])
@@ -67,7 +68,7 @@ def _mismatched_costs(problem: Problem, gains: Gains, horizon: Horizon, pairs: P
     return lax.map(one, pairs)
 
 
-@functools.partial(jax.jit, static_argnames="horizon")
+@functools.partial(host_jit, static="horizon")
 def _start_slopes(problem: Problem, cases: Any, starts: Any, horizon: int) -> jax.Array:
     def one(case: jax.Array) -> jax.Array:
         theta = (case[0], case[1])
@@ -88,7 +89,7 @@ def _start_slopes(problem: Problem, cases: Any, starts: Any, horizon: int) -> ja
     return lax.map(one, cases)
 
 
-@jax.jit
+@host_jit
 def _starts(problem: Problem, gains: Gains, plants: jax.Array) -> Pair:
     def one(a: jax.Array, b: jax.Array) -> Pair:
         gain = gains.optimum(problem, (a, b))[0]

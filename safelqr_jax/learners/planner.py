@@ -9,6 +9,7 @@ import jax
 from safelqr_jax.baselines import gains as tables
 from safelqr_jax.baselines.moments import has_shortcut
 from safelqr_jax.baselines.sampled_gains import SampledGains
+from safelqr_jax.compiling import host_jit
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners.interface import Epoch, Learner
 from safelqr_jax.learners.policy import Policy
@@ -84,7 +85,7 @@ def schedule(learner: Learner, horizon: int) -> Iterator[tuple[int, int]]:
     raise InputError(f"{learner.name}: needs over {MAX_EPOCHS:,} epochs. Let them grow faster.")
 
 
-@functools.partial(jax.jit, static_argnames="warm_up")
+@functools.partial(host_jit, static="warm_up")
 def plan_runs(learner: Learner, epoch: Epoch, knowledge: Knowledge, *, warm_up: bool) -> Policy:
     """A policy for each run, with runs on the last axis and all defaults filled in."""
 

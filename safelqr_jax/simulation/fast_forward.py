@@ -10,6 +10,7 @@ import numpy as np
 from safelqr_jax.baselines.chain import Chain, discretise
 from safelqr_jax.baselines.classes import Move, baseline_move, truncate
 from safelqr_jax.baselines.gains import relaxation_time
+from safelqr_jax.compiling import host_jit
 from safelqr_jax.learners.sums import Sums
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scaled import Problem
@@ -35,13 +36,13 @@ def shortest_skip(problem: Problem) -> float:
     return max(4096.0, 512 * relaxation_time(problem))
 
 
-@functools.partial(jax.jit, static_argnames="decompose")
+@functools.partial(host_jit, static="decompose")
 def policy_rates(problem: Problem, actors: Actors, *, decompose: bool) -> Rates:
     """The rates of each lane's policy on its true plant."""
     return each_lane(functools.partial(_policy_rates, problem, decompose), actors)
 
 
-@jax.jit
+@host_jit
 def baseline_rates(problem: Problem, plants: tuple[Pair, Tree]) -> Pair:
     """For lanes of (θ*, K): the long-run cost per step, and its variance per step in a long sum."""
 

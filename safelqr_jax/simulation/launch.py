@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from safelqr_jax.compiling import OLDEST_JAX, host_jit
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Tree
@@ -70,15 +71,16 @@ def launcher(platform: str, dtype: Any, problem: Layout, fixed: Layout, built_in
     if platform != "cpu":
         return jax.jit(launch)
     function: Launch = in_groups
-    if built_in and jax.__version_info__ < (0, 11):
+    if built_in and OLDEST_JAX:
         # In JAX 0.10 the runtime's call for each fused operation takes half the time; this merges
         # them. It cannot hold every operation a user might write, and XLA aborts on an argument
         # that the merged function does not use, which packing rules out.
         tagged = importlib.import_module("jax.experimental.scheduling_groups").xla_metadata_call
         function = tagged(in_groups, xla_cpu_small_call="true", inlineable="false")
-    # Without the analysis, XLA copies each block of noise twice.
-    options = {
-        "xla_cpu_prefer_vector_width": 512,
-        "xla_cpu_copy_insertion_use_region_analysis": True,
-    }
-    return jax.jit(function, compiler_options=options)
+    return host_jit(
+        function,
+        xla_backend_optimization_level=3,
+        xla_cpu_prefer_vector_width=512,
+        # Without the analysis, XLA copies each block of noise twice.
+        xla_cpu_copy_insertion_use_region_analysis=True,
+    )

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from safelqr_jax.compiling import host_jit
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair
 from safelqr_jax.simulation import streams
@@ -24,7 +25,7 @@ def replay(
     return np.concatenate(pieces, axis=1)
 
 
-@jax.jit
+@host_jit
 def _chunk(problem: Problem, seed: Number, actors: Actors, x: Number, start: Number) -> Pair:
     def one_run(actor: Actors, x: Number) -> Pair:
         def step(x: Number, draws: Pair) -> Pair:

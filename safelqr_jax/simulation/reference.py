@@ -11,6 +11,7 @@ from safelqr_jax.baselines import gains as tables
 from safelqr_jax.baselines import moments
 from safelqr_jax.baselines.costs import Horizon, expected_cost
 from safelqr_jax.baselines.optimal import best_safe
+from safelqr_jax.compiling import host_jit
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, Tree, cast
 from safelqr_jax.simulation import fast_forward, streams
@@ -84,16 +85,16 @@ def _direct_costs(pool: Pool, problem: Problem, horizon: int, plants: Pair, gain
     return pool.map(costs, (plants, gain), width=QUADRATURE_TILE)
 
 
-@jax.jit
+@host_jit
 def _look_up(gains: tables.Gains, problem: Problem, plants: Pair) -> tuple[Tree, Number]:
     return jax.vmap(functools.partial(gains.optimum, cast(problem, float)), out_axes=-1)(plants)
 
 
-@jax.jit
+@host_jit
 def _expected_costs(problem: Problem, horizon: Horizon, lanes: tuple[Pair, Tree]) -> jax.Array:
     return each_lane(lambda lane: expected_cost(problem, *lane, horizon), lanes)
 
 
-@jax.jit
+@host_jit
 def _best_costs(problem: Problem, plants: Pair) -> jax.Array:
     return each_lane(lambda theta: best_safe(problem, theta)[0], plants)

@@ -110,13 +110,14 @@ def _minus_twice_log(count: jax.Array) -> jax.Array:
     word = lax.bitcast_convert_type(count, jnp.int32)
     offset = word - _F32(math.sqrt(0.5)).view(np.int32)
     mantissa = lax.bitcast_convert_type(word - (offset & np.int32(-(2**23))), _F32)
-    # log m = 2 artanh s
+    # log m = 2 artanh s. In base 2 the last sum holds one product, so that every compilation
+    # fuses the same multiply-add and rounds alike.
     s = (mantissa - _F32(1)) / (mantissa + _F32(1))
-    series: Any = _F32(-4 / 9)
+    series: Any = _F32(-2 / 9 / math.log(2))
     for power in (7, 5, 3, 1):
-        series = series * (s * s) + _F32(-4 / power)
+        series = series * (s * s) + _F32(-2 / power / math.log(2))
     halvings = (np.int32(32) - (offset >> np.int32(23))).astype(_F32)
-    return series * s + halvings * _F32(2 * math.log(2))
+    return (series * s + halvings) * _F32(2 * math.log(2))
 
 
 def _taylor(square: jax.Array, first_power: int, terms: int) -> jax.Array:
