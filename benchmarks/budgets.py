@@ -107,18 +107,21 @@ def sweep() -> str:
         (["large_noise"], [2**16], 1024),
     )
     sl.simulate(tight, *work)
-    peaks = []
+    peaks, direct = [], []
+
+    def after_task(_: float) -> None:
+        # Each task is followed by its twin, so that a busy spell on the computer slows both.
+        forget_tables()
+        direct.append(timed(lambda: sl.simulate(tight.replace(r=costs[len(peaks)]), *work)))
+        peaks.append(peak_megabytes())
+
     with tempfile.TemporaryDirectory() as folder:
         grid = sl.Sweep(tight, *work, vary={"cost.r": costs})
-        swept = timed(
-            lambda: sl.run_sweep(
-                grid, folder, progress=lambda _: peaks.append(peak_megabytes())
-            ).close()
-        )
+        both = timed(lambda: sl.run_sweep(grid, folder, progress=after_task).close())
         with sl.open_results(folder) as result:
             reported = timed(lambda: sl.write_report(result, folder))
-    forget_tables()
-    alone = sum(timed(lambda r=r: sl.simulate(tight.replace(r=r), *work)) for r in costs)
+    alone = sum(direct)
+    swept = both - alone
     return (
         f"100 points of 1024 × 2^16 take {swept / alone:.2f}× their simulations ({alone:.0f} s), "
         f"and the report {reported:.0f} s; peak {peaks[9]:.0f} MB after 10 tasks, "

@@ -55,6 +55,8 @@ class Pool:
         self.platform: str = self.devices[0].platform
         on_cpu = self.platform == "cpu"
         self.width = _CPU_LANES if on_cpu else _ACCELERATOR_LANES
+        # A plan has dozens of arguments, so its calls cost more and want wider tiles.
+        self.plan_width = 4 * self.width if on_cpu else self.width
         alone = on_cpu and len(self.devices) == 1
         self.workers = (threads or usable_cores()) if alone else len(self.devices)
         self._executor = ThreadPoolExecutor(self.workers, thread_name_prefix="safelqr")

@@ -74,7 +74,7 @@ class Rollout:
                 plan = functools.partial(
                     plan_runs, planner.learner, planner.epoch(start), warm_up=warm_up
                 )
-                policy = self._pool.map(plan, known, width=2 * self._pool.width)
+                policy = self._pool.map(plan, known, width=self._pool.plan_width)
                 lean = policy.replace(estimate=None, radius=None, contradicted=None, memory=None)
                 actors = Actors(reference.run, reference.truth, reference.gain, lean)
                 boundary_before = self._counts[0].copy()
