@@ -135,6 +135,15 @@ def test_a_diverged_run_is_flagged_and_spoils_nothing(tmp_path):
     assert "runs diverged" in sl.write_report(result, tmp_path).read_text()
 
 
+@pytest.mark.filterwarnings("ignore::safelqr_jax.SafeLQRWarning")
+def test_rounding_in_a_blown_up_run_is_not_blamed_on_the_confidence_set():
+    wide = TIGHT.replace(a=(0.5, 3.0), b=(0.2, 2.0))
+    result = sl.simulate(wide, ["large_noise"], [1024, 4096], 256)
+    assert result.diverged.sum() > 50
+    assert not result.lost_truth.any()
+    assert not result.contradicted.any()
+
+
 def test_parts_add_up_and_the_best_is_a_harder_yardstick():
     scenario = sl.load_scenario("asymmetric").replace(truth=(1, 1))
     result = sl.simulate(scenario, ["general"], [4096], 32, decompose=True, against_best=True)

@@ -22,8 +22,11 @@ from safelqr_jax.simulation.reference import Reference
 from safelqr_jax.simulation.request import Request
 from safelqr_jax.simulation.segments import Stepper
 
-DIVERGED = 1e12
-"""A run has diverged when an epoch's root-mean-square position passes this many noise widths."""
+DIVERGED = 1e7
+"""A run has diverged when an epoch's root-mean-square position passes this many noise widths.
+
+Beyond it rounding drowns the noise in the regression sums, so estimates mean nothing.
+"""
 
 
 class Rollout:
@@ -83,8 +86,8 @@ class Rollout:
                 else:
                     sums, readings = self._step(actors, start, end)
                 known = Knowledge(known.sums + sums, policy.memory, readings)
-                self._flags["diverged"] |= ~(sums.xx < DIVERGED**2 * (end - start))
                 self._note_epoch(policy, start, end, self._counts[0] - boundary_before)
+                self._flags["diverged"] |= ~(sums.xx < DIVERGED**2 * (end - start))
                 if warm_up:
                     # The warm-up has no nominal controller to compare with.
                     self._warm_up = self._excess[0].copy()
@@ -141,8 +144,9 @@ class Rollout:
 
     def _note_epoch(self, policy: Policy, start: int, end: int, on_boundary: np.ndarray) -> None:
         covered = policy.region.contains(self._reference.truth)
-        self._flags["lost_truth"] |= ~covered
-        self._flags["contradicted"] |= policy.contradicted > 0
+        sound = ~self._flags["diverged"]  # a set planned after that says nothing about θ* or Θ
+        self._flags["lost_truth"] |= sound & ~covered
+        self._flags["contradicted"] |= sound & (policy.contradicted > 0)
         if not self._request.history:
             return
         estimate, nominal = map(self._problem.mirror, (policy.estimate, policy.theta))  # type: ignore[arg-type]
@@ -174,7 +178,6 @@ class Rollout:
             gap = reference.long_run_cost - reference.best_cost
             regrets["regret_vs_best"] = paired + horizon * gap
         self._flags["diverged"] |= ~np.isfinite(paired)
-        self._flags["contradicted"] &= ~self._flags["diverged"]  # overflow says nothing about Θ
         # Infinity, unlike NaN, cannot drop out of a mean unnoticed.
         cell = {k: np.where(self._flags["diverged"], np.inf, v) for k, v in regrets.items()}
         cell |= self._flags
