@@ -3,6 +3,8 @@
 import csv
 import json
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -68,6 +70,14 @@ def test_run_writes_everything_and_overwrites_nothing(command, tmp_path):
     assert status == 2 and "--overwrite" in err
     assert (tmp_path / "here/results.nc").read_bytes() == before
     assert "Slope of log paired regret" in command("report", "here")[1]
+
+
+def test_run_in_its_own_process(tmp_path):
+    # The entry point sets up its process, which the `command` fixture skips.
+    line = [sys.executable, "-m", "safelqr_jax", "run", "tight", *map(str, SMALL), "--json"]
+    rows = json.loads(subprocess.check_output(line, cwd=tmp_path))["summary"]
+    assert [row["horizon"] for row in rows] == [512, 1000]
+    assert (tmp_path / "results/tight/report.html").exists()
 
 
 @pytest.mark.parametrize(

@@ -35,8 +35,6 @@ for command in (
 
 def console() -> int:
     """The entry point, which owns its process and so can save start-up time."""
-    if sys.argv[1:2] != ["sweep"]:
-        sys.modules["dask"] = None  # type: ignore[assignment]  # or xarray would load it
     # Imports and tracing make millions of objects that never become garbage.
     gc.set_threshold(1_000_000)
     status = main()
