@@ -1,5 +1,6 @@
-"""`jax.jit` for the functions that only our host code calls."""
+"""`jax.jit` for the functions that only our host code calls, and the cores that run them."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,12 @@ import jax
 OLDEST_JAX = jax.__version_info__ < (0, 11)
 # JAX 0.10 still has its earlier CPU code generator: half the time to compile, and as fast to run.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False} if OLDEST_JAX else {}
+
+
+def usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def host_jit(function: Callable[..., Any], static: Any = (), **options: Any) -> Callable[..., Any]:

@@ -55,6 +55,24 @@ def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def is_abstract(tree: Tree) -> bool:
+    """Whether what is computed from `tree` has no value yet: under `jit` or `vmap`, not `grad`."""
+    return any(
+        isinstance(leaf, jax.core.Tracer) and leaf.to_concrete_value() is None
+        for leaf in jax.tree.leaves((tree, jnp.zeros(()) + 0))
+    )
+
+
+def take(tree: Tree, index: Any) -> Tree:
+    """Indexes the last axis of every leaf."""
+    return jax.tree.map(lambda leaf: leaf[..., index], tree)
+
+
+def spread(tree: Tree, count: int) -> Tree:
+    """Repeats every leaf along a new last axis."""
+    return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[..., None], count, -1), tree)
+
+
 def cast(tree: Tree, dtype: Any) -> Tree:
     """Every leaf as a JAX array of `dtype`."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)

@@ -18,8 +18,8 @@ class Move(NamedTuple):
     y: Number
     """The expected next position."""
     u: Number
-    regime: Number
-    """Which limits bind. It changes exactly where the loop has a kink."""
+    regime: Number = 0
+    """Quadrature finds the kinks of u by itself, and also splits wherever this changes."""
 
 
 class Family:
@@ -162,10 +162,9 @@ def _truncate(problem: Problem, b: Number, nominal: Number, aim: Number) -> Move
     y = clamp(aim, problem.limits)
     safe = nominal + (y - aim) * (1 / b)
     if problem.control is None:
-        return Move(y, safe, jnp.sign(aim - y))
+        return Move(y, safe)
     u = problem.saturate(safe)
-    regime = jnp.where(u == safe, jnp.sign(aim - y), 2 * jnp.sign(safe - u))
-    return Move(y + b * (u - safe), u, regime)
+    return Move(y + b * (u - safe), u)
 
 
 def baseline_move(problem: Problem, theta: Pair, gain: Tree, x: Number) -> Move:

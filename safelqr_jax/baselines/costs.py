@@ -7,16 +7,20 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from safelqr_jax.baselines.chain import Loop, discretise, horizon_bits
-from safelqr_jax.baselines.classes import as_gain, baseline_move, family_of
+from safelqr_jax.baselines import accuracy, chain, derivatives
+from safelqr_jax.baselines.accuracy import Accuracy
+from safelqr_jax.baselines.chain import Horizon
+from safelqr_jax.baselines.classes import Move, as_gain, baseline_move, family_of
+from safelqr_jax.baselines.survey import Loop
 from safelqr_jax.errors import InputError
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scaled import Problem, scaled
 from safelqr_jax.problem.scenario import Scenario
-from safelqr_jax.pytrees import Number, Pair, Struct, Tree, cast, is_traced
+from safelqr_jax.pytrees import Number, Pair, Tree, cast, is_abstract, is_traced
 
 MAX_SAMPLED_HORIZON = 2**24
 MAX_SAMPLES = 2**20
@@ -30,18 +34,23 @@ class Estimate(NamedTuple):
     standard_error: jax.Array
 
 
-class Horizon(Struct):
-    """A horizon in a form that can be traced. `bits` is None for the long run."""
+class ExactCost(NamedTuple):
+    """A cost per step, its estimated absolute error, and the chance that the plant escapes."""
 
-    steps: Number
-    bits: Number | None
+    cost: jax.Array
+    error: jax.Array
+    escape: jax.Array
 
-    @classmethod
-    def of(cls, horizon: Number | None, width: int | None = None) -> "Horizon":
-        if horizon is None:
-            return cls(math.inf, None)
-        steps = float(horizon) if isinstance(horizon, int) else horizon
-        return cls(steps, horizon_bits(horizon, width))
+
+class Evaluation(NamedTuple):
+    """A loop's expected cost per step, by quadrature."""
+
+    cost: Number
+    accuracy: Accuracy
+    variance: Number
+    """Of the total cost, per step, if it was asked for."""
+    averages: Number
+    """Of x² up to x_T, and then of any terms that were asked for."""
 
 
 def monte_carlo_cost(
@@ -62,9 +71,8 @@ def monte_carlo_cost(
     horizon, samples, key = sampling(horizon, samples, key)
     problem, theta, K = prepare(scenario, theta, horizon, K)
     costs = sampled_costs(problem, theta, K, horizon, samples, key)
-    if standard_error:
-        return Estimate(jnp.mean(costs), jnp.std(costs, ddof=1) / math.sqrt(samples))
-    return jnp.mean(costs)
+    mean = derivatives.smooth(problem, theta, K, jnp.mean(costs))
+    return Estimate(mean, jnp.std(costs, ddof=1) / math.sqrt(samples)) if standard_error else mean
 
 
 def exact_cost(
@@ -74,50 +82,128 @@ def exact_cost(
     horizon: Number | None = None,
     *,
     nodes: int | None = None,
-) -> jax.Array:
+    error: bool = False,
+) -> Any:
     """The expected cost per step of C_K^θ by quadrature; `horizon=None` is the long-run average.
 
-    The long-run cost of a loop that does not settle is infinite. `nodes` overrides the
-    resolution, which is otherwise chosen from the scenario.
+    It warns when its relative error passes 1e-6 (1e-3 in float32) or the plant may escape, also
+    under `jit`. With `error` it returns (cost, error, escape) instead. `nodes` fixes the
+    resolution. The long-run cost of a loop that does not settle is infinite.
 
     >>> import safelqr_jax as sl
     >>> print(f"{sl.exact_cost(sl.load_scenario('tight'), (1.0, 1.0), 0.5):.3f}")
     5.023
     """
     horizon = exact_horizon(horizon)
-    problem, theta, K = prepare(scenario, theta, horizon, K)
-    if nodes is not None:
-        problem = problem.replace(nodes=checks.whole("nodes", nodes, 8, 512))
-    return expected_cost(problem, theta, K, Horizon.of(horizon))
+    form = Horizon.of(horizon)
+
+    def compute(problem: Problem, theta: Pair, gain: Tree) -> tuple[jax.Array, Accuracy]:
+        evaluate = functools.partial(expected_cost, theta=theta, gain=gain, horizon=form)
+        if nodes is None:
+            found = accuracy.refined(evaluate, problem, (theta, gain, form))
+        else:
+            found = evaluate(problem.replace(nodes=checks.whole("nodes", nodes, 8, 512)))
+        return derivatives.smooth(problem, theta, gain, found.cost), found.accuracy
+
+    cost, reached = precisely(compute, scenario, theta, horizon, K)
+    return reported(cost, reached, "exact_cost", form.steps, error=error)
+
+
+def reported(cost: jax.Array, reached: Accuracy, name: str, steps: Number, *, error: bool) -> Any:
+    """The cost with its accuracy, or else alone and with any warning."""
+    if not error:
+        return accuracy.announced(cost, name, reached, steps)
+    size = jnp.where(jnp.isfinite(cost), lax.stop_gradient(cost), 1.0)
+    return ExactCost(cost, (reached.error * size).astype(cost.dtype), reached.escape)
+
+
+def precisely(
+    compute: Callable[..., tuple[Tree, Accuracy]],
+    scenario: Scenario,
+    theta: Pair,
+    horizon: Number | None,
+    gain: Tree = None,
+) -> tuple[Tree, Accuracy]:
+    """`compute(problem, θ, K)` in the inputs' type. Untraced, it works in float64 whatever it is."""
+    prepared = prepare(scenario, theta, horizon, gain)
+    dtype = prepared[1][0].dtype
+    if dtype == jnp.float64 or is_traced((prepared, horizon)) or is_abstract(prepared):
+        return compute(*prepared)
+    with jax.enable_x64(True):
+        found, reached = compute(*prepare(scenario, theta, horizon, gain, jnp.float64))
+        return cast(found, dtype), jax.device_get(reached)
 
 
 @jax.jit
-def expected_cost(problem: Problem, theta: Pair, gain: Tree, horizon: Horizon) -> jax.Array:
-    """`exact_cost` in scaled units."""
-    return loop_cost(problem, functools.partial(baseline_move, problem, theta, gain), horizon)
+def expected_cost(
+    problem: Problem, theta: Pair, gain: Tree, horizon: Horizon, variance: Number = None
+) -> Evaluation:
+    """`exact_cost` at the problem's resolution, in scaled units.
+
+    A linear class also gives the moments of `moments.products`.
+    """
+    family, loop = family_of(problem), functools.partial(baseline_move, problem, theta, gain)
+    if not family.linear:
+        return loop_cost(problem, loop, horizon, variance)
+    pole = theta[0] + theta[1] * family.nominal(problem, theta, gain, 1.0)
+    return loop_cost(
+        problem, loop, horizon, variance, lambda x, move: products(x, move.y - pole * x)
+    )
 
 
-def loop_cost(problem: Problem, loop: Loop, horizon: Horizon) -> jax.Array:
+def products(x: Number, d: Number) -> tuple[Number, Number, Number]:
+    return x * x, x * d, d * d
+
+
+def loop_cost(
+    problem: Problem,
+    loop: Loop,
+    horizon: Horizon,
+    variance: Number = None,
+    terms: Callable[[Number, Move], tuple[Number, ...]] = lambda *_: (),
+) -> Evaluation:
     """J* of any stationary loop, from x = 0 and with the paper's final term q x_T²."""
-    state, control = loop_averages(problem, loop, lambda x, move: (move.u**2,), horizon)
-    return problem.q * state + problem.r * control
+    grid = chain.discretise(problem, loop, horizon)
+    costs, dtype = problem.cost(grid.x, grid.move.u), grid.x.dtype
+    solution = chain.solve(grid, horizon, [costs])
+
+    def values(x: Number, move: Move) -> tuple[Number, ...]:
+        return move.u**2, x * x, *terms(x, move)
+
+    origin, steps = jnp.zeros((), dtype), jnp.asarray(horizon.steps, dtype)
+    averages = jnp.stack([jnp.sum(solution.weights * each) for each in values(grid.x, grid.move)])
+    if horizon.bits is not None:
+        averages += jnp.stack(values(origin, loop(origin))) / steps
+        averages = averages.at[1].add(jnp.sum(solution.last * grid.x**2))
+    cost = problem.q * averages[1] + problem.r * averages[0]
+    cost, reached = judged(problem, grid, solution, cost, horizon)
+    spread = None if variance is None else chain.variance(grid, solution, costs, variance)
+    return Evaluation(cost, reached, spread, averages[1:])
 
 
-def loop_averages(
-    problem: Problem, loop: Loop, terms: Callable[..., Any], horizon: Horizon
-) -> jax.Array:
-    """Expected sums over T: first of x² for t ≤ T, then of each of `terms(x, move)` for t < T."""
-    chain = discretise(problem, [loop], horizon.steps)
-    dtype = chain.x.dtype
-    values = jnp.stack([chain.x**2, *terms(chain.x, chain.move)])
-    if horizon.bits is None:
-        averages = jnp.sum(chain.stationary()[None] * values, axis=(1, 2))
-        return jnp.where(chain.stable, averages, jnp.inf)
-    origin = jnp.zeros((), dtype)
-    first = loop(origin)
-    middle, last = chain.visits(first.y, horizon.bits)
-    ends = jnp.stack([jnp.sum(last * values[0]), *terms(origin, first)])
-    return (jnp.sum(middle[None] * values, axis=(1, 2)) + ends) / jnp.asarray(horizon.steps, dtype)
+def judged(
+    problem: Problem,
+    grid: chain.Chain,
+    solution: chain.Solution,
+    cost: Number,
+    horizon: Horizon,
+    exposure: Number = None,
+) -> tuple[jax.Array, Accuracy]:
+    """The cost and its accuracy. It is infinite if it grows without end, and NaN with no digit.
+
+    Escapes are counted over the horizon, or else over `exposure` steps.
+    """
+    steps = jnp.asarray(horizon.steps, cost.dtype)
+    # The noise alone costs q on each step, so less than that is an error, whatever the estimate.
+    error = jnp.where(cost > 0.999 * problem.q, solution.error[0] / cost, jnp.inf)
+    endless = ~grid.settles & (jnp.isinf(steps) | ~jnp.isfinite(cost))
+    endless &= jnp.isfinite(grid.first_y)
+    reached = Accuracy.of(
+        error, solution.escape, solution.escape_error, steps if exposure is None else exposure
+    )
+    cost = cost * jnp.where(error < 1, 1.0, jnp.nan)
+    reached = jax.tree.map(lambda each: jnp.where(endless, 0.0, each), reached)
+    return jnp.where(endless, jnp.inf, cost), reached
 
 
 @functools.partial(jax.jit, static_argnames=("horizon", "samples"))
@@ -125,6 +211,7 @@ def sampled_costs(
     problem: Problem, theta: Pair, gain: Tree, horizon: int, samples: int, key: jax.Array
 ) -> jax.Array:
     """J of each rollout, in scaled units."""
+    problem, theta, gain = derivatives.first_order((problem, theta, gain))
 
     def step(x: jax.Array) -> tuple[jax.Array, jax.Array]:
         move = jax.vmap(functools.partial(baseline_move, problem, theta, gain))(x)
@@ -162,7 +249,7 @@ def roll(
 
 
 def prepare(
-    scenario: Scenario, theta: Pair, horizon: Number | None, gain: Tree = None
+    scenario: Scenario, theta: Pair, horizon: Number | None, gain: Tree = None, dtype: Any = None
 ) -> tuple[Problem, Pair, Tree]:
     """Checks a pure function's inputs, scales them, and gives them one floating type."""
     problem = scaled(scenario, horizon)
@@ -171,7 +258,7 @@ def prepare(
             raise InputError("theta: b = 0 leaves the plant without an input. Give another b.")
     elif jnp.shape(jnp.asarray(theta)) != (2,):
         raise InputError("theta: expected one pair (a, b). Use jax.vmap for many.")
-    dtype = jnp.result_type(float, *jax.tree.leaves((theta, gain, problem)))
+    dtype = dtype or jnp.result_type(float, *jax.tree.leaves((theta, gain, problem)))
     problem = cast(problem, dtype)
     theta = problem.mirror(cast((theta[0], theta[1]), dtype))
     if gain is not None:
@@ -195,8 +282,21 @@ def sampling(horizon: Any, samples: Any, key: jax.Array | None) -> tuple[int, in
     return (
         checks.whole("horizon", horizon, 1, MAX_SAMPLED_HORIZON),
         checks.whole("samples", samples, 1, MAX_SAMPLES),
-        jax.random.key(0) if key is None else key,
+        as_key(0 if key is None else key),
     )
+
+
+def as_key(key: Any) -> jax.Array:
+    """One JAX key, from a key of either style or from a seed."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape == ():
+            return key
+    elif shape == (2,) and dtype == jnp.uint32:
+        return jax.random.wrap_key_data(key)
+    elif shape == ():
+        return jax.random.key(key if is_traced(key) else np.uint32(checks.seed(key, "key")))
+    raise InputError("key: expected one key such as jax.random.key(0). Use jax.vmap for many.")
 
 
 def exact_horizon(horizon: Any) -> Number | None:

@@ -5,32 +5,48 @@ The functions here expect a concrete problem and float64.
 
 import functools
 import math
-import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from safelqr_jax.baselines import moments
-from safelqr_jax.baselines.classes import family_of, gain_size
-from safelqr_jax.baselines.costs import Horizon, expected_cost
-from safelqr_jax.baselines.kopt import STEPS, KOpt, exact_optimum, search_table
-from safelqr_jax.baselines.optimal import riccati
+from safelqr_jax.baselines import accuracy, moments
+from safelqr_jax.baselines.chain import Horizon
+from safelqr_jax.baselines.chart import riccati
+from safelqr_jax.baselines.classes import family_of
+from safelqr_jax.baselines.costs import Evaluation, expected_cost
+from safelqr_jax.baselines.kopt import Optimum, exact_optimum, search_table
 from safelqr_jax.compiling import host_jit
-from safelqr_jax.errors import InputError, SafeLQRWarning
+from safelqr_jax.errors import InputError
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Number, Pair, Struct, Tree, cast
+from safelqr_jax.pytrees import Number, Pair, Struct, Tree, cast, spread, take
 
-HORIZON_BITS = 62
 MARGINS = (0.0, 0.2, 0.5)
 """Safety margins at which the change of K_opt is tabulated, as shares of the nearer limit."""
 
-_POLE_TILE = 13
-_TABLE_STEPS, _SCALAR_STEPS = 7, 12
+EXCESS = 1e-5
+"""How much more than the optimum an interpolated K may cost, relatively."""
+
+_TABLE_STEPS = 7
+_TILE = 256
 _SIDES = (5, 9, 17)
-_TOLERANCE = 1e-5
+_SEARCH_ERROR = 1e-4
+"""Enough to place K: an error that is smooth in K moves the optimum's cost by its square."""
+_SPOTS = np.array(
+    [
+        (-1, -1),
+        (-1, 1),
+        (1, -1),
+        (1, 1),
+        (-0.87, -0.3),
+        (0.3, -0.87),
+        (0.87, 0.3),
+        (-0.3, 0.87),
+        (0.13, 0.08),
+    ]
+).T
+"""Where a table is tested, in [−1, 1]²: the corners of Θ, and points between any lattice's nodes."""
 
 
 class Gains(Struct):
@@ -78,23 +94,35 @@ def within_range(problem: Problem, theta: Pair, gain: Tree) -> Tree:
     )
 
 
+class Tested(NamedTuple):
+    """A table, and how it fared against direct quadrature at the test points."""
+
+    gains: Gains
+    excess: float
+    """How much more than the optimum its K cost, relatively."""
+    cost_error: float
+    """Of its costs, relatively; infinite if some plant may escape."""
+    variance: float
+    """The largest variance of the total cost per step, over the squared cost per step."""
+
+
 @functools.lru_cache(maxsize=256)
-def exact_gains(problem: Problem, horizon: int | None) -> Gains:
-    """K_opt(·, T) by quadrature; None is the long run."""
+def tested_gains(problem: Problem, horizon: int | None) -> Tested:
+    """K_opt(·, T) by quadrature, from the cheapest table that passes; None is the long run."""
     if moments.has_shortcut(problem):
-        return pole_gains(moments_at(problem, horizon, table_poles(problem)))
-    for side in _SIDES:
-        gains = _box_gains(problem, horizon, side)
-        error = _interpolation_error(problem, horizon, gains)
-        if error < _TOLERANCE:
-            return gains
-    warnings.warn(
-        f"K_opt of {family_of(problem).name} is not smooth over the box: its interpolated cost is "
-        f"off by up to {error:.1e} (relative). Narrow the box, or the class's range for K.",
-        SafeLQRWarning,
-        stacklevel=2,
-    )
-    return gains
+        found = _test(problem, horizon, _pole_table(problem, horizon))
+        if found.excess < EXCESS:
+            return found
+    for level, side in enumerate(_SIDES):
+        found = _test(problem, horizon, _box_gains(problem, horizon, side))
+        # A kink of K_opt over Θ would not yield to the finest lattice, which is dear.
+        if not EXCESS <= found.excess < (math.inf, 100 * EXCESS, 0)[level]:
+            break
+    return found
+
+
+def exact_gains(problem: Problem, horizon: int | None) -> Gains:
+    return tested_gains(problem, horizon).gains
 
 
 def epoch_gains(problem: Problem, horizon: int) -> Gains:
@@ -102,9 +130,9 @@ def epoch_gains(problem: Problem, horizon: int) -> Gains:
 
     Off the linear shortcut, the small effect of T_s is found at the centre of Θ alone.
     """
-    if moments.has_shortcut(problem):
-        return exact_gains(problem, horizon)
     gains: Any = exact_gains(problem, None)
+    if isinstance(gains, PoleGains):
+        return _pole_table(problem, horizon)
     if horizon > 1024 * relaxation_time(problem):
         return gains
 
@@ -113,7 +141,7 @@ def epoch_gains(problem: Problem, horizon: int) -> Gains:
         series[0, 0] += short - long
         return series
 
-    at_centre = (_optimum(problem, problem.centre, each).K for each in (horizon, None))
+    at_centre = (_at_centre(problem, each) for each in (horizon, None))
     return gains.replace(gain=jax.tree.map(shifted, gains.gain, *at_centre))
 
 
@@ -126,10 +154,11 @@ def margin_shifts(problem: Problem) -> Tree:
     for share in MARGINS:
         margin = share * near if math.isfinite(near) else 0.0
         narrowed = problem.replace(limits=(low + margin, high - margin))
-        if moments.has_shortcut(problem):
-            found.append(_look_up(exact_gains(narrowed, None), narrowed, problem.centre)[0])
+        if isinstance(exact_gains(problem, None), PoleGains):
+            centre = tuple(np.array(problem.centre)[:, None])
+            found.append(take(look_up(_pole_table(narrowed, None), narrowed, centre)[0], 0))
         else:
-            found.append(_optimum(narrowed, problem.centre, None).K)
+            found.append(_at_centre(narrowed, None))
     return jax.tree.map(lambda *gains: np.stack(gains) - np.asarray(gains[0]), *found)
 
 
@@ -152,78 +181,133 @@ def pole_gains(at_poles: np.ndarray) -> PoleGains:
     return PoleGains(np.asarray(_fit_table(sides[:, [0, -1]])))
 
 
-def moments_at(problem: Problem, horizon: int | None, poles: np.ndarray) -> np.ndarray:
-    """Exact moments (moment, pole), in tiles of one size so that one compilation serves."""
-    padded = np.resize(poles, (-(-len(poles) // _POLE_TILE), _POLE_TILE))
-    form = Horizon.of(horizon, HORIZON_BITS)
-    tiles = [_moment_tile(problem, form, tile) for tile in padded]
-    return np.concatenate(tiles)[: len(poles)].T
+def look_up(gains: Gains, problem: Problem, plants: Pair) -> tuple[Tree, np.ndarray]:
+    """K_opt and its cost for plants along the last axis, in tiles of one size."""
+    count = len(plants[0])
+    tiles = np.resize(np.transpose(plants), (-(-count // _TILE), _TILE, 2))
+    found = [_look_up(gains, problem.without_quadrature(), tile) for tile in tiles]
+    return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :count], *found)
+
+
+def evaluated(
+    problem: Problem,
+    horizon: int | None,
+    plants: Pair,
+    gain: Tree,
+    goal: float = accuracy.TOLERANCE,
+    *,
+    variance: bool = False,
+) -> Evaluation:
+    """The cost of each plant under its K, refined to the relative error `goal`."""
+    shared = Horizon.of(horizon), np.bool_(variance)
+    return accuracy.refined_lanes(evaluate_lane, problem, shared, (plants, gain), goal)[0]
+
+
+def evaluate_lane(problem: Problem, shared: Pair, lane: tuple[Pair, Tree]) -> Evaluation:
+    return expected_cost(problem, *lane, *shared)
+
+
+def searched(problem: Problem, horizon: int | None, plants: Pair) -> Tree:
+    """K_opt of each plant, by a search of its own."""
+    distinct, index = np.unique(np.array(plants), axis=1, return_inverse=True)
+    found = accuracy.refined_lanes(
+        _search, problem, Horizon.of(horizon), tuple(distinct), _SEARCH_ERROR
+    )[0]
+    if np.any(broken := np.isnan(found.found.cost)):
+        a, b = problem.mirror(tuple(distinct[:, np.argmax(broken)]))
+        raise InputError(
+            f"baseline: {family_of(problem).name} gives no number at a = {a:.6g}, b = {b:.6g}. "
+            "Check the class for NaN."
+        )
+    return take(found.found.K, index.ravel())
 
 
 def forget_tables() -> None:
     """Empties the caches, so that a benchmark pays for planning each time."""
-    for cached in (exact_gains, margin_shifts, _optimum):
+    for cached in (tested_gains, margin_shifts, _pole_table, _at_centre):
         cached.cache_clear()
 
 
 _fit_table = host_jit(moments.fit_table)
-_exact_optimum = host_jit(exact_optimum, ("optimizer", "steps"))
-_expected_cost = host_jit(expected_cost)
 
 
 @host_jit
-def _moment_tile(problem: Problem, horizon: Horizon, poles: jax.Array) -> jax.Array:
-    return lax.map(functools.partial(moments.exact_moments, problem, horizon), poles)
+def _look_up(gains: Gains, problem: Problem, plants: jax.Array) -> tuple[Tree, Number]:
+    return jax.vmap(functools.partial(gains.optimum, cast(problem, float)), out_axes=-1)(
+        tuple(plants.T)
+    )
 
 
-@host_jit
-def _look_up(gains: Gains, problem: Problem, theta: Pair) -> tuple[Tree, Number]:
-    return gains.optimum(problem, cast(theta, float))
+def _search(problem: Problem, horizon: Horizon, theta: Pair) -> Optimum:
+    found, reached = exact_optimum(problem, theta, horizon, table=False)
+    u = family_of(problem).nominal(problem, theta, found.K, jnp.ones(()))
+    return Optimum(found._replace(cost=jnp.where(jnp.isnan(u), u, found.cost)), reached)
 
 
 @functools.lru_cache(maxsize=1024)
-def _optimum(problem: Problem, theta: Pair, horizon: int | None) -> KOpt:
-    point = (np.float64(theta[0]), np.float64(theta[1]))
-    steps = _SCALAR_STEPS if gain_size(problem) == 1 else STEPS
-    form = Horizon.of(horizon, HORIZON_BITS)
-    found = jax.device_get(_exact_optimum(problem, point, form, None, steps))
-    if not np.isfinite(found.cost):
-        a, b = problem.mirror(theta)
-        raise InputError(
-            f"baseline: no member of {family_of(problem).name} has a finite cost at a = {a:.4g}, "
-            f"b = {b:.4g}. Widen limits.control or the range for K, or check the class for NaN."
-        )
-    return found
+def _at_centre(problem: Problem, horizon: int | None) -> Tree:
+    return take(searched(problem, horizon, tuple(np.array(problem.centre)[:, None])), 0)
 
 
-def _point(problem: Problem, place: Any) -> Pair:
-    """The θ at a place in [−1, 1]²."""
-    a, b = (
-        (low + high) / 2 + z * (high - low) / 2
-        for z, (low, high) in zip(place, (problem.a, problem.b), strict=True)
+@functools.lru_cache(maxsize=1024)
+def _pole_table(problem: Problem, horizon: int | None) -> PoleGains:
+    poles = table_poles(problem)
+    centre = spread(problem.centre, len(poles))
+    found = evaluated(problem, horizon, centre, moments.pole_gain(problem, poles))
+    return pole_gains(np.where(np.isfinite(found.cost), found.averages, np.inf))
+
+
+def _test(problem: Problem, horizon: int | None, gains: Gains) -> Tested:
+    spots = tuple(np.unique(_points(problem, _SPOTS), axis=1))
+    gain, cost = look_up(gains, problem, spots)
+    direct = evaluated(problem, horizon, spots, gain, variance=True)
+    with np.errstate(all="ignore"):
+        if isinstance(gains, PoleGains):
+            least = _least_nearby(problem, horizon, spots, gain, direct.cost)
+        else:
+            least = evaluated(problem, horizon, spots, searched(problem, horizon, spots)).cost
+        held = (direct.accuracy.escape == 0) & ~(np.isinf(least) & np.isinf(direct.cost))
+        excess = np.where(held, direct.cost / least - 1, 0)
+        errors = np.where(held, abs(cost / direct.cost - 1) + direct.accuracy.error, np.inf)
+        variance = np.where(held, direct.variance / direct.cost**2, 0)
+    worst = (
+        np.max(np.nan_to_num(each, nan=np.inf, posinf=np.inf))
+        for each in (excess, errors, variance)
     )
-    return float(a), float(b)
+    return Tested(gains, *map(float, worst))
+
+
+def _least_nearby(
+    problem: Problem, horizon: int | None, plants: Pair, gain: np.ndarray, cost: np.ndarray
+) -> np.ndarray:
+    """For the linear class: the least cost on a parabola through K and a probe to each side."""
+    feedback, value = riccati(problem, plants)
+    pole = plants[0] - plants[1] * feedback
+    # On the unconstrained LQR, this step costs a relative 1e-4.
+    step = 0.01 * np.sqrt((1 - pole**2) * cost / (problem.r + plants[1] ** 2 * value))
+    ends = np.sort(family_of(problem).bounds(problem, plants), axis=0)
+    probes = np.clip([gain - step, gain + step], *ends)
+    both = np.tile(plants[0], 2), np.tile(plants[1], 2)
+    below, above = evaluated(problem, horizon, both, probes.ravel()).cost.reshape(2, -1)
+    whole = (gain - step >= ends[0]) & (gain + step <= ends[1]) & (below + above > 2 * cost)
+    saving = np.where(whole, (above - below) ** 2 / (8 * (above + below - 2 * cost)), 0)
+    return np.fmin(np.fmin(below, above), np.maximum(cost - saving, cost / 2))
+
+
+def _points(problem: Problem, places: np.ndarray) -> np.ndarray:
+    """The θ at places in [−1, 1]², as (2, place)."""
+    low, high = np.array([problem.a, problem.b]).T[:, :, None]
+    return (low + high) / 2 + places * (high - low) / 2
 
 
 def _box_gains(problem: Problem, horizon: int | None, side: int) -> BoxGains:
-    # Each set of nodes holds the one before, whose optima are still cached.
-    nodes = np.polynomial.chebyshev.chebpts2(_SIDES[-1])[:: (_SIDES[-1] - 1) // (side - 1)]
-    found = [_optimum(problem, _point(problem, (i, j)), horizon)[:2] for i in nodes for j in nodes]
+    nodes = np.polynomial.chebyshev.chebpts2(side)
+    plants = tuple(_points(problem, np.array([np.repeat(nodes, side), np.tile(nodes, side)])))
+    gain = searched(problem, horizon, plants)
     inverse = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, side - 1))
 
-    def series(*values: np.ndarray) -> np.ndarray:
-        grid = np.reshape(values, (side, side, *np.shape(values[0])))
-        return np.einsum("ki,lj,ij...->kl...", inverse, inverse, grid)
+    def series(values: np.ndarray) -> np.ndarray:
+        grid = values.reshape(*values.shape[:-1], side, side)
+        return np.einsum("ki,lj,...ij->kl...", inverse, inverse, grid)
 
-    return BoxGains(*jax.tree.map(series, *found))
-
-
-def _interpolation_error(problem: Problem, horizon: int | None, gains: BoxGains) -> float:
-    """How much dearer the interpolated gain is than the optimum, at points between the nodes."""
-    errors = []
-    for place in ((-0.87, -0.3), (0.3, -0.87), (0.87, 0.3), (-0.3, 0.87)):
-        theta = _point(problem, place)
-        gain = _look_up(gains, problem, theta)[0]
-        cost = _expected_cost(problem, theta, gain, Horizon.of(horizon, HORIZON_BITS))
-        errors.append(float(cost) / _optimum(problem, theta, horizon).cost - 1)
-    return float(np.max(errors))
+    return BoxGains(*jax.tree.map(series, (gain, evaluated(problem, horizon, plants, gain).cost)))

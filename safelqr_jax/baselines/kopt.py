@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import lax
-from jax.flatten_util import ravel_pytree
 
-from safelqr_jax.baselines import moments
+from safelqr_jax.baselines import accuracy, derivatives, moments
+from safelqr_jax.baselines.accuracy import Accuracy
+from safelqr_jax.baselines.chain import Horizon
+from safelqr_jax.baselines.chart import Chart
 from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.baselines.costs import (
-    Horizon,
     exact_horizon,
     expected_cost,
+    precisely,
     prepare,
     sampled_costs,
     sampling,
@@ -23,12 +25,13 @@ from safelqr_jax.baselines.costs import (
 from safelqr_jax.baselines.search import best_index, descend, quasi_newton, unit_grid
 from safelqr_jax.errors import InputError
 from safelqr_jax.problem import checks
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.scaled import NARROW, Problem
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.pytrees import Pair, Tree, constant
 
 STEPS = 32
-GRID_POINTS = 33
+GRID_POINTS = 17
+_USABLE_ERROR = 1e-2
 Optimizer: TypeAlias = optax.GradientTransformation | None
 
 
@@ -41,6 +44,13 @@ class KOpt(NamedTuple):
     grid_costs: jax.Array
     path: Tree
     path_costs: jax.Array
+
+
+class Optimum(NamedTuple):
+    """A search by quadrature, with the accuracy of the cost that it ended on."""
+
+    found: KOpt
+    accuracy: Accuracy
 
 
 def k_opt(
@@ -57,8 +67,8 @@ def k_opt(
     """K_opt(θ, T): a grid search, then optax on the Monte Carlo cost. Never worse than the grid.
 
     With `exact`, or with `horizon=None` for the long run, the cost comes from quadrature instead.
-    `optimizer` is any optax optimiser; it sees K's range mapped onto [0, 1]. The result carries no
-    gradient: differentiate a cost at the returned K.
+    `optimizer` is any optax optimiser; it sees K's range mapped onto [0, 1]. `K` and `cost`
+    differentiate in θ and the scenario's numbers; the derivatives of the other fields are NaN.
 
     >>> import safelqr_jax as sl
     >>> print(f"{sl.k_opt(sl.load_scenario('tight'), (1.0, 1.0), horizon=None).K:.3f}")
@@ -69,24 +79,76 @@ def k_opt(
         raise InputError("optimizer: expected an optax optimiser such as optax.adam(1e-2).")
     if exact or horizon is None:
         horizon = exact_horizon(horizon)
-        problem, theta, _ = lax.stop_gradient(prepare(scenario, theta, horizon))
-        return exact_optimum(problem, theta, Horizon.of(horizon), optimizer, steps)
+        form = Horizon.of(horizon)
+
+        def compute(problem: Problem, theta: Pair, _: None) -> tuple[KOpt, Accuracy]:
+            resolutions = []
+
+            def search(meshed: Problem) -> Optimum:
+                resolutions.append(meshed)
+                return exact_optimum(*lax.stop_gradient((meshed, theta)), form, optimizer, steps)
+
+            found, reached = accuracy.refined(search, problem, (theta, form))
+            return _followed(found, _exact, resolutions[-1], theta, (form, None)), reached
+
+        found, reached = precisely(compute, scenario, theta, horizon)
+        return accuracy.announced(found, "k_opt", reached, form.steps)
     horizon, samples, key = sampling(horizon, samples, key)
-    problem, theta, _ = lax.stop_gradient(prepare(scenario, theta, horizon))
-    return _sampled_optimum(problem, theta, key, horizon, samples, optimizer, steps)
+    problem, theta, _ = prepare(scenario, theta, horizon)
+    frozen = lax.stop_gradient((problem, theta))
+    found = _sampled_optimum(*frozen, key, horizon, samples, optimizer, steps)
+    return _followed(found, _sampled(horizon, samples), problem, theta, (Horizon.of(horizon), key))
 
 
-@functools.partial(jax.jit, static_argnames=("optimizer", "steps"))
-def exact_optimum(
-    problem: Problem, theta: Pair, horizon: Horizon, optimizer: Optimizer = None, steps: int = STEPS
+def _followed(
+    found: KOpt, cost: derivatives.Cost, problem: Problem, theta: Pair, rest: Pair
 ) -> KOpt:
-    """`k_opt` by quadrature, in scaled units."""
-    cost = functools.partial(expected_cost, problem, theta, horizon=horizon)
-    if not moments.has_shortcut(problem):
-        return _search_class(problem, theta, cost, optimizer, steps)
-    at_pole = functools.partial(moments.exact_moments, problem, horizon)
-    table = _both_sides(lambda poles: lax.map(at_pole, poles).T, theta[0].dtype)
-    return _confirm(search_table(problem, theta, table, optimizer, steps), cost)
+    """Gives the search's result its derivatives."""
+    gain, value = derivatives.at_optimum(cost, _exact, problem, theta, rest, found[:2])
+    gain, value = derivatives.mind_jumps(problem, theta, gain, (gain, value))
+    return KOpt(gain, value, *derivatives.without_derivative((problem, theta), found[2:]))
+
+
+def _exact(problem: Problem, theta: Pair, gain: Tree, rest: Pair) -> jax.Array:
+    return expected_cost(problem, theta, gain, rest[0]).cost
+
+
+@functools.cache
+def _sampled(horizon: int, samples: int) -> derivatives.Cost:
+    def cost(problem: Problem, theta: Pair, gain: Tree, rest: Pair) -> jax.Array:
+        return jnp.mean(sampled_costs(problem, theta, gain, horizon, samples, rest[1]))
+
+    return cost
+
+
+@functools.partial(jax.jit, static_argnames=("optimizer", "steps", "table"))
+def exact_optimum(
+    problem: Problem,
+    theta: Pair,
+    horizon: Horizon,
+    optimizer: Optimizer = None,
+    steps: int = STEPS,
+    table: bool = True,
+) -> Optimum:
+    """`k_opt` by quadrature at the problem's resolution, in scaled units."""
+
+    def cost(gain: Tree) -> tuple[jax.Array, jax.Array]:
+        found = expected_cost(problem, theta, gain, horizon)
+        return jnp.where(found.accuracy.error < _USABLE_ERROR, found.cost, jnp.inf), found.accuracy
+
+    # Between narrow limits the table is smooth, and under vmap it is built once.
+    if not (table and moments.has_shortcut(problem) and problem.nodes <= NARROW):
+        return Optimum(*_search_class(problem, theta, cost, optimizer, steps))
+
+    def at_pole(pole: jax.Array) -> Any:
+        found = expected_cost(problem, problem.centre, moments.pole_gain(problem, pole), horizon)
+        return found.averages
+
+    fitted = _both_sides(lambda poles: lax.map(at_pole, poles).T, theta[0].dtype)
+    found = search_table(problem, theta, fitted, optimizer, steps)
+    direct, reached = cost(found.K)
+    error = jnp.maximum(reached.error, abs(found.cost / direct - 1))
+    return Optimum(_confirm(found, direct), reached._replace(error=error))
 
 
 @functools.partial(jax.jit, static_argnames=("horizon", "samples", "optimizer", "steps"))
@@ -106,14 +168,14 @@ def _sampled_optimum(
         return moments.sampled_moments(problem, poles, horizon, samples, key)
 
     if not moments.has_shortcut(problem):
-        return _search_class(problem, theta, cost, optimizer, steps)
-    table = _both_sides(at_poles, theta[0].dtype)
-    return _confirm(search_table(problem, theta, table, optimizer, steps), cost)
+        return _search_class(problem, theta, lambda k: (cost(k), None), optimizer, steps)[0]
+    found = search_table(problem, theta, _both_sides(at_poles, theta[0].dtype), optimizer, steps)
+    return _confirm(found, cost(found.K))
 
 
-def _confirm(found: KOpt, cost: Callable[[Tree], jax.Array]) -> KOpt:
+def _confirm(found: KOpt, direct: jax.Array) -> KOpt:
     """Replaces the table's interpolated cost with the cost itself."""
-    direct, node = cost(found.K), best_index(found.grid_costs)
+    node = best_index(found.grid_costs)
     # A rounding error is no reason to give up a refined gain for a grid point.
     holds = direct <= found.grid_costs[node] * (1 + 16 * jnp.finfo(direct.dtype).eps)
     gain = jnp.where(holds, found.K, found.grid[node])
@@ -145,9 +207,10 @@ def search_table(
 
     last = jnp.where(largest == 1, 1.0, moments.pole_position(largest))
     found = descend(
-        lambda point: moments.table_cost(problem, theta, quantities(point)),
+        lambda point: (moments.table_cost(problem, theta, quantities(point)), None),
         start,
         jnp.min(grid_costs),
+        None,
         (jnp.maximum(start - cell, 0), jnp.minimum(start + cell, last)),
         optimizer or quasi_newton(cell),
         steps,
@@ -162,28 +225,28 @@ def search_table(
 def _search_class(
     problem: Problem,
     theta: Pair,
-    cost: Callable[[Tree], jax.Array],
+    cost: Callable[[Tree], tuple[jax.Array, Tree]],
     optimizer: Optimizer,
     steps: int,
-) -> KOpt:
-    ends = family_of(problem).bounds(problem, theta)
-    (low, unravel), (high, _) = ravel_pytree(ends[0]), ravel_pytree(ends[1])
+) -> tuple[KOpt, Tree]:
+    """The search for any class, and what `cost` has to add at the best point."""
+    chart = Chart.of(problem, theta)
 
-    def gain(point: jax.Array) -> Tree:
-        return unravel(low + point * (high - low))
+    def objective(point: jax.Array) -> tuple[jax.Array, Tree]:
+        return cost(chart.gain(point))
 
-    def objective(point: jax.Array) -> jax.Array:
-        return cost(gain(point))
-
-    grid = jnp.asarray(unit_grid(low.size, GRID_POINTS), low.dtype)
-    grid_costs = lax.map(objective, grid)
-    node = best_index(grid_costs)
-    optimizer = optimizer or quasi_newton(len(grid) ** (-1 / low.size))
-    found = descend(objective, grid[node], grid_costs[node], (0.0, 1.0), optimizer, steps)
-    gains = jax.vmap(gain)
-    return KOpt(
-        gain(found.point), found.cost, gains(grid), grid_costs, gains(found.path), found.path_costs
+    size = chart.start.size
+    grid = jnp.concatenate(
+        [chart.start[None], constant(unit_grid(size, GRID_POINTS), theta[0].dtype)]
     )
+    grid_costs, notes = lax.map(objective, grid)
+    node = best_index(grid_costs)
+    optimizer = optimizer or quasi_newton(len(grid) ** (-1 / size))
+    start = grid[node], grid_costs[node], jax.tree.map(lambda each: each[node], notes)
+    found = descend(objective, *start, (0.0, 1.0), optimizer, steps, until_still=True)
+    gains, order = jax.vmap(chart.gain), jnp.argsort(grid[:, 0])
+    seen = gains(grid[order]), grid_costs[order], gains(found.path), found.path_costs
+    return KOpt(chart.gain(found.point), found.cost, *seen), found.note
 
 
 def _both_sides(at_poles: Callable[[jax.Array], jax.Array], dtype: Any) -> jax.Array:

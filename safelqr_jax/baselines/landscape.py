@@ -3,14 +3,20 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from safelqr_jax.baselines.chart import Chart, riccati
 from safelqr_jax.baselines.classes import family_of
-from safelqr_jax.baselines.costs import Horizon, expected_cost, prepare
-from safelqr_jax.baselines.kopt import exact_optimum
-from safelqr_jax.baselines.optimal import best_safe, riccati
+from safelqr_jax.baselines.costs import prepare
+from safelqr_jax.baselines.gains import evaluated
+from safelqr_jax.baselines.kopt import k_opt
+from safelqr_jax.baselines.optimal import best_safe_cost
 from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.pytrees import spread
+
+_PLOTTED_ERROR = 1e-3
 
 
 class Landscape(NamedTuple):
@@ -29,21 +35,22 @@ class Landscape(NamedTuple):
 def landscape(scenario: Scenario, theta: tuple[float, float], horizon: int | None) -> Landscape:
     """By quadrature. The two yardsticks are long-run costs, whatever the horizon."""
     with jax.enable_x64(True):
+        found = k_opt(scenario, theta, horizon, exact=True)
         problem, plant, _ = prepare(scenario, theta, horizon)
-        family, form = family_of(problem), Horizon.of(horizon)
-        found = exact_optimum(problem, plant, form)
         best, unravel = ravel_pytree(found.K)
-        ends = sorted(float(ravel_pytree(end)[0][0]) for end in family.bounds(problem, plant))
-        gains = np.unique([*np.linspace(ends[0], ends[1], 101), best[0]])
-        costs = [expected_cost(problem, plant, unravel(best.at[0].set(k)), form) for k in gains]
+        chart = Chart.of(problem, plant)
+        along = jax.vmap(lambda z: ravel_pytree(chart.gain(jnp.full_like(best, z)))[0][0])
+        gains = np.unique([*np.asarray(along(np.linspace(0, 1, 101))), best[0]])
+        members = jax.device_get(jax.vmap(lambda k: unravel(best.at[0].set(k)), out_axes=-1)(gains))
+        curve = evaluated(problem, horizon, spread(plant, len(gains)), members, _PLOTTED_ERROR)
         lqr_gain, lqr_cost = riccati(problem, plant)
         return Landscape(
-            family.name,
+            family_of(problem).name,
             np.asarray(best),
             float(found.cost),
             float(lqr_gain * problem.sign),
             float(lqr_cost),
-            float(best_safe(problem, plant)[0]),
+            float(best_safe_cost(scenario, theta)),
             gains,
-            np.array(costs),
+            np.where(curve.accuracy.error <= _PLOTTED_ERROR, curve.cost, np.nan),
         )

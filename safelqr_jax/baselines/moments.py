@@ -13,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from safelqr_jax.baselines.classes import Move, family_of
-from safelqr_jax.baselines.costs import Horizon, loop_averages, roll
+from safelqr_jax.baselines.classes import family_of
+from safelqr_jax.baselines.costs import products, roll
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, clamp, constant
 
@@ -39,31 +39,23 @@ def pole_position(size: Number) -> Number:
     return jnp.arcsinh(jnp.arctanh(size * (1 - _NEAR_ONE))) / (_SPACING * CELLS)
 
 
-def pole_move(limits: Pair, pole: Number, x: Number) -> Move:
-    """The loop y = clip(c x), with d in the place of the control."""
+def pole_step(limits: Pair, pole: Number, x: Number) -> tuple[Number, tuple[Number, ...]]:
+    """The loop y = clip(c x), and x², xd and d²."""
     y = clamp(pole * x, limits)
-    return Move(y, y - pole * x, jnp.sign(pole * x - y))
+    return y, products(x, y - pole * x)
 
 
-def products(x: Number, move: Move) -> tuple[Number, Number, Number]:
-    return x * x, x * move.u, move.u * move.u
-
-
-def exact_moments(problem: Problem, horizon: Horizon, pole: jax.Array) -> jax.Array:
-    """The averages of x² (with x_T), x², xd and d² at one pole, by quadrature."""
-    loop = functools.partial(pole_move, problem.limits, pole)
-    return loop_averages(problem, loop, products, horizon)
+def pole_gain(problem: Problem, pole: Number) -> Number:
+    """The K that gives this pole at the centre of Θ."""
+    a, b = problem.mirror(problem.centre)
+    return (a - pole) / b
 
 
 def sampled_moments(
     problem: Problem, poles: jax.Array, horizon: int, samples: int, key: jax.Array
 ) -> jax.Array:
-    """The same at many poles, as (moment, pole), on the noise of `monte_carlo_cost`."""
-
-    def step(x: jax.Array) -> tuple[jax.Array, Any]:
-        move = pole_move(problem.limits, poles[:, None], x)
-        return move.y, products(x, move)
-
+    """The averages of x² (with x_T), x², xd and d², as (moment, pole), on `roll`'s noise."""
+    step = functools.partial(pole_step, problem.limits, poles[:, None])
     x, sums = roll(step, jnp.zeros((len(poles), samples), poles.dtype), problem.noise, horizon, key)
     return jnp.mean(jnp.stack([sums[0] + x * x, *sums]), axis=-1) / horizon
 

@@ -1,20 +1,23 @@
-"""The best of all safe controllers, by policy iteration; and the best controller without limits."""
+"""The best of all safe controllers, by policy iteration."""
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from safelqr_jax.baselines.chain import discretise
+from safelqr_jax.baselines import accuracy, chain
+from safelqr_jax.baselines.accuracy import Accuracy
+from safelqr_jax.baselines.chain import Horizon
+from safelqr_jax.baselines.chart import riccati
 from safelqr_jax.baselines.classes import Move, truncate
-from safelqr_jax.baselines.costs import Horizon, loop_cost, prepare
+from safelqr_jax.baselines.costs import judged, precisely, reported
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.pytrees import Number, Pair, Struct
 
-_KNOTS = 513
+_KNOTS = 1025
 _MAX_ITERATIONS = 40
 
 
@@ -37,67 +40,107 @@ class SafePolicy(Struct):
         return hold_input + move.u * problem.scale * problem.sign
 
 
+class BestSafe(NamedTuple):
+    """In scaled units. The table holds the aim y against the drift a x."""
+
+    cost: jax.Array
+    accuracy: Accuracy
+    table: Pair
+
+
 def best_safe_policy(scenario: Scenario, theta: Pair) -> SafePolicy:
     """The controller that attains `best_safe_cost`."""
-    problem, theta, _ = prepare(scenario, theta, None)
-    cost, table = best_safe(problem, theta)
-    return SafePolicy(cost, problem, theta, table, (scenario.setpoint, scenario.hold_input))
+    policy, reached = _solved(scenario, theta)
+    cost, table = accuracy.announced(
+        (policy.cost, policy._table), "best_safe_policy", reached, jnp.inf
+    )
+    return policy.replace(cost=cost, _table=table)
 
 
-def best_safe_cost(scenario: Scenario, theta: Pair) -> jax.Array:
-    """The least long-run cost per step of any controller that is safe for θ."""
-    return best_safe_policy(scenario, theta).cost
+def best_safe_cost(scenario: Scenario, theta: Pair, *, error: bool = False) -> Any:
+    """The least long-run cost per step of any controller that is safe for θ.
+
+    Its warnings, and `error`, are those of `exact_cost`.
+    """
+    policy, reached = _solved(scenario, theta)
+    return reported(policy.cost, reached, "best_safe_cost", jnp.inf, error=error)
 
 
-def riccati(problem: Problem, theta: Pair) -> Pair:
-    """The gain F and the long-run cost of the unconstrained LQR, in scaled units."""
-    (a, b), q, r = theta, problem.q, problem.r
-    half = (q * b * b + r * (a * a - 1)) / 2
-    root = (half * half + q * r * b * b) ** 0.5
-    # The two forms of the positive root each avoid the other's cancellation.
-    value = (half >= 0) * (abs(half) + root) / (b * b) + (half < 0) * q * r / (abs(half) + root)
-    return a * b * value / (r + b * b * value), value
+def _solved(scenario: Scenario, theta: Pair) -> tuple[SafePolicy, Accuracy]:
+    def compute(problem: Problem, theta: Pair, _: None) -> tuple[SafePolicy, Accuracy]:
+        found = accuracy.refined(functools.partial(best_safe, theta=theta), problem, theta)
+        origin = scenario.setpoint, scenario.hold_input
+        return SafePolicy(found.cost, problem, theta, found.table, origin), found.accuracy
+
+    return precisely(compute, scenario, theta, None)
 
 
 @jax.jit
-def best_safe(problem: Problem, theta: Pair) -> tuple[jax.Array, Pair]:
-    """The cost and the policy's table, in scaled units.
-
-    At the optimum a change of policy has no first-order effect, so the gradient of the last
-    evaluation alone is the gradient of the optimal cost.
-    """
-    table = _iterate(*lax.stop_gradient((problem, theta)))
-    loop = functools.partial(_table_move, problem, theta, table)
-    return loop_cost(problem, loop, Horizon.of(None)), table
+def best_safe(problem: Problem, theta: Pair) -> BestSafe:
+    """At the problem's resolution. The error includes the progress of the last round."""
+    y = jnp.linspace(-1, 1, _KNOTS, dtype=theta[0].dtype)
+    start = y * (1 + theta[1] ** 2 / problem.r * riccati(problem, theta)[1]), y
+    return _iterate(problem, theta, lax.stop_gradient(start))
 
 
-def _iterate(problem: Problem, theta: Pair) -> Pair:
-    """Each round solves (2r/b²)(y − a x) + h'(y) = 0 for a x, as a table over the aim y."""
-    a, b = theta
-    dtype = a.dtype
-    effort = b * b / (2 * problem.r)
-    unit = jnp.linspace(0, 1, _KNOTS, dtype=dtype)
-    tolerance = 100 * jnp.finfo(dtype).eps
-
-    def improve(carry: Any) -> Any:
-        table, cost, _, count = carry
-        loop = functools.partial(_table_move, problem, theta, table)
-        chain = discretise(problem, [loop])
-        costs = problem.cost(chain.x, chain.move.u)
-        bias = functools.partial(chain.evaluate, chain.bias(costs))
-        # The series is least accurate at its very ends, which the table then extrapolates to.
-        y = chain.domain[0] + (chain.domain[1] - chain.domain[0]) * (0.005 + 0.99 * unit)
-        slope = lax.cummax(jax.jvp(bias, (y,), (jnp.ones_like(y),))[1])
-        return (y + effort * slope, y), jnp.sum(chain.stationary() * costs), cost, count + 1
+@jax.custom_jvp
+def _iterate(problem: Problem, theta: Pair, start: Pair) -> BestSafe:
+    def advance(carry: Any) -> Any:
+        last, best, _, count = carry
+        found = _improve(problem, theta, last.table)
+        progress = 1 - found.cost / best.cost
+        keep = (count > 0) & ~(progress > 0)
+        best = jax.tree.map(lambda old, new: jnp.where(keep, old, new), best, found)
+        return found, best, jnp.where(count > 0, progress, 1.0), count + 1
 
     def unsettled(carry: Any) -> jax.Array:
-        _, cost, previous, count = carry
-        return (count < 2) | ((previous - cost > tolerance * cost) & (count < _MAX_ITERATIONS))
+        return (carry[2] > 1e-3 * accuracy.tolerance(dtype)) & (carry[3] < _MAX_ITERATIONS)
 
-    y = 2 * unit - 1
-    start = (y * (1 + 2 * effort * riccati(problem, theta)[1]), y)
+    dtype = theta[0].dtype
     unknown = jnp.asarray(jnp.inf, dtype)
-    return lax.while_loop(unsettled, improve, (start, unknown, unknown, 0))[0]
+    first = BestSafe(unknown, Accuracy(unknown, unknown), start)
+    _, best, progress, _ = lax.while_loop(unsettled, advance, (first, first, unknown, 0))
+    error = jnp.fmax(
+        best.accuracy.error, jnp.nan_to_num(abs(progress), nan=1.0) * jnp.isfinite(best.cost)
+    )
+    return best._replace(accuracy=best.accuracy._replace(error=error))
+
+
+@_iterate.defjvp
+def _iterate_jvp(primals: Any, tangents: Any) -> Pair:
+    """Policy iteration is Newton's method: at its end, one round's derivative is the optimum's."""
+    found = _iterate(*primals)
+    return found, jax.jvp(
+        _improve,
+        (*primals[:2], found.table),
+        tangents[:2] + (jax.tree.map(jnp.zeros_like, found.table),),
+    )[1]
+
+
+def _improve(problem: Problem, theta: Pair, table: Pair) -> BestSafe:
+    """The table's cost, and a better table: (2r/b²)(y − a x) + h'(y) = 0, solved for a x."""
+    long_run = Horizon.of(None)
+    grid = chain.discretise(
+        problem, functools.partial(_table_move, problem, theta, table), long_run
+    )
+    costs = problem.cost(grid.x, grid.move.u)
+    solution = chain.solve(grid, long_run, [costs])
+    edges = lax.stop_gradient(grid.mesh.edges)
+    places = jnp.linspace(0, len(edges) - 1, _KNOTS, dtype=edges.dtype)
+    y = jnp.interp(places, jnp.arange(len(edges), dtype=edges.dtype), edges)
+    slope = jax.jvp(
+        functools.partial(grid.mesh.evaluate, solution.bias[0]), (y,), (jnp.ones_like(y),)
+    )[1]
+    # h is convex but for rounding, and near an escape, which starts the run again. Its slope is
+    # made to rise, from the origin outwards.
+    above, middle = y > 0, slope[jnp.argmin(abs(y))]
+    outwards = (
+        lax.cummax(jnp.where(above, slope, middle)),
+        lax.cummin(jnp.where(above, middle, slope), reverse=True),
+    )
+    slope = jnp.where(above, *outwards)
+    cost, reached = judged(problem, grid, solution, jnp.sum(solution.weights * costs), long_run)
+    return BestSafe(cost, reached, (y + theta[1] ** 2 / (2 * problem.r) * slope, y))
 
 
 def _table_move(problem: Problem, theta: Pair, table: Pair, x: Number) -> Move:

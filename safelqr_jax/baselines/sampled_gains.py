@@ -15,7 +15,13 @@ from safelqr_jax.pytrees import Pair
 
 PATHS = 64
 _BLOCK = 256
-_SHORTEST = 1024
+_SHORTEST, _LONGEST = 1024, 2**20
+_RELAXATIONS = 64
+
+
+def can_sample(problem: Problem) -> bool:
+    """Whether the table serves this class, and paths can be long enough for its plants to settle."""
+    return moments.has_shortcut(problem) and _RELAXATIONS * relaxation_time(problem) <= _LONGEST
 
 
 class SampledGains:
@@ -26,11 +32,11 @@ class SampledGains:
     """
 
     def __init__(self, problem: Problem, horizon: int, seed: int) -> None:
-        length = max(_SHORTEST, math.sqrt(horizon) / 4, 64 * relaxation_time(problem))
+        length = max(_SHORTEST, math.sqrt(horizon) / 4, _RELAXATIONS * relaxation_time(problem))
         poles, random = table_poles(problem), np.random.default_rng(seed)
         x, total = np.zeros((PATHS, len(poles))), np.zeros((3, len(poles)))
         times, records = [0], [np.zeros((4, len(poles)))]
-        for start in range(0, math.ceil(min(length, 2**20)), _BLOCK):
+        for start in range(0, math.ceil(min(length, _LONGEST)), _BLOCK):
             w = problem.noise.quantile(random.uniform(1e-16, 1, (_BLOCK, PATHS)))
             x, means = jax.device_get(_block(problem.limits, poles, x, w))
             sums = total + np.cumsum(means[:, :3], axis=0)
@@ -63,9 +69,9 @@ def _block(limits: Pair, poles: jax.Array, x: jax.Array, noise: jax.Array) -> Pa
     average = jnp.full(PATHS, 1 / PATHS)
 
     def step(x: jax.Array, w: jax.Array) -> Pair:
-        move = moments.pole_move(limits, poles[None, :], x)
-        following = move.y + w[:, None]
-        terms = (*moments.products(x, move), following * following)
+        y, products = moments.pole_step(limits, poles[None, :], x)
+        following = y + w[:, None]
+        terms = (*products, following * following)
         return following, jnp.stack([average @ term for term in terms])
 
     return lax.scan(step, x, noise)

@@ -9,9 +9,10 @@ import numpy as np
 import optax
 from jax import lax
 
-from safelqr_jax.pytrees import Pair
+from safelqr_jax.pytrees import Pair, Tree
 
-Objective = Callable[[jax.Array], jax.Array]
+Objective = Callable[[jax.Array], tuple[jax.Array, Tree]]
+"""A point's cost, and a note to keep with it."""
 
 
 class Descent(NamedTuple):
@@ -19,6 +20,7 @@ class Descent(NamedTuple):
 
     point: jax.Array
     cost: jax.Array
+    note: Tree
     path: jax.Array
     path_costs: jax.Array
 
@@ -52,16 +54,13 @@ def quasi_newton(cell: float) -> optax.GradientTransformation:
 
 
 def unit_grid(dimensions: int, points: int) -> np.ndarray:
-    """About `points` points per dimension in one dimension, and fewer in more.
-
-    They crowd towards the ends, where the optimum lies when control is very cheap or very dear.
-    """
+    """`points` points in one dimension, and fewer per dimension in more."""
     if dimensions > 3:
         from scipy.stats import qmc
 
         return qmc.Halton(dimensions, scramble=False).random(8 * points)
     side = 2 * round(points ** (2 / (dimensions + 1)) / 2 - 0.5) + 1
-    axis = (1 + np.polynomial.chebyshev.chebpts2(max(side, 3))) / 2
+    axis = np.linspace(0, 1, max(side, 3))
     return np.stack(np.meshgrid(*[axis] * dimensions, indexing="ij"), -1).reshape(-1, dimensions)
 
 
@@ -74,32 +73,41 @@ def descend(
     objective: Objective,
     start: jax.Array,
     start_cost: jax.Array,
+    start_note: Tree,
     bounds: Pair,
     optimizer: optax.GradientTransformation,
     steps: int,
+    *,
+    until_still: bool = False,
 ) -> Descent:
-    """Projected descent that returns the best point it saw, so it never ends above `start_cost`."""
+    """Projected descent that returns the best point it saw, so it never ends above `start_cost`.
+
+    With `until_still`, a point that has stopped moving is not evaluated again.
+    """
     transformation = optax.with_extra_args_support(optimizer)
 
     def projected(point: jax.Array) -> jax.Array:
-        return objective(jnp.clip(point, *bounds))
+        return objective(jnp.clip(point, *bounds))[0]
 
-    def value_and_gradient(point: jax.Array) -> tuple[jax.Array, jax.Array]:
-        if point.size > 3:
-            return jax.value_and_grad(objective)(point)
+    def value_and_gradient(point: jax.Array) -> tuple[jax.Array, Tree, jax.Array]:
+        def twice(z: jax.Array) -> Pair:
+            found = objective(z)
+            return found[0], found
+
         # For few parameters forward mode is quicker to compile and stores nothing.
-        gradient, value = jax.jacfwd(lambda z: (objective(z),) * 2, has_aux=True)(point)
-        return value, gradient
+        gradient, found = (jax.grad if point.size > 3 else jax.jacfwd)(twice, has_aux=True)(point)
+        return *found, gradient
 
-    def keep_best(best: Pair, point: jax.Array, cost: jax.Array) -> Pair:
+    def keep_best(best: Any, point: jax.Array, cost: jax.Array, note: Tree) -> Any:
         # Within rounding the later point is the better one; costs alone fix only half the digits.
         as_good = cost <= best[1] + 16 * jnp.finfo(cost.dtype).eps * jnp.abs(best[1])
-        return jnp.where(as_good & jnp.isfinite(cost), point, best[0]), jnp.fmin(cost, best[1])
+        point, note = optax.tree.where(as_good & jnp.isfinite(cost), (point, note), best[::2])
+        return point, jnp.fmin(cost, best[1]), note
 
     # The evaluation comes last and travels in the carry, or XLA would repeat it for each use.
     def step(carry: Any, _: None) -> tuple[Any, Any]:
-        point, cost, gradient, state, best = carry
-        best = keep_best(best, point, cost)
+        point, cost, note, gradient, state, best = carry
+        best = keep_best(best, point, cost, note)
         blocked = jnp.where(gradient > 0, point <= bounds[0], point >= bounds[1])
         gradient = jnp.where(blocked & jnp.isfinite(gradient), 0, gradient)
         update, updated = transformation.update(
@@ -108,12 +116,20 @@ def descend(
         moved = jnp.clip(point + jnp.asarray(update, point.dtype), *bounds)
         # At first, and where the loop is unstable, there is no gradient: head for the best point.
         usable = jnp.isfinite(cost) & jnp.all(jnp.isfinite(gradient))
-        point, state = optax.tree.where(usable, (moved, updated), ((point + best[0]) / 2, state))
-        cost, gradient = value_and_gradient(point)
-        return (point, cost, gradient, state, best), (point, cost)
+        moved, state = optax.tree.where(usable, (moved, updated), ((point + best[0]) / 2, state))
+
+        def evaluated() -> Any:
+            return moved, *value_and_gradient(moved), state, best
+
+        if until_still:
+            still = usable & (jnp.max(abs(moved - point)) < jnp.finfo(cost.dtype).eps ** 0.5)
+            carry = lax.cond(still, lambda: (*carry[:5], best), evaluated)
+        else:
+            carry = evaluated()
+        return carry, carry[:2]
 
     unknown = jnp.full_like(start_cost, jnp.inf)
-    best = start, jnp.where(jnp.isnan(start_cost), unknown, start_cost)
-    carry = (start, unknown, jnp.zeros_like(start), transformation.init(start), best)
-    (point, cost, _, _, best), path = lax.scan(step, carry, length=steps)
-    return Descent(*keep_best(best, point, cost), *path)
+    best = start, jnp.where(jnp.isnan(start_cost), unknown, start_cost), start_note
+    carry = (start, unknown, start_note, jnp.zeros_like(start), transformation.init(start), best)
+    (*last, _, _, best), path = lax.scan(step, carry, length=steps)
+    return Descent(*keep_best(best, *last), *path)

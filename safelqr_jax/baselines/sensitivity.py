@@ -10,17 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from safelqr_jax.baselines import accuracy
+from safelqr_jax.baselines.chain import Horizon
 from safelqr_jax.baselines.classes import (
     baseline_move,
     family_of,
     mismatched_move,
     truncation_start,
 )
-from safelqr_jax.baselines.costs import Horizon, loop_cost, roll
-from safelqr_jax.baselines.gains import Gains, exact_gains
+from safelqr_jax.baselines.costs import Evaluation, loop_cost, roll
+from safelqr_jax.baselines.gains import Gains, exact_gains, look_up
 from safelqr_jax.compiling import host_jit
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Pair
+from safelqr_jax.pytrees import Pair, Tree
 
 _PATHS, _LONGEST_PATH = 32, 1024
 
@@ -30,10 +32,13 @@ def cost_in_plant(problem: Problem, horizon: int) -> float:
     step = 1e-3 * min(1.0, problem.b[0])
     truths = _lattice(problem, 3)
     shifts = step * np.array([(0, 0), *itertools.product((-1, 1), repeat=2)])
-    beliefs = (truths[:, None] + shifts[None]).reshape(-1, 2)
-    pairs = np.repeat(truths, len(shifts), axis=0), beliefs
-    costs = _mismatched_costs(problem, exact_gains(problem, horizon), Horizon.of(horizon), pairs)
-    costs = np.reshape(costs, (len(truths), -1))
+    beliefs = tuple((truths[:, None] + shifts[None]).reshape(-1, 2).T)
+    gain = look_up(exact_gains(problem, horizon), problem, beliefs)[0]
+    lanes = tuple(np.repeat(truths, len(shifts), axis=0).T), beliefs, gain
+    found = accuracy.refined_lanes(_mismatched_cost, problem, Horizon.of(horizon), lanes)[0]
+    costs = np.where(found.accuracy.escape > 0, np.inf, found.cost).reshape(len(truths), -1)
+    if not np.isfinite(costs).all():
+        return math.inf
     return float(np.max(np.abs(costs[:, 1:] - costs[:, :1])) / step)
 
 
@@ -57,15 +62,8 @@ def _lattice(problem: Problem, side: int) -> np.ndarray:
     return np.array(list(itertools.product(*axes)))
 
 
-@host_jit
-def _mismatched_costs(problem: Problem, gains: Gains, horizon: Horizon, pairs: Pair) -> jax.Array:
-    def one(pair: Pair) -> jax.Array:
-        truth, belief = tuple(pair[0]), tuple(pair[1])
-        gain = gains.optimum(problem, belief)[0]
-        loop = functools.partial(mismatched_move, problem, truth, belief, gain)
-        return loop_cost(problem, loop, horizon)
-
-    return lax.map(one, pairs)
+def _mismatched_cost(problem: Problem, horizon: Horizon, lane: Tree) -> Evaluation:
+    return loop_cost(problem, functools.partial(mismatched_move, problem, *lane), horizon)
 
 
 @functools.partial(host_jit, static="horizon")

@@ -62,12 +62,14 @@ def report(folder: Path, /, *, json: bool = False) -> None:
         folder: The folder that run or sweep wrote.
         json: Print the summary as JSON.
     """
+    from safelqr_jax.simulation.doubts import warn_of_doubts
     from safelqr_jax.sweeps.runner import current_results
 
     folder = folder.parent if folder.name == "results.nc" else folder
     if folder.is_file():
         raise InputError(f"folder: {folder} is a file. Give the folder that holds results.nc.")
     with current_results(folder) as result:
+        warn_of_doubts(result)
         terminal.present(result, folder, as_json=json)
 
 
@@ -76,7 +78,7 @@ def _preview(file: Path, out: Path | None, *, as_json: bool) -> None:
 
     from rich.filesize import decimal
 
-    from safelqr_jax.simulation.devices import usable_cores
+    from safelqr_jax.compiling import usable_cores
     from safelqr_jax.sweeps.runner import preview
 
     plan, cores = preview(file, out), usable_cores()

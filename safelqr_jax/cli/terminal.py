@@ -87,6 +87,7 @@ def print_json(content: Any) -> None:
 def present(result: "xr.Dataset", folder: Any, *, as_json: bool, written: bool = False) -> None:
     """Prints the report's tables, and writes it into `folder` unless it is `written`."""
     from safelqr_jax.reports import summary, tables
+    from safelqr_jax.simulation.doubts import doubts
 
     rows, fields = summary.summarize(result), summary.swept_fields(result)
     report = folder / tables.REPORT
@@ -98,7 +99,11 @@ def present(result: "xr.Dataset", folder: Any, *, as_json: bool, written: bool =
     if as_json:
         header = {"format_version": 1, "scenario": result.attrs["scenario_name"]}
         files = {"results": str(folder / "results.nc"), "report": str(report)}
-        print_json(header | files | {"notices": notices, "summary": rows.to_dict("records")})
+        print_json(
+            header
+            | files
+            | {"notices": [*notices, *doubts(result)], "summary": rows.to_dict("records")}
+        )
         return
     if len(rows) <= 120:
         name, runs = result.attrs["scenario_name"], result.sizes["run"]

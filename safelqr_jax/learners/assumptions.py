@@ -142,7 +142,9 @@ def _lipschitz(problem: Problem, horizon: int) -> dict[str, Finding]:
         "7": Finding(
             "Assumption 7 (cost Lipschitz in θ)",
             None,
-            f"Planning for the wrong θ moved the cost per step by at most {in_plant:.4g} per unit.",
+            f"Planning for the wrong θ moved the cost per step by at most {in_plant:.4g} per unit."
+            if math.isfinite(in_plant)
+            else "Some plants of Θ may escape, so their cost has no such bound.",
             {"constant": in_plant},
         ),
         "8": Finding(
@@ -198,4 +200,13 @@ def _actuator(problem: Problem, scenario: Scenario, horizon: int) -> Finding:
             f"For some plants of Θ the actuator is {-each:.4g} short of a safe control at the "
             "edge. Widen limits.control."
         )
-    return Finding(title, whole >= 0, text, {"spare_for_box": whole, "spare_for_each": each})
+    numbers = {"spare_for_box": whole, "spare_for_each": each}
+    if (a := max(problem.a, key=abs)) and abs(a) > 1:
+        # An overshooting plant needs the two ends of the actuator in turn.
+        push = min(-least, most) if a > 0 else min(most - a * -least, -least - a * most) / (1 - a)
+        hold = numbers["holds_within"] = push * problem.b[0] * problem.scale / (abs(a) - 1)
+        text += (
+            f" Θ reaches a = {a:.6g}, which is unstable: the actuator can hold that plant only "
+            f"within {hold:.4g} of the setpoint."
+        )
+    return Finding(title, whole >= 0, text, numbers)

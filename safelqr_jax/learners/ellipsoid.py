@@ -61,7 +61,7 @@ class Ellipsoid(Learner):
     def plan(self, epoch: Epoch) -> Policy:
         problem = epoch.problem
         gram = box_prior(problem) + epoch.sums
-        polygon, empty = enclose(self.constraints(epoch), gram, self.radius(epoch, gram))
+        polygon, empty = enclose(problem, self.constraints(epoch), gram, self.radius(epoch, gram))
         whole = Polygon.whole_box(problem)
         polygon = jax.tree.map(lambda x, y: jnp.where(empty, x, y), whole, polygon)
         # Slide the estimate into the set along the direction that the data say least about.

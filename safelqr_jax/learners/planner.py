@@ -7,8 +7,7 @@ from typing import NamedTuple
 import jax
 
 from safelqr_jax.baselines import gains as tables
-from safelqr_jax.baselines.moments import has_shortcut
-from safelqr_jax.baselines.sampled_gains import SampledGains
+from safelqr_jax.baselines.sampled_gains import SampledGains, can_sample
 from safelqr_jax.compiling import host_jit
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners.interface import Epoch, Learner
@@ -37,7 +36,7 @@ class Planner:
         """`exact` replaces Monte Carlo by quadrature, whatever the learner asks for."""
         self.learner, self.problem, self.horizon = learner, problem, horizon
         self._sampled = None
-        if learner.gain_source() == "monte_carlo" and has_shortcut(problem) and not exact:
+        if learner.gain_source() == "monte_carlo" and can_sample(problem) and not exact:
             self._sampled = SampledGains(problem, horizon or 1, seed)
 
     def initial(self) -> Knowledge:

@@ -17,6 +17,8 @@ _ANGLES = (-0.45, 0.1, 0.6, 1.05)
 feedback between the gain and a/b, so most of them lie on that side."""
 _SLACK = 1e-11
 _FLOOR = 1e-9
+_STEEPEST = 100.0
+"""The most that slope · b may be, over the size of a. Steeper edges would lose a's digits."""
 
 
 class HalfPlanes(NamedTuple):
@@ -43,9 +45,9 @@ class Polygon(Struct):
     def whole_box(cls, problem: Problem, slopes: jax.Array | None = None) -> "Polygon":
         """Θ, provided that one of the slopes is 0."""
         slopes = jnp.zeros(len(_ANGLES) + 1) if slopes is None else slopes
-        (a, b), (wide_a, wide_b) = problem.centre, half_widths(problem)
-        reach = wide_a + abs(slopes) * wide_b
-        return cls(slopes, a - slopes * b - reach, a - slopes * b + reach, (b - wide_b, b + wide_b))
+        shifts = slopes * problem.b[0], slopes * problem.b[1]
+        left, right = problem.a[0] - jnp.maximum(*shifts), problem.a[1] - jnp.minimum(*shifts)
+        return cls(slopes, left, right, problem.b)
 
     def half_planes(self) -> HalfPlanes:
         one, both = jnp.ones_like(self.slopes), jnp.array([1.0, -1.0])
@@ -79,28 +81,43 @@ class Polygon(Struct):
 
 
 def half_widths(problem: Problem) -> Pair:
-    """Θ's half-widths, with a floor so that a parameter may be known exactly."""
+    """Θ's half-widths, with a floor so that a known parameter has a finite prior weight."""
     return (
         jnp.maximum((problem.a[1] - problem.a[0]) / 2, _FLOOR),
         jnp.maximum((problem.b[1] - problem.b[0]) / 2, _FLOOR * problem.b[1]),
     )
 
 
-def enclose(planes: HalfPlanes, gram: Sums, radius: Number) -> tuple[Polygon, Number]:
+def enclose(
+    problem: Problem, planes: HalfPlanes, gram: Sums, radius: Number
+) -> tuple[Polygon, Number]:
     """A polygon around `planes` ∩ {‖θ − θ̂‖_V ≤ radius}, and whether that set is empty.
 
-    Every edge touches the exact intersection. The radius may be infinite.
+    Every edge touches the exact intersection. `planes` lie within Θ. The radius may be infinite.
     """
     spread = jnp.sqrt(gram.vv / gram.xx)
     tangents = np.tan(_ANGLES)
     slopes = -gram.slope + spread * jnp.where(gram.slope > 0, -tangents, tangents[::-1])
+    steepest = _STEEPEST * (1 + abs(problem.centre[0])) / problem.b[1]
+    slopes = jnp.clip(slopes, -steepest, steepest)
     # Puts a slope of 0 in its place among the falling ones, so that Θ's own sides are kept.
     slopes = jnp.clip(0.0, jnp.append(slopes, -jnp.inf), jnp.append(jnp.inf, slopes))
     zero = jnp.zeros_like(slopes)
     directions = Polygon(slopes, zero, zero, (zero[0], zero[0])).half_planes()
     normal, offset, length = _whitened(directions, gram)
     support, empty = _support(*_whitened(planes, gram)[:2], radius, normal)
-    bounds = (support - offset) * length
+    # Rounding must move an edge outwards, yet never past Θ, or a known parameter would drift.
+    rounding = (
+        16
+        * jnp.finfo(zero.dtype).eps
+        * (
+            abs(directions.on_a) * (abs(gram.drift) + abs(gram.slope * problem.b[1]))
+            + abs(directions.on_b) * problem.b[1]
+        )
+    )
+    widest = Polygon.whole_box(problem, slopes).half_planes().bound
+    widest += rounding * (directions.on_a * directions.on_b != 0)
+    bounds = jnp.minimum((support - offset) * length + rounding, widest)
     count = len(slopes)
     return Polygon(slopes, -bounds[count:-2], bounds[:count], (-bounds[-1], bounds[-2])), empty
 

@@ -4,7 +4,8 @@ import functools
 
 import jax.numpy as jnp
 
-from safelqr_jax.pytrees import Number, Pair, Struct, at_least, at_most
+from safelqr_jax.errors import InputError
+from safelqr_jax.pytrees import Number, Pair, Struct, at_least, at_most, is_traced
 
 _ROUNDING = 1e-12
 
@@ -23,8 +24,15 @@ class Region(Struct):
 
     @classmethod
     def box(cls, a: Pair, b: Pair) -> "Region":
-        """The rectangle a × b."""
-        ends = jnp.array(b, float)
+        """The rectangle a × b, in the scaled units of `Epoch.problem`, where b is positive."""
+        if not is_traced((a, b)) and not min(b) > 0:
+            raise InputError(
+                f"Region.box: needs b > 0, got {b}. A learner "
+                "works in scaled units: use epoch.problem.b, which is mirrored to be positive."
+            )
+        # Under tracing the mistake cannot be refused; NaN makes every such run diverge.
+        ends = jnp.array([jnp.minimum(*b), jnp.maximum(*b)], float)
+        ends, a = jnp.where(ends[0] > 0, ends, jnp.nan), (jnp.minimum(*a), jnp.maximum(*a))
         return _Box(
             right=(jnp.full(2, a[1], float), ends),
             left=(jnp.full(2, a[0], float), ends),

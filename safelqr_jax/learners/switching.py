@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
+from safelqr_jax.baselines.chart import riccati
 from safelqr_jax.baselines.classes import family_of
-from safelqr_jax.baselines.optimal import riccati
 from safelqr_jax.learners.general import ConfidenceBox
 from safelqr_jax.learners.interface import Epoch
 from safelqr_jax.learners.large_noise import LargeNoise, earliest_truncation

@@ -67,6 +67,11 @@ class Noise(Struct):
         return self.bound if self.bounded else GAUSSIAN_REACH * self.std
 
     @property
+    def corners(self) -> tuple[Number, ...]:
+        """Where the density jumps or has a kink."""
+        return (*(self.support if self.bounded else ()), *[0.0] * (self.kind == "triangular"))
+
+    @property
     def subgaussian(self) -> Number:
         """α with E exp(γw) ≤ exp(γ²α²/2). All four laws are strictly subgaussian: α = std."""
         return self.std

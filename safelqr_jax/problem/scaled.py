@@ -10,6 +10,9 @@ from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.pytrees import Number, Pair, Struct, clamp, is_traced
 
+NARROW = 32
+"""Up to this many nodes, the limits are so close that every loop settles in a few steps."""
+
 
 class Problem(Struct):
     """Everything a learner may know. It does not hold θ*.
@@ -31,8 +34,8 @@ class Problem(Struct):
     scale: Number
     sign: Number
     baseline: Any
-    nodes: int = 64
-    """The resolution that quadrature needs."""
+    nodes: int = 128
+    """The resolution that quadrature tries first."""
 
     @property
     def centre(self) -> Pair:
@@ -96,17 +99,24 @@ def scaled(scenario: Scenario, horizon: int | None = None) -> Problem:
 
 
 def _resolution(problem: Problem) -> int:
-    """A loop that roams many noise widths from a limit needs more nodes to resolve that limit."""
-    if is_traced(problem.limits):
-        return 64
+    """A first guess, which spares compiling coarser meshes that would fail."""
+    held = problem.control is None or (not is_traced(problem) and _holds_limits(problem))
+    if is_traced(problem.limits) or not held:
+        return 128
     width = problem.limits[1] - problem.limits[0]
-    # The jumps in a uniform density leave kinks that a short series resolves only to 1e-5.
-    if width <= 8 and problem.control is None and problem.noise.kind != "uniform":
-        return 24
-    if width <= 64 or is_traced(problem) or all(map(math.isinf, problem.limits)):
-        return 64
-    time_constant = math.sqrt(problem.r / problem.q) / problem.b[0]
-    return 64 if time_constant <= 10 else 192
+    if width <= 6 and problem.control is None:
+        return 16 if width <= 3 and not problem.noise.bounded else NARROW
+    return 64 if width <= 16 else 128
+
+
+def _holds_limits(problem: Problem) -> bool:
+    """Whether the actuator can bring every plant back inside the limits in one step."""
+    (low, high), (least, most) = problem.limits, problem.control  # type: ignore[misc]
+    return all(
+        a * x + b * least <= high and a * x + b * most >= low
+        for a, b in problem.corners
+        for x in (low - problem.noise.reach, high + problem.noise.reach)
+    )
 
 
 def _choose(condition: Any, yes: Number, no: Number) -> Number:

@@ -18,7 +18,12 @@ def cost_figure(found: Landscape, title: str) -> Figure:
     ax.plot(found.K[0], found.cost, "o", color="#d55e00", label=f"K_opt = {found.K[0]:.4g}")
     ax.axhline(found.best_safe_cost, color="#009e73", linestyle="--", label="best safe controller")
     ax.axhline(found.lqr_cost, color=GREY, linestyle=":", label="unconstrained LQR")
-    ax.set_ylim(0.9 * min(found.lqr_cost, found.cost), min(ax.get_ylim()[1], 3 * found.cost))
+    if np.isfinite(found.cost):
+        ax.set_ylim(0.9 * min(found.lqr_cost, found.cost), min(ax.get_ylim()[1], 3 * found.cost))
+        # Good gains may fill only a sliver of the class's range.
+        shown = np.flatnonzero(found.costs < 3 * found.cost)
+        if 0 < len(shown) < len(found.gains):
+            ax.set_xlim(found.gains[np.clip(shown[[0, -1]] + [-1, 1], 0, len(found.gains) - 1)])
     label = "K" if len(found.K) == 1 else "K[0], with the rest of K at its best"
     finish(ax, title, label, "cost per step")
     return figure

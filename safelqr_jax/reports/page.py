@@ -25,6 +25,7 @@ from safelqr_jax.reports.summary import (
     swept_fields,
     to_csv,
 )
+from safelqr_jax.simulation.doubts import doubts
 
 _MOST_POINTS, _MOST_ROWS, _FOLDED_ROWS = 6, 2000, 30
 _STYLE = """
@@ -62,7 +63,7 @@ def write_page(result: xr.Dataset, summary: pd.DataFrame, folder: Path) -> Path:
     name = html.escape(str(result.attrs.get("scenario_name", "")))
     body = [
         f"<h1>{name}</h1>",
-        *(_text(each, "notice") for each in tables.notices(result, summary)),
+        *(_text(each, "notice") for each in (*tables.notices(result, summary), *doubts(result))),
     ]
     body += [
         "<h2>Regret</h2>",

@@ -104,10 +104,6 @@ def notices(result: xr.Dataset, summary: pd.DataFrame) -> Iterator[str]:
         ]
         more = f"; and {len(short) - 8} more" if len(short) > 8 else ""
         yield f"The sweep is unfinished. Missing: {'; '.join(named)}{more}."
-    if diverged := summary["diverged"].sum():
-        yield f"{diverged} runs diverged. Means leave them out, and the tables count them."
-    if contradicted := summary["contradicted"].sum():
-        yield f"In {contradicted} runs the data contradicted the box for a and b."
 
 
 def safety_note(result: xr.Dataset) -> str:

@@ -9,6 +9,7 @@ from safelqr_jax.learners.planner import Planner, schedule
 from safelqr_jax.problem.scaled import scaled
 from safelqr_jax.simulation.dataset import Cell, curve_times
 from safelqr_jax.simulation.devices import Pool
+from safelqr_jax.simulation.fast_forward import BaselineRates
 from safelqr_jax.simulation.reference import reference
 from safelqr_jax.simulation.request import Request
 from safelqr_jax.simulation.rollout import Rollout, work
@@ -30,9 +31,11 @@ def cells(
         ]
         for first in runs[::size]:
             batch = np.arange(first, min(first + size, runs.stop), dtype=np.uint64)
-            baseline = reference(pool, request, problem, horizon, batch)
+            baseline = reference(request, problem, horizon, batch)
+            rates = BaselineRates(problem, baseline.truth, baseline.gain)
             for row, planner in enumerate(planners):
-                yield row, column, first, Rollout(pool, request, planner, baseline, progress).run()
+                rollout = Rollout(pool, request, planner, baseline, rates, progress)
+                yield row, column, first, rollout.run()
 
 
 def work_per_run(request: Request) -> float:

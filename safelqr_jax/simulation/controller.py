@@ -21,8 +21,8 @@ from safelqr_jax.learners.sums import Sums
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.scaled import Problem, scaled
 from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.pytrees import spread, take
 from safelqr_jax.simulation import checkpoint, streams
-from safelqr_jax.simulation.devices import spread, take
 
 
 class Controller:

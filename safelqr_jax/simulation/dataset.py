@@ -48,6 +48,15 @@ VARIABLES = {
     "a": Variable("true a", outer=()),
     "b": Variable("true b", outer=()),
     "baseline_cost": Variable("the baseline's expected cost per step", outer=("horizon",)),
+    "baseline_error": Variable("estimated relative error of baseline_cost", outer=("horizon",)),
+    "baseline_escape": Variable("chance that the baseline's plant escapes", outer=("horizon",)),
+    "baseline_spread": Variable(
+        "bound on the standard deviation of the baseline's total cost", outer=("horizon",)
+    ),
+    "skip_error": Variable("largest estimated relative error of a skipped epoch's cost"),
+    "sample_cost": Variable("cost of a stepped sample of the first skipped epoch"),
+    "sample_expected": Variable("that sample's expected cost, by quadrature"),
+    "sample_spread": Variable("that sample's standard deviation, by quadrature"),
     "baseline_gain": Variable("K_opt of the true plant", ("component", "run"), ("horizon",)),
     "paired_regret_curve": Variable("paired regret so far, inside one run", ("time", "run")),
     "epoch_start": Variable("first step of the epoch", ("epoch",)),
@@ -107,7 +116,7 @@ def placed(
 
 def estimated_bytes(request: Request, sizes: Mapping[str, int]) -> int:
     """The size of the request's dataset, a little on the high side."""
-    per_run = 16 + (sizes["time"] + 8 * sizes["epoch"] if request.history else 0)
+    per_run = 24 + (sizes["time"] + 8 * sizes["epoch"] if request.history else 0)
     per_cell = request.runs * per_run + 5 * request.trajectories * sizes["step"]
     return 8 * math.prod((len(request.learners), len(request.horizons), per_cell))
 

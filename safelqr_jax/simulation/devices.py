@@ -1,20 +1,18 @@
 """Spreads lanes over cores or devices, in tiles of one size so that nothing recompiles."""
 
 import contextlib
-import os
 import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
+from safelqr_jax.compiling import usable_cores
 from safelqr_jax.errors import InputError
 from safelqr_jax.pytrees import Tree
 
-QUADRATURE_TILE = 16
 _CPU_LANES, _ACCELERATOR_LANES = 128, 2**16
 
 
@@ -36,12 +34,6 @@ def find_devices(choice: str | None) -> list[Any]:
             f"device: there is no {choice}. The last is {match[1]}:{len(devices) - 1}."
         )
     return [devices[int(match[2])]] if match[2] else devices
-
-
-def usable_cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 class Pool:
@@ -97,19 +89,3 @@ class Pool:
         done = [tile(0)] if len(starts) == 1 else list(self._executor.map(tile, starts))
         columns = zip(*(results for results, _ in done), strict=True)
         return done[0][1].unflatten([np.concatenate(each, -1)[..., :count] for each in columns])
-
-
-def take(tree: Tree, index: Any) -> Tree:
-    """Indexes the last axis of every leaf."""
-    return jax.tree.map(lambda leaf: leaf[..., index], tree)
-
-
-def spread(tree: Tree, count: int) -> Tree:
-    """Repeats every leaf along a new last axis."""
-    return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[..., None], count, -1), tree)
-
-
-def each_lane(function: Callable[[Tree], Tree], lanes: Tree) -> Tree:
-    """For quadrature, where a single lane already fills the vector units and the cache."""
-    results = jax.lax.map(function, jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), lanes))
-    return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), results)

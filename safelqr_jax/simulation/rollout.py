@@ -1,21 +1,24 @@
 """One learner at one horizon on one batch of runs: plan, then step or skip, epoch after epoch."""
 
 import functools
+import math
 from collections import defaultdict
 from collections.abc import Callable
 
 import jax
 import numpy as np
 
+from safelqr_jax.baselines.gains import tested_gains
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import Knowledge, Planner, plan_runs, schedule
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.learners.sums import Sums
-from safelqr_jax.problem.scaled import Problem, scaled
-from safelqr_jax.pytrees import Tree
+from safelqr_jax.problem.noise import Noise
+from safelqr_jax.problem.scaled import scaled
+from safelqr_jax.pytrees import Tree, spread, take
 from safelqr_jax.simulation import fast_forward
 from safelqr_jax.simulation.dataset import Cell, curve_times
-from safelqr_jax.simulation.devices import QUADRATURE_TILE, Pool, spread, take
+from safelqr_jax.simulation.devices import Pool
 from safelqr_jax.simulation.kernel import COUNTS, Actors
 from safelqr_jax.simulation.recording import replay
 from safelqr_jax.simulation.reference import Reference
@@ -38,13 +41,14 @@ class Rollout:
         request: Request,
         planner: Planner,
         reference: Reference,
+        baseline_rates: fast_forward.BaselineRates,
         progress: Callable[[float], None],
     ) -> None:
         """`progress` hears of work done, in steps of one run (`work` gives the total)."""
         assert planner.horizon is not None
         self._pool, self._request, self._planner = pool, request, planner
         self._problem, self._horizon, self._reference = planner.problem, planner.horizon, reference
-        runs = len(reference.run)
+        self._baseline_rates, runs = baseline_rates, len(reference.run)
         self._progress = lambda steps: progress(steps * runs)
         dtype = np.dtype(request.precision).type
         self._stepper = Stepper(
@@ -64,13 +68,16 @@ class Rollout:
         self._warm_up = np.zeros(runs)
         self._counts = np.zeros((len(COUNTS), runs), float if request.fast_forward else np.int64)
         self._flags = {name: np.zeros(runs, bool) for name in _FLAGS}
+        self._checks = {name: np.zeros(runs) for name in _CHECKS if request.fast_forward}
         self._rows: dict[str, list[np.ndarray]] = defaultdict(list)
 
     def run(self) -> Cell:
         planner, reference = self._planner, self._reference
         known = spread(planner.initial(), len(reference.run))
         epochs = list(schedule(planner.learner, self._horizon))
-        stepped = _stepped_epochs(self._request, self._problem, epochs)
+        variance = tested_gains(self._problem, self._horizon).variance
+        shortest = fast_forward.shortest_skip(self._problem, variance)
+        stepped = _stepped_epochs(self._request, shortest, epochs)
         with np.errstate(all="ignore"):
             for index, (start, end) in enumerate(epochs):
                 warm_up = planner.warms_up(start)
@@ -82,12 +89,14 @@ class Rollout:
                 actors = Actors(reference.run, reference.truth, reference.gain, lean)
                 boundary_before = self._counts[0].copy()
                 if index >= stepped:
-                    sums, readings = self._skip(actors, index, start, end), None
+                    sample = math.ceil(shortest) if index == stepped else 0
+                    sums, readings = self._skip(actors, index, start, end, sample), None
                 else:
                     sums, readings = self._step(actors, start, end)
                 known = Knowledge(known.sums + sums, policy.memory, readings)
                 self._note_epoch(policy, start, end, self._counts[0] - boundary_before)
                 self._flags["diverged"] |= ~(sums.xx < DIVERGED**2 * (end - start))
+                self._flags["diverged"] |= ~(abs(self._positions[1]) < DIVERGED)
                 if warm_up:
                     # The warm-up has no nominal controller to compare with.
                     self._warm_up = self._excess[0].copy()
@@ -120,27 +129,52 @@ class Rollout:
         assert total is not None
         return Sums.from_products(*total.sums[:5]), total.readings
 
-    def _skip(self, actors: Actors, index: int, start: int, end: int) -> Sums:
+    def _skip(self, actors: Actors, index: int, start: int, end: int, sample: int) -> Sums:
+        """`sample` steps are taken as well, only to be compared with quadrature."""
         request, reference, steps = self._request, self._reference, float(end - start)
-        solve = functools.partial(
-            fast_forward.policy_rates, self._problem, decompose=request.decompose
+        rates, nodes = fast_forward.policy_rates(
+            self._problem,
+            actors,
+            steps,
+            self._baseline_rates.least_nodes,
+            decompose=request.decompose,
+            variance=sample > 0,
         )
-        rates = self._pool.map(solve, actors, width=QUADRATURE_TILE)
+        if sample:
+            self._compare(actors, rates, start, sample)
+        long_run_cost, variance, error = self._baseline_rates.at(nodes)
+        sound = ~self._flags["diverged"]
+        errors = [self._checks["skip_error"], sound * rates.accuracy.error, error]
+        self._checks["skip_error"] = np.nanmax(errors, axis=0)
         normals = fast_forward.draws(request.seed, reference.run, index)
+        escapes = Noise().survival(normals[3]) < rates.accuracy.escape
+        self._flags["diverged"] |= escapes
         costs = np.array([rates.cost, rates.nominal_cost])[: len(self._excess)]
-        gaps = costs - reference.long_run_cost
+        gaps = costs - long_run_cost
         self._rows["paired_regret_curve"] += [
             self._excess[0] + float(time - start) * gaps[0]
             for time in self._times
             if start < time <= end
         ]
         self._excess += steps * gaps
-        luck = np.sqrt(steps * reference.variance) * normals[2]
+        luck = np.sqrt(steps * variance) * normals[2]
         self._cost += steps * (reference.cost + gaps[0]) + luck
         self._counts += steps * rates.events
         self._positions[:] = 0
         self._progress(_SKIP_WORK)
         return fast_forward.skipped_sums(rates, reference.truth, steps, normals)
+
+    def _compare(self, actors: Actors, rates: fast_forward.Rates, start: int, steps: int) -> None:
+        """Steps a stretch of the epoch, after an eighth in which the loop forgets its start."""
+        positions, settled = self._positions, start + steps // 8
+        for first, stop in ((start, settled), (settled, start + steps)):
+            stretch = self._stepper.advance(actors, positions, first, stop, lambda _: None)
+            positions = stretch.positions
+        cost = self._problem.q * stretch.sums[0] + self._problem.r * stretch.sums[2]
+        held = np.where((rates.accuracy.escape > 0) | self._flags["diverged"], np.nan, 1.0)
+        self._checks["sample_cost"] = held * cost
+        self._checks["sample_expected"] = (stop - first) * rates.cost
+        self._checks["sample_spread"] = np.sqrt((stop - first) * rates.variance)
 
     def _note_epoch(self, policy: Policy, start: int, end: int, on_boundary: np.ndarray) -> None:
         covered = policy.region.contains(self._reference.truth)
@@ -175,12 +209,13 @@ class Rollout:
             regrets["regret_randomness"] = regrets["regret"] - paired
             regrets["regret_safety"] = paired - self._excess[1]
         if request.against_best:
-            gap = reference.long_run_cost - reference.best_cost
-            regrets["regret_vs_best"] = paired + horizon * gap
+            regrets["regret_vs_best"] = paired + horizon * reference.best_gap
         self._flags["diverged"] |= ~np.isfinite(paired)
         # Infinity, unlike NaN, cannot drop out of a mean unnoticed.
         cell = {k: np.where(self._flags["diverged"], np.inf, v) for k, v in regrets.items()}
-        cell |= self._flags
+        cell |= self._flags | self._checks
+        cell["baseline_error"], cell["baseline_escape"] = reference.accuracy
+        cell["baseline_spread"] = reference.spread
         cell["a"], cell["b"] = self._problem.mirror(reference.truth)
         cell["baseline_cost"], cell["baseline_gain"] = reference.cost, _components(reference.gain)
         _, cell["infeasible_steps"], cell["violations"], band_exits = self._counts
@@ -214,6 +249,7 @@ class Rollout:
 
 
 _FLAGS = ("diverged", "contradicted", "lost_truth")
+_CHECKS = ("skip_error", "sample_cost", "sample_expected", "sample_spread")
 _SKIP_WORK = 100_000
 """A skipped epoch takes about as long as this many steps."""
 
@@ -221,15 +257,15 @@ _SKIP_WORK = 100_000
 def work(request: Request, learner: Learner, horizon: int) -> float:
     """One run's share of the progress bar, in steps."""
     epochs = list(schedule(learner, horizon))
-    stepped = _stepped_epochs(request, scaled(request.scenario, horizon), epochs)
+    shortest = fast_forward.shortest_skip(scaled(request.scenario, horizon))
+    stepped = _stepped_epochs(request, shortest, epochs)
     return sum(end - start for start, end in epochs[:stepped]) + _SKIP_WORK * len(epochs[stepped:])
 
 
-def _stepped_epochs(request: Request, problem: Problem, epochs: list[tuple[int, int]]) -> int:
+def _stepped_epochs(request: Request, shortest: float, epochs: list[tuple[int, int]]) -> int:
     """Positions are unknown after a skip, so all epochs from the first long one are skipped."""
     if not request.fast_forward:
         return len(epochs)
-    shortest = fast_forward.shortest_skip(problem)
     long = (index for index, (start, end) in enumerate(epochs) if end - start >= shortest)
     return next(long, len(epochs))
 

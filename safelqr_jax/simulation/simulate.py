@@ -1,18 +1,18 @@
 """`simulate`: many runs of several learners, as one labelled dataset."""
 
 import os
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from safelqr_jax.errors import InputError, SafeLQRWarning
+from safelqr_jax.errors import InputError
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.simulation import batches, dataset
 from safelqr_jax.simulation.devices import Pool
+from safelqr_jax.simulation.doubts import warn_of_doubts
 from safelqr_jax.simulation.request import (
     DEFAULT_HORIZONS,
     DEFAULT_LEARNERS,
@@ -109,21 +109,8 @@ def simulate(
         **({"time": times} if history else {}),
     }
     result = xr.Dataset(variables, coordinates, dataset.attributes(request))
-    warn_of_flags(result)
+    warn_of_doubts(result)
     return result
-
-
-def warn_of_flags(result: xr.Dataset) -> None:
-    """Says which learners had runs that diverged, or data that contradict Θ."""
-    for flag, consequence in (
-        ("diverged", "diverged. Their regret is infinite; summaries count them and leave them out"),
-        ("contradicted", "had data that contradict the box, and fell back on the whole box"),
-    ):
-        flagged = result[flag].sum([dim for dim in result[flag].dims if dim != "learner"])
-        for name, count in zip(result["learner"].values, flagged.values, strict=True):
-            if count:
-                message = f"{name}: {int(count)} runs {consequence}. See the variable `{flag}`."
-                warnings.warn(message, SafeLQRWarning, stacklevel=3)
 
 
 def _as_share(request: Request, progress: Progress | None) -> Progress:

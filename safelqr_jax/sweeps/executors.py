@@ -8,9 +8,9 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import safelqr_jax
+from safelqr_jax.compiling import usable_cores
 from safelqr_jax.errors import InputError
 from safelqr_jax.simulation.dataset import Cell
-from safelqr_jax.simulation.devices import usable_cores
 from safelqr_jax.sweeps.tasks import Task, compute
 
 Outcome = tuple[Task, Cell | BaseException]

@@ -18,7 +18,7 @@ from safelqr_jax.problem.files import to_toml
 from safelqr_jax.problem.text import atomic
 from safelqr_jax.simulation import batches, dataset
 from safelqr_jax.simulation.devices import find_devices
-from safelqr_jax.simulation.simulate import warn_of_flags
+from safelqr_jax.simulation.doubts import warn_of_doubts
 from safelqr_jax.simulation.storage import RESULTS, open_results
 from safelqr_jax.sweeps import tasks
 from safelqr_jax.sweeps.assembly import assemble
@@ -95,7 +95,7 @@ def run_sweep(
     if failures:
         raise SweepError(failures)
     result = open_results(folder.path)
-    warn_of_flags(result)
+    warn_of_doubts(result)
     return result
 
 

@@ -1,0 +1,132 @@
+"""Derivatives that automatic differentiation would get wrong: made right, or made loud."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+
+from safelqr_jax.baselines import accuracy, survey
+from safelqr_jax.baselines.classes import Baseline, Move, family_of
+from safelqr_jax.errors import SafeLQRWarning
+from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.pytrees import Number, Pair, Tree
+
+Cost = Callable[[Problem, Pair, Tree, Tree], jax.Array]
+"""(problem, θ, K, anything else that it needs) to the cost per step."""
+
+
+@jax.custom_jvp
+def first_order(inputs: Tree) -> Tree:
+    """The inputs of a sampled cost. Differentiating them twice warns."""
+    return inputs
+
+
+@jax.custom_jvp
+def _second_order(inputs: Tree) -> Tree:
+    return inputs
+
+
+first_order.defjvp(lambda primals, tangents: (_second_order(primals[0]), tangents[0]))
+
+
+@_second_order.defjvp
+def _warn_of_second_order(primals: Any, tangents: Any) -> Pair:
+    message = (
+        "The second derivative of a Monte Carlo cost misses the kinks of truncation, and is wrong "
+        "wherever a limit binds. Differentiate exact_cost instead."
+    )
+    warnings.warn(message, SafeLQRWarning, stacklevel=2)
+    return primals[0], tangents[0]
+
+
+@jax.custom_jvp
+def without_derivative(inputs: Tree, values: Tree) -> Tree:
+    """`values`, with NaN for their derivative in `inputs`."""
+    return values
+
+
+@without_derivative.defjvp
+def _nan_jvp(primals: Any, tangents: Any) -> Pair:
+    unknown = jnp.nan * jnp.sum(ravel_pytree(tangents[0])[0])
+    return primals[1], jax.tree.map(lambda leaf: jnp.full_like(leaf, 1) * unknown, primals[1])
+
+
+def mind_jumps(problem: Problem, theta: Pair, gain: Tree, value: Tree) -> Tree:
+    """`value`, with a warning if the controller is a user's and jumps."""
+    if not isinstance(problem.baseline, Baseline):
+        return value
+
+    def complain() -> None:
+        message = (
+            f"The class {problem.baseline.name} jumps. Derivatives miss what moving the jump does, "
+            "and so does the refinement of K_opt. Smooth the jump, or use finite differences."
+        )
+        warnings.warn(message, SafeLQRWarning, stacklevel=2)
+
+    return accuracy.when(_jumps(*jax.lax.stop_gradient((problem, theta, gain))), value, complain)
+
+
+@jax.custom_jvp
+def smooth(problem: Problem, theta: Pair, gain: Tree, cost: jax.Array) -> jax.Array:
+    """`cost`. Differentiating it warns if the controller jumps."""
+    return cost
+
+
+@smooth.defjvp
+def _smooth_jvp(primals: Any, tangents: Any) -> Pair:
+    return primals[3], tangents[3] * mind_jumps(*primals[:3], jnp.ones_like(primals[3]))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def at_optimum(
+    cost: Cost, exact: Cost, problem: Problem, theta: Pair, rest: Tree, found: Pair
+) -> Pair:
+    """`found`, the best K and its `cost`, as functions of the problem and θ.
+
+    K follows from the implicit function theorem on `exact`, whose curvature is right, or follows
+    the end of its range that it rests on.
+    """
+    return found
+
+
+@at_optimum.defjvp
+def _at_optimum_jvp(cost: Cost, exact: Cost, primals: Any, tangents: Any) -> Pair:
+    gain, value = at_optimum(cost, exact, *primals)
+    return (gain, value), _follow(cost, exact, primals[:2], tangents[:2], primals[2], gain)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _follow(cost: Cost, exact: Cost, inputs: Pair, changes: Pair, rest: Tree, gain: Tree) -> Pair:
+    flat, unravel = ravel_pytree(gain)
+
+    def condition(k: jax.Array, problem: Problem, theta: Pair) -> jax.Array:
+        low, high = (ravel_pytree(end)[0] for end in family_of(problem).bounds(problem, theta))
+        nearest = jnp.where(abs(flat - low) < abs(flat - high), low, high)
+        rests = abs(flat - nearest) <= 256 * jnp.finfo(k.dtype).eps * (abs(low) + abs(high))
+        slope = jax.jacfwd(lambda z: exact(problem, theta, unravel(z), rest))(k)
+        return jnp.where(rests, k - nearest, slope)
+
+    _, linear = jax.linearize(condition, flat, *inputs)
+    still = jax.tree.map(jnp.zeros_like, changes)
+    curvature = jax.vmap(lambda k: linear(k, *still), out_axes=1)(
+        jnp.eye(len(flat), dtype=flat.dtype)
+    )
+    # Rows come in different units. A component without effect has none, and stays where it is.
+    units = jnp.where(jnp.diag(curvature) != 0, abs(jnp.diag(curvature)), 1.0)
+    pushed = linear(jnp.zeros_like(flat), *changes) / units
+    moved = unravel(-jnp.linalg.pinv(curvature / units[:, None]) @ pushed)
+    return moved, jax.jvp(lambda *each: cost(*each, rest), (*inputs, gain), (*changes, moved))[1]
+
+
+@jax.jit
+def _jumps(problem: Problem, theta: Pair, gain: Tree) -> jax.Array:
+    def nominal(x: Number) -> Move:
+        u = jnp.vectorize(functools.partial(family_of(problem).nominal, problem, theta, gain))(x)
+        return Move(u, u, jnp.zeros_like(u))
+
+    far = jnp.asarray(1e4, theta[0].dtype)
+    return survey.kinks(nominal, -far, far, 16).jumps

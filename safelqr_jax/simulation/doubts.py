@@ -1,0 +1,140 @@
+"""What a reader must know before quoting a result. All of it is read off the dataset."""
+
+import json
+import math
+import tomllib
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from safelqr_jax.baselines.accuracy import TOLERANCE, escape_text
+from safelqr_jax.errors import SafeLQRWarning
+from safelqr_jax.problem.checks import spell
+
+_FEW_STEPS = 0.01
+"""Under fast-forward, fewer expected steps than this in all runs together count as none."""
+_WARM_UPS = ("general", "large_noise", "switching")
+
+
+def doubts(result: xr.Dataset) -> list[str]:
+    """One sentence or two for each kind of trouble."""
+    result = result.expand_dims([dim for dim in ("learner", "horizon") if dim not in result.dims])
+    found = [*_quadrature(result), *_self_checks(result)]
+    kinds = json.loads(result.attrs.get("options", "{}")).get("learners", {})
+    for index, name in enumerate(result["learner"].values):
+        kind = kinds.get(str(name), {}).get("kind")
+        found += [f"{name}: {each}" for each in _audit(result.isel(learner=index), kind)]
+    return found
+
+
+def warn_of_doubts(result: xr.Dataset) -> None:
+    for message in doubts(result):
+        warnings.warn(message, SafeLQRWarning, stacklevel=3)
+
+
+def beyond_chance(gap: Any, expected: Any, variance: Any) -> Any:
+    """Whether a total cost is further from its expectation than luck would take it.
+
+    Seven standard deviations do for a long sum. The second term covers the heavy tail of a short
+    one, in which a single excursion against a saturated actuator can outweigh all else.
+    """
+    return abs(gap) > 7 * np.sqrt(variance) + 80 * variance / expected + 1e-5 * expected
+
+
+def _quadrature(result: xr.Dataset) -> Iterator[str]:
+    for name, subject in (
+        ("baseline_error", "The baseline's expected cost"),
+        ("skip_error", "The cost of a skipped epoch"),
+    ):
+        if name in result and (worst := _largest(result[name])) > TOLERANCE:
+            yield (
+                f"{subject} has a relative error of up to {worst:.1e}, not {TOLERANCE:g}: "
+                f"quadrature could not resolve the loop. See the variable `{name}`."
+            )
+    if "baseline_escape" in result and (worst := _largest(result["baseline_escape"])) > 0:
+        chances = result["baseline_escape"]
+        horizon = result["horizon"].values[
+            np.argmax([_largest(each) for each in chances.transpose("horizon", ...)])
+        ]
+        yield f"Even with θ* known: {escape_text(worst, horizon)} See `baseline_escape`."
+    if _largest(result["baseline_cost"]) == math.inf:
+        yield (
+            "For some θ*, no member of the baseline class holds the plant, so its expected cost is "
+            "infinite. Widen limits.control or the range for K."
+        )
+
+
+def _self_checks(result: xr.Dataset) -> Iterator[str]:
+    if "baseline_spread" in result:
+        luck = (result["regret"] - result["paired_regret"]).where(result["baseline_escape"] == 0)
+        expected = result["baseline_cost"] * result["horizon"].astype(float)
+        if (gap := _worst_gap(luck, expected, result["baseline_spread"])) is not None:
+            yield f"Self-check failed: the stepped baseline cost {gap}. Do not quote `regret`."
+    if "sample_cost" in result:
+        expected = result["sample_expected"]
+        gap = _worst_gap(result["sample_cost"] - expected, expected, result["sample_spread"])
+        if gap is not None:
+            yield f"Self-check failed: a stepped sample of a skipped epoch cost {gap}. Turn fast-forward off."
+
+
+def _worst_gap(gap: xr.DataArray, expected: xr.DataArray, spread: xr.DataArray) -> str | None:
+    """Pools the runs of each learner, horizon and grid point."""
+    counted = np.isfinite(gap) & np.isfinite(expected)
+    gap, expected, variance = (
+        each.where(counted, 0).sum("run") for each in (gap, expected, spread**2)
+    )
+    shares = (gap / expected).where(beyond_chance(gap, expected, variance), 0).fillna(0)
+    worst = shares.isel(abs(shares).argmax(...))
+    if worst == 0:
+        return None
+    return (
+        f"{abs(float(worst)):.2%} {'more' if worst > 0 else 'less'} than quadrature expects at "
+        f"T = {spell(worst['horizon'].item())}, which is beyond sampling error"
+    )
+
+
+def _audit(result: xr.Dataset, kind: str | None) -> Iterator[str]:
+    def runs_with(name: str) -> int:
+        return int(np.count_nonzero(result[name].values > 0))
+
+    if count := runs_with("diverged"):
+        yield (
+            f"{count} runs diverged. Their regret is infinite; summaries count them and leave them "
+            "out. See the variable `diverged`."
+        )
+    if count := runs_with("contradicted"):
+        yield (
+            f"{count} runs had data that contradict the box, and fell back on the whole box. See "
+            "the variable `contradicted`."
+        )
+    if kind == "unsafe":
+        return
+    skipped = "expected_unsafe_steps" in result
+    unsafe = result["expected_unsafe_steps" if skipped else "violations"].values
+    infeasible, lost = result["infeasible_steps"].values, result["lost_truth"].values > 0
+    events, causes = [], []
+    for steps, label in ((unsafe, "violations"), (infeasible, "infeasible steps")):
+        if (total := np.nansum(steps)) >= _FEW_STEPS:
+            where = "expected in all runs together" if skipped else f"in {np.sum(steps > 0):,} runs"
+            events.append(f"{total:,.{2 if total % 1 and total < 100 else 0}f} {label} {where}")
+    if np.nansum(infeasible) >= _FEW_STEPS:
+        limits = tomllib.loads(result.attrs.get("scenario", "")).get("limits", {})
+        weak = "limits.control is too weak, or " if "control" in limits else ""
+        causes.append(
+            f"no control was safe for the whole confidence set, since {weak}Θ is too wide for the limits"
+        )
+    if lost.any():
+        events.append(f"lost θ* in {lost.sum():,} runs")
+        causes.append("a confidence set failed, as it may with chance δ in each run")
+    if np.nansum(unsafe[~lost & (infeasible < unsafe / 2)]) >= _FEW_STEPS:
+        warm_up = "the warm-up has no filter, and Assumption 2 fails"
+        causes.append(warm_up if kind in _WARM_UPS else "the policy does not keep to its filter")
+    if events:
+        yield f"{', '.join(events)}. Likely cause: {'; '.join(causes)}. `safelqr check` has the numbers."
+
+
+def _largest(values: xr.DataArray) -> float:
+    return float(np.fmax.reduce(values.values.ravel(), initial=0))
