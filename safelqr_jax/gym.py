@@ -22,10 +22,24 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
 
     Nothing is filtered. `info` holds `violation`, the count `violations`, `expected_position` and,
     for a band, `band_exit`. θ* is the scenario's, or drawn from Θ at each reset.
+
+    The action space is the actuator's range. `control` sets that range, for agents that need a
+    finite one. There is nothing to render.
     """
 
-    def __init__(self, scenario: Scenario | str = "tight", horizon: int = 1024) -> None:
+    def __init__(
+        self,
+        scenario: Scenario | str = "tight",
+        horizon: int = 1024,
+        *,
+        control: tuple[float, float] | None = None,
+        render_mode: str | None = None,
+    ) -> None:
+        if render_mode is not None:
+            raise InputError(f"render_mode: {render_mode!r} is not offered. Leave it out.")
         self.scenario = scenario if isinstance(scenario, Scenario) else load_scenario(scenario)
+        if control is not None:
+            self.scenario = self.scenario.replace(control=control)
         self.horizon = checks.horizon(horizon)
         self._limits = self.scenario.limits(self.horizon)
         self._control = self.scenario.control or (-np.inf, np.inf)

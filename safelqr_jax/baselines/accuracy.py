@@ -64,7 +64,7 @@ def refined(compute: Callable[[Problem], Any], problem: Problem, inputs: Tree) -
 
 def generous(problem: Problem) -> Problem:
     """At a resolution that rarely falls short."""
-    smooth = problem.nodes <= NARROW and not problem.noise.bounded
+    smooth = problem.nodes <= NARROW and problem.noise.is_gaussian
     return problem if smooth else finer(problem)
 
 

@@ -117,7 +117,13 @@ def discretise(
         return move._replace(regime=jnp.where(gone, -1, move.regime))
 
     bends = jax.vmap(lambda c: survey.kinks(functools.partial(marked, c), *searched, slots))(flips)
+    # A filter can make the aim peak at a kink, between the samples that gave the ends.
+    peaks = aims(clamp(bends.x.ravel(), searched))
+    visited = (bends.x.ravel() > found.ends[0]) & (bends.x.ravel() < found.ends[1])
+    peaks = jnp.where(visited[None], peaks, jnp.mean(ends))
+    hull = jnp.stack([jnp.minimum(ends[0], peaks.min()), jnp.maximum(ends[1], peaks.max())])
     corners = jnp.array(noise.corners, dtype)
+    ends = jnp.where(found.escapes, ends, hull)
     mesh = lay(ends, found, jax.tree.map(jnp.ravel, bends), corners, elements)
     rows = jnp.concatenate([mesh.nodes, mesh.checks])
 

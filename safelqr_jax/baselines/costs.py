@@ -124,7 +124,7 @@ def precisely(
     horizon: Number | None,
     gain: Tree = None,
 ) -> tuple[Tree, Accuracy]:
-    """`compute(problem, θ, K)` in the inputs' type. Untraced, it works in float64 whatever it is."""
+    """`compute(problem, θ, K)` in the inputs' type. Untraced, it always works in float64."""
     prepared = prepare(scenario, theta, horizon, gain)
     dtype = prepared[1][0].dtype
     if dtype == jnp.float64 or is_traced((prepared, horizon)) or is_abstract(prepared):

@@ -46,7 +46,7 @@ _SPOTS = np.array(
         (0.13, 0.08),
     ]
 ).T
-"""Where a table is tested, in [−1, 1]²: the corners of Θ, and points between any lattice's nodes."""
+"""Where a table is tested, in [−1, 1]²: Θ's corners, and points between any lattice's nodes."""
 
 
 class Gains(Struct):

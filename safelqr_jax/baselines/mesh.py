@@ -22,7 +22,7 @@ class Mesh(NamedTuple):
     """Elements between `edges`, each with the Gauss-Lobatto nodes of `DEGREE`.
 
     One more element lies beyond each end. There a function follows its own quadratic trend, so a
-    quadratic is held exactly everywhere. Beyond an end that `escapes`, a run starts again at `home`.
+    quadratic is held exactly everywhere. Beyond an end that `escapes`, a run restarts at `home`.
     """
 
     edges: jax.Array

@@ -113,7 +113,7 @@ def _iterate_jvp(primals: Any, tangents: Any) -> Pair:
     return found, jax.jvp(
         _improve,
         (*primals[:2], found.table),
-        tangents[:2] + (jax.tree.map(jnp.zeros_like, found.table),),
+        (*tangents[:2], jax.tree.map(jnp.zeros_like, found.table)),
     )[1]
 
 

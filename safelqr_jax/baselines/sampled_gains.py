@@ -20,7 +20,7 @@ _RELAXATIONS = 64
 
 
 def can_sample(problem: Problem) -> bool:
-    """Whether the table serves this class, and paths can be long enough for its plants to settle."""
+    """Whether the table serves this class, and paths are long enough for its plants to settle."""
     return moments.has_shortcut(problem) and _RELAXATIONS * relaxation_time(problem) <= _LONGEST
 
 

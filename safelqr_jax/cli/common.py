@@ -2,6 +2,7 @@
 
 import itertools
 import os
+import re
 import tomllib
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
 
 Value = Annotated[str, Parameter(allow_leading_hyphen=True)]
 """A number still as text, so that the library's own check words the message."""
+UNREADABLE_ENTRY = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
 
 
 def use_compilation_cache() -> None:
@@ -31,6 +33,22 @@ def use_compilation_cache() -> None:
             return
         jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+
+
+def drop_damaged_entry(warning: str) -> bool:
+    """JAX never overwrites a cache entry. Once a damaged one is gone, it stores the new one."""
+    if not (match := re.match(UNREADABLE_ENTRY, warning)):
+        return False
+    import jax
+
+    # The warning names the function, but not which of its entries.
+    entries = list(Path(jax.config.jax_compilation_cache_dir).glob(f"{match[1]}-*-cache"))
+    try:
+        for entry in entries:
+            entry.unlink(missing_ok=True)
+    except OSError:
+        return False
+    return bool(entries)
 
 
 def scenario_from(source: str, baseline: str | None) -> "Scenario":

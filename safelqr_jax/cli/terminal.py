@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
+from safelqr_jax.cli.common import UNREADABLE_ENTRY, drop_damaged_entry
 from safelqr_jax.errors import SafeLQRWarning
 
 if TYPE_CHECKING:
@@ -24,11 +25,12 @@ def show_warnings() -> None:
 
     def show(message: Any, *_: Any, **__: Any) -> None:
         topic = str(message).partition(" at T = ")[0]
-        if topic not in seen:
+        if not drop_damaged_entry(str(message)) and topic not in seen:
             seen.add(topic)
             complain(str(message), "warning")
 
     warnings.simplefilter("always", SafeLQRWarning)
+    warnings.filterwarnings("always", UNREADABLE_ENTRY)
     warnings.showwarning = show
 
 

@@ -1,7 +1,9 @@
 """Learners by name, and options applied to them."""
 
 import dataclasses
+import re
 from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import Any
 
 from safelqr_jax.errors import InputError, unknown
@@ -54,11 +56,21 @@ def describe(learner: Learner) -> dict[str, Any]:
             return f"function {getattr(value, '__qualname__', type(value).__name__)}"
         if hasattr(value, "tolist"):
             return value.tolist()
-        return value if isinstance(value, str | int | float | None) else repr(value)
+        if isinstance(value, str | int | float | None):
+            return value
+        return re.sub(r" at 0x\w+", "", repr(value))  # an address changes with the process
 
     built_in = BUILT_IN.get(type(learner).name) is type(learner)
     kind = type(learner).name if built_in else type(learner).__qualname__
     return {"kind": kind, **{key: plain(getattr(learner, key)) for key in _options(learner)}}
+
+
+def own_code(learner: Learner) -> list[Any]:
+    """What `describe` cannot tell apart: a user's class, and options that are not plain values."""
+    kind = type(learner)
+    options = [(key, getattr(learner, key)) for key in _options(learner)]
+    opaque = [(key, each) for key, each in options if not isinstance(each, str | Real | None)]
+    return opaque if BUILT_IN.get(kind.name) is kind else [kind, *opaque]
 
 
 def _instance(given: Any) -> Learner:

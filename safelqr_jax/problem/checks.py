@@ -6,9 +6,11 @@ import re
 from decimal import Decimal
 from typing import Any
 
+import jax
 import numpy as np
 
 from safelqr_jax.errors import InputError
+from safelqr_jax.pytrees import is_traced
 
 MAX_HORIZON = 2**62
 MAX_SEED = 2**32 - 1
@@ -16,8 +18,18 @@ MAX_RUNS = 2**24
 MAX_MAGNITUDE = 1e30
 
 
+def untraced(field: str, value: Any) -> None:
+    """Reading a traced value on the host would silently make its derivative zero."""
+    if is_traced(value):
+        raise InputError(
+            f"{field}: is traced by JAX, but simulate and its options work on the host. For jit, "
+            "vmap or grad through a run, use make_rollout."
+        )
+
+
 def number(field: str, value: Any, *, infinite: bool = False) -> float:
     """A real number; infinities only where allowed."""
+    untraced(field, value)
     if getattr(value, "shape", None) == ():
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -64,13 +76,15 @@ def interval(field: str, value: Any, *, infinite: bool = False) -> tuple[float, 
 
 def whole(field: str, value: Any, low: int, high: int) -> int:
     """An integer in [low, high], which may be written 65536, 1e6 or 2^20."""
+    untraced(field, value)
     count = _parse_whole(value)
     if count is None:
         raise InputError(
             f"{field}: expected a whole number such as 65536, 1e6 or 2^20, got {value!r}."
         )
     if not low <= count <= high:
-        raise InputError(f"{field}: must be between {low} and {spell(high)}, got {value}.")
+        given = value if count.bit_length() < 200 else "a vast number"
+        raise InputError(f"{field}: must be between {low} and {spell(high)}, got {given}.")
     return count
 
 
@@ -80,7 +94,12 @@ def horizon(value: Any, field: str = "horizon") -> int:
 
 
 def seed(value: Any, field: str = "seed") -> int:
-    """A seed for the counter-based streams, whose key has 32 bits."""
+    """A seed for the counter-based streams, whose key has 32 bits. `jax.random.key(n)` is n."""
+    untraced(field, value)
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    if getattr(value, "shape", None) == (2,) and value.dtype == np.uint32:
+        value = int(value[0]) ^ int(value[1])
     return whole(field, value, 0, MAX_SEED)
 
 

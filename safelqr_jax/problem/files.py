@@ -18,6 +18,8 @@ from safelqr_jax.problem.text import read_text
 
 FORMAT_VERSION = 1
 MAX_BYTES = 2**20
+MAX_DEPTH = 32
+_DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{MAX_DEPTH}}}""")
 BUILT_IN = ("tight", "asymmetric", "loose", "bounded", "thermostat")
 
 
@@ -93,13 +95,22 @@ def read_tables(source: str | os.PathLike[str]) -> dict[str, Any]:
     if is_name and (source in BUILT_IN or not os.path.exists(path)):
         path = built_in_path(path.name)
     text = read_text(path, "scenario", MAX_BYTES)
+    # Parsing takes a time that grows as the square of a key's depth.
+    if _DEEP_KEY.search(text):
+        raise InputError(f"scenario: {path} has a key over {MAX_DEPTH} tables deep. Remove it.")
     try:
-        return {"name": path.stem, **tomllib.loads(text)}
+        tables = tomllib.loads(text)
     except (ValueError, RecursionError) as error:
         raise InputError(
             f"scenario: {path} is not valid TOML: {error}. `safelqr scenarios tight` prints a "
             "file to start from."
         ) from None
+    for key, value in dotted(tables).items():
+        try:
+            repr(value)
+        except (ValueError, RecursionError):  # no message could quote it
+            raise InputError(f"{key}: the value is far too large. Give a smaller one.") from None
+    return {"name": path.stem, **tables}
 
 
 def from_tables(tables: Mapping[str, Any]) -> Scenario:
@@ -123,7 +134,7 @@ def to_tables(scenario: Scenario) -> dict[str, Any]:
     """The inverse of `from_tables`. A user's own baseline class is recorded by its name."""
     values = {
         **{key: getattr(scenario, name) for name, key in FILE_KEYS.items()},
-        **{f"noise.{name}": value for name, value in sorted(vars(scenario.noise).items())},
+        **{f"noise.{name}": getattr(scenario.noise, name) for name in ("cutoff", "kind", "std")},
         "baseline.kind": getattr(scenario.baseline, "name", scenario.baseline),
         **{f"learner.{key}": value for key, value in scenario.learner_options},
     }
@@ -142,6 +153,8 @@ def to_toml(scenario: Scenario) -> str:
 
 def dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested tables as one, with keys such as `cost.r`."""
+    if prefix.count(".") > MAX_DEPTH:
+        raise InputError(f"{prefix[:40]}…: is over {MAX_DEPTH} tables deep. Remove it.")
     flat: dict[str, Any] = {}
     for key, value in table.items():
         nested = isinstance(value, Mapping)
@@ -188,6 +201,12 @@ def _noise(table: _Noise) -> Noise:
     noise = Noise(table.kind, 1.0 if table.std is None else table.std, table.cutoff)
     if table.bound is None:
         return noise
-    if table.std is not None or not noise.bounded:
+    if not noise.bounded:
+        cause = "is gaussian" if "kind" in table.model_fields_set else "is missing"
+        raise InputError(
+            f"noise.kind: {cause}, and Gaussian noise has no bound. Write a bounded kind such as "
+            'kind = "uniform", or give std in place of bound.'
+        )
+    if table.std is not None:
         raise InputError("noise.bound: stands in place of noise.std, for bounded noise. Keep one.")
     return noise.replace(std=checks.positive("noise.bound", table.bound) / noise.bound)

@@ -9,6 +9,7 @@ import numpy as np
 
 from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.problem import checks
+from safelqr_jax.problem.own_noise import checked_reach, survival_from_shape
 from safelqr_jax.pytrees import Number, Struct, is_traced
 
 KINDS = ("gaussian", "uniform", "truncated_gaussian", "triangular")
@@ -24,6 +25,9 @@ class Noise(Struct):
 
     `cutoff` is for `truncated_gaussian` alone: a standard normal is cut at ±cutoff (default 3) and
     then rescaled to `std`.
+
+    A subclass may bring another symmetric law with standard deviation `std`, by overriding both
+    `quantile` and `shape`. They are checked against each other, and all else follows from them.
 
     >>> round(Noise("uniform", std=2).bound, 4)
     3.4641
@@ -46,6 +50,20 @@ class Noise(Struct):
             if not 0.1 <= cutoff <= 8:
                 raise InputError(f"noise.cutoff: must be between 0.1 and 8, got {cutoff:g}.")
 
+        if self.is_own:
+            checks.untraced("noise", self)
+            vars(self)["_reach"] = checked_reach(self)
+
+    @property
+    def is_own(self) -> bool:
+        """Whether a subclass has replaced the law."""
+        methods = ("quantile", "shape", "sample")
+        return any(getattr(type(self), name) is not getattr(Noise, name) for name in methods)
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.kind == "gaussian" and not self.is_own
+
     @property
     def bounded(self) -> bool:
         return self.kind != "gaussian"
@@ -64,6 +82,8 @@ class Noise(Struct):
     @property
     def reach(self) -> Number:
         """The largest |w| that an integral has to cover."""
+        if "_reach" in vars(self):
+            return vars(self)["_reach"] * self.std
         return self.bound if self.bounded else GAUSSIAN_REACH * self.std
 
     @property
@@ -93,6 +113,8 @@ class Noise(Struct):
     def survival(self, w: Number) -> Number:
         """P(noise ≥ w), accurate far into the upper tail."""
         xp, special = _libraries(self, w)
+        if self.is_own:
+            return survival_from_shape(self, w)
         if self.kind == "gaussian":
             return special.ndtr(-w / self.std)
         z = xp.clip(w / self.bound, -1, 1)
@@ -114,9 +136,10 @@ class Noise(Struct):
 
     def sample(self, key: jax.Array, shape: tuple[int, ...], dtype: Any = float) -> jax.Array:
         """Independent draws."""
-        if self.kind == "gaussian":
+        if self.is_gaussian:
             return self.std * jax.random.normal(key, shape, dtype)
-        return self.quantile(jax.random.uniform(key, shape, dtype))
+        least = 0.0 if self.bounded else jnp.finfo(dtype).eps / 2
+        return self.quantile(jnp.maximum(jax.random.uniform(key, shape, dtype), least))
 
     def _truncation(self) -> tuple[Number, Number]:
         """The mass and the standard deviation of a standard normal inside ±cutoff."""

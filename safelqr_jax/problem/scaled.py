@@ -105,7 +105,7 @@ def _resolution(problem: Problem) -> int:
         return 128
     width = problem.limits[1] - problem.limits[0]
     if width <= 6 and problem.control is None:
-        return 16 if width <= 3 and not problem.noise.bounded else NARROW
+        return 16 if width <= 3 and problem.noise.is_gaussian else NARROW
     return 64 if width <= 16 else 128
 
 

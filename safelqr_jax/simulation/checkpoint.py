@@ -10,16 +10,18 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from safelqr_jax import checksums
 from safelqr_jax.baselines import classes
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners import registry
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import Knowledge, epoch_end
 from safelqr_jax.problem import checks, files
+from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.problem.text import read_text, write_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 2**22
 _KIND = "safelqr-jax controller"
 _MALFORMED = (KeyError, TypeError, ValueError, AttributeError, RecursionError)
@@ -54,17 +56,21 @@ def write(path: str | os.PathLike[str], setup: Setup, state: State) -> None:
         **setup._asdict(),
         "scenario": files.to_toml(setup.scenario.replace(learner_options=())),
         "own_baseline": isinstance(setup.scenario.baseline, classes.Family),
+        "own_noise": setup.scenario.noise.is_own,
         "learner": {"name": setup.learner.name, **registry.describe(setup.learner)},
         "state": state._asdict() | {"knowledge": leaves},
     }
     try:
-        write_text(Path(path), json.dumps(content, indent=1))
+        write_text(Path(path), json.dumps(checksums.sealed(content), indent=1))
     except OSError as error:
         raise InputError(f"path: cannot write {path}: {error.strerror}. Choose another.") from None
 
 
 def read(
-    path: str | os.PathLike[str], learner: Learner | None, baseline: classes.Baseline | None
+    path: str | os.PathLike[str],
+    learner: Learner | None,
+    baseline: classes.Baseline | None,
+    noise: Noise | None,
 ) -> tuple[Setup, Callable[[Knowledge, Knowledge, int], State]]:
     """The set-up, and a function that gives the state once a fresh controller shows its shape."""
     damaged = InputError(
@@ -77,11 +83,17 @@ def read(
             raise damaged
         if content["format_version"] > FORMAT_VERSION:
             raise InputError(f"path: {path} is from a newer release. Upgrade safelqr-jax.")
+        if not checksums.is_intact(content):
+            raise damaged
         scenario = files.from_tables(tomllib.loads(content["scenario"]))
         if content["own_baseline"]:
             if baseline is None:
                 raise InputError(f"baseline: {path} used the class {scenario.baseline!r}. Pass it.")
             scenario = scenario.replace(baseline=baseline)
+        if content.get("own_noise"):
+            if noise is None:
+                raise InputError(f"noise: {path} used a noise law of your own. Pass it.")
+            scenario = scenario.replace(noise=noise)
         chosen = _learner(content["learner"], learner)
         setup = Setup(scenario, chosen, content["horizon"], content["seed"], content["run"])
     except _MALFORMED as error:

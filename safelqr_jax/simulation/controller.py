@@ -19,6 +19,7 @@ from safelqr_jax.learners.planner import Knowledge, Planner, epoch_end, plan_run
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.learners.sums import Sums
 from safelqr_jax.problem import checks
+from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scaled import Problem, scaled
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.pytrees import spread, take
@@ -142,9 +143,10 @@ class Controller:
         *,
         learner: Learner | None = None,
         baseline: Baseline | None = None,
+        noise: Noise | None = None,
     ) -> "Controller":
         """Restores a saved controller. A file holds no code, so pass any of your own again."""
-        setup, restore = checkpoint.read(path, learner, baseline)
+        setup, restore = checkpoint.read(path, learner, baseline, noise)
         self = cls(setup.scenario, setup.learner, setup.horizon, setup.seed, run=setup.run)
         state = restore(self._known, self._later, self._running.size)
         with jax.enable_x64(True):

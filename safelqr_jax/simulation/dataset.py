@@ -14,7 +14,7 @@ from safelqr_jax.learners.registry import describe
 from safelqr_jax.problem.files import to_toml
 from safelqr_jax.simulation.request import Request
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Cell = dict[str, np.ndarray]
 """The results of one learner at one horizon on some consecutive runs."""
 

@@ -77,7 +77,10 @@ def _self_checks(result: xr.Dataset) -> Iterator[str]:
         expected = result["sample_expected"]
         gap = _worst_gap(result["sample_cost"] - expected, expected, result["sample_spread"])
         if gap is not None:
-            yield f"Self-check failed: a stepped sample of a skipped epoch cost {gap}. Turn fast-forward off."
+            yield (
+                f"Self-check failed: a stepped sample of a skipped epoch cost {gap}. Turn "
+                "fast-forward off."
+            )
 
 
 def _worst_gap(gap: xr.DataArray, expected: xr.DataArray, spread: xr.DataArray) -> str | None:
@@ -124,7 +127,8 @@ def _audit(result: xr.Dataset, kind: str | None) -> Iterator[str]:
         limits = tomllib.loads(result.attrs.get("scenario", "")).get("limits", {})
         weak = "limits.control is too weak, or " if "control" in limits else ""
         causes.append(
-            f"no control was safe for the whole confidence set, since {weak}Θ is too wide for the limits"
+            f"no control was safe for the whole confidence set, since {weak}Θ is too wide for the "
+            "limits"
         )
     if lost.any():
         events.append(f"lost θ* in {lost.sum():,} runs")
@@ -133,7 +137,7 @@ def _audit(result: xr.Dataset, kind: str | None) -> Iterator[str]:
         warm_up = "the warm-up has no filter, and Assumption 2 fails"
         causes.append(warm_up if kind in _WARM_UPS else "the policy does not keep to its filter")
     if events:
-        yield f"{', '.join(events)}. Likely cause: {'; '.join(causes)}. `safelqr check` has the numbers."
+        yield f"{', '.join(events)}. Likely cause: {'; '.join(causes)}. Run `safelqr check`."
 
 
 def _largest(values: xr.DataArray) -> float:

@@ -47,7 +47,12 @@ def pack(tree: Tree, lanes: tuple[int, ...] = ()) -> tuple[np.ndarray, Layout]:
 
 def is_built_in(problem: Problem, policy: Policy) -> bool:
     """Whether the loop holds none of the user's code."""
-    parts = [policy, policy.region, *([] if policy.watcher is None else [policy.watcher])]
+    parts = [
+        problem.noise,
+        policy,
+        policy.region,
+        *([] if policy.watcher is None else [policy.watcher]),
+    ]
     ours = all(type(part).__module__.startswith("safelqr_jax.") for part in parts)
     return ours and isinstance(problem.baseline, str) and getattr(policy, "initial", None) is None
 

@@ -64,6 +64,9 @@ def make_request(
     **settings: Any,
 ) -> Request:
     """Checks everything, and passes on the learners' warnings about the problem."""
+    learners = _listed(learners)
+    for field, value in {"scenario": scenario, "learners": learners, "truth": truth}.items():
+        checks.untraced(field, value)
     lengths = sorted({checks.horizon(each) for each in _listed(horizons)})
     if not 1 <= len(lengths) <= MAX_HORIZONS:
         raise InputError(f"horizons: give between 1 and {MAX_HORIZONS}, such as [2**16].")
@@ -80,7 +83,7 @@ def make_request(
         steps = checks.whole("trajectory_steps", steps, 1, checks.MAX_HORIZON)
     request = Request(
         scenario,
-        registry.resolve(_listed(learners), scenario, options),
+        registry.resolve(learners, scenario, options),
         tuple(lengths),
         runs,
         checks.seed(seed),

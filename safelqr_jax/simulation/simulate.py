@@ -4,11 +4,13 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners.interface import Learner
+from safelqr_jax.problem import checks
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.simulation import batches, dataset
 from safelqr_jax.simulation.devices import Pool
@@ -63,6 +65,7 @@ def simulate(
         device: `cpu`, `gpu`, or one such as `gpu:1`.
         progress: called with the share of the work done.
     """
+    checks.untraced("simulate", jnp.zeros(()) + 0)  # under `jit`, even a constant is
     request = make_request(
         scenario,
         learners,

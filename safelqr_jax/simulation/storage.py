@@ -6,14 +6,18 @@ import shutil
 import tempfile
 from pathlib import Path
 
+import h5py
 import xarray as xr
 
+from safelqr_jax import checksums
 from safelqr_jax.errors import DISK_FULL, InputError
 from safelqr_jax.problem.text import atomic
 from safelqr_jax.simulation.dataset import FORMAT_VERSION
 
 RESULTS = "results.nc"
 _METADATA_BYTES = 2**19
+_SEALED = "sealed"
+"""An empty group that says a checksum must follow. A copy made by xarray has neither."""
 
 
 def save_results(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
@@ -21,6 +25,14 @@ def save_results(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     require_space(Path(path), result.nbytes)
     with atomic(Path(path)) as scratch:
         result.to_netcdf(scratch, engine="h5netcdf")
+        seal(scratch)
+
+
+def seal(file: Path) -> None:
+    """Adds a checksum after the end of the HDF5 data, where other readers ignore it."""
+    with h5py.File(file, "r+") as raw:
+        raw.create_group(_SEALED, track_order=True)
+    checksums.append_trailer(file)
 
 
 def require_space(path: Path, size: int) -> None:
@@ -39,14 +51,23 @@ def require_space(path: Path, size: int) -> None:
 
 
 def open_results(path: str | os.PathLike[str]) -> xr.Dataset:
-    """Opens `results.nc`, or the folder that holds it. Variables are read when they are used."""
+    """Opens `results.nc`, or the folder that holds it. Variables are read when they are used.
+
+    The whole file is checked against its checksum first.
+    """
     file = Path(path) / RESULTS if Path(path).is_dir() else Path(path)
     if not file.is_file():
         raise InputError(f"results: there is no {file}. Give a folder made by run or sweep.")
+    damaged = InputError(f"results: {file} is damaged, altered or not NetCDF. Run it again.")
     try:
+        if (intact := checksums.trailer_matches(file)) is None:
+            with h5py.File(file) as raw:
+                intact = _SEALED not in raw
+        if not intact:
+            raise damaged
         result = xr.open_dataset(file, engine="h5netcdf", cache=False)
-    except (OSError, ValueError, KeyError):
-        raise InputError(f"results: {file} is damaged or not NetCDF. Run it again.") from None
+    except (OSError, ValueError, KeyError, RuntimeError):
+        raise damaged from None
     version = result.attrs.get("format_version")
     if version is None or "paired_regret" not in result or version > FORMAT_VERSION:
         result.close()

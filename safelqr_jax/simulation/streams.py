@@ -79,7 +79,7 @@ def encode_noise(noise: Noise, words: jax.Array) -> Tree:
     XLA gives a fused loop one output. The two normals therefore share one 64-bit word, or the
     logarithm and the angle would be computed twice.
     """
-    if noise.bounded:
+    if not noise.is_gaussian:
         return tuple(noise.quantile(half) for half in uniforms(words))
     first, second = (lax.bitcast_convert_type(z, jnp.uint32).astype(_U64) for z in _normals(words))
     return (first << _WORD) | second
@@ -87,7 +87,7 @@ def encode_noise(noise: Noise, words: jax.Array) -> Tree:
 
 def decode_noise(noise: Noise, encoded: Tree, dtype: Any = float) -> Pair:
     """The noise of an even step and of the odd one after it."""
-    if not noise.bounded:
+    if noise.is_gaussian:
         halves = (encoded >> _WORD, encoded)
         encoded = [lax.bitcast_convert_type(half.astype(jnp.uint32), _F32) for half in halves]
     return encoded[0].astype(dtype), encoded[1].astype(dtype)

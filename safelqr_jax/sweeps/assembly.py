@@ -13,7 +13,7 @@ import xarray as xr
 
 from safelqr_jax.simulation import dataset
 from safelqr_jax.simulation.dataset import VARIABLES, Cell
-from safelqr_jax.simulation.storage import require_space
+from safelqr_jax.simulation.storage import require_space, seal
 from safelqr_jax.sweeps.folder import Folder
 from safelqr_jax.sweeps.tasks import by_run
 
@@ -53,6 +53,7 @@ def assemble(folder: Folder, manifest: dict[str, Any], target: Path) -> int:
                 store[(*(int(place[dim]) for dim in leading), *inner)] = values.astype(store.dtype)
         if not lacking:
             _drop_fill_values(stores)
+    seal(target)
     return lacking
 
 

@@ -13,15 +13,22 @@ from typing import Any
 import filelock
 import numpy as np
 
+from safelqr_jax import checksums
 from safelqr_jax.errors import InputError
 from safelqr_jax.problem.text import PARTIAL, atomic, read_text, write_text
 from safelqr_jax.simulation.dataset import Cell
 from safelqr_jax.simulation.storage import RESULTS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_TASK_VERSION = 1
 MANIFEST = "sweep.json"
 _MAX_MANIFEST_BYTES = 2**26
-_MANIFEST_KEYS = {"identity", "learners", "vary", "horizons", "sizes", "attributes", "jobs"}
+_MANIFEST_KEYS = {
+    "identity": {"sweep.history", "sweep.seed", "plant.a", "plant.b"},
+    "sizes": {"run", "time", "epoch", "component"},
+    "attributes": {"format_version", "scenario", "scenario_name", "options", "seed", "method"},
+    **{key: set[str]() for key in ("learners", "vary", "horizons", "jobs")},
+}
 _TASK_FILE = re.compile(r"([0-9a-f]{24})-(\d+)-(\d+)\.npz")
 _DAMAGE = (
     zipfile.BadZipFile,
@@ -46,7 +53,9 @@ class Folder:
         try:
             manifest = json.loads(read_text(file, "out", _MAX_MANIFEST_BYTES))
             newer = manifest["format_version"] > FORMAT_VERSION
-            whole = manifest.keys() >= _MANIFEST_KEYS
+            whole = checksums.is_intact(manifest) and all(
+                inner <= set(manifest[key]) for key, inner in _MANIFEST_KEYS.items()
+            )
         except (ValueError, KeyError, TypeError):
             newer, whole = False, False
         if newer:
@@ -82,6 +91,13 @@ class Folder:
                     f"out: {self.path} holds a different experiment: {key} was {before.get(key)} "
                     f"and is now {after.get(key)}. Use another folder, or change it back."
                 )
+        for part in sorted(old.get("code", {}).keys() & new["code"].keys()):
+            if old["code"][part] != new["code"][part]:
+                raise InputError(
+                    f"out: {self.path} holds a different experiment: the code of the {part} has "
+                    "changed, or a value that it uses, or Python's version. Use another folder, "
+                    "or change it back."
+                )
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
@@ -101,7 +117,8 @@ class Folder:
 
     def begin(self, manifest: dict[str, Any]) -> None:
         """Records the sweep, and clears what a killed one left half written."""
-        write_text(self.path / MANIFEST, json.dumps({"format_version": FORMAT_VERSION, **manifest}))
+        content = checksums.sealed({"format_version": FORMAT_VERSION, **manifest})
+        write_text(self.path / MANIFEST, json.dumps(content))
         for folder, pattern in ((self._tasks, "*"), (self.path, f"{RESULTS}.*")):
             for leftover in folder.glob(f".{pattern}{PARTIAL}"):
                 leftover.unlink()
@@ -119,7 +136,7 @@ class Folder:
 
     def write(self, key: str, runs: range, cell: Cell) -> None:
         file = self.file(key, runs)
-        content: dict[str, Any] = {"format_version": FORMAT_VERSION, "task": file.stem, **cell}
+        content: dict[str, Any] = {"format_version": _TASK_VERSION, "task": file.stem, **cell}
         with atomic(file) as scratch, scratch.open("wb") as stream:
             np.savez(stream, **content)
 
@@ -130,6 +147,6 @@ class Folder:
             with file.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
                 cell = dict(archive)
             whole = cell.pop("task") == file.stem and len(cell["paired_regret"]) == len(runs)
-            return cell if whole and cell.pop("format_version") <= FORMAT_VERSION else None
+            return cell if whole and cell.pop("format_version") <= _TASK_VERSION else None
         except (*_DAMAGE, TypeError, RuntimeError):
             return None

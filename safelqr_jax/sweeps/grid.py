@@ -139,6 +139,10 @@ def _request(sweep: Sweep, base: dict[str, Any], point: dict[str, Any]) -> Reque
             else:
                 files.set_key(tables, key, value)
         scenario = files.from_tables(tables)
+        if sweep.scenario.noise.is_own:
+            if any(key.startswith("noise.") and key != "noise.std" for key in point):
+                raise InputError("sweep.vary: of your own noise law, only noise.std can vary.")
+            scenario = scenario.replace(noise=sweep.scenario.noise.replace(std=scenario.noise.std))
         settings = {name: getattr(sweep, name) for name in _SETTINGS}
         return make_request(
             scenario, sweep.learners, sweep.horizons, sweep.runs, sweep.seed, options, **settings

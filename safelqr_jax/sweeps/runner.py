@@ -5,6 +5,7 @@ import itertools
 import os
 import tempfile
 import warnings
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -76,6 +77,7 @@ def run_sweep(
     folder.refuse_other(manifest)
     with folder.locked():
         folder.refuse_other(manifest)
+        jobs, manifest = _resumed(folder, jobs, manifest)
         folder.begin(manifest)
         pending = _pending(folder, jobs, platform, repair=True)
         total, done = sum(map(_work, pending)), 0.0
@@ -107,6 +109,7 @@ def preview(sweep: Sweep | str | os.PathLike[str], out: str | os.PathLike[str] |
     else:
         folder = Folder(Path(out))
         folder.refuse_other(manifest)
+        jobs, manifest = _resumed(folder, jobs, manifest)
         pending, held = _pending(folder, jobs, "cpu", repair=False), folder.finished()
         finished = sum(len(held.get(key, [])) for key in set(manifest["jobs"]))
     # The results are on disk twice: as tasks, and gathered.
@@ -128,8 +131,63 @@ def current_results(path: Path) -> Iterator[xr.Dataset]:
             file = path / RESULTS
             if not file.exists():
                 raise InputError(f"results: no task in {path} has finished yet. Run the sweep.")
+        elif _is_damaged(path / RESULTS):
+            # A sweep that holds the lock is about to write the file itself.
+            with contextlib.suppress(InputError), folder.locked():
+                file = file.replace(path / RESULTS)
+                _warn(f"{file} was damaged, and has been rebuilt from the tasks.")
         with open_results(file) as result:
             yield result
+
+
+def _is_damaged(file: Path) -> bool:
+    try:
+        open_results(file).close()
+    except InputError:
+        return file.exists()
+    return False
+
+
+def _resumed(
+    folder: Folder, jobs: list[Job], manifest: dict[str, Any]
+) -> tuple[list[Job], dict[str, Any]]:
+    """The jobs under the keys that the folder knows them by, with a warning if that is a guess."""
+    old, code = folder.manifest(), manifest["code"]
+    if old is None:
+        return jobs, manifest
+    renamed = old.get("renamed", {})
+    unsure = [part for part in code if code[part] is None and part in old.get("code", {})]
+    if old["format_version"] == 1:
+        held, owners = folder.finished(), defaultdict(set)
+        for job in jobs:
+            owners[job.first_key].add(job.key)
+        # Where two learners shared a task, or one is new, there is no telling whose it is.
+        renamed = {
+            job.key: job.first_key
+            for job in jobs
+            if job.key != job.first_key
+            and job.first_key in held
+            and len(owners[job.first_key]) == 1
+            and _was_alone(old, job.request.learners[0].name)
+        }
+        unsure = list(code) if renamed else []
+    if unsure:
+        _warn(
+            f"cannot tell whether the code of the {' or the '.join(unsure)} has changed since "
+            f"{folder.path} was written. Its finished tasks are kept; if the code has changed, "
+            "use another folder."
+        )
+    jobs = [job._replace(key=renamed.get(job.key, job.key)) for job in jobs]
+    return jobs, manifest | {"jobs": [job.key for job in jobs], "renamed": renamed}
+
+
+def _was_alone(manifest: dict[str, Any], learner: str) -> bool:
+    described = manifest["learners"]
+    return list(described.values()).count(described.get(learner)) == 1
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, SafeLQRWarning, stacklevel=4)
 
 
 def _prepare(given: Sweep | str | os.PathLike[str]) -> tuple[list[Job], dict[str, Any], int]:
@@ -140,13 +198,15 @@ def _prepare(given: Sweep | str | os.PathLike[str]) -> tuple[list[Job], dict[str
         "".join(f"{key} = {value}, " for key, value in zip(vary, values, strict=True))
         for values in itertools.product(*vary.values())
     ]
-    jobs, first = tasks.jobs(requests, labels), requests[0]
+    first, code = requests[0], tasks.user_code(requests[0])
+    jobs = tasks.jobs(requests, labels, code)
     shapes = {(str(each.scenario.baseline), repr(each.learners)): each for each in requests}
     all_sizes = [batches.inner_sizes(each) for each in shapes.values()]
     sizes = {dim: max(each[dim] for each in all_sizes) for dim in all_sizes[0]}
     manifest = {
         "identity": tasks.identity(first),
         "learners": {learner.name: describe(learner) for learner in first.learners},
+        "code": code,
         "vary": vary,
         "horizons": list(first.horizons),
         "sizes": sizes,
@@ -167,8 +227,7 @@ def _pending(folder: Folder, jobs: list[Job], platform: str, *, repair: bool) ->
             elif repair:
                 file = folder.file(job.key, runs)
                 file.unlink()
-                message = f"{file} was damaged. Redoing {Task(job, runs).label}."
-                warnings.warn(message, SafeLQRWarning, stacklevel=3)
+                _warn(f"{file} was damaged. Redoing {Task(job, runs).label}.")
         pending.append(list(tasks.missing(job, sound, platform)))
     return [task for group in reversed(pending) for task in group]
 

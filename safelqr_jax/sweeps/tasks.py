@@ -10,7 +10,8 @@ import numpy as np
 
 import safelqr_jax
 from safelqr_jax.errors import InputError
-from safelqr_jax.learners.registry import describe
+from safelqr_jax.fingerprints import fingerprint
+from safelqr_jax.learners.registry import describe, own_code
 from safelqr_jax.problem import files
 from safelqr_jax.problem.checks import spell
 from safelqr_jax.simulation import batches
@@ -23,9 +24,13 @@ _STEPS_PER_TASK, _MOST_RUNS, _FAST_FORWARD_RUNS = 2**32, 4096, 256
 
 
 class Job(NamedTuple):
-    """All the runs of one learner at one horizon and grid point. `key` names what it computes."""
+    """All the runs of one learner at one horizon and grid point. `key` names what it computes.
+
+    `first_key` is its name in format version 1, which did not look at the user's code.
+    """
 
     key: str
+    first_key: str
     request: Request
     label: str
 
@@ -47,7 +52,7 @@ def runs_per_task(request: Request, horizon: int, platform: str = "cpu") -> int:
     return max(1, min(_MOST_RUNS * factor, _STEPS_PER_TASK * factor // horizon))
 
 
-def jobs(requests: list[Request], labels: Iterable[str]) -> list[Job]:
+def jobs(requests: list[Request], labels: Iterable[str], code: dict[str, str | None]) -> list[Job]:
     """In the order of the results: by grid point, then learner, then horizon."""
     first = requests[0]
     per_learner = sum(-(-first.runs // runs_per_task(first, each)) for each in first.horizons)
@@ -60,12 +65,30 @@ def jobs(requests: list[Request], labels: Iterable[str]) -> list[Job]:
     for request, label in zip(requests, labels, strict=True):
         shared = identity(request)
         for learner in request.learners:
+            parts = (f"learner {learner.name}", "baseline", "noise")
+            # Code that cannot be recognised stands by its name, which no other learner has.
+            own = [code[part] or part for part in parts if part in code]
             for horizon in request.horizons:
-                content = json.dumps([shared, describe(learner), horizon], sort_keys=True)
+                content = [shared, describe(learner), horizon]
                 one = dataclasses.replace(request, learners=(learner,), horizons=(horizon,))
                 name = f"{label}{learner.name}, T = {spell(horizon)}"
-                found.append(Job(hashlib.sha256(content.encode()).hexdigest()[:24], one, name))
+                found.append(Job(_key(content + own), _key(content), one, name))
     return found
+
+
+def _key(content: list[Any]) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:24]
+
+
+def user_code(request: Request) -> dict[str, str | None]:
+    """The fingerprint of each part that holds code of the user's."""
+    scenario = request.scenario
+    parts = {f"learner {learner.name}": own_code(learner) for learner in request.learners}
+    if not isinstance(scenario.baseline, str):
+        parts["baseline"] = [scenario.baseline]
+    if scenario.noise.is_own:
+        parts["noise"] = [scenario.noise]
+    return {name: fingerprint(part) for name, part in parts.items() if part}
 
 
 def identity(request: Request) -> dict[str, Any]:
