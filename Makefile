@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test benchmark experiments notebooks
+.PHONY: demo test audit benchmark experiments notebooks
 
 demo: $(VENV)/.core
 	$(BIN)/safelqr run tight --runs 512 --out results/demo --overwrite \
@@ -13,6 +13,9 @@ test: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest -n 2 --dist loadfile
+
+audit: $(VENV)/.core
+	$(BIN)/python audit/run.py
 
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python benchmarks/speed.py

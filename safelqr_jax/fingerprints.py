@@ -41,9 +41,10 @@ def _parts(value: Any, path: tuple[int, ...]) -> Iterator[Any]:
     elif id(value) in path:
         yield "cycle", path.index(id(value))
     elif isinstance(value, np.ndarray | np.generic | jax.Array) and value.dtype != object:
-        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
         yield str(value.dtype), value.shape
-        yield np.asarray(jax.random.key_data(value) if is_key else value).tobytes()
+        if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+            value = jax.random.key_data(value)
+        yield np.asarray(value).tobytes()
     elif (name := _library_name(value)) is not None:
         yield "library", name
     else:
@@ -141,9 +142,9 @@ def _library_name(value: Any) -> str | None:
     module, name = getattr(value, "__module__", None), getattr(value, "__qualname__", None)
     if not isinstance(name, str) or not _is_library(module):
         return None
-    exported = functools.reduce(
-        lambda owner, part: getattr(owner, part, None), name.split("."), sys.modules[str(module)]
-    )
+    exported: Any = sys.modules[str(module)]
+    for part in name.split("."):
+        exported = getattr(exported, part, None)
     # Without the module's path, which may change between releases.
     top = str(module).partition(".")[0]
     return f"{top} {name}" if exported is value or isinstance(value, type) else None

@@ -62,7 +62,7 @@ def test_box_filter_is_safe_widest_and_least_unsafe(a, b, low, high, wanted, x):
 @jax.jit
 def outer_bound(cuts, gram, radius):
     planes = HalfPlanes.joined(Polygon.whole_box(PROBLEM).half_planes(), cuts)
-    polygon, empty = enclose(planes, gram, radius)
+    polygon, empty = enclose(PROBLEM, planes, gram, radius)
     return polygon.half_planes(), polygon.region(), empty
 
 

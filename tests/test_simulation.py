@@ -13,7 +13,7 @@ import pytest
 from scipy import stats
 
 import safelqr_jax as sl
-from safelqr_jax.simulation import fast_forward, launch, rollout, segments, streams
+from safelqr_jax.simulation import launch, rollout, segments, streams
 
 TIGHT = sl.load_scenario("tight")
 PARTS = ["regret_warm_up", "regret_estimation", "regret_randomness", "regret_safety"]
@@ -183,11 +183,10 @@ def test_kernels_lower_for_cuda(monkeypatch):
         "launcher",
         lambda _, *rest: spy(rest, launcher("cpu", *rest), launcher("gpu", *rest)),
     )
-    for module, name in ((rollout, "plan_runs"), (fast_forward, "policy_rates")):
-        monkeypatch.setattr(module, name, spy(name, *[getattr(module, name)] * 2))
+    monkeypatch.setattr(rollout, "plan_runs", spy("plan", *[rollout.plan_runs] * 2))
     sl.simulate(TIGHT, ["large_noise"], [2**14], 2, fast_forward=True)
     sl.simulate(sl.load_scenario("bounded"), ["membership"], [256], 2)
-    assert len(seen) == 5
+    assert len(seen) == 4
     with jax.enable_x64(True):
         for function, arguments, keywords in seen.values():
             exported = jax.export.export(function, platforms=["cuda"])(*arguments, **keywords)

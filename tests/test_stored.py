@@ -10,30 +10,33 @@ import pytest
 import safelqr_jax as sl
 from safelqr_jax.sweeps.runner import preview
 
-STORED = Path(__file__).parent / "stored" / "1"
+
+@pytest.fixture(params=["1", "2"])
+def stored(request):
+    return Path(__file__).parent / "stored" / request.param
 
 
-def test_sweep_folder_and_results(tmp_path):
-    folder = shutil.copytree(STORED / "sweep", tmp_path / "sweep")
+def test_sweep_folder_and_results(stored, tmp_path):
+    folder = shutil.copytree(stored / "sweep", tmp_path / "sweep")
     with sl.open_results(folder) as opened:
         old = opened.load()
-    assert preview(STORED / "sweep.toml", folder).pending == []
-    with sl.run_sweep(STORED / "sweep.toml", folder) as gathered:
+    assert preview(stored / "sweep.toml", folder).pending == []
+    with sl.run_sweep(stored / "sweep.toml", folder) as gathered:
         assert gathered.equals(old)
     # The same seed must go on giving the same runs, or extending a sweep would mix two experiments.
-    with sl.run_sweep(STORED / "sweep.toml", tmp_path / "again") as again:
+    with sl.run_sweep(stored / "sweep.toml", tmp_path / "again") as again:
         np.testing.assert_allclose(again.regret, old.regret, rtol=1e-4)
 
 
-def test_saved_controller():
-    controller = sl.Controller.load(STORED / "controller.json")
-    positions, controls = json.loads((STORED / "controller-next.json").read_text())
+def test_saved_controller(stored):
+    controller = sl.Controller.load(stored / "controller.json")
+    positions, controls = json.loads((stored / "controller-next.json").read_text())
     assert controller.steps == 100
     np.testing.assert_allclose([controller.act(x) for x in positions], controls, atol=1e-6)
 
 
-def test_results_from_a_newer_release_are_refused(tmp_path):
-    with sl.open_results(STORED / "sweep") as result:
+def test_results_from_a_newer_release_are_refused(stored, tmp_path):
+    with sl.open_results(stored / "sweep") as result:
         sl.save_results(result.assign_attrs(format_version=99), tmp_path / "results.nc")
     with pytest.raises(sl.InputError, match="newer release"):
         sl.open_results(tmp_path)

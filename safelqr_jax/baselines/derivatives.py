@@ -78,7 +78,8 @@ def smooth(problem: Problem, theta: Pair, gain: Tree, cost: jax.Array) -> jax.Ar
 
 @smooth.defjvp
 def _smooth_jvp(primals: Any, tangents: Any) -> Pair:
-    return primals[3], tangents[3] * mind_jumps(*primals[:3], jnp.ones_like(primals[3]))
+    problem, theta, gain, cost = primals
+    return cost, tangents[3] * mind_jumps(problem, theta, gain, jnp.ones_like(cost))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -119,7 +120,8 @@ def _follow(cost: Cost, exact: Cost, inputs: Pair, changes: Pair, rest: Tree, ga
     units = jnp.where(jnp.diag(curvature) != 0, abs(jnp.diag(curvature)), 1.0)
     pushed = linear(jnp.zeros_like(flat), *changes) / units
     moved = unravel(-jnp.linalg.pinv(curvature / units[:, None]) @ pushed)
-    return moved, jax.jvp(lambda *each: cost(*each, rest), (*inputs, gain), (*changes, moved))[1]
+    _, change = jax.jvp(lambda p, t, k: cost(p, t, k, rest), (*inputs, gain), (*changes, moved))
+    return moved, change
 
 
 @jax.jit

@@ -132,7 +132,7 @@ def exact_optimum(
 ) -> Optimum:
     """`k_opt` by quadrature at the problem's resolution, in scaled units."""
 
-    def cost(gain: Tree) -> tuple[jax.Array, jax.Array]:
+    def cost(gain: Tree) -> tuple[jax.Array, accuracy.Accuracy]:
         found = expected_cost(problem, theta, gain, horizon)
         return jnp.where(found.accuracy.error < _USABLE_ERROR, found.cost, jnp.inf), found.accuracy
 

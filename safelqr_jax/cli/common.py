@@ -42,7 +42,7 @@ def drop_damaged_entry(warning: str) -> bool:
     import jax
 
     # The warning names the function, but not which of its entries.
-    entries = list(Path(jax.config.jax_compilation_cache_dir).glob(f"{match[1]}-*-cache"))
+    entries = list(Path(jax.config.values["jax_compilation_cache_dir"]).glob(f"{match[1]}-*-cache"))
     try:
         for entry in entries:
             entry.unlink(missing_ok=True)

@@ -1,0 +1,146 @@
+"""Loops that saturate, drift or escape. Right values are from stepping or a fine Markov chain."""
+
+import math
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import oracles
+import pytest
+
+import safelqr_jax as sl
+from safelqr_jax.simulation import doubts
+
+pytestmark = pytest.mark.usefixtures("x64")
+S, ONE, INF = sl.Scenario, (1.0, 1.0), math.inf
+TIGHT = sl.load_scenario("tight")
+
+
+@pytest.mark.parametrize(("limit", "cost"), [(1, 4.12), (0.5, 4.25), (0.2, 13.45)])
+def test_saturation(limit, cost):
+    found = sl.exact_cost(TIGHT.replace(control=(-limit, limit)), ONE, 0.4, error=True)
+    assert found.cost == pytest.approx(cost, rel=2e-3)
+    assert found.error < 1e-6 * cost
+
+
+def test_the_error_covers_a_coarse_mesh_and_is_announced_under_jit():
+    scenario = TIGHT.replace(control=(-0.2, 0.2))
+    coarse = sl.exact_cost(scenario, ONE, 0.4, nodes=16, error=True)
+    assert abs(coarse.cost - sl.exact_cost(scenario, ONE, 0.4)) < coarse.error
+    with pytest.warns(sl.SafeLQRWarning, match="relative error"):
+        jax.jit(lambda k: sl.exact_cost(scenario, ONE, k, nodes=16))(0.4).block_until_ready()
+
+
+def test_a_free_random_walk():
+    free = TIGHT.replace(expected_position=(None, None))
+    assert sl.exact_cost(free, ONE, 0.0, 2**20) == pytest.approx((2**20 + 1) / 2, rel=1e-6)
+
+
+def test_an_escape_is_ignored_or_stated():
+    rare = sl.exact_cost(TIGHT.replace(control=(-2, 2)), (1.04, 1), 0.4, 2**14)
+    assert rare == pytest.approx(5.20, abs=0.01)
+    with pytest.warns(sl.SafeLQRWarning, match="escapes its controller for good with chance"):
+        sl.exact_cost(TIGHT.replace(control=(-0.6, 0.6)), (1.04, 1), 0.4, 2**14)
+
+
+def test_a_very_slow_plant():
+    theta = (0.9999999, 1e-7)
+    scenario = S(a=theta[:1] * 2, b=theta[1:] * 2, r=0.25, expected_position=(-1e6, 1e6))
+    found = sl.k_opt(scenario, theta, None)
+    np.testing.assert_allclose([found.K, found.cost], [1.23607, 3.09017e6], rtol=1e-5)
+
+
+def test_an_affine_class_with_one_limit():
+    scenario = TIGHT.replace(expected_position=(-INF, 0.5), baseline="truncated_affine")
+    found = sl.k_opt(scenario, ONE, 2**16, exact=True)
+    np.testing.assert_allclose([*found.K, found.cost], [0.311, -0.137, 4.626], atol=2e-3)
+
+
+@pytest.mark.parametrize("b", [1e-3, 1e-4])
+def test_best_safe_cost_in_single_precision(b):
+    free = TIGHT.replace(expected_position=(None, None))
+    with jax.enable_x64(False):
+        cost = float(sl.best_safe_cost(free, (1, b)))
+    assert cost == pytest.approx(oracles.lqr(1, b, 1, 10)[1], rel=1e-5)
+
+
+def test_k_opt_differentiates():
+    def optimum(r):
+        found = sl.k_opt(TIGHT.replace(r=r), ONE, None)
+        return jnp.array([found.cost, found.K])
+
+    slopes = jax.jacfwd(optimum)(10.0)
+    assert slopes[0] == pytest.approx(0.339, abs=5e-4)
+    np.testing.assert_allclose(slopes, (optimum(10.1) - optimum(9.9)) / 0.2, rtol=1e-3)
+
+
+def test_derivatives_that_would_be_wrong_warn():
+    with pytest.warns(sl.SafeLQRWarning, match="exact_cost"):
+        jax.hessian(lambda k: sl.monte_carlo_cost(TIGHT, ONE, k, 16, 4))(0.5)
+    dead_band = sl.Baseline(lambda _, K, x: jnp.where(abs(x) < K, 0.0, -0.5 * x), (0.0, 2.0))
+    scenario = TIGHT.replace(baseline=dead_band)
+    with pytest.warns(sl.SafeLQRWarning, match="jumps"):
+        jax.grad(lambda k: sl.monte_carlo_cost(scenario, ONE, k, 16, 4))(0.5)
+
+
+def test_a_saturated_baseline_in_a_simulation():
+    plant = {"a": (0.99, 0.999), "b": (0.96, 1.04), "truth": (0.999, 1)}
+    scenario = S(**plant, r=10, expected_position=(-20, 20), control=(-0.3, 0.3))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "static: .* infeasible")
+        result = sl.simulate(scenario, ["static"], [2**14], 64).squeeze()
+    assert 6.75 < result.baseline_cost[0] < 6.77
+    assert abs(result.baseline_gain[0] - 0.45) < 0.02
+    luck = (result.regret - result.paired_regret).values
+    assert abs(luck.mean()) < 4 * luck.std() / 8
+    # The self-check notices a baseline cost that is off by a tenth.
+    wrong = result.assign(regret=result.regret + 0.1 * 2**14 * result.baseline_cost)
+    assert any("Self-check failed" in each for each in doubts.doubts(wrong))
+
+
+def test_fast_forward_of_a_slow_plant_with_one_limit():
+    plant = {"a": (0.99, 1), "b": (0.009, 0.011), "truth": (0.999, 0.01)}
+    scenario = S(**plant, r=0.3, expected_position=(-INF, 10))
+    result = sl.simulate(scenario, ["ellipsoid"], [2**20], 8, fast_forward=True)
+    assert result.paired_regret.mean() == pytest.approx(1.20e6, rel=0.05)
+
+
+def test_fast_forward_counts_unsafe_steps():
+    scenario = S(a=(0.6, 1.4), b=(0.6, 1.4), truth=(1.3, 0.8), r=10, expected_position=(-6, 3))
+    with pytest.warns(sl.SafeLQRWarning, match="violations expected"):
+        skipped = sl.simulate(scenario, ["static"], [2**22], 8, fast_forward=True)
+    assert 2.8 < skipped.expected_unsafe_steps.mean() < 3.6
+
+
+@pytest.mark.parametrize("half_width", [0, 1e-6])
+def test_degenerate_boxes_give_a_clean_audit(half_width):
+    plant = {"a": (0.9, 1.1), "b": (1 - half_width, 1 + half_width), "truth": (1.1, 1)}
+    scenario = S(**plant, r=10, expected_position=(-1, 1), noise="uniform")
+    result = sl.simulate(scenario, ["ellipsoid", "membership"], [2**14], 32)
+    assert result.violations.sum() == result.lost_truth.sum() == 0
+
+
+def test_a_known_plant_has_no_regret():
+    known = TIGHT.replace(a=(1, 1), b=(1, 1))
+    result = sl.simulate(known, ["ellipsoid"], [2**60], 2, fast_forward=True)
+    assert abs(result.paired_regret).max() < 1e-13 * 2**60
+
+
+def test_violations_come_with_their_cause():
+    plant = {"a": (0.2, 1.8), "b": (0.3, 3), "truth": (1.8, 0.3)}
+    scenario = S(**plant, r=10, expected_position=(-1, 1), noise="uniform")
+    with pytest.warns(sl.SafeLQRWarning) as caught:
+        sl.simulate(scenario, ["ellipsoid"], [2**10], 8)
+    assert any("Θ is too wide" in str(each.message) for each in caught)
+
+
+@pytest.mark.parametrize("number", [0, 16])
+def test_a_slice_of_the_audit(number, monkeypatch):
+    monkeypatch.setattr(sys, "path", [str(Path(__file__).parents[1] / "audit"), *sys.path])
+    import run
+
+    verdict = run.judge(number)
+    assert (verdict.outcome, verdict.details) == ("right", [])
