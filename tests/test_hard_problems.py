@@ -23,7 +23,7 @@ TIGHT = sl.load_scenario("tight")
 def test_saturation(limit, cost):
     found = sl.exact_cost(TIGHT.replace(control=(-limit, limit)), ONE, 0.4, error=True)
     assert found.cost == pytest.approx(cost, rel=2e-3)
-    assert found.error < 1e-6 * cost
+    assert found.error < 1e-5 * cost
 
 
 def test_the_error_covers_a_coarse_mesh_and_is_announced_under_jit():

@@ -26,7 +26,8 @@ def test_thermostat_stays_in_its_band_and_duty_range():
 
 def test_a_weak_actuator_is_never_exceeded_and_is_reported():
     weak = THERMOSTAT.replace(control=(0.57, 0.6))
-    result = sl.simulate(weak, ["ellipsoid"], [4096], 4, trajectories=4).squeeze()
+    with pytest.warns(sl.SafeLQRWarning, match=r"limits\.control is too weak"):
+        result = sl.simulate(weak, ["ellipsoid"], [4096], 4, trajectories=4).squeeze()
     aim = 20.5 + 0.979382 * (result.position - 20.5) - 0.404109 * (result.control - 0.5868)
     np.testing.assert_allclose(result.expected_position, aim)
     assert (result.control.min(), result.control.max()) == pytest.approx((0.57, 0.6))

@@ -122,6 +122,7 @@ class Reckless(sl.Learner):
         return sl.Policy((1.0, 1.0), gain, sl.Region.box((0.0, 0.0), (1e-300, 1e-300)))
 
 
+@pytest.mark.filterwarnings("ignore:reckless. .* violations")
 def test_a_diverged_run_is_flagged_and_spoils_nothing(tmp_path):
     with pytest.warns(sl.SafeLQRWarning, match=r"reckless: \d+ runs diverged"):
         result = sl.simulate(TIGHT, [Reckless()], [4096], 64)

@@ -17,8 +17,8 @@ from safelqr_jax.errors import SafeLQRWarning
 from safelqr_jax.problem.scaled import NARROW, Problem
 from safelqr_jax.pytrees import Number, Tree, is_abstract, take
 
-TOLERANCE = 1e-6
-"""The relative error allowed in a cost."""
+TOLERANCE = 1e-5
+"""The relative error allowed in a cost. Bounded noise smooths too little to reach much less."""
 SINGLE_TOLERANCE = 1e-3
 """The same in float32."""
 NEGLIGIBLE_ESCAPE = 1e-9

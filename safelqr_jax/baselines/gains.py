@@ -31,7 +31,7 @@ EXCESS = 1e-5
 _TABLE_STEPS = 7
 _TILE = 256
 _SIDES = (5, 9, 17)
-_SEARCH_ERROR = 1e-4
+_SEARCH_ERROR = 1e-3
 """Enough to place K: an error that is smooth in K moves the optimum's cost by its square."""
 _SPOTS = np.array(
     [
@@ -310,4 +310,6 @@ def _box_gains(problem: Problem, horizon: int | None, side: int) -> BoxGains:
         grid = values.reshape(*values.shape[:-1], side, side)
         return np.einsum("ki,lj,...ij->kl...", inverse, inverse, grid)
 
-    return BoxGains(*jax.tree.map(series, (gain, evaluated(problem, horizon, plants, gain).cost)))
+    # Costs that stay rough fail the test, and are then found for each θ* directly.
+    cost = evaluated(problem, horizon, plants, gain, _SEARCH_ERROR).cost
+    return BoxGains(*jax.tree.map(series, (gain, cost)))

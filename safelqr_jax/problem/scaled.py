@@ -106,7 +106,7 @@ def _resolution(problem: Problem) -> int:
     width = problem.limits[1] - problem.limits[0]
     if width <= 6 and problem.control is None:
         return 16 if width <= 3 and problem.noise.is_gaussian else NARROW
-    return 64 if width <= 16 else 128
+    return 64 if width <= (16 if problem.noise.is_gaussian else 8) else 128
 
 
 def _holds_limits(problem: Problem) -> bool:
