@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test audit benchmark experiments notebooks
+.PHONY: demo test test-slow audit benchmark experiments notebooks
 
 demo: $(VENV)/.core
 	$(BIN)/safelqr run tight --runs 512 --out results/demo --overwrite \
@@ -12,7 +12,10 @@ test: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: $(VENV)/.dev
+	$(BIN)/pytest -n 2 --dist loadfile -m slow
 
 audit: $(VENV)/.core
 	$(BIN)/python audit/run.py

@@ -44,6 +44,7 @@ def test_known_dynamics(scenario, x64):
     np.testing.assert_allclose(jax.grad(sampled)(point), differences, rtol=1e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_learning_against_the_class(scenario):
     result = sl.simulate(scenario, ["large_noise"], [2**12], 64).squeeze()
     assert result.violations.sum() == 0
@@ -54,6 +55,7 @@ def test_learning_against_the_class(scenario):
     assert 3.0 < cost < result.baseline_cost.mean() + 0.5
 
 
+@pytest.mark.slow
 def test_a_users_linear_class_gives_the_built_in_numbers():
     scenario = sl.load_scenario("tight").replace(b=(-2.08, -1.92), noise=sl.Noise(std=0.5))
     scenario = scenario.replace(expected_position=(-0.5, 0.5), r=40)

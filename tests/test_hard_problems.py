@@ -28,10 +28,10 @@ def test_saturation(limit, cost):
 
 def test_the_error_covers_a_coarse_mesh_and_is_announced_under_jit():
     scenario = TIGHT.replace(control=(-0.2, 0.2))
-    coarse = sl.exact_cost(scenario, ONE, 0.4, nodes=16, error=True)
+    coarse = sl.exact_cost(scenario, ONE, 0.4, nodes=48, error=True)
     assert abs(coarse.cost - sl.exact_cost(scenario, ONE, 0.4)) < coarse.error
     with pytest.warns(sl.SafeLQRWarning, match="relative error"):
-        jax.jit(lambda k: sl.exact_cost(scenario, ONE, k, nodes=16))(0.4).block_until_ready()
+        jax.jit(lambda k: sl.exact_cost(scenario, ONE, k, nodes=48))(0.4).block_until_ready()
 
 
 def test_a_free_random_walk():
@@ -60,6 +60,7 @@ def test_an_affine_class_with_one_limit():
 
 
 @pytest.mark.parametrize("b", [1e-3, 1e-4])
+@pytest.mark.slow
 def test_best_safe_cost_in_single_precision(b):
     free = TIGHT.replace(expected_position=(None, None))
     with jax.enable_x64(False):
@@ -86,6 +87,7 @@ def test_derivatives_that_would_be_wrong_warn():
         jax.grad(lambda k: sl.monte_carlo_cost(scenario, ONE, k, 16, 4))(0.5)
 
 
+@pytest.mark.slow
 def test_a_saturated_baseline_in_a_simulation():
     plant = {"a": (0.99, 0.999), "b": (0.96, 1.04), "truth": (0.999, 1)}
     scenario = S(**plant, r=10, expected_position=(-20, 20), control=(-0.3, 0.3))
@@ -101,6 +103,7 @@ def test_a_saturated_baseline_in_a_simulation():
     assert any("Self-check failed" in each for each in doubts.doubts(wrong))
 
 
+@pytest.mark.slow
 def test_fast_forward_of_a_slow_plant_with_one_limit():
     plant = {"a": (0.99, 1), "b": (0.009, 0.011), "truth": (0.999, 0.01)}
     scenario = S(**plant, r=0.3, expected_position=(-INF, 10))

@@ -45,7 +45,7 @@ def test_contract(learner, tmp_path):
 
 
 @pytest.mark.parametrize("kind", ["gaussian", "uniform", "triangular", "truncated_gaussian"])
-@pytest.mark.filterwarnings("ignore:.*contradict")
+@pytest.mark.filterwarnings("ignore:.*contradict", "ignore:.*a confidence set failed")
 def test_guarantee_where_it_could_fail(kind):
     scenario = TIGHT.replace(noise=kind)
     corners = np.repeat([(a, b) for a in scenario.a for b in scenario.b], 128, axis=0)

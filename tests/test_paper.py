@@ -15,7 +15,7 @@ TIGHT = sl.load_scenario("tight")
 
 
 @pytest.mark.parametrize(("learner", "exponent"), [("general", 2 / 3), ("large_noise", 1 / 2)])
-@pytest.mark.filterwarnings("ignore:Assumption 2")
+@pytest.mark.filterwarnings("ignore:Assumption 2", "ignore:.*Θ is too wide")
 def test_trajectory_matches_a_numpy_loop(learner, exponent):
     # The box is so wide that some steps are infeasible, until the radius takes over from it.
     scenario = TIGHT.replace(a=(0.95, 1.05), b=(0.6, 1.4), expected_position=(-1.2, 1), r=100)
@@ -111,6 +111,7 @@ def test_algorithm_3_takes_the_smallest_gain_of_the_box():
     assert run.gain[0, 4] == pytest.approx(float(own), abs=0.005)
 
 
+@pytest.mark.filterwarnings("ignore:.*the warm-up has no filter")
 def test_own_initial_controller_and_its_warning():
     with pytest.warns(sl.SafeLQRWarning, match=r"Assumption 2 fails .* pass a limit by \d"):
         result = sl.simulate(

@@ -24,6 +24,7 @@ def test_thermostat_stays_in_its_band_and_duty_range():
     np.testing.assert_allclose(result.expected_position, 20.5 + 0.979382 * x - 0.404109 * u)
 
 
+@pytest.mark.slow
 def test_a_weak_actuator_is_never_exceeded_and_is_reported():
     weak = THERMOSTAT.replace(control=(0.57, 0.6))
     with pytest.warns(sl.SafeLQRWarning, match=r"limits\.control is too weak"):
@@ -44,6 +45,7 @@ def in_celsius():
     return sl.simulate(THERMOSTAT, OURS, [4096], 8).paired_regret
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(st.sampled_from([(1.8, 32), (1, 273.15)]), st.sampled_from([100, -1, -37.5]))
 def test_units_and_the_sign_of_b_do_not_matter(in_celsius, thermometer, per_duty):

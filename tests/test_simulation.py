@@ -195,7 +195,7 @@ def test_kernels_lower_for_cuda(monkeypatch):
             assert "callback" not in exported.mlir_module()
 
 
-@pytest.mark.parametrize("name", ["tight", "bounded"])
+@pytest.mark.parametrize("name", ["tight", pytest.param("bounded", marks=pytest.mark.slow)])
 def test_fast_forward_agrees_with_stepping(name):
     scenario = sl.load_scenario(name).replace(truth=(1.01, 0.99), expected_position=(-1, 1))
     learners = ["general", "large_noise", "ellipsoid", "static"]

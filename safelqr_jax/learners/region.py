@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from safelqr_jax.errors import InputError
 from safelqr_jax.pytrees import Number, Pair, Struct, at_least, at_most, is_traced
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-10
+"""Above the slack in a polygon's edges, which can move a vertex inwards."""
 
 
 class Region(Struct):
