@@ -137,7 +137,7 @@ def announced(value: Tree, name: str, accuracy: Accuracy, steps: Number) -> Tree
             _warn(f"{name}: {escape_text(escape.max(), steps.max())}")
 
     doubtful = (accuracy.error > tolerance(dtype)) | (accuracy.escape > 0)
-    return when(doubtful, value, complain, *accuracy, jnp.asarray(steps, dtype))
+    return when(doubtful, value, complain, *accuracy, jnp.asarray(steps, float))
 
 
 def when(condition: Number, value: Tree, report: Callable[..., None], *numbers: Number) -> Tree:
