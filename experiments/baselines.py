@@ -24,7 +24,7 @@ def gaps(scenario: sl.Scenario) -> tuple[float, list[float], float]:
         chosen = scenario.replace(baseline=name)
         found = sl.k_opt(chosen, THETA, None)
         excess.append(100 * (float(found.cost) / best - 1))
-        errors.append(abs(float(sl.exact_cost(chosen, THETA, found.K, nodes=96) / found.cost) - 1))
+        errors.append(float(sl.exact_cost(chosen, THETA, found.K, error=True).error / found.cost))
     return best, excess, max(errors)
 
 

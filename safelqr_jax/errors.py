@@ -2,6 +2,7 @@
 
 import difflib
 import errno
+import warnings
 from collections.abc import Iterable
 
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
@@ -13,6 +14,11 @@ class InputError(ValueError):
 
 class SafeLQRWarning(UserWarning):
     """The work went on, but a guarantee or a number needs a second look."""
+
+
+def warn(message: str, stacklevel: int) -> None:
+    """A `SafeLQRWarning`. `stacklevel` counts from the caller, as in `warnings.warn`."""
+    warnings.warn(message, SafeLQRWarning, stacklevel=stacklevel + 1)
 
 
 def unknown(field: str, given: object, known: Iterable[str], what: str = "value") -> InputError:

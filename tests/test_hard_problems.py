@@ -46,6 +46,40 @@ def test_an_escape_is_ignored_or_stated():
         sl.exact_cost(TIGHT.replace(control=(-0.6, 0.6)), (1.04, 1), 0.4, 2**14)
 
 
+@pytest.mark.parametrize("hold_input", [0.9, 0.93, 0.95])
+def test_a_thermostat_near_the_end_of_its_range(hold_input):
+    scenario = sl.load_scenario("thermostat").replace(hold_input=hold_input)
+    (a, b), gain, (low, high) = scenario.truth, -0.1, np.array(scenario.limits()) - 20.5
+    x, total, random = np.zeros(4096), np.zeros(4096), np.random.default_rng(0)
+    for _ in range(4096):
+        aim = np.clip((a - b * gain) * x, low, high)
+        u = np.clip((aim - a * x) / b, -hold_input, 1 - hold_input)
+        total += x * x + 100 * u * u
+        x = a * x + b * u + random.uniform(-0.1, 0.1, len(x))
+    stepped = (total + x * x) / 4096
+    cost = sl.exact_cost(scenario, (a, b), gain, 4096)
+    assert abs(cost - stepped.mean()) < 4 * stepped.std() / 64 < 0.008 * cost
+
+
+@pytest.mark.slow
+def test_k_opt_does_not_feel_rounding():
+    scenario = sl.load_scenario("thermostat")
+    gains = [
+        sl.k_opt(scenario.replace(q=1 + step * 1e-13), (0.98, -0.39), None).K for step in range(4)
+    ]
+    np.testing.assert_allclose(gains, gains[0], rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_check_names_a_plant_that_the_actuator_cannot_hold():
+    plant = {"a": (0.9987, 1.0008), "b": (0.004, 0.013), "setpoint": 20, "hold_input": 0.3}
+    noise = sl.Noise("truncated_gaussian", 0.1, 8)
+    scenario = S(**plant, noise=noise, r=1e-4, position=(18, 22), control=(0, 2))
+    finding = sl.check(scenario, 2**16).findings["control"]
+    assert "a = 1.0008" in finding.text
+    assert finding.numbers["holds_within"] == pytest.approx(0.3 * 0.004 / 0.0008)
+
+
 def test_a_very_slow_plant():
     theta = (0.9999999, 1e-7)
     scenario = S(a=theta[:1] * 2, b=theta[1:] * 2, r=0.25, expected_position=(-1e6, 1e6))
@@ -99,6 +133,7 @@ def test_a_saturated_baseline_in_a_simulation():
     luck = (result.regret - result.paired_regret).values
     assert abs(luck.mean()) < 4 * luck.std() / 8
     # The self-check notices a baseline cost that is off by a tenth.
+    assert "its table of K_opt" in doubts.doubts(result.assign(planning_loss=result.a))[0]
     wrong = result.assign(regret=result.regret + 0.1 * 2**14 * result.baseline_cost)
     assert any("Self-check failed" in each for each in doubts.doubts(wrong))
 

@@ -2,7 +2,6 @@
 
 import functools
 import math
-import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ import numpy as np
 from jax import lax
 
 from safelqr_jax.compiling import host_jit, usable_cores
-from safelqr_jax.errors import SafeLQRWarning
+from safelqr_jax.errors import warn
 from safelqr_jax.problem.scaled import NARROW, Problem
 from safelqr_jax.pytrees import Number, Tree, is_abstract, take
 
@@ -129,12 +128,13 @@ def announced(value: Tree, name: str, accuracy: Accuracy, steps: Number) -> Tree
     def complain(error: np.ndarray, escape: np.ndarray, steps: np.ndarray) -> None:
         if error.max() > tolerance(dtype):
             mend = "Give exact_cost more nodes, call it outside jit and vmap, or smooth the class"
-            _warn(
+            warn(
                 f"{name}: quadrature reached a relative error of {error.max():.1e}, not "
-                f"{tolerance(dtype):g}. {mend if dtype == np.float64 else 'Enable float64'}."
+                f"{tolerance(dtype):g}. {mend if dtype == np.float64 else 'Enable float64'}.",
+                5,
             )
         if escape.max() > 0:
-            _warn(f"{name}: {escape_text(escape.max(), steps.max())}")
+            warn(f"{name}: {escape_text(escape.max(), steps.max())}", 5)
 
     doubtful = (accuracy.error > tolerance(dtype)) | (accuracy.escape > 0)
     return when(doubtful, value, complain, *accuracy, jnp.asarray(steps, float))
@@ -160,10 +160,6 @@ def when(condition: Number, value: Tree, report: Callable[..., None], *numbers: 
     # As a factor, the call survives in any program that needs the value or its derivative.
     one = lax.cond(condition, call, lambda: jnp.ones((), bool))
     return jax.tree.map(lambda leaf: leaf * one, value)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, SafeLQRWarning, stacklevel=6)
 
 
 def finer(problem: Problem) -> Problem:

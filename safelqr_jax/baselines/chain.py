@@ -25,26 +25,27 @@ from safelqr_jax.baselines.classes import Move
 from safelqr_jax.baselines.mesh import DEGREE, Mesh, dot, lay
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Number, Struct, clamp, constant
+from safelqr_jax.pytrees import Number, Struct, clamp, constant, is_traced
 
 _PANEL_POINTS = 14
 _HORIZON_BITS = 62
 
 
 class Horizon(Struct):
-    """A horizon in a form that can be traced, so that all finite ones compile once.
+    """A horizon in a form that can be traced, so that all of them compile once.
 
     Attributes:
-        bits: the binary digits of T − 1, lowest first, or None for the long run.
+        steps: T, which is infinite for the long run.
+        bits: the binary digits of a finite T − 1, lowest first.
     """
 
     steps: Number
-    bits: Number | None
+    bits: Number
 
     @classmethod
     def of(cls, horizon: Number | None) -> "Horizon":
         if horizon is None:
-            return cls(math.inf, None)
+            return cls(math.inf, np.zeros(_HORIZON_BITS, bool))
         if isinstance(horizon, int):
             return cls(float(horizon), (horizon - 1) >> np.arange(_HORIZON_BITS) & 1 == 1)
         digits = jnp.arange(8 * horizon.itemsize - 1, dtype=horizon.dtype)
@@ -65,7 +66,7 @@ class Chain(NamedTuple):
     transition: jax.Array
     """Maps the values of f at the nodes to E f(y') for each row."""
     landing: jax.Array
-    settles: jax.Array
+    extent: survey.Extent
     overflow: jax.Array
 
 
@@ -135,8 +136,8 @@ def discretise(
     parts = jax.vmap(spread, out_axes=1)(flips, bends.x)
     x, weight, move = jax.tree.map(lambda leaf: leaf.reshape(len(rows), -1), parts)
     first_y = scalar(jnp.zeros((), dtype), flips[0]).y
-    flags = found.settles, jnp.any(bends.overflow)
-    return Chain(mesh, x, weight, move, first_y, *mesh.expectations(move.y, weight), *flags)
+    onward = mesh.expectations(move.y, weight)
+    return Chain(mesh, x, weight, move, first_y, *onward, found, jnp.any(bends.overflow))
 
 
 def solve(chain: Chain, horizon: Horizon, integrands: list[jax.Array]) -> Solution:
@@ -155,13 +156,20 @@ def solve(chain: Chain, horizon: Horizon, integrands: list[jax.Array]) -> Soluti
     step = jnp.where(home[None], home[:, None], from_home(chain.transition[:count]))
     tested = jnp.concatenate([mesh.checks, chain.first_y[None]])[:, None]
     interpolation, places = mesh.expectations(tested, jnp.ones_like(tested))
-    if horizon.bits is None:
+    start, steps = jnp.where(home, 1.0, interpolation[-1]), jnp.asarray(horizon.steps, dtype)
+
+    def long_run() -> tuple[jax.Array, jax.Array, jax.Array]:
         visits, bias = _long_run(step, from_home(means[:count]), home)
-        last, steps = jnp.zeros_like(visits), jnp.asarray(jnp.inf, dtype)
-    else:
-        start, steps = jnp.where(home, 1.0, interpolation[-1]), jnp.asarray(horizon.steps, dtype)
+        return visits, jnp.zeros_like(visits), bias
+
+    def finite() -> tuple[jax.Array, jax.Array, jax.Array]:
         visits, last, bias = _finite(step, from_home(means[:count]), start, horizon.bits)
-        visits, last = visits / steps, last / steps
+        return visits / steps, last / steps, bias
+
+    if is_traced(horizon.steps):
+        visits, last, bias = lax.cond(jnp.isinf(steps), long_run, finite)
+    else:
+        visits, last, bias = long_run() if math.isinf(horizon.steps) else finite()
     bias = jnp.where(home[:, None], 0.0, bias)
     visits, last = (
         jnp.pad(jnp.where(home, 2 * row - jnp.sum(row), row), (0, len(means) - count))

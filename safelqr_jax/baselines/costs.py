@@ -86,7 +86,7 @@ def exact_cost(
 ) -> Any:
     """The expected cost per step of C_K^θ by quadrature; `horizon=None` is the long-run average.
 
-    It warns when its relative error passes 1e-6 (1e-3 in float32) or the plant may escape, also
+    It warns when its relative error passes 1e-5 (1e-3 in float32) or the plant may escape, also
     under `jit`. With `error` it returns (cost, error, escape) instead. `nodes` fixes the
     resolution. The long-run cost of a loop that does not settle is infinite.
 
@@ -172,9 +172,8 @@ def loop_cost(
 
     origin, steps = jnp.zeros((), dtype), jnp.asarray(horizon.steps, dtype)
     averages = jnp.stack([jnp.sum(solution.weights * each) for each in values(grid.x, grid.move)])
-    if horizon.bits is not None:
-        averages += jnp.stack(values(origin, loop(origin))) / steps
-        averages = averages.at[1].add(jnp.sum(solution.last * grid.x**2))
+    averages += jnp.stack(values(origin, loop(origin))) / steps
+    averages = averages.at[1].add(jnp.sum(solution.last * grid.x**2))
     cost = problem.q * averages[1] + problem.r * averages[0]
     cost, reached = judged(problem, grid, solution, cost, horizon)
     spread = None if variance is None else chain.variance(grid, solution, costs, variance)
@@ -196,7 +195,8 @@ def judged(
     steps = jnp.asarray(horizon.steps, cost.dtype)
     # The noise alone costs q on each step, so less than that is an error, whatever the estimate.
     error = jnp.where(cost > 0.999 * problem.q, solution.error[0] / cost, jnp.inf)
-    endless = ~grid.settles & (jnp.isinf(steps) | ~jnp.isfinite(cost))
+    endless = ~grid.extent.settles & (jnp.isinf(steps) | ~jnp.isfinite(cost))
+    endless |= grid.extent.explodes & ~(error < 1)
     endless &= jnp.isfinite(grid.first_y)
     reached = Accuracy.of(
         error, solution.escape, solution.escape_error, steps if exposure is None else exposure

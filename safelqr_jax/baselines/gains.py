@@ -104,6 +104,7 @@ class Tested(NamedTuple):
     """Of its costs, relatively; infinite if some plant may escape."""
     variance: float
     """The largest variance of the total cost per step, over the squared cost per step."""
+    escapes: bool
 
 
 @functools.lru_cache(maxsize=256)
@@ -116,7 +117,7 @@ def tested_gains(problem: Problem, horizon: int | None) -> Tested:
     for level, side in enumerate(_SIDES):
         found = _test(problem, horizon, _box_gains(problem, horizon, side))
         # A kink of K_opt over Θ would not yield to the finest lattice, which is dear.
-        if not EXCESS <= found.excess < (math.inf, 100 * EXCESS, 0)[level]:
+        if not EXCESS <= found.excess < (math.inf, 100 * EXCESS, 0)[level] or found.escapes:
             break
     return found
 
@@ -241,7 +242,10 @@ def _look_up(gains: Gains, problem: Problem, plants: jax.Array) -> tuple[Tree, N
 def _search(problem: Problem, horizon: Horizon, theta: Pair) -> Optimum:
     found, reached = exact_optimum(problem, theta, horizon, table=False)
     u = family_of(problem).nominal(problem, theta, found.K, jnp.ones(()))
-    return Optimum(found._replace(cost=jnp.where(jnp.isnan(u), u, found.cost)), reached)
+    # Once a plant escapes, its cost is a convention, which a finer mesh would not make truer.
+    error = jnp.where(jnp.isfinite(found.cost) & (reached.escape > 0), 0.0, reached.error)
+    found = found._replace(cost=jnp.where(jnp.isnan(u), u, found.cost))
+    return Optimum(found, reached._replace(error=error))
 
 
 @functools.lru_cache(maxsize=1024)
@@ -274,7 +278,7 @@ def _test(problem: Problem, horizon: int | None, gains: Gains) -> Tested:
         np.max(np.nan_to_num(each, nan=np.inf, posinf=np.inf))
         for each in (excess, errors, variance)
     )
-    return Tested(gains, *map(float, worst))
+    return Tested(gains, *map(float, worst), escapes=not held.all())
 
 
 def _least_nearby(
@@ -302,14 +306,18 @@ def _points(problem: Problem, places: np.ndarray) -> np.ndarray:
 
 def _box_gains(problem: Problem, horizon: int | None, side: int) -> BoxGains:
     nodes = np.polynomial.chebyshev.chebpts2(side)
-    plants = tuple(_points(problem, np.array([np.repeat(nodes, side), np.tile(nodes, side)])))
+    places = np.array([np.repeat(nodes, side), np.tile(nodes, side)])
+    plants = tuple(_points(problem, places))
     gain = searched(problem, horizon, plants)
+    # Costs that stay rough fail the test, and are then found for each θ* directly.
+    cost = evaluated(problem, horizon, plants, gain, _SEARCH_ERROR).cost
+    # A plant that no K holds has no K_opt, and must not pull on its neighbours'.
+    distances = np.sum((places[:, None] - places[:, :, None]) ** 2, axis=0)
+    gain = take(gain, np.argmin(distances + 100 * ~np.isfinite(cost), axis=1))
     inverse = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, side - 1))
 
     def series(values: np.ndarray) -> np.ndarray:
         grid = values.reshape(*values.shape[:-1], side, side)
         return np.einsum("ki,lj,...ij->kl...", inverse, inverse, grid)
 
-    # Costs that stay rough fail the test, and are then found for each θ* directly.
-    cost = evaluated(problem, horizon, plants, gain, _SEARCH_ERROR).cost
     return BoxGains(*jax.tree.map(series, (gain, cost)))

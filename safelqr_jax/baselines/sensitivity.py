@@ -19,7 +19,7 @@ from safelqr_jax.baselines.classes import (
     truncation_start,
 )
 from safelqr_jax.baselines.costs import Evaluation, loop_cost, roll
-from safelqr_jax.baselines.gains import Gains, exact_gains, look_up
+from safelqr_jax.baselines.gains import Gains, exact_gains, look_up, tested_gains
 from safelqr_jax.compiling import host_jit
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Pair, Tree
@@ -29,6 +29,8 @@ _PATHS, _LONGEST_PATH = 32, 1024
 
 def cost_in_plant(problem: Problem, horizon: int) -> float:
     """The largest |J*(θ*, C^θ) − J*(θ*, C^θ*)| / ‖θ − θ*‖∞ for θ a small step from θ*."""
+    if tested_gains(problem, horizon).escapes:
+        return math.inf
     step = 1e-3 * min(1.0, problem.b[0])
     truths = _lattice(problem, 3)
     shifts = step * np.array([(0, 0), *itertools.product((-1, 1), repeat=2)])

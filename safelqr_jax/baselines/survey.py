@@ -31,6 +31,8 @@ class Extent(NamedTuple):
     escapes: jax.Array
     """Whether a run that passes this end is gone for good."""
     settles: jax.Array
+    explodes: jax.Array
+    """Whether runs grow past a million noise widths within the horizon, with no ridge to cross."""
     x: jax.Array
     depth: jax.Array
     """At each of the rising positions `x`, about −log of the density over its peak."""
@@ -90,6 +92,7 @@ def extent(aims: Callable[[jax.Array], jax.Array], steps: jax.Array) -> Extent:
         outward[:, 0] * ends,
         escapes,
         jnp.all(~open_ | escapes),
+        jnp.any(open_ & ~escapes & jnp.isfinite(gone) & (in_time > 1e6)),
         *(jnp.concatenate([each[0, :0:-1], each[1]]) for each in (x, depth)),
     )
 
@@ -129,5 +132,8 @@ def kinks(loop: Loop, low: jax.Array, high: jax.Array, slots: int) -> Kinks:
     # A kink moves with the parameters. First derivatives do not feel that, but second ones do.
     shift = (move.u[0] - move.u[1]) / jnp.where(sharp, bend, jnp.inf)
     x = (left + right) / 2 + (shift - lax.stop_gradient(shift))
-    x = jnp.where(sharp | jumps | (move.regime[0] != move.regime[1]), x, high)
-    return Kinks(x, strength * (sharp | jumps), jnp.any(jumps), jnp.max(changes) > slots)
+    # Spare slots follow rounding errors, and so may end beside a kink that another has found.
+    repeats = jnp.any(jnp.tril(abs(left[:, None] - left[None]) < 4 * gap[:, None], -1), axis=1)
+    real = (sharp | jumps) & ~repeats
+    x = jnp.where(real | (move.regime[0] != move.regime[1]) & ~repeats, x, high)
+    return Kinks(x, strength * real, jnp.any(jumps), jnp.max(changes) > slots)

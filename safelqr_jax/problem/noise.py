@@ -112,9 +112,9 @@ class Noise(Struct):
 
     def survival(self, w: Number) -> Number:
         """P(noise ≥ w), accurate far into the upper tail."""
-        xp, special = _libraries(self, w)
         if self.is_own:
-            return survival_from_shape(self, w)
+            return survival_from_shape(self, w, self.reach)
+        xp, special = _libraries(self, w)
         if self.kind == "gaussian":
             return special.ndtr(-w / self.std)
         z = xp.clip(w / self.bound, -1, 1)

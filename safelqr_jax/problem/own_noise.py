@@ -46,7 +46,7 @@ def checked_reach(noise: "Noise") -> float:
         # As coarse as the coarsest rule that a cost uses.
         w, weights = _rule(-reach, reach, 4)
         variance = np.average(w**2, weights=weights * np.asarray(noise.shape(w * noise.std)))
-        tails = survival_from_shape(noise, -noise.std * quantile(p), reach)
+        tails = survival_from_shape(noise, -noise.std * quantile(p), reach * noise.std)
         agrees = abs(variance - 1) < _TOLERANCE and np.allclose(tails, p, 0, _TOLERANCE)
         require(agrees, "shape does not integrate to the law of quantile")
         draws = np.asarray(noise.sample(jax.random.key(0), (_DRAWS,))) / noise.std
@@ -55,9 +55,8 @@ def checked_reach(noise: "Noise") -> float:
     return reach
 
 
-def survival_from_shape(noise: "Noise", w: Number, reach: float | None = None) -> Number:
-    """P(noise ≥ w), by integrating the density. `reach` is in standard deviations."""
-    end = noise.reach if reach is None else reach * noise.std
+def survival_from_shape(noise: "Noise", w: Number, end: Number) -> Number:
+    """P(noise ≥ w), by integrating the density up to `end`."""
     shares, weights = _rule(0.0, 1.0, 4)
 
     def tail(start: Number) -> Number:

@@ -53,6 +53,9 @@ VARIABLES = {
     "baseline_spread": Variable(
         "bound on the standard deviation of the baseline's total cost", outer=("horizon",)
     ),
+    "planning_loss": Variable(
+        "cost per step that interpolating K_opt adds, where its table failed", outer=("horizon",)
+    ),
     "skip_error": Variable("largest estimated relative error of a skipped epoch's cost"),
     "sample_cost": Variable("cost of a stepped sample of the first skipped epoch"),
     "sample_expected": Variable("that sample's expected cost, by quadrature"),

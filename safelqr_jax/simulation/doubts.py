@@ -60,6 +60,14 @@ def _quadrature(result: xr.Dataset) -> Iterator[str]:
             np.argmax([_largest(each) for each in chances.transpose("horizon", ...)])
         ]
         yield f"Even with θ* known: {escape_text(worst, horizon)} See `baseline_escape`."
+    if "planning_loss" in result:
+        loss = result["planning_loss"].mean("run") * result["horizon"].astype(float)
+        if (share := _largest(loss / abs(result["paired_regret"].mean("run")))) > 0.05:
+            yield (
+                f"Up to {min(share, 1):.0%} of a learner's regret may come from its table of "
+                "K_opt: quadrature's lattice could not follow K_opt over Θ. Narrow the box. "
+                "See the variable `planning_loss`."
+            )
     if _largest(result["baseline_cost"]) == math.inf:
         yield (
             "For some θ*, no member of the baseline class holds the plant, so its expected cost is "

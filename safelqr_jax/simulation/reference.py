@@ -26,6 +26,8 @@ class Reference(NamedTuple):
     accuracy: Accuracy
     spread: np.ndarray
     """A bound on the standard deviation of the baseline's total cost."""
+    planning_loss: np.ndarray
+    """What the table of K_opt, from which learners plan, adds to the cost per step at θ*."""
     best_gap: Number = None
     """If asked for: the baseline's long-run cost less the best safe one."""
 
@@ -53,6 +55,7 @@ def reference(request: Request, problem: Problem, horizon: int, runs: np.ndarray
     gain, cost = tables.look_up(tested.gains, problem, plants)
     reached = Accuracy(np.full(len(cost), tested.cost_error), np.zeros(len(cost)))
     variance = tested.variance * cost**2
+    tabulated, loss = gain, np.zeros(len(cost))
     if not tested.excess < tables.EXCESS:
         gain = tables.searched(problem, horizon, plants)
     # The cost is multiplied by T. The table's value stands only if its error, so multiplied, is
@@ -60,6 +63,9 @@ def reference(request: Request, problem: Problem, horizon: int, runs: np.ndarray
     goal = float(np.clip(1e-3 / math.sqrt(horizon), 1e-8, accuracy.TOLERANCE))
     if not (tested.excess < tables.EXCESS and tested.cost_error <= goal):
         cost, reached, variance, _ = tables.evaluated(problem, horizon, plants, gain, variance=True)
+    if gain is not tabulated:
+        with np.errstate(invalid="ignore"):
+            loss = np.fmax(tables.evaluated(problem, horizon, plants, tabulated).cost - cost, 0)
     gap = None
     if request.against_best:
         long_run = tables.evaluated(problem, None, plants, gain)
@@ -71,7 +77,7 @@ def reference(request: Request, problem: Problem, horizon: int, runs: np.ndarray
             )
         )
     return Reference(
-        runs, truth, *take((gain, cost, reached, np.sqrt(horizon * variance), gap), index)
+        runs, truth, *take((gain, cost, reached, np.sqrt(horizon * variance), loss, gap), index)
     )
 
 

@@ -215,7 +215,7 @@ class Rollout:
         cell = {k: np.where(self._flags["diverged"], np.inf, v) for k, v in regrets.items()}
         cell |= self._flags | self._checks
         cell["baseline_error"], cell["baseline_escape"] = reference.accuracy
-        cell["baseline_spread"] = reference.spread
+        cell["baseline_spread"], cell["planning_loss"] = reference.spread, reference.planning_loss
         cell["a"], cell["b"] = self._problem.mirror(reference.truth)
         cell["baseline_cost"], cell["baseline_gain"] = reference.cost, _components(reference.gain)
         _, cell["infeasible_steps"], cell["violations"], band_exits = self._counts

@@ -20,6 +20,10 @@ _SEALED = "sealed"
 """An empty group that says a checksum must follow. A copy made by xarray has neither."""
 
 
+class DamagedError(InputError):
+    """The file fails its checksum, or is no NetCDF at all."""
+
+
 def save_results(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
     """Writes a dataset as NetCDF. An earlier file stays whole until the new one is."""
     require_space(Path(path), result.nbytes)
@@ -58,7 +62,7 @@ def open_results(path: str | os.PathLike[str]) -> xr.Dataset:
     file = Path(path) / RESULTS if Path(path).is_dir() else Path(path)
     if not file.is_file():
         raise InputError(f"results: there is no {file}. Give a folder made by run or sweep.")
-    damaged = InputError(f"results: {file} is damaged, altered or not NetCDF. Run it again.")
+    damaged = DamagedError(f"results: {file} is damaged, altered or not NetCDF. Run it again.")
     try:
         if (intact := checksums.trailer_matches(file)) is None:
             with h5py.File(file) as raw:

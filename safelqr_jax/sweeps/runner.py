@@ -4,15 +4,13 @@ import contextlib
 import itertools
 import os
 import tempfile
-import warnings
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import xarray as xr
 
-from safelqr_jax.errors import InputError, SafeLQRWarning
+from safelqr_jax.errors import InputError, warn
 from safelqr_jax.learners.registry import describe
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.files import to_toml
@@ -20,12 +18,13 @@ from safelqr_jax.problem.text import atomic
 from safelqr_jax.simulation import batches, dataset
 from safelqr_jax.simulation.devices import find_devices
 from safelqr_jax.simulation.doubts import warn_of_doubts
-from safelqr_jax.simulation.storage import RESULTS, open_results
+from safelqr_jax.simulation.storage import RESULTS, DamagedError, open_results
 from safelqr_jax.sweeps import tasks
 from safelqr_jax.sweeps.assembly import assemble
 from safelqr_jax.sweeps.executors import executor
 from safelqr_jax.sweeps.folder import Folder
 from safelqr_jax.sweeps.grid import Sweep, expand, load_sweep, varied_fields
+from safelqr_jax.sweeps.resuming import resumed
 from safelqr_jax.sweeps.tasks import Job, Task
 
 MAX_WORKERS = 256
@@ -77,7 +76,7 @@ def run_sweep(
     folder.refuse_other(manifest)
     with folder.locked():
         folder.refuse_other(manifest)
-        jobs, manifest = _resumed(folder, jobs, manifest)
+        jobs, manifest = resumed(folder, jobs, manifest)
         folder.begin(manifest)
         pending = _pending(folder, jobs, platform, repair=True)
         total, done = sum(map(_work, pending)), 0.0
@@ -109,7 +108,7 @@ def preview(sweep: Sweep | str | os.PathLike[str], out: str | os.PathLike[str] |
     else:
         folder = Folder(Path(out))
         folder.refuse_other(manifest)
-        jobs, manifest = _resumed(folder, jobs, manifest)
+        jobs, manifest = resumed(folder, jobs, manifest)
         pending, held = _pending(folder, jobs, "cpu", repair=False), folder.finished()
         finished = sum(len(held.get(key, [])) for key in set(manifest["jobs"]))
     # The results are on disk twice: as tasks, and gathered.
@@ -135,7 +134,7 @@ def current_results(path: Path) -> Iterator[xr.Dataset]:
             # A sweep that holds the lock is about to write the file itself.
             with contextlib.suppress(InputError), folder.locked():
                 file = file.replace(path / RESULTS)
-                _warn(f"{file} was damaged, and has been rebuilt from the tasks.")
+                warn(f"{file} was damaged, and has been rebuilt from the tasks.", 3)
         with open_results(file) as result:
             yield result
 
@@ -143,51 +142,11 @@ def current_results(path: Path) -> Iterator[xr.Dataset]:
 def _is_damaged(file: Path) -> bool:
     try:
         open_results(file).close()
-    except InputError:
-        return file.exists()
+    except DamagedError:
+        return True
+    except InputError:  # missing, or from a newer release, which is not ours to replace
+        pass
     return False
-
-
-def _resumed(
-    folder: Folder, jobs: list[Job], manifest: dict[str, Any]
-) -> tuple[list[Job], dict[str, Any]]:
-    """The jobs under the keys that the folder knows them by, with a warning if that is a guess."""
-    old, code = folder.manifest(), manifest["code"]
-    if old is None:
-        return jobs, manifest
-    renamed = old.get("renamed", {})
-    unsure = [part for part in code if code[part] is None and part in old.get("code", {})]
-    if old["format_version"] == 1:
-        held, owners = folder.finished(), defaultdict(set)
-        for job in jobs:
-            owners[job.first_key].add(job.key)
-        # Where two learners shared a task, or one is new, there is no telling whose it is.
-        renamed = {
-            job.key: job.first_key
-            for job in jobs
-            if job.key != job.first_key
-            and job.first_key in held
-            and len(owners[job.first_key]) == 1
-            and _was_alone(old, job.request.learners[0].name)
-        }
-        unsure = list(code) if renamed else []
-    if unsure:
-        _warn(
-            f"cannot tell whether the code of the {' or the '.join(unsure)} has changed since "
-            f"{folder.path} was written. Its finished tasks are kept; if the code has changed, "
-            "use another folder."
-        )
-    jobs = [job._replace(key=renamed.get(job.key, job.key)) for job in jobs]
-    return jobs, manifest | {"jobs": [job.key for job in jobs], "renamed": renamed}
-
-
-def _was_alone(manifest: dict[str, Any], learner: str) -> bool:
-    described = manifest["learners"]
-    return list(described.values()).count(described.get(learner)) == 1
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, SafeLQRWarning, stacklevel=4)
 
 
 def _prepare(given: Sweep | str | os.PathLike[str]) -> tuple[list[Job], dict[str, Any], int]:
@@ -227,7 +186,7 @@ def _pending(folder: Folder, jobs: list[Job], platform: str, *, repair: bool) ->
             elif repair:
                 file = folder.file(job.key, runs)
                 file.unlink()
-                _warn(f"{file} was damaged. Redoing {Task(job, runs).label}.")
+                warn(f"{file} was damaged. Redoing {Task(job, runs).label}.", 3)
         pending.append(list(tasks.missing(job, sound, platform)))
     return [task for group in reversed(pending) for task in group]
 

@@ -1,0 +1,47 @@
+"""Matches a sweep's jobs with the tasks that a folder of any format version holds."""
+
+from collections import defaultdict
+from typing import Any
+
+from safelqr_jax.errors import warn
+from safelqr_jax.sweeps.folder import Folder
+from safelqr_jax.sweeps.tasks import Job
+
+
+def resumed(
+    folder: Folder, jobs: list[Job], manifest: dict[str, Any]
+) -> tuple[list[Job], dict[str, Any]]:
+    """The jobs under the keys that the folder knows them by, with a warning if that is a guess."""
+    old, code = folder.manifest(), manifest["code"]
+    if old is None:
+        return jobs, manifest
+    renamed = old.get("renamed", {})
+    unsure = [part for part in code if code[part] is None and part in old.get("code", {})]
+    if old["format_version"] == 1:
+        held, owners = folder.finished(), defaultdict(set)
+        for job in jobs:
+            owners[job.first_key].add(job.key)
+        # Where two learners shared a task, or one is new, there is no telling whose it is.
+        renamed = {
+            job.key: job.first_key
+            for job in jobs
+            if job.key != job.first_key
+            and job.first_key in held
+            and len(owners[job.first_key]) == 1
+            and _was_alone(old, job.request.learners[0].name)
+        }
+        unsure = list(code) if renamed else []
+    if unsure:
+        warn(
+            f"cannot tell whether the code of the {' or the '.join(unsure)} has changed since "
+            f"{folder.path} was written. Its finished tasks are kept; if the code has changed, "
+            "use another folder.",
+            3,
+        )
+    jobs = [job._replace(key=renamed.get(job.key, job.key)) for job in jobs]
+    return jobs, manifest | {"jobs": [job.key for job in jobs], "renamed": renamed}
+
+
+def _was_alone(manifest: dict[str, Any], learner: str) -> bool:
+    described = manifest["learners"]
+    return list(described.values()).count(described.get(learner)) == 1
