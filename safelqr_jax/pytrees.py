@@ -1,16 +1,25 @@
-"""Frozen dataclasses that JAX can trace."""
+"""Frozen dataclasses that JAX can trace, the shapes of arrays, and helpers for both."""
 
 import dataclasses
+import functools
 from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, PyTree, Real, UInt64
 
-Number: TypeAlias = Any
-"""A Python float, a NumPy array or a JAX array, possibly traced."""
+Values: TypeAlias = Any
+"""A Python number, a NumPy array or a JAX array, possibly traced."""
+Number: TypeAlias = Real[Values, "..."]
+Scalar: TypeAlias = Float[Values, ""]
+PerRun: TypeAlias = Float[Values, " *runs"]
+"""One number for one run, or one for each of many. Runs always come last."""
+Flag: TypeAlias = Bool[Values, " *runs"]
+Counter: TypeAlias = UInt64[Values, " *runs"]
+Vertices: TypeAlias = Float[Values, " vertices *runs"]
 Pair: TypeAlias = tuple[Number, Number]
-Tree: TypeAlias = Any
+Tree: TypeAlias = PyTree[Number]
 
 
 @dataclass_transform(frozen_default=True)
@@ -76,6 +85,38 @@ def spread(tree: Tree, count: int) -> Tree:
 def cast(tree: Tree, dtype: Any) -> Tree:
     """Every leaf as a JAX array of `dtype`."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+
+def pick(condition: Flag, yes: Tree, no: Tree) -> Tree:
+    """`where` on every leaf."""
+    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), yes, no)
+
+
+def varying(tree: Tree, sources: Tree) -> Tree:
+    """`tree`, typed as differing between devices wherever any of `sources` does.
+
+    Under `shard_map` a loop's first state must have the type of its later ones. XLA drops this.
+    """
+    anchor = functools.reduce(
+        jnp.logical_or, (jnp.any(leaf != 0) for leaf in jax.tree.leaves(sources))
+    )
+    return pick(anchor, tree, tree)
+
+
+@jax.custom_batching.custom_vmap
+def in_any_run(flag: Flag) -> Flag:
+    """`flag`, or under `vmap` whether it is set anywhere. A `cond` on that runs one branch."""
+    return flag
+
+
+@in_any_run.def_vmap
+def _in_any_run(size: int, batched: Any, flags: Flag) -> tuple[Flag, bool]:
+    return in_any_run(jnp.any(flags)), False
+
+
+def root(x: Number) -> Number:
+    """√x, and 0 for x ≤ 0, with a finite derivative there."""
+    return jnp.where(x <= 0, 0.0, jnp.sqrt(jnp.where(x <= 0, 1.0, x)))
 
 
 def at_most(x: Number, ceiling: Number) -> Number:

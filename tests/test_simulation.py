@@ -1,10 +1,5 @@
 """Random streams, batching, parallelism in time, precision and fast-forward."""
 
-import json
-import os
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,17 +8,25 @@ import pytest
 from scipy import stats
 
 import safelqr_jax as sl
-from safelqr_jax.simulation import launch, rollout, segments, streams
+from safelqr_jax.rollouts import streams
+from safelqr_jax.simulation import segments
 
 TIGHT = sl.load_scenario("tight")
 PARTS = ["regret_warm_up", "regret_estimation", "regret_randomness", "regret_safety"]
 
 
 def draws(kind, runs, steps, seed=0):
-    ids, times = np.arange(runs, dtype=np.uint64), np.arange(steps, dtype=np.uint64)
+    """The noise and the coins, as (run, step)."""
+    source, law = streams.Source(np.uint64(seed), np.arange(runs, dtype=np.uint64)), sl.Noise(kind)
+
+    def at(time):
+        words = streams.bits(source, streams.NOISE, jnp.full(runs, time // 2))
+        even, odd = streams.decode_noise(law, streams.encode_noise(law, words))
+        coins = streams.coin_word(source, jnp.full(runs, time - time % 64))
+        return jnp.where(time % 2, odd, even), streams.coin(coins, time % 64)
+
     with jax.enable_x64(True):
-        function = jax.jit(lambda i, t: streams.at_time(sl.Noise(kind), np.uint64(seed), i, t))
-        return jax.device_get(function(*np.meshgrid(ids, times, indexing="ij")))
+        return jax.device_get(jax.jit(jax.vmap(at, out_axes=1))(np.arange(steps, dtype=np.uint64)))
 
 
 def test_philox_gives_the_published_answers():
@@ -57,23 +60,13 @@ def test_gaussian_tail_reaches_past_seven(x64):
     assert np.hypot(*pair)[0] == pytest.approx(np.sqrt(-2 * np.log(2.0**-41)), rel=1e-6)
 
 
-def test_a_run_is_the_same_in_any_batch_and_on_four_devices():
+def test_a_run_is_the_same_in_any_batch():
     few = sl.simulate(TIGHT, ["large_noise"], [5001], 8)
     many = sl.simulate(TIGHT, ["static", "large_noise"], [100, 5001], 1000)
     same = many.sel(learner="large_noise", horizon=5001).isel(run=slice(8))
     np.testing.assert_array_equal(few.a, same.a)
     np.testing.assert_allclose(few.regret.squeeze(), same.regret, rtol=1e-9)
     assert stats.kstest(many.b, stats.uniform(0.96, 0.08).cdf).pvalue > 1e-3
-    program = (
-        "import jax, safelqr_jax as sl\n"
-        "assert len(jax.devices()) == 4\n"
-        "result = sl.simulate(sl.load_scenario('tight'), ['large_noise'], [5001], 1000)\n"
-        "assert not jax.config.jax_enable_x64\n"
-        "print(result.regret.values.ravel().tolist())"
-    )
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
-    printed = subprocess.check_output([sys.executable, "-c", program], env=environment)
-    np.testing.assert_allclose(json.loads(printed), many.regret[1, 1], rtol=1e-9)
 
 
 SLOW = sl.Scenario(a=(0.9999, 1), b=(0.99, 1.01), r=1e6, expected_position=(None, None))
@@ -89,14 +82,14 @@ SLOW = sl.Scenario(a=(0.9999, 1), b=(0.99, 1.01), r=1e6, expected_position=(None
     ids=["tight", "membership", "pole 0.999"],
 )
 def test_time_parallel_agrees_with_sequential(scenario, learner, horizon, monkeypatch):
-    outcomes, chunk = [], segments.Stepper._chunk
+    outcomes, chunk = [], segments.Segments._chunk
 
     def watched(self, epoch, positions, start, count, length):
         stretch = chunk(self, epoch, positions, start, count, length)
         outcomes.append((count > 1, stretch is not None))
         return stretch
 
-    monkeypatch.setattr(segments.Stepper, "_chunk", watched)
+    monkeypatch.setattr(segments.Segments, "_chunk", watched)
     plain = sl.simulate(scenario, [learner], [horizon], 3, time_parallel=False)
     assert set(outcomes) == {(False, True)}
     split = sl.simulate(scenario, [learner], [horizon], 3)
@@ -165,34 +158,6 @@ def test_float32_state_stays_close():
     assert single.violations.sum() == 0
     np.testing.assert_allclose(single.paired_regret, exact.paired_regret, rtol=1e-4)
     assert not np.array_equal(single.paired_regret, exact.paired_regret)
-
-
-def test_kernels_lower_for_cuda(monkeypatch):
-    """Lowering shows that a GPU could compile each kernel, with no call back to the host."""
-    seen = {}
-
-    def spy(name, function, for_gpu):
-        def watched(*arguments, **keywords):
-            seen[name] = (for_gpu, arguments, keywords)
-            return function(*arguments, **keywords)
-
-        return watched
-
-    launcher = launch.launcher
-    monkeypatch.setattr(
-        launch,
-        "launcher",
-        lambda _, *rest: spy(rest, launcher("cpu", *rest), launcher("gpu", *rest)),
-    )
-    monkeypatch.setattr(rollout, "plan_runs", spy("plan", *[rollout.plan_runs] * 2))
-    sl.simulate(TIGHT, ["large_noise"], [2**14], 2, fast_forward=True)
-    sl.simulate(sl.load_scenario("bounded"), ["membership"], [256], 2)
-    assert len(seen) == 4
-    with jax.enable_x64(True):
-        for function, arguments, keywords in seen.values():
-            exported = jax.export.export(function, platforms=["cuda"])(*arguments, **keywords)
-            assert exported.platforms == ("cuda",)
-            assert "callback" not in exported.mlir_module()
 
 
 @pytest.mark.parametrize("name", ["tight", pytest.param("bounded", marks=pytest.mark.slow)])

@@ -1,9 +1,7 @@
 """The tolerances of quadrature, refinement until they are met, and warnings when they are not."""
 
-import functools
 import math
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -11,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from safelqr_jax.compiling import host_jit, usable_cores
 from safelqr_jax.errors import warn
 from safelqr_jax.problem.scaled import NARROW, Problem
-from safelqr_jax.pytrees import Number, Tree, is_abstract, take
+from safelqr_jax.pytrees import Number, Pair, Tree, is_abstract, take
+from safelqr_jax.tiles import Tiling, over_lanes
 
 TOLERANCE = 1e-5
 """The relative error allowed in a cost. Bounded noise smooths too little to reach much less."""
@@ -25,7 +23,6 @@ NEGLIGIBLE_ESCAPE = 1e-9
 LONG_RUN = 2**20
 """The steps over which the chance of an escape is counted when there is no horizon."""
 FINEST = 512
-_TILE = 16
 
 
 class Accuracy(NamedTuple):
@@ -94,18 +91,11 @@ def refined_lanes(
 
 def each_lane(compute: Callable[..., Any], problem: Problem, shared: Tree, lanes: Tree) -> Any:
     """On the CPU's cores, in float64. One lane already fills a core's vector units and cache."""
-    count = jax.tree.leaves(lanes)[0].shape[-1]
-    share = min(_TILE, -(-count // usable_cores()))
+    return over_lanes(_lane, (problem, shared), lanes, Tiling(None, 16), compute)
 
-    def tile(first: int) -> Tree:
-        used = min(share, count - first)
-        part = take(lanes, first + np.minimum(np.arange(_TILE), used - 1))
-        with jax.enable_x64(True), jax.default_device(_cpu()):
-            return take(jax.device_get(_tiled(compute)(problem, shared, part, used)), slice(used))
 
-    with ThreadPoolExecutor(usable_cores()) as threads:
-        tiles = list(threads.map(tile, range(0, count, share)))
-    return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *tiles)
+def _lane(compute: Callable[..., Any], shared: Pair, lane: Tree) -> Any:
+    return compute(*shared, lane)
 
 
 def tolerance(dtype: Any) -> float:
@@ -164,27 +154,3 @@ def when(condition: Number, value: Tree, report: Callable[..., None], *numbers: 
 
 def finer(problem: Problem) -> Problem:
     return problem.replace(nodes=max(64, min(2 * problem.nodes, FINEST)))
-
-
-@functools.cache
-def _cpu() -> Any:
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
-        return jax.local_devices()[0]
-
-
-@functools.cache
-def _tiled(compute: Callable[..., Any]) -> Callable[..., Tree]:
-    one = jax.jit(compute)
-
-    def tile(problem: Problem, shared: Tree, lanes: Tree, used: Number) -> Tree:
-        def fill(index: Number, results: Tree) -> Tree:
-            found = one(problem, shared, take(lanes, index))
-            return jax.tree.map(lambda all_, new: all_.at[..., index].set(new), results, found)
-
-        shapes = one.eval_shape(problem, shared, take(lanes, 0))
-        empty = jax.tree.map(lambda leaf: jnp.zeros((*leaf.shape, _TILE), leaf.dtype), shapes)
-        return lax.fori_loop(0, used, fill, empty)
-
-    return host_jit(tile)

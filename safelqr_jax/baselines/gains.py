@@ -16,11 +16,12 @@ from safelqr_jax.baselines.chain import Horizon
 from safelqr_jax.baselines.chart import riccati
 from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.baselines.costs import Evaluation, expected_cost
-from safelqr_jax.baselines.kopt import Optimum, exact_optimum, search_table
+from safelqr_jax.baselines.kopt import Optimum, exact_optimum, table_optimum
 from safelqr_jax.compiling import host_jit
 from safelqr_jax.errors import InputError
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Number, Pair, Struct, Tree, cast, spread, take
+from safelqr_jax.pytrees import Number, Pair, Struct, Tree, spread, take
+from safelqr_jax.tiles import Tiling, over_lanes
 
 MARGINS = (0.0, 0.2, 0.5)
 """Safety margins at which the change of K_opt is tabulated, as shares of the nearer limit."""
@@ -28,8 +29,6 @@ MARGINS = (0.0, 0.2, 0.5)
 EXCESS = 1e-5
 """How much more than the optimum an interpolated K may cost, relatively."""
 
-_TABLE_STEPS = 7
-_TILE = 256
 _SIDES = (5, 9, 17)
 _SEARCH_ERROR = 1e-3
 """Enough to place K: an error that is smooth in K moves the optimum's cost by its square."""
@@ -63,7 +62,7 @@ class PoleGains(Gains):
     table: Number
 
     def optimum(self, problem: Problem, theta: Pair) -> tuple[Tree, Number]:
-        return search_table(problem, theta, self.table, None, _TABLE_STEPS)[:2]
+        return table_optimum(problem, theta, self.table)
 
 
 class BoxGains(Gains):
@@ -100,11 +99,18 @@ class Tested(NamedTuple):
     gains: Gains
     excess: float
     """How much more than the optimum its K cost, relatively."""
-    cost_error: float
-    """Of its costs, relatively; infinite if some plant may escape."""
+    gap: float
+    """Between its costs and quadrature's, relatively; infinite if some plant may escape."""
+    error: float
+    """Quadrature's own, at those points."""
     variance: float
     """The largest variance of the total cost per step, over the squared cost per step."""
     escapes: bool
+
+    def serves(self, horizon: int) -> bool:
+        """Whether the error in its costs, times T, is far below the spread of a run's total."""
+        goal = float(np.clip(1e-3 / math.sqrt(horizon), 1e-8, accuracy.TOLERANCE))
+        return self.excess < EXCESS and self.gap <= goal and self.error <= accuracy.TOLERANCE
 
 
 @functools.lru_cache(maxsize=256)
@@ -183,11 +189,8 @@ def pole_gains(at_poles: np.ndarray) -> PoleGains:
 
 
 def look_up(gains: Gains, problem: Problem, plants: Pair) -> tuple[Tree, np.ndarray]:
-    """K_opt and its cost for plants along the last axis, in tiles of one size."""
-    count = len(plants[0])
-    tiles = np.resize(np.transpose(plants), (-(-count // _TILE), _TILE, 2))
-    found = [_look_up(gains, problem.without_quadrature(), tile) for tile in tiles]
-    return jax.tree.map(lambda *parts: np.concatenate(parts, -1)[..., :count], *found)
+    """K_opt and its cost for plants along the last axis."""
+    return over_lanes(_look_up, (gains, problem.without_quadrature()), plants, Tiling(256, 2048))
 
 
 def evaluated(
@@ -232,11 +235,8 @@ def forget_tables() -> None:
 _fit_table = host_jit(moments.fit_table)
 
 
-@host_jit
-def _look_up(gains: Gains, problem: Problem, plants: jax.Array) -> tuple[Tree, Number]:
-    return jax.vmap(functools.partial(gains.optimum, cast(problem, float)), out_axes=-1)(
-        tuple(plants.T)
-    )
+def _look_up(shared: tuple[Gains, Problem], plants: Pair) -> tuple[Tree, Number]:
+    return jax.vmap(functools.partial(shared[0].optimum, shared[1]), out_axes=-1)(plants)
 
 
 def _search(problem: Problem, horizon: Horizon, theta: Pair) -> Optimum:
@@ -272,13 +272,13 @@ def _test(problem: Problem, horizon: int | None, gains: Gains) -> Tested:
             least = evaluated(problem, horizon, spots, searched(problem, horizon, spots)).cost
         held = (direct.accuracy.escape == 0) & ~(np.isinf(least) & np.isinf(direct.cost))
         excess = np.where(held, direct.cost / least - 1, 0)
-        errors = np.where(held, abs(cost / direct.cost - 1) + direct.accuracy.error, np.inf)
+        gaps = np.where(held, abs(cost / direct.cost - 1), np.inf)
         variance = np.where(held, direct.variance / direct.cost**2, 0)
-    worst = (
-        np.max(np.nan_to_num(each, nan=np.inf, posinf=np.inf))
-        for each in (excess, errors, variance)
+    loss, gap, error, widest = (
+        float(np.max(np.nan_to_num(each, nan=np.inf, posinf=np.inf)))
+        for each in (excess, gaps, direct.accuracy.error, variance)
     )
-    return Tested(gains, *map(float, worst), escapes=not held.all())
+    return Tested(gains, loss, gap, error, widest, not held.all())
 
 
 def _least_nearby(
@@ -310,7 +310,7 @@ def _box_gains(problem: Problem, horizon: int | None, side: int) -> BoxGains:
     plants = tuple(_points(problem, places))
     gain = searched(problem, horizon, plants)
     # Costs that stay rough fail the test, and are then found for each θ* directly.
-    cost = evaluated(problem, horizon, plants, gain, _SEARCH_ERROR).cost
+    cost = evaluated(problem, horizon, plants, gain).cost
     # A plant that no K holds has no K_opt, and must not pull on its neighbours'.
     distances = np.sum((places[:, None] - places[:, :, None]) ** 2, axis=0)
     gain = take(gain, np.argmin(distances + 100 * ~np.isfinite(cost), axis=1))

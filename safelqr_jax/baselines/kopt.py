@@ -32,6 +32,7 @@ from safelqr_jax.pytrees import Pair, Tree, constant
 STEPS = 32
 GRID_POINTS = 17
 _USABLE_ERROR = 1e-2
+_TABLE_STEPS = 7
 Optimizer: TypeAlias = optax.GradientTransformation | None
 
 
@@ -220,6 +221,42 @@ def search_table(
     index = jnp.minimum(jnp.arange(len(allowed)), jnp.sum(allowed) - 1)
     grid = gain(at_nodes[0][index])
     return KOpt(best, found.cost, grid, grid_costs[index], path, found.path_costs)
+
+
+@jax.custom_jvp
+def table_optimum(problem: Problem, theta: Pair, table: jax.Array) -> Pair:
+    """K_opt and its cost from a table, for a plan. They differentiate in θ."""
+    return search_table(problem, theta, table, None, _TABLE_STEPS)[:2]
+
+
+@table_optimum.defjvp
+def _table_optimum_jvp(primals: Any, tangents: Any) -> Pair:
+    """The pole follows from the implicit function theorem, unless it rests on an end."""
+    problem, theta, table = primals
+    found, family = table_optimum(*primals), family_of(problem)
+    a, b = problem.mirror(theta)
+    largest = family.largest_pole(problem)  # type: ignore[attr-defined]
+    size = jnp.clip(abs(a - b * found[0]), 0, largest)
+    cells = moments.pole_position(size) * moments.CELLS
+    node = jnp.round(cells).astype(int)
+    nearby = moments.interpolant(table[(a < 0).astype(int), node])
+
+    def at(place: jax.Array, theta: Pair) -> Pair:
+        quantities, (a, b) = nearby(place), problem.mirror(theta)
+        gain = (a - jnp.sign(a) * quantities[0]) / b
+        return gain, moments.table_cost(problem, theta, quantities)
+
+    def slope(place: jax.Array, theta: Pair) -> jax.Array:
+        return jax.jacfwd(at)(place, theta)[1]
+
+    place = cells - node
+    curvature, pushes = jax.jacfwd(slope, (0, 1))(place, theta)
+    free = (size > 1e-12) & (size < largest - 1e-12) & (curvature > 0)
+    moved = sum(
+        change * jnp.where(free, -push / curvature, 0.0)
+        for push, change in zip(pushes, tangents[1], strict=True)
+    )
+    return found, jax.jvp(at, (place, theta), (moved, tangents[1]))[1]
 
 
 def _search_class(

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax import lax
 
-from safelqr_jax.pytrees import Pair, Tree
+from safelqr_jax.pytrees import Pair, Tree, varying
 
 Objective = Callable[[jax.Array], tuple[jax.Array, Tree]]
 """A point's cost, and a note to keep with it."""
@@ -131,5 +131,5 @@ def descend(
     unknown = jnp.full_like(start_cost, jnp.inf)
     best = start, jnp.where(jnp.isnan(start_cost), unknown, start_cost), start_note
     carry = (start, unknown, start_note, jnp.zeros_like(start), transformation.init(start), best)
-    (*last, _, _, best), path = lax.scan(step, carry, length=steps)
+    (*last, _, _, best), path = lax.scan(step, varying(carry, start), length=steps)
     return Descent(*keep_best(best, *last), *path)

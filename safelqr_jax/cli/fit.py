@@ -52,8 +52,8 @@ def fit(
         encoding: The file's encoding, if it is neither Unicode nor Western European.
         json: Print JSON.
     """
+    from safelqr_jax.logs.fitting import fit_log
     from safelqr_jax.problem.files import to_toml
-    from safelqr_jax.problem.fitting import fit_log
     from safelqr_jax.problem.text import write_text
     from safelqr_jax.reports.diagnostics import fit_figure
 

@@ -52,40 +52,35 @@ def run(
         precision: float64, or float32 for the state with float64 totals.
         device: cpu, gpu, or one such as gpu:1. By default all that JAX sees.
     """
-    from safelqr_jax.reports import background
-
     folder = _results_folder(scenario, out, overwrite)
-    with background.writer() as write_report:
-        from safelqr_jax.simulation.request import DEFAULT_HORIZONS, DEFAULT_LEARNERS
-        from safelqr_jax.simulation.simulate import simulate
-        from safelqr_jax.simulation.storage import RESULTS, save_results
+    from safelqr_jax.simulation.request import DEFAULT_HORIZONS, DEFAULT_LEARNERS
+    from safelqr_jax.simulation.simulate import simulate
+    from safelqr_jax.simulation.storage import RESULTS, save_results
 
-        chosen = common.scenario_from(scenario, baseline)
-        with terminal.progress_bar("simulating") as progress:
-            result = simulate(
-                chosen,
-                learner or DEFAULT_LEARNERS,
-                horizon or DEFAULT_HORIZONS,
-                runs,  # type: ignore[arg-type]
-                seed,  # type: ignore[arg-type]
-                options=common.parse_options(option or []),
-                fast_forward=fast_forward,
-                decompose=decompose,
-                against_best=against_best,
-                history=not no_history,
-                trajectories=trajectories or int(not fast_forward),  # type: ignore[arg-type]
-                trajectory_steps=None if trajectories else _PLOTTED_STEPS,
-                precision=precision,
-                device=device,
-                progress=progress,
-            )
-        if (folder / RESULTS).exists() and not overwrite:
-            folder = common.unused(folder)  # another run finished there in the meantime
-        folder.mkdir(parents=True, exist_ok=True)
-        save_results(result, folder / RESULTS)
-        # If the other process failed, writing the report here brings out the reason.
-        written = write_report(folder / RESULTS)
-    terminal.present(result, folder, as_json=json, written=written)
+    chosen = common.scenario_from(scenario, baseline)
+    with terminal.progress_bar("simulating") as progress:
+        result = simulate(
+            chosen,
+            learner or DEFAULT_LEARNERS,
+            horizon or DEFAULT_HORIZONS,
+            runs,  # type: ignore[arg-type]
+            seed,  # type: ignore[arg-type]
+            options=common.parse_options(option or []),
+            fast_forward=fast_forward,
+            decompose=decompose,
+            against_best=against_best,
+            history=not no_history,
+            trajectories=trajectories or int(not fast_forward),  # type: ignore[arg-type]
+            trajectory_steps=None if trajectories else _PLOTTED_STEPS,
+            precision=precision,
+            device=device,
+            progress=progress,
+        )
+    if (folder / RESULTS).exists() and not overwrite:
+        folder = common.unused(folder)  # another run finished there in the meantime
+    folder.mkdir(parents=True, exist_ok=True)
+    save_results(result, folder / RESULTS)
+    terminal.present(result, folder, as_json=json)
 
 
 def _results_folder(scenario: str, out: Path | None, overwrite: bool) -> Path:

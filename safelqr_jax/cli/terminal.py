@@ -86,17 +86,15 @@ def print_json(content: Any) -> None:
     print(json.dumps(clean(content), indent=2, allow_nan=False))
 
 
-def present(result: "xr.Dataset", folder: Any, *, as_json: bool, written: bool = False) -> None:
-    """Prints the report's tables, and writes it into `folder` unless it is `written`."""
+def present(result: "xr.Dataset", folder: Any, *, as_json: bool) -> None:
+    """Prints the report's tables, and writes it into `folder`."""
     from safelqr_jax.reports import summary, tables
+    from safelqr_jax.reports.page import write_page
     from safelqr_jax.simulation.doubts import doubts
 
     rows, fields = summary.summarize(result), summary.swept_fields(result)
     report = folder / tables.REPORT
-    if not written:
-        from safelqr_jax.reports.page import write_page
-
-        write_page(result, rows, folder)
+    write_page(result, rows, folder)
     notices = list(tables.notices(result, rows))
     if as_json:
         header = {"format_version": 1, "scenario": result.attrs["scenario_name"]}

@@ -1,1 +1,1 @@
-"""Estimation, confidence sets, the safety filter and one module per learner."""
+"""The interface of a learner, and one module for each of ours."""

@@ -10,11 +10,11 @@ import numpy as np
 
 from safelqr_jax.baselines import sensitivity
 from safelqr_jax.baselines.classes import family_of
-from safelqr_jax.learners.region import Region
 from safelqr_jax.learners.warm_up import Initial, initial_slack
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.scaled import Problem, scaled
 from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.safety.region import Region
 
 
 @dataclasses.dataclass(frozen=True)

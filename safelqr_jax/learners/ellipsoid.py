@@ -10,12 +10,13 @@ from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners.interface import Epoch, Learner
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.learners.polygon import HalfPlanes, Polygon, enclose, half_widths
-from safelqr_jax.learners.region import Region
-from safelqr_jax.learners.sums import Sums
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Number, Pair, Tree, clamp
+from safelqr_jax.pytrees import Number, Pair, Tree, clamp, is_traced, pick, root
+from safelqr_jax.safety.filter import finite_limits
+from safelqr_jax.safety.polygon import HalfPlanes, Polygon, enclose, half_widths
+from safelqr_jax.safety.region import Region
+from safelqr_jax.safety.sums import Sums
 
 
 def box_prior(problem: Problem) -> Sums:
@@ -35,6 +36,7 @@ class Ellipsoid(Learner):
 
     name = "ellipsoid"
     uses_margins: ClassVar[bool] = True
+    _static: ClassVar[tuple[str, ...]] = ("growth",)
 
     delta: Number | None = None
     growth: Number = 1.125
@@ -43,7 +45,11 @@ class Ellipsoid(Learner):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.delta is not None:
-            vars(self)["delta"] = checks.probability("learner.delta", self.delta)
+            checks.option(self, "delta", checks.probability)
+        if is_traced(self.growth):
+            raise InputError(
+                "learner.growth: sets the epochs, so it cannot be traced. Give a float."
+            )
         vars(self)["growth"] = checks.number("learner.growth", self.growth)
         if not 1.01 <= self.growth <= 16:
             raise InputError(f"learner.growth: must be between 1.01 and 16, got {self.growth:g}.")
@@ -62,8 +68,7 @@ class Ellipsoid(Learner):
         problem = epoch.problem
         gram = box_prior(problem) + epoch.sums
         polygon, empty = enclose(problem, self.constraints(epoch), gram, self.radius(epoch, gram))
-        whole = Polygon.whole_box(problem)
-        polygon = jax.tree.map(lambda x, y: jnp.where(empty, x, y), whole, polygon)
+        polygon = pick(empty, Polygon.whole_box(problem), polygon)
         # Slide the estimate into the set along the direction that the data say least about.
         b = clamp(gram.estimate[1], polygon.b)
         theta = clamp(gram.drift - gram.slope * b, polygon.a_range(b)), b
@@ -90,12 +95,12 @@ class Ellipsoid(Learner):
 
 def _margin(problem: Problem, theta: Pair, region: Region) -> Number:
     """How far inside the nearer limit the filter keeps a typical clipped step, as a share of it."""
-    low, high = problem.limits
+    low, high = limits = finite_limits(problem)
     limit = jnp.where(high <= -low, high, low)
     x = (limit + 1.3 * jnp.sign(limit)) * jnp.where(theta[0] < 0, -1.0, 1.0)
-    lower, upper = region.safe_interval(problem.limits, x)
+    lower, upper = region.safe_interval(limits, x)
     reached = theta[0] * x + theta[1] * jnp.where(limit > 0, upper, lower)
-    return jnp.where(jnp.isfinite(limit), 1 - reached / limit, 0.0)
+    return jnp.where(jnp.isfinite(jnp.array(problem.limits)).any(), 1 - reached / limit, 0.0)
 
 
 def _probe(epoch: Epoch, plants: Pair, gains: Tree, polygon: Polygon) -> Number:
@@ -110,5 +115,5 @@ def _probe(epoch: Epoch, plants: Pair, gains: Tree, polygon: Polygon) -> Number:
     controls = jax.vmap(lambda plant, gain: family.nominal(problem, plant, gain, x))(plants, gains)
     sensitivity = abs(controls[1] - controls[0]) / (plants[1][1] - plants[1][0])
     target = sensitivity * jnp.sqrt(epoch.start + epoch.length)
-    held = sums.vv + 12 / (polygon.b[1] - polygon.b[0]) ** 2
-    return jnp.sqrt(jnp.maximum(target - held, 0) / epoch.length)
+    held = sums.vv + 12 / jnp.maximum(polygon.b[1] - polygon.b[0], 1e-30) ** 2
+    return root((target - held) / epoch.length)

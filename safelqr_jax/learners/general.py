@@ -10,12 +10,12 @@ from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.errors import InputError, SafeLQRWarning, unknown
 from safelqr_jax.learners.interface import Epoch, Learner
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.learners.region import Region
-from safelqr_jax.learners.sums import Sums
 from safelqr_jax.learners.warm_up import Initial, WarmUp, initial_slack
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, Tree, clamp
+from safelqr_jax.safety.region import Region
+from safelqr_jax.safety.sums import Sums
 
 PLANNERS = ("monte_carlo", "exact")
 
@@ -65,8 +65,8 @@ class General(Learner):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.delta is not None:
-            vars(self)["delta"] = checks.probability("learner.delta", self.delta)
-        vars(self)["ridge"] = checks.positive("learner.ridge", self.ridge)
+            checks.option(self, "delta", checks.probability)
+        checks.option(self, "ridge", checks.positive)
         if self.planner not in PLANNERS:
             raise unknown("learner.planner", self.planner, PLANNERS)
         if self.initial is not None and not callable(self.initial):

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from safelqr_jax.baselines.gains import MARGINS, Gains, within_range
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.learners.sums import Sums
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, Struct, Tree, cast
+from safelqr_jax.safety.sums import Sums
 
 DELTA_WITHOUT_HORIZON = 1e-9
 

@@ -9,10 +9,10 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.learners.ellipsoid import Ellipsoid
 from safelqr_jax.learners.interface import Epoch
 from safelqr_jax.learners.policy import Policy, Watcher
-from safelqr_jax.learners.polygon import HalfPlanes
-from safelqr_jax.learners.sums import Sums
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Tree
+from safelqr_jax.safety.polygon import HalfPlanes
+from safelqr_jax.safety.sums import Sums
 
 _LEVELS = (0.03, 0.35, 0.65, 0.97)
 _NO_CUT = 1e30
@@ -34,17 +34,19 @@ class Strips(Watcher):
         return jnp.full_like(self.levels, _NO_CUT), jnp.zeros_like(self.levels)
 
     def read(self, x: Number, u: Number, following: Number) -> Tree:
-        inverse = 1 / jnp.where(abs(x) > _SMALLEST_POSITION, x, jnp.nan)
+        telling = abs(x) > _SMALLEST_POSITION
+        inverse = 1 / jnp.where(telling, x, 1.0)
         # The strip is widened by the rounding error of the step itself.
         rounding = max(1e-9, 64 * float(jnp.finfo(x.dtype).eps))
         width = (self.bound + rounding * (self.bound + abs(x) + abs(following))) * abs(inverse)
+        width = jnp.where(telling, width, jnp.inf)
         centre, slope = (following * inverse)[None], (-u * inverse)[None]
-        # A step too near the origin reads as NaN, which is never the deeper cut.
         return self.sides * (centre + self.levels * slope) + width[None], slope
 
     @staticmethod
-    def merge(first: Tree, second: Tree, xp: Tree = jnp) -> Tree:
+    def merge(first: Tree, second: Tree) -> Tree:
         deeper = second[0] < first[0]
+        xp = deeper.__array_namespace__()
         return xp.where(deeper, second[0], first[0]), xp.where(deeper, second[1], first[1])
 
     def half_planes(self, readings: Tree) -> HalfPlanes:

@@ -8,13 +8,12 @@ import jax
 
 from safelqr_jax.baselines import gains as tables
 from safelqr_jax.baselines.sampled_gains import SampledGains, can_sample
-from safelqr_jax.compiling import host_jit
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners.interface import Epoch, Learner
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.learners.sums import Sums
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Tree, cast
+from safelqr_jax.safety.sums import Sums
 
 MAX_EPOCHS = 10_000
 
@@ -25,6 +24,10 @@ class Knowledge(NamedTuple):
     sums: Sums
     memory: Tree
     readings: Tree
+
+    def after(self, policy: Policy, sums: Sums, readings: Tree) -> "Knowledge":
+        """Once an epoch under `policy` has ended."""
+        return Knowledge(self.sums + sums, policy.memory, readings)
 
 
 class Planner:
@@ -38,10 +41,6 @@ class Planner:
         self._sampled = None
         if learner.gain_source() == "monte_carlo" and can_sample(problem) and not exact:
             self._sampled = SampledGains(problem, horizon or 1, seed)
-
-    def initial(self) -> Knowledge:
-        memory = jax.device_get(cast(self.learner.initial_memory(self.problem), float))
-        return Knowledge(Sums(), memory, None)
 
     def epoch(self, start: int) -> Epoch:
         """The epoch that begins at `start`, still without any run's knowledge."""
@@ -65,8 +64,18 @@ class Planner:
         return start == 0 and self.learner.has_warm_up()
 
 
+def initial_knowledge(learner: Learner, problem: Problem) -> Knowledge:
+    return cast(Knowledge(Sums(), learner.initial_memory(problem), None), float)
+
+
 def epoch_end(learner: Learner, start: int, horizon: int | None) -> int:
-    end = int(learner.epoch_end(start, horizon))
+    try:
+        end = int(learner.epoch_end(start, horizon))
+    except jax.errors.ConcretizationTypeError:
+        raise InputError(
+            f"{learner.name}.epoch_end: reads an option that JAX traces. The epochs must be known "
+            "in advance: trace only the other options, with learner.replace(option=value)."
+        ) from None
     if end <= start:
         raise InputError(f"{learner.name}.epoch_end: returned {end}. It must be past {start}.")
     return end
@@ -84,15 +93,15 @@ def schedule(learner: Learner, horizon: int) -> Iterator[tuple[int, int]]:
     raise InputError(f"{learner.name}: needs over {MAX_EPOCHS:,} epochs. Let them grow faster.")
 
 
-@functools.partial(host_jit, static="warm_up")
-def plan_runs(learner: Learner, epoch: Epoch, knowledge: Knowledge, *, warm_up: bool) -> Policy:
-    """A policy for each run, with runs on the last axis and all defaults filled in."""
+def plan(learner: Learner, epoch: Epoch, known: Knowledge, *, warm_up: bool) -> Policy:
+    """The policy of one run for one epoch, with all its defaults filled in."""
+    informed = cast(epoch.replace(**known._asdict()), float)
+    policy = learner.warm_up(informed) if warm_up else learner.plan(informed)
+    if not isinstance(policy, Policy):
+        raise InputError(f"{learner.name}.plan: must return a Policy.")
+    return policy.completed(informed.problem)
 
-    def one(known: Knowledge) -> Policy:
-        informed = cast(epoch.replace(**known._asdict()), float)
-        policy = learner.warm_up(informed) if warm_up else learner.plan(informed)
-        if not isinstance(policy, Policy):
-            raise InputError(f"{learner.name}.plan: must return a Policy.")
-        return policy.completed(informed.problem)
 
-    return jax.vmap(one, in_axes=-1, out_axes=-1)(knowledge)
+def plan_runs(warm_up: bool, shared: tuple[Learner, Epoch], known: Knowledge) -> Policy:
+    """`plan`, with runs on the last axis."""
+    return jax.vmap(functools.partial(plan, *shared, warm_up=warm_up), -1, -1)(known)

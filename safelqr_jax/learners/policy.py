@@ -1,22 +1,15 @@
 """What runs during an epoch: a nominal controller, a dither and the safety filter."""
 
-from typing import NamedTuple, Self
+from typing import Self
 
 import jax.numpy as jnp
+from jax import lax
 
 from safelqr_jax.baselines.classes import as_gain, family_of
-from safelqr_jax.learners.region import Region
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Number, Pair, Struct, Tree, cast, clamp
-
-
-class Decision(NamedTuple):
-    """A control, and how the filter came to it."""
-
-    u: Number
-    wanted: Number
-    """The control before the filter."""
-    infeasible: Number
+from safelqr_jax.pytrees import Number, Pair, Scalar, Struct, Tree, cast, pick
+from safelqr_jax.safety.filter import Decision, nearest_safe
+from safelqr_jax.safety.region import Region
 
 
 class Watcher(Struct):
@@ -30,8 +23,8 @@ class Watcher(Struct):
         raise NotImplementedError
 
     @staticmethod
-    def merge(first: Tree, second: Tree, xp: Tree = jnp) -> Tree:
-        """Elementwise, with the array library `xp`."""
+    def merge(first: Tree, second: Tree) -> Tree:
+        """Elementwise, on NumPy and JAX arrays alike."""
         raise NotImplementedError
 
 
@@ -68,7 +61,7 @@ class Policy(Struct):
             estimate=estimate,
             radius=radius,
             gain=as_gain(self.gain, float),
-            _feasible=self.region.feasible_positions(problem.limits),
+            _feasible=lax.stop_gradient(self.region).feasible_positions(problem.limits),
         )
         return cast(filled, float)
 
@@ -81,14 +74,16 @@ class Policy(Struct):
         u = self.nominal(problem, x)
         return problem.saturate(u if self.dither is None else u + coin * self.dither)
 
-    def decide(self, problem: Problem, x: Number, coin: Number) -> Decision:
-        wanted = self.wanted(problem, x, coin)
-        lower, upper = self.region.safe_interval(problem.limits, x)
-        fallback = self.region.least_unsafe(problem.limits, x)
-        safest = jnp.where(lower > upper, fallback, clamp(wanted, (lower, upper)))
-        u = problem.saturate(safest)
-        # The same as an empty interval, but a count of such steps need not compute the interval.
-        infeasible = (x < self._feasible[0]) | (x > self._feasible[1])
-        if problem.control is not None:
-            infeasible |= u != safest
-        return Decision(u, wanted, infeasible)
+    def decide(self, problem: Problem, x: Scalar, coin: Scalar) -> Decision:
+        return nearest_safe(problem, self.region, self._feasible, x, self.wanted(problem, x, coin))
+
+    def shield(self, problem: Problem, x: Scalar, coin: Scalar, wanted: Scalar) -> Decision:
+        """The safe control nearest to someone else's, or if that is not finite, `decide`'s."""
+        given = jnp.isfinite(wanted)
+        admissible = problem.saturate(jnp.where(given, wanted, 0.0))
+        theirs = nearest_safe(problem, self.region, self._feasible, x, admissible)
+        return pick(given, theirs, self.decide(problem, x, coin))
+
+    def lean(self) -> Self:
+        """Without what stepping does not read."""
+        return self.replace(estimate=None, radius=None, contradicted=None, memory=None)

@@ -1,6 +1,5 @@
 """The companion paper's learner: plain LQR when the noise cannot reach the limits."""
 
-import jax
 import jax.numpy as jnp
 
 from safelqr_jax.baselines.chart import riccati
@@ -11,16 +10,17 @@ from safelqr_jax.learners.large_noise import LargeNoise, earliest_truncation
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Number, Tree
+from safelqr_jax.pytrees import Number, Tree, pick
 
 
 class _Switched(Policy):
-    """Plays −F x where `feedback` is a number, since a general class need not hold that line."""
+    """Plays −F x once `locked`, since a general class need not hold that line."""
 
-    feedback: Number = jnp.nan
+    locked: Number = 0.0
+    feedback: Number = 0.0
 
     def nominal(self, problem: Problem, x: Number) -> Number:
-        return jnp.where(jnp.isnan(self.feedback), super().nominal(problem, x), -self.feedback * x)
+        return jnp.where(self.locked > 0, -self.feedback * x, super().nominal(problem, x))
 
 
 class Switching(LargeNoise):
@@ -36,7 +36,7 @@ class Switching(LargeNoise):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        vars(self)["threshold"] = checks.number("learner.threshold", self.threshold)
+        checks.option(self, "threshold", checks.number)
 
     def initial_memory(self, problem: Problem) -> Tree:
         """Whether the test has been made, its outcome, and the box in force."""
@@ -44,7 +44,7 @@ class Switching(LargeNoise):
 
     def plan(self, epoch: Epoch) -> Policy:
         problem, (tested, locked, kept) = epoch.problem, epoch.memory
-        box = _pick(locked > 0, kept, self.confidence_box(epoch))
+        box = pick(locked > 0, kept, self.confidence_box(epoch))
         a, b = box.clipped
         feedback = riccati(problem, (a, b))[0]
         near = jnp.minimum(-problem.limits[0], problem.limits[1])
@@ -52,11 +52,7 @@ class Switching(LargeNoise):
         unreachable = overshoot <= self.threshold * epoch.horizon**-0.25  # type: ignore[operator]
         locked = jnp.where(tested > 0, locked > 0, unreachable | jnp.isinf(near))
         theta, gain = earliest_truncation(epoch, box)
-        policy = box.policy(_pick(locked, (a, b), theta), gain).replace(memory=(1.0, locked, box))
+        policy = box.policy(pick(locked, (a, b), theta), gain).replace(memory=(1.0, locked, box))
         if family_of(problem).linear:
             return policy.replace(gain=jnp.where(locked, feedback * problem.sign, gain))
-        return _Switched(**vars(policy), feedback=jnp.where(locked, feedback, jnp.nan))
-
-
-def _pick(condition: Number, yes: Tree, no: Tree) -> Tree:
-    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), yes, no)
+        return _Switched(**vars(policy), locked=locked, feedback=feedback)

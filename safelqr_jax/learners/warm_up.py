@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from safelqr_jax.learners.policy import Decision, Policy
+from safelqr_jax.learners.policy import Policy
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number
+from safelqr_jax.safety.filter import Decision
 
 Initial = Callable[[Number], Number] | None
 """C_init as a JAX function of the position, in the scenario's units. None is −(a₀/b₀) x."""

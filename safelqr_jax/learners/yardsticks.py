@@ -3,8 +3,8 @@
 from safelqr_jax.learners.ellipsoid import box_prior
 from safelqr_jax.learners.interface import Epoch, Learner
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.learners.region import Region
 from safelqr_jax.pytrees import clamp
+from safelqr_jax.safety.region import Region
 
 
 class Unsafe(Learner):

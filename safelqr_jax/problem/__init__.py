@@ -1,1 +1,1 @@
-"""Scenarios, noise laws, limits, scenario files and plant logs."""
+"""Scenarios, noise laws, limits and scenario files."""

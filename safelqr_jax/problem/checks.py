@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
 
@@ -25,6 +26,12 @@ def untraced(field: str, value: Any) -> None:
             f"{field}: is traced by JAX, but simulate and its options work on the host. For jit, "
             "vmap or grad through a run, use make_rollout."
         )
+
+
+def option(learner: Any, name: str, check: Callable[[str, Any], float]) -> None:
+    """Cleans a learner's number in place, unless it is traced."""
+    if not is_traced(value := getattr(learner, name)):
+        vars(learner)[name] = check(f"learner.{name}", value)
 
 
 def number(field: str, value: Any, *, infinite: bool = False) -> float:

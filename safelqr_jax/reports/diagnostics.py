@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from safelqr_jax.baselines.landscape import Landscape
-from safelqr_jax.problem.fitting import Fit
+from safelqr_jax.logs.fitting import Fit
 from safelqr_jax.reports.style import GREY, finish
 
 _MOST_POINTS = 2000

@@ -1,1 +1,1 @@
-"""Rollouts, random streams, devices, fast-forward and the result dataset."""
+"""The host: requests, devices, progress, the dataset and its storage."""

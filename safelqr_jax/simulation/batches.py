@@ -1,50 +1,129 @@
 """Cuts a request into batches of runs, and says how large its results will be."""
 
+import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 
 import numpy as np
 
 from safelqr_jax.baselines.classes import gain_size
+from safelqr_jax.baselines.gains import tested_gains
+from safelqr_jax.baselines.reference import reference
 from safelqr_jax.learners.planner import Planner, schedule
-from safelqr_jax.problem.scaled import scaled
+from safelqr_jax.problem.scaled import Problem, scaled
+from safelqr_jax.pytrees import Pair, spread
+from safelqr_jax.rollouts.streams import Source, drawn_plant
+from safelqr_jax.simulation import skipping
+from safelqr_jax.simulation.cells import cell_of
 from safelqr_jax.simulation.dataset import Cell, curve_times
-from safelqr_jax.simulation.devices import Pool
-from safelqr_jax.simulation.fast_forward import BaselineRates
-from safelqr_jax.simulation.reference import reference
+from safelqr_jax.simulation.devices import Engine, engines
 from safelqr_jax.simulation.request import Request
-from safelqr_jax.simulation.rollout import Rollout, work
+from safelqr_jax.simulation.stepping import Batch, stepped
+from safelqr_jax.tiles import on_cpu
 
-_TILES_PER_WORKER = 8
+Progress = Callable[[float], None]
+_WORTH_SHARING = 2**24
+"""From this many steps on, learners share one loop. Each combination has to be compiled."""
 
 
 def cells(
-    pool: Pool, request: Request, runs: range, progress: Callable[[float], None]
+    device: str | None, request: Request, runs: range, progress: Progress
 ) -> Iterator[tuple[int, int, int, Cell]]:
     """Yields (learner's index, horizon's index, first run, cell)."""
-    tiles = _TILES_PER_WORKER if pool.platform == "cpu" else 1
-    size = pool.width * pool.workers * tiles
+    available = engines(device, fast_forward=request.fast_forward)
+    size = min(available[0].batch_size, -(-len(runs) // len(available)))
+    parts = [runs[first : first + size] for first in range(0, len(runs), size)]
     for column, horizon in enumerate(request.horizons):
         problem = scaled(request.scenario, horizon)
-        planners = [
-            Planner(learner, problem, horizon, request.seed, exact=request.fast_forward)
-            for learner in request.learners
-        ]
-        for first in runs[::size]:
-            batch = np.arange(first, min(first + size, runs.stop), dtype=np.uint64)
-            baseline = reference(request, problem, horizon, batch)
-            rates = BaselineRates(problem, baseline.truth, baseline.gain)
-            for row, planner in enumerate(planners):
-                rollout = Rollout(pool, request, planner, baseline, rates, progress)
-                yield row, column, first, rollout.run()
+        with on_cpu():
+            tested_gains(problem, horizon)  # or every device's thread would build it
+            planners = [
+                Planner(learner, problem, horizon, request.seed, exact=request.fast_forward)
+                for learner in request.learners
+            ]
+        for first in range(0, len(parts), len(available)):
+            jobs = list(zip(available, parts[first:], strict=False))
+            for (_, part), found in zip(
+                jobs, _at_once(request, planners, jobs, progress), strict=True
+            ):
+                yield from ((row, column, part.start, cell) for row, cell in enumerate(found))
+
+
+def _at_once(
+    request: Request, planners: list[Planner], jobs: list[tuple[Engine, range]], progress: Progress
+) -> list[list[Cell]]:
+    """One host thread drives each device."""
+    if len(jobs) == 1:
+        return [_batch(request, planners, progress, *jobs[0])]
+    lock, stopped = threading.Lock(), threading.Event()
+
+    def report(work: float) -> None:
+        if stopped.is_set():
+            raise CancelledError
+        with lock:
+            progress(work)
+
+    with ThreadPoolExecutor(len(jobs)) as threads:
+        try:
+            return list(threads.map(lambda job: _batch(request, planners, report, *job), jobs))
+        finally:
+            stopped.set()
+
+
+def _batch(
+    request: Request, planners: list[Planner], progress: Progress, engine: Engine, runs: range
+) -> list[Cell]:
+    problem, horizon = planners[0].problem, planners[0].horizon
+    assert horizon is not None
+    source = Source(np.uint64(request.seed), np.arange(runs.start, runs.stop, dtype=np.uint64))
+    with on_cpu(), np.errstate(all="ignore"):
+        truth = _true_plants(request, problem, source)
+        found = reference(problem, horizon, truth, against_best=request.against_best)
+        batch = Batch(
+            engine,
+            request,
+            problem,
+            horizon,
+            source,
+            found,
+            lambda steps: progress(steps * len(runs)),
+        )
+        results = []
+        if request.fast_forward:
+            rates = skipping.BaselineRates(problem, truth, found.gain)
+            for planner in planners:
+                course, checks = skipping.fast_forwarded(batch, planner, rates)
+                results.append(cell_of(batch, planner.learner, course, []) | checks)
+            return results
+        together = request.runs * horizon >= _WORTH_SHARING
+        for group in [planners] if together else [[each] for each in planners]:
+            for planner, course, path in zip(group, *stepped(batch, group, horizon), strict=True):
+                results.append(cell_of(batch, planner.learner, course, path))
+        return results
+
+
+def _true_plants(request: Request, problem: Problem, source: Source) -> Pair:
+    """θ* of these runs: given, fixed by the scenario, or drawn uniformly from Θ."""
+    if request.truth is not None:
+        return problem.mirror(tuple(request.truth[source.run].T))
+    if request.scenario.truth is not None:
+        return spread(problem.mirror(request.scenario.truth), len(source.run))
+    return drawn_plant(problem, source)
 
 
 def work_per_run(request: Request) -> float:
     """The total that `progress` hears of for each run, in steps."""
-    return sum(
-        work(request, learner, horizon)
-        for learner in request.learners
-        for horizon in request.horizons
-    )
+    if not request.fast_forward:
+        return len(request.learners) * sum(request.horizons)
+    total = 0
+    for horizon in request.horizons:
+        shortest = skipping.shortest_skip(scaled(request.scenario, horizon))
+        for learner in request.learners:
+            epochs = list(schedule(learner, horizon))
+            first = skipping.first_skipped(epochs, shortest)
+            total += sum(end - start for start, end in epochs[:first])
+            total += skipping.SKIP_WORK * len(epochs[first:])
+    return total
 
 
 def inner_sizes(request: Request) -> dict[str, int]:

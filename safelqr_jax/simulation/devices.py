@@ -1,19 +1,33 @@
-"""Spreads lanes over cores or devices, in tiles of one size so that nothing recompiles."""
+"""Chooses the devices, and the engine that drives each."""
 
-import contextlib
 import re
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Self
+import shutil
+from importlib import metadata
+from typing import Any, TypeAlias
 
 import jax
-import numpy as np
 
-from safelqr_jax.compiling import usable_cores
 from safelqr_jax.errors import InputError
-from safelqr_jax.pytrees import Tree
+from safelqr_jax.simulation.accelerator import Accelerator
+from safelqr_jax.simulation.cores import Cores
 
-_CPU_LANES, _ACCELERATOR_LANES = 128, 2**16
+Engine: TypeAlias = Cores | Accelerator
+"""Holds a batch of runs, and plans, steps and keeps accounts where they are."""
+
+
+def engines(choice: str | None, *, fast_forward: bool = False) -> list[Engine]:
+    """One for each accelerator, or one for all the CPU's cores.
+
+    Fast-forward is almost all quadrature, which a CPU does better.
+    """
+    devices = find_devices(choice)
+    if fast_forward or not is_accelerator(devices[0]):
+        return [Cores()]
+    return [Accelerator(device) for device in devices]
+
+
+def is_accelerator(device: Any) -> bool:
+    return bool(device.platform != "cpu")
 
 
 def find_devices(choice: str | None) -> list[Any]:
@@ -26,9 +40,7 @@ def find_devices(choice: str | None) -> list[Any]:
     try:
         devices = jax.local_devices(backend=match[1])
     except RuntimeError:
-        raise InputError(
-            f"device: JAX sees no {match[1]}. Install the extra `cuda`, or use cpu."
-        ) from None
+        raise InputError(f"device: JAX sees no {match[1]}. {_mend(match[1])}") from None
     if match[2] and int(match[2]) >= len(devices):
         raise InputError(
             f"device: there is no {choice}. The last is {match[1]}:{len(devices) - 1}."
@@ -36,56 +48,19 @@ def find_devices(choice: str | None) -> list[Any]:
     return [devices[int(match[2])]] if match[2] else devices
 
 
-class Pool:
-    """One host thread for each device, or for each core when there is a single CPU device.
-
-    Inside its `with` block JAX computes in float64.
-    """
-
-    def __init__(self, device: str | None = None, threads: int | None = None) -> None:
-        self.devices = find_devices(device)
-        self.platform: str = self.devices[0].platform
-        on_cpu = self.platform == "cpu"
-        self.width = _CPU_LANES if on_cpu else _ACCELERATOR_LANES
-        # A plan has dozens of arguments, so its calls cost more and want wider tiles.
-        self.plan_width = 4 * self.width if on_cpu else self.width
-        alone = on_cpu and len(self.devices) == 1
-        self.workers = (threads or usable_cores()) if alone else len(self.devices)
-        self._executor = ThreadPoolExecutor(self.workers, thread_name_prefix="safelqr")
-
-    def __enter__(self) -> Self:
-        self._scope = self._precise(self.devices[0])
-        self._scope.__enter__()
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self._executor.shutdown(cancel_futures=True)
-        self._scope.__exit__(None, None, None)
-
-    @staticmethod
-    @contextlib.contextmanager
-    def _precise(device: Any) -> Iterator[None]:
-        """Float64 on one device, for the calling thread alone."""
-        with jax.enable_x64(True), jax.default_device(device):
-            yield
-
-    def map(self, function: Callable[..., Tree], *lanes: Tree, width: int | None = None) -> Tree:
-        """`function` over tiles of the last axis. The last tile is filled with repeats."""
-        width = width or self.width
-        leaves, structure = jax.tree.flatten(lanes)
-        count = leaves[0].shape[-1]
-        if count % width:
-            index = np.minimum(np.arange(count + -count % width), count - 1)
-            leaves = [leaf[..., index] for leaf in leaves]
-
-        def tile(start: int) -> Tree:
-            part = [np.ascontiguousarray(leaf[..., start : start + width]) for leaf in leaves]
-            device = self.devices[start // width % len(self.devices)]
-            with self._precise(device):
-                results, shape = jax.tree.flatten(function(*jax.tree.unflatten(structure, part)))
-                return [np.asarray(result) for result in results], shape
-
-        starts = range(0, count, width)
-        done = [tile(0)] if len(starts) == 1 else list(self._executor.map(tile, starts))
-        columns = zip(*(results for results, _ in done), strict=True)
-        return done[0][1].unflatten([np.concatenate(each, -1)[..., :count] for each in columns])
+def _mend(platform: str) -> str:
+    if platform in ("rocm", "tpu"):
+        return "Install JAX's plugin for it, or use cpu."
+    if platform == "cpu" or jax.config.values["jax_platforms"]:
+        return "JAX_PLATFORMS leaves it out. Unset that variable."
+    plugins = sorted(each.name for each in metadata.entry_points(group="jax_plugins"))
+    driver = shutil.which("nvidia-smi") is not None
+    if not any("cuda" in name for name in plugins):
+        mend = "Install the extra `cuda`, or `cuda12` for a V100 or a driver before 580"
+        return f"{mend}{'' if driver else ', and the NVIDIA driver, which is missing too'}."
+    if not driver:
+        return "Its CUDA plugin is installed, but the NVIDIA driver is missing. Install that."
+    return (
+        "Its CUDA plugin and a driver are installed. Check nvidia-smi and CUDA_VISIBLE_DEVICES; a "
+        "V100 or a driver before 580 needs the extra `cuda12` in place of `cuda`."
+    )

@@ -13,7 +13,7 @@ from safelqr_jax.learners.interface import Learner
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.scaled import scaled
 from safelqr_jax.problem.scenario import Scenario
-from safelqr_jax.simulation.streams import MAX_STEPS
+from safelqr_jax.rollouts.streams import MAX_STEPS
 
 DEFAULT_LEARNERS = ("general", "large_noise", "ellipsoid")
 DEFAULT_HORIZONS = (2**10, 2**12, 2**14, 2**16)

@@ -7,95 +7,71 @@ the stretch is redone with a longer lead-in, and in the end in sequence: slower,
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 
+from safelqr_jax.compiling import usable_cores
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Tree
-from safelqr_jax.simulation import launch
-from safelqr_jax.simulation.devices import Pool
-from safelqr_jax.simulation.kernel import BLOCK, COUNTS, MAX_LENGTH, Actors
+from safelqr_jax.pytrees import Counter, Tree, take
+from safelqr_jax.rollouts.step import Actors, Evidence
+from safelqr_jax.rollouts.streams import Source
+from safelqr_jax.rollouts.stretch import Positions, Span, Stretch, Style, Tally, advance
+from safelqr_jax.tiles import Tiling, over_lanes
 
 _FIRST_LEAD, _LONGEST_LEAD = 128, 2**19
+_LANES_PER_CORE = 128
+"""As many as keep a core busy."""
+_LONGEST = 2**15
+"""The steps of one call, unless a lead-in needs more."""
 _CALL_OVERHEAD = 256
 """The fixed cost of a call, in steps."""
 
 
-class Stretch(NamedTuple):
-    """What runs gathered over some time. Arrays are (quantity, run), as in `kernel.Tally`."""
-
-    positions: np.ndarray
-    sums: np.ndarray
-    counts: np.ndarray
-    readings: Tree
-
-    def then(self, later: "Stretch", policy: Policy) -> "Stretch":
-        readings = later.readings
-        if policy.watcher is not None:
-            readings = policy.watcher.merge(self.readings, readings, np)
-        return Stretch(
-            later.positions, self.sums + later.sums, self.counts + later.counts, readings
-        )
-
-
-class _Packed(NamedTuple):
-    """An epoch's actors as rows, with the compiled loop that reads them."""
-
-    call: launch.Launch
-    rows: np.ndarray
-    run: np.ndarray
-    policy: Policy
-
-
-class Stepper:
-    """Steps a batch of runs, and remembers how long a lead-in they need."""
+class Segments:
+    """Steps a batch of runs on the CPU, and remembers how long a lead-in they need."""
 
     def __init__(
-        self, pool: Pool, problem: Problem, seed: int, dtype: Any, *, time_parallel: bool
+        self, problem: Problem, source: Source, dtype: Any, *, time_parallel: bool
     ) -> None:
-        self._pool, self._problem, self._seed, self._dtype = pool, problem, seed, dtype
-        self._shared, self._layout = launch.pack(problem)
+        self._problem, self._source, self._dtype = problem, source, dtype
         self._lead = _FIRST_LEAD if time_parallel else _LONGEST_LEAD + 1
 
     def advance(
         self,
         actors: Actors,
-        positions: np.ndarray,
+        positions: Positions,
         start: int,
         stop: int,
         progress: Callable[[int], None],
     ) -> Stretch:
         """Steps from `start` to `stop`, in chunks short enough for progress and Ctrl-C."""
-        rows, layout = launch.pack(actors[1:], actors.run.shape)
-        built_in = launch.is_built_in(self._problem, actors.policy)
-        call = launch.launcher(self._pool.platform, self._dtype, self._layout, layout, built_in)
-        epoch, total = _Packed(call, rows, actors.run, actors.policy), None
+        total = None
         while start < stop:
-            count, length = self._cut(len(actors.run), start, stop)
-            chunk = self._chunk(epoch, positions, start, count, length)
+            count, length = self._cut(start, stop)
+            chunk = self._chunk(actors, positions, start, count, length)
             if chunk is None:
                 self._lead *= 4
                 continue
-            total = chunk if total is None else total.then(chunk, actors.policy)
+            total = chunk if total is None else total.then(chunk, actors.policies)
             progress(count * length)
             start, positions = start + count * length, chunk.positions
         assert total is not None
         return total
 
-    def _cut(self, runs: int, start: int, stop: int) -> tuple[int, int]:
+    def _cut(self, start: int, stop: int) -> tuple[int, int]:
         """The number and length of the segments that cover the most steps per unit of time."""
-        if start % 2 and stop - start >= BLOCK:
-            return 1, 1
-        lead, capacity = self._lead, self._pool.width * self._pool.workers
+        runs, lead, capacity = len(self._source.run), self._lead, _LANES_PER_CORE * usable_cores()
         most = min(4 * capacity // runs, capacity, (stop - start) // lead)
         if most < 2 or lead > _LONGEST_LEAD:
-            return 1, min(stop - start, MAX_LENGTH)
+            return 1, min(stop - start, _LONGEST)
         counts = np.arange(1, most + 1)
-        longest = np.where(counts > 1, max(MAX_LENGTH, 8 * lead), MAX_LENGTH)
-        lengths = np.minimum((stop - start) // (2 * counts) * 2, longest)
+        longest = np.where(counts > 1, max(_LONGEST, 8 * lead), _LONGEST)
+        # Segments must all start at even times, or all at odd ones.
+        lengths = np.where(counts > 1, (stop - start) // (2 * counts) * 2, stop - start)
+        lengths = np.minimum(lengths, longest)
         covered = counts * lengths
         each = lengths + _CALL_OVERHEAD + (counts > 1) * (lead + _CALL_OVERHEAD)
         each += _CALL_OVERHEAD * (covered < stop - start)
@@ -103,42 +79,60 @@ class Stepper:
         return int(counts[best]), int(lengths[best])
 
     def _chunk(
-        self, epoch: _Packed, positions: np.ndarray, start: int, count: int, length: int
+        self, actors: Actors, positions: Positions, start: int, count: int, length: int
     ) -> Stretch | None:
         """The segments joined up, or None if a seam differs."""
-        runs = positions.shape[1]
+        run, runs = self._source.run, len(self._source.run)
         starts = np.repeat(start + length * np.arange(count, dtype=np.uint64), runs)
         if count == 1:
-            return self._run(epoch, starts, positions, length)
-        epoch = epoch._replace(rows=np.tile(epoch.rows, count), run=np.tile(epoch.run, count))
+            return self._run(run, actors, positions, starts, length)
+        run, tiled, guess = take((run, actors, positions), np.tile(np.arange(runs), count))
         early = np.maximum(starts, start + self._lead) - np.uint64(self._lead)
-        entry = self._run(epoch, early, np.tile(positions, count), self._lead).positions
-        entry[:, :runs] = positions
-        lanes = self._run(epoch, starts, entry, length)
+        entry = self._run(run, tiled, guess, early, self._lead).positions
+        entry = jax.tree.map(lambda known, led: np.append(known, led[runs:]), positions, entry)
+        lanes = self._run(run, tiled, entry, starts, length)
+        entries, exits = (
+            np.array(jax.tree.leaves(entry)),
+            np.array(jax.tree.leaves(lanes.positions)),
+        )
         tolerance = 1e-12 if self._dtype == np.float64 else 1e-5
-        exits = lanes.positions[:, :-runs]
-        if not np.allclose(entry[:, runs:], exits, tolerance, tolerance, equal_nan=True):
+        if not np.allclose(entries[:, runs:], exits[:, :-runs], tolerance, tolerance, True):
             return None
-        parts = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], count, runs), lanes)
-        readings, watcher = None, epoch.policy.watcher
-        if watcher is not None:
-            each = [jax.tree.map(lambda x, j=j: x[..., j, :], parts.readings) for j in range(count)]
-            readings = functools.reduce(functools.partial(watcher.merge, xp=np), each)
-        return Stretch(parts.positions[:, -1], parts.sums.sum(1), parts.counts.sum(1), readings)
+        parts = jax.tree.map(
+            lambda leaf: leaf.reshape(*leaf.shape[:-1], count, runs), lanes.tallies
+        )
+        ends = take(lanes.positions, slice(-runs, None))
+        return Stretch(ends, tuple(map(_joined, parts, actors.policies)))
 
     def _run(
-        self, epoch: _Packed, starts: np.ndarray, positions: np.ndarray, steps: int
+        self, run: Counter, actors: Actors, positions: Positions, starts: Counter, steps: int
     ) -> Stretch:
-        shifts = np.arange(len(COUNTS), dtype=np.uint64)[:, None] * np.uint64(16)
-        total = None
-        for done in range(0, steps, MAX_LENGTH):
-            counts = np.array([self._seed, min(steps - done, MAX_LENGTH)], np.uint64)
-            call = functools.partial(epoch.call, self._shared, counts)
-            lanes = epoch.rows, np.array([epoch.run, starts + np.uint64(done)]), positions
-            floats, packed, readings = self._pool.map(call, *lanes)
-            positions, sums = np.split(floats, [len(positions)])
-            events = (packed >> shifts & np.uint64(0xFFFF)).astype(np.int64)
-            piece = Stretch(positions, sums, events, readings)
-            total = piece if total is None else total.then(piece, epoch.policy)
-        assert total is not None
-        return total
+        span = Span.of(starts, np.uint64(steps))
+        shared = self._problem, self._source.seed, span.odd[0], span.steps
+        # A group's state and policies should fit in the first cache. Polygons have more rows.
+        rows = sum(leaf.size for leaf in jax.tree.leaves(actors)) // len(run)
+        tiling = Tiling(64 if rows <= 24 else 32, 1024, True, _is_built_in(self._problem, actors))
+        return over_lanes(_steps, shared, (run, actors, positions, span.even), tiling, self._dtype)
+
+
+def _steps(dtype: Any, shared: Tree, lanes: Tree) -> Stretch:
+    (problem, seed, odd, steps), (run, actors, positions, even) = shared, lanes
+    stretch, span = Stretch.empty(actors, positions), Span(even, odd, steps)
+    return advance(Style(dtype), problem, Source(seed, run), actors, stretch, span)[0]
+
+
+def _joined(parts: Tally, policy: Policy) -> Tally:
+    """`parts` has segments on its last axis but one."""
+    total, readings = jax.tree.map(lambda leaf: leaf.sum(-2), parts), None
+    if policy.watcher is not None:
+        rows = zip(*(np.moveaxis(leaf, -2, 0) for leaf in parts.evidence.readings), strict=True)
+        readings = functools.reduce(policy.watcher.merge, rows)
+    return total._replace(evidence=Evidence(total.evidence.products, readings))
+
+
+def _is_built_in(problem: Problem, actors: Actors) -> bool:
+    """Whether the loop holds none of the user's code."""
+    parts = [part for each in actors.policies for part in (each, each.region, each.watcher) if part]
+    ours = all(type(part).__module__.startswith("safelqr_jax.") for part in (problem.noise, *parts))
+    initial = any(getattr(policy, "initial", None) for policy in actors.policies)
+    return ours and isinstance(problem.baseline, str) and not initial

@@ -4,16 +4,14 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners.interface import Learner
-from safelqr_jax.problem import checks
 from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.pytrees import is_abstract
 from safelqr_jax.simulation import batches, dataset
-from safelqr_jax.simulation.devices import Pool
 from safelqr_jax.simulation.doubts import warn_of_doubts
 from safelqr_jax.simulation.request import (
     DEFAULT_HORIZONS,
@@ -65,7 +63,8 @@ def simulate(
         device: `cpu`, `gpu`, or one such as `gpu:1`.
         progress: called with the share of the work done.
     """
-    checks.untraced("simulate", jnp.zeros(()) + 0)  # under `jit`, even a constant is
+    if is_abstract(()):
+        raise InputError("simulate: works on the host, so not inside jit. Use make_rollout there.")
     request = make_request(
         scenario,
         learners,
@@ -88,18 +87,17 @@ def simulate(
     times = np.array(dataset.curve_times(request.horizons))
     sizes |= {"learner": len(request.learners), "horizon": len(request.horizons)}
     arrays: dict[str, np.ndarray] = {}
-    with Pool(device) as pool:
-        report = _as_share(request, progress)
-        for row, column, first, cell in batches.cells(pool, request, range(request.runs), report):
-            place = {"learner": row, "horizon": column}
-            for name in cell.keys() & dataset.VARIABLES.keys():
-                if name not in arrays:
-                    shape = [sizes[dim] for dim in dataset.dimensions(name, sizes)]
-                    dtype = dataset.stored_type(name, cell[name])
-                    arrays[name] = np.full(shape, np.nan if dtype.kind == "f" else 0, dtype)
-                inner, values = dataset.placed(name, cell, first, sizes, times)
-                outer = tuple(place[dim] for dim in dataset.VARIABLES[name].outer)
-                arrays[name][outer + inner] = values
+    report = _as_share(request, progress)
+    for row, column, first, cell in batches.cells(device, request, range(request.runs), report):
+        place = {"learner": row, "horizon": column}
+        for name in cell.keys() & dataset.VARIABLES.keys():
+            if name not in arrays:
+                shape = [sizes[dim] for dim in dataset.dimensions(name, sizes)]
+                dtype = dataset.stored_type(name, cell[name])
+                arrays[name] = np.full(shape, np.nan if dtype.kind == "f" else 0, dtype)
+            inner, values = dataset.placed(name, cell, first, sizes, times)
+            outer = tuple(place[dim] for dim in dataset.VARIABLES[name].outer)
+            arrays[name][outer + inner] = values
     variables = {
         name: (dataset.dimensions(name, sizes), arrays[name], {"description": variable.meaning})
         for name, variable in dataset.VARIABLES.items()

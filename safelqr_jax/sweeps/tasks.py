@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import safelqr_jax
+from safelqr_jax.compiling import sharing_cores
 from safelqr_jax.errors import InputError
 from safelqr_jax.fingerprints import fingerprint
 from safelqr_jax.learners.registry import describe, own_code
@@ -16,7 +17,6 @@ from safelqr_jax.problem import files
 from safelqr_jax.problem.checks import spell
 from safelqr_jax.simulation import batches
 from safelqr_jax.simulation.dataset import VARIABLES, Cell
-from safelqr_jax.simulation.devices import Pool
 from safelqr_jax.simulation.request import Request
 
 MAX_TASKS = 200_000
@@ -119,9 +119,9 @@ def compute(task: Task, device: str | None, threads: int | None, version: str) -
         raise RuntimeError(
             f"a worker has safelqr-jax {safelqr_jax.__version__} and the driver {version}"
         )
-    with Pool(device, threads) as pool:
+    with sharing_cores(threads):
         parts = [
-            cell for *_, cell in batches.cells(pool, task.job.request, task.runs, lambda _: None)
+            cell for *_, cell in batches.cells(device, task.job.request, task.runs, lambda _: None)
         ]
     return {
         name: np.concatenate([part[name] for part in parts], -1) if by_run(name) else values

@@ -5,7 +5,7 @@ import functools
 import jax.numpy as jnp
 
 from safelqr_jax.errors import InputError
-from safelqr_jax.pytrees import Number, Pair, Struct, at_least, at_most, is_traced
+from safelqr_jax.pytrees import Number, Pair, Struct, Vertices, at_least, at_most, is_traced
 
 _ROUNDING = 1e-10
 """Above the slack in a polygon's edges, which can move a vertex inwards."""
@@ -19,8 +19,8 @@ class Region(Struct):
         pivot: midway between the two plants that bind when no control is safe.
     """
 
-    right: Pair
-    left: Pair
+    right: tuple[Vertices, Vertices]
+    left: tuple[Vertices, Vertices]
     pivot: Pair
 
     @classmethod
@@ -77,14 +77,20 @@ class Region(Struct):
         a = self.left[0].min(axis=0), self.right[0].max(axis=0)
         return a, (self.right[1][0], self.right[1][-1])
 
+    def outline(self) -> Pair:
+        """All the vertices in order, as (a, b). Some may repeat."""
+        a, b = (
+            jnp.concatenate([up, down[::-1]])
+            for up, down in zip(self.right, self.left, strict=True)
+        )
+        return a, b
+
     def contains(self, theta: Pair) -> Number:
         """Whether θ is inside, up to rounding. Runs may be stacked on the last axis."""
-        inside = True
-        for value, (low, high) in zip(theta, self.extent(), strict=True):
-            inside = inside & (value >= low - _ROUNDING) & (value <= high + _ROUNDING)
+        inside = _is_within(theta, self.extent())
         for outward, (a, b) in ((1, self.right), (-1, self.left)):
             rise, run = b[1:] - b[:-1], a[1:] - a[:-1]
-            da, db = theta[0] - a[:-1], theta[1] - b[:-1]
+            da, db = theta[0][None] - a[:-1], theta[1][None] - b[:-1]
             # Rounding both shifts an edge and, if it is short, turns it.
             slack = _ROUNDING * (abs(rise) + abs(run) + 0.01 * (abs(da) + abs(db)))
             inside = inside & (outward * (rise * da - run * db) <= slack).all(axis=0)
@@ -99,3 +105,14 @@ class _Box(Region):
         below, above = limits[0] - at_most(first, second), limits[1] - at_least(first, second)
         weak, strong = 1 / self.right[1][0], 1 / self.right[1][1]
         return at_least(below * weak, below * strong), at_most(above * weak, above * strong)
+
+    def contains(self, theta: Pair) -> Number:
+        return _is_within(theta, ((self.left[0][0], self.right[0][0]), self.right[1]))
+
+
+def _is_within(theta: Pair, box: tuple[Pair, Pair]) -> Number:
+    a, b = (
+        (value >= ends[0] - _ROUNDING) & (value <= ends[1] + _ROUNDING)
+        for value, ends in zip(theta, box, strict=True)
+    )
+    return a & b

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safelqr_jax.errors import InputError
-from safelqr_jax.problem.logs import Log
+from safelqr_jax.logs.reading import Log
 
 _GAP, _UNEVEN = 1.5, 0.1
 

@@ -2,7 +2,6 @@
 
 import functools
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,18 +11,23 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from safelqr_jax.baselines.classes import Baseline
-from safelqr_jax.errors import SafeLQRWarning
+from safelqr_jax.deployment import checkpoint
+from safelqr_jax.errors import warn
 from safelqr_jax.learners import registry
 from safelqr_jax.learners.interface import Learner
-from safelqr_jax.learners.planner import Knowledge, Planner, epoch_end, plan_runs
+from safelqr_jax.learners.planner import Knowledge, Planner, epoch_end, initial_knowledge
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.learners.sums import Sums
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scaled import Problem, scaled
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.pytrees import spread, take
-from safelqr_jax.simulation import checkpoint, streams
+from safelqr_jax.rollouts import streams
+from safelqr_jax.rollouts.ledger import absolute_control
+from safelqr_jax.rollouts.step import Evidence
+from safelqr_jax.safety.sums import Sums
+from safelqr_jax.simulation.cores import Cores
+from safelqr_jax.tiles import on_cpu
 
 
 class Controller:
@@ -59,11 +63,11 @@ class Controller:
         self.infeasible = self.contradicted = False
         self._last = (0.0, 0.0)
         self._coins = (-1, 0)
-        with jax.enable_x64(True):
+        with on_cpu():
             self._planner = Planner(
                 self.learner, self._problem, self.horizon, self.seed, exact=False
             )
-            first = self._planner.initial()
+            first = initial_knowledge(self.learner, self._problem)
             self._begin(0, first)
             # A dry run of two more epochs meets every shape that planning will see.
             for _ in range(2):
@@ -71,25 +75,34 @@ class Controller:
             self._later = self._known
             self._begin(0, first)
 
-    def act(self, x: float) -> float:
-        """The control for the position x. A reading that is not a number changes nothing."""
-        position = self._scaled(x)
+    def act(self, x: float, wanted: float | None = None) -> float:
+        """The control for the position x: the learner's own, or the safe one nearest to `wanted`.
+
+        An argument that is not a number changes nothing.
+        """
+        position, asked = self._scaled(x), np.nan
+        if wanted is not None:
+            asked = _number("wanted", wanted) - self.scenario.hold_input
+            asked *= self._problem.sign / self._problem.scale
         was_contradicted = self.contradicted
-        with jax.enable_x64(True):
-            outcome = self._observe(self._last, position)
+        with on_cpu():
+            u, infeasible = self._react(self._last, position, asked)
             if self.steps == self._end:
                 self._begin(self.steps, self._knowledge())
-                outcome = self._observe((0.0, 0.0), position)
-        u, self.infeasible = float(outcome[0]), bool(outcome[1])
-        self._last = (position, u)
+                u, infeasible = self._react((0.0, 0.0), position, asked)
+        self._last, self.infeasible = (position, u), infeasible
         self.steps += 1
-        self.infeasible_steps += self.infeasible
+        self.infeasible_steps += infeasible
         if self.contradicted and not was_contradicted:
-            _warn(
-                "the data contradict the box for a and b, or the noise law. Safety is not assured."
+            warn(
+                "Controller: the data contradict the box for a and b, or the noise law. Safety is "
+                "not assured.",
+                2,
             )
-        if self.infeasible and self.infeasible_steps == 1:
-            _warn(f"no control was safe at x = {x}, so the least unsafe one was given.")
+        if infeasible and self.infeasible_steps == 1:
+            warn(
+                f"Controller: no control was safe at x = {x}, so the least unsafe one was given.", 2
+            )
         return self._absolute(u)
 
     def skip(self) -> None:
@@ -105,14 +118,14 @@ class Controller:
     @property
     def confidence_set(self) -> np.ndarray:
         """The vertices of the polygon that the filter guards against, as rows (a, b) in order."""
-        right, left = np.array(self._policy.region.right), np.array(self._policy.region.left)
-        vertices = np.array(self._problem.mirror(tuple(np.hstack([right, left[:, ::-1]])))).T
+        with on_cpu():
+            vertices = np.array(self._problem.mirror(self._policy.region.outline())).T
         return vertices[np.sort(np.unique(vertices.round(14), axis=0, return_index=True)[1])]
 
     def safe_interval(self, x: float) -> tuple[float, float] | None:
         """The admissible controls that are safe at x for the whole set, or else None."""
         problem = self._problem
-        with jax.enable_x64(True):
+        with on_cpu():
             ends = self._policy.region.safe_interval(problem.limits, self._scaled(x))
         least, most = problem.control or (-np.inf, np.inf)
         low, high = max(float(ends[0]), least), min(float(ends[1]), most)
@@ -149,54 +162,54 @@ class Controller:
         setup, restore = checkpoint.read(path, learner, baseline, noise)
         self = cls(setup.scenario, setup.learner, setup.horizon, setup.seed, run=setup.run)
         state = restore(self._known, self._later, self._running.size)
-        with jax.enable_x64(True):
+        with on_cpu():
             self._begin(state.epoch_start, state.knowledge)
-        self.steps, self.infeasible_steps, self.infeasible, self.contradicted, self._last = state[
-            :5
-        ]
+        self.steps, self.infeasible_steps = state.steps, state.infeasible_steps
+        self.infeasible, self.contradicted = state.infeasible, state.contradicted
+        self._last = state.last
         self._running = np.array(state.running)
         return self
 
     def _begin(self, start: int, known: Knowledge) -> None:
         planner = self._planner
         epoch, warm_up = planner.epoch(start), planner.warms_up(start)
-        planned = plan_runs(self.learner, epoch, spread(known, 1), warm_up=warm_up)
-        policy = self._policy = take(jax.device_get(planned), 0)
+        planned = Cores().plan(self.learner, epoch, spread(known, 1), warm_up=warm_up)
+        policy = self._policy = take(planned, 0)
         self._start, self._end = start, epoch_end(self.learner, start, self.horizon)
         self._known = known
         self.contradicted |= bool(policy.contradicted) and self.steps > 0
-        readings = None if policy.watcher is None else policy.watcher.empty()
-        running, self._unpack = ravel_pytree((jnp.zeros(5), readings))
+        running, self._unpack = ravel_pytree(Evidence.empty(policy.watcher, np.zeros(())))
         fixed, unpack_fixed = ravel_pytree((self._problem, policy))
         self._step = functools.partial(_compiled_step(unpack_fixed, self._unpack), fixed)
         self._running = np.asarray(running)
-        self._observe((0.0, 0.0), 0.0)
+        self._react((0.0, 0.0), 0.0, np.nan)
 
-    def _observe(self, last: tuple[float, float], x: float) -> np.ndarray:
+    def _react(self, last: tuple[float, float], x: float, wanted: float) -> tuple[float, bool]:
         """Learns from the step that led to x, and returns the control and its infeasibility."""
         block, offset = divmod(self.steps, 64)
         if block != self._coins[0]:
-            counters = (np.array([value], np.uint64) for value in (self.seed, self.run, 64 * block))
-            self._coins = (block, int(streams.coin_word(*counters)[0]))
+            seed, run, time = np.array([[self.seed], [self.run], [64 * block]], np.uint64)
+            self._coins = (block, int(streams.coin_word(streams.Source(seed, run), time)[0]))
         coin = 2.0 * (self._coins[1] >> offset & 1) - 1
-        outcome = np.asarray(self._step(np.concatenate([(*last, x, coin), self._running])))
+        outcome = np.asarray(self._step(np.concatenate([(*last, x, coin, wanted), self._running])))
         self._running = outcome[2:]
-        return outcome
+        return float(outcome[0]), bool(outcome[1])
 
     def _knowledge(self) -> Knowledge:
         products, readings = jax.device_get(self._unpack(jnp.asarray(self._running)))
-        sums = self._known.sums + Sums.from_products(*products)
-        return Knowledge(sums, self._policy.memory, readings)
+        return jax.device_get(self._known).after(
+            self._policy, Sums.from_products(*products), readings
+        )
 
     def _scaled(self, x: Any) -> float:
-        if getattr(x, "shape", None) == (1,):
-            x = x[0]
-        return (checks.number("x", x) - self.scenario.setpoint) / self._problem.scale
+        return (_number("x", x) - self.scenario.setpoint) / self._problem.scale
 
     def _absolute(self, u: float) -> float:
-        control = self.scenario.hold_input + u * self._problem.scale * self._problem.sign
-        low, high = self.scenario.control or (-np.inf, np.inf)
-        return min(max(control, low), high)
+        return float(absolute_control(self.scenario, self._problem, np.float64(u)))
+
+
+def _number(field: str, value: Any) -> float:
+    return checks.number(field, value[0] if getattr(value, "shape", None) == (1,) else value)
 
 
 @functools.lru_cache(maxsize=64)
@@ -207,16 +220,9 @@ def _compiled_step(unpack_fixed: Any, unpack_running: Any) -> Callable[..., jax.
         problem: Problem
         policy: Policy
         problem, policy = unpack_fixed(fixed)
-        products, readings = unpack_running(inputs[4:])
-        x, u, following, coin = inputs[:4]
-        products += jnp.stack([x * x, x * u, u * u, x * following, u * following])
-        if policy.watcher is not None:
-            readings = policy.watcher.merge(readings, policy.watcher.read(x, u, following))
-        decision = policy.decide(problem, following, coin)
-        return ravel_pytree((decision.u, decision.infeasible.astype(float), products, readings))[0]
+        (x, u, following, coin, wanted), running = jnp.split(inputs, [5])
+        evidence = unpack_running(running).after(policy.watcher, x, u, following)
+        decision = policy.shield(problem, following, coin, wanted)
+        return ravel_pytree((decision.u, decision.infeasible.astype(float), evidence))[0]
 
     return jax.jit(step)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(f"Controller: {message}", SafeLQRWarning, stacklevel=3)

@@ -10,10 +10,10 @@ import numpy as np
 from scipy import special
 
 from safelqr_jax.errors import InputError
+from safelqr_jax.logs.reading import read_log
+from safelqr_jax.logs.sampling import Steps, steps_of
 from safelqr_jax.problem import checks
-from safelqr_jax.problem.logs import read_log
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.problem.sampling import Steps, steps_of
 from safelqr_jax.problem.scenario import Scenario
 
 FEWEST_STEPS = 8

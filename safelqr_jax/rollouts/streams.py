@@ -6,21 +6,67 @@ XLA can then fuse and vectorise it across runs; the integer parts work on NumPy 
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from safelqr_jax.problem import checks
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.pytrees import Number, Pair, Tree
+from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.pytrees import Counter, Number, Pair, Tree
 
 NOISE, COINS, PLANT, FAST_FORWARD = range(4)
 MAX_STEPS = 2**38
 _INDEX_BITS = 38
 _U64, _F32 = np.uint64, np.float32
 _WORD, _LOW = _U64(32), _U64(2**32 - 1)
+
+
+class Source(NamedTuple):
+    """Whose randomness it is."""
+
+    seed: Counter
+    run: Counter
+
+
+def run_keys(seed: int, runs: int) -> jax.Array:
+    """The keys under which a rollout or an agent meets the runs of `simulate(..., seed=seed)`.
+
+    Args:
+        seed: from 0 to 2^32 − 1.
+        runs: how many.
+
+    Returns:
+        An array of JAX keys. Key i has the θ*, the noise and the dither of run i.
+
+    >>> run_keys(seed=0, runs=8).shape
+    (8,)
+    """
+    ids = np.arange(checks.whole("runs", runs, 1, checks.MAX_RUNS), dtype=np.uint32)
+    data = np.stack([np.full_like(ids, checks.seed(seed)), ids], axis=1)
+    return jax.random.wrap_key_data(jnp.asarray(data), impl="threefry2x32")
+
+
+def source_of(key: jax.Array) -> Source:
+    """The inverse of `run_keys`. Any other key picks one of the 2^56 pairs of seed and run."""
+    data = jax.random.key_data(key)
+    if data.shape != (2,):
+        data = jax.random.bits(key, (2,), np.uint32)
+    spare, run = jnp.divmod(data[1], np.uint32(checks.MAX_RUNS))
+    return Source((data[0] ^ spare * np.uint32(0x9E3779B9)).astype(_U64), run.astype(_U64))
+
+
+def drawn_plant(problem: Problem, source: Source) -> Pair:
+    """θ*, uniform on Θ."""
+    shares = uniforms(bits(source, PLANT, _U64(0)))
+    a, b = (
+        low + (high - low) * share
+        for share, (low, high) in zip(shares, (problem.a, problem.b), strict=True)
+    )
+    return a, b
 
 
 def philox(key: Number, counter: Number) -> Number:
@@ -41,9 +87,14 @@ def _rounds(key: Number, counter: Number) -> Number:
 _traced_rounds = jax.jit(_rounds)  # traced once for all its uses in a kernel
 
 
-def bits(seed: Number, run: Number, stream: int, index: Number) -> Number:
-    """All arguments but `stream` are uint64."""
+def bits(source: Source, stream: int, index: Counter) -> Counter:
+    """64 bits. Axes of `index` that come before the runs' are kept."""
+    seed, run = (_like(each, index) for each in source)
     return philox(seed, (run << _U64(_INDEX_BITS + 2)) + _U64(stream << _INDEX_BITS) + index)
+
+
+def _like(value: Counter, index: Counter) -> Counter:
+    return value[(None,) * (index.ndim - value.ndim)] if value.ndim else value
 
 
 def uniforms(words: Number) -> Pair:
@@ -52,19 +103,11 @@ def uniforms(words: Number) -> Pair:
     return (first + 0.5) * 2.0**-32, (second + 0.5) * 2.0**-32
 
 
-def coin_word(seed: Number, run: Number, time: Number) -> Number:
+def coin_word(source: Source, time: Counter) -> Counter:
     """The 64 coins from `time` on, lowest bit first."""
     index, shift = time >> _U64(6), time & _U64(63)
-    later = bits(seed, run, COINS, index + _U64(1)) << _U64(1) << (_U64(63) - shift)
-    return bits(seed, run, COINS, index) >> shift | later
-
-
-def at_time(noise: Noise, seed: Number, run: Number, time: Number, dtype: Any = float) -> Pair:
-    """The noise and the coin of single steps. Blocks of steps get the same more cheaply."""
-    words = bits(seed, run, NOISE, time >> _U64(1))
-    even, odd = decode_noise(noise, encode_noise(noise, words), dtype)
-    flip = coin(bits(seed, run, COINS, time >> _U64(6)), time & _U64(63), dtype)
-    return jnp.where(time & _U64(1) == 0, even, odd), flip
+    later = bits(source, COINS, index + _U64(1)) << _U64(1) << (_U64(63) - shift)
+    return bits(source, COINS, index) >> shift | later
 
 
 def coin(word: Number, offset: Number, dtype: Any = float) -> Number:

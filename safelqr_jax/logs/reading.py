@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from safelqr_jax.errors import InputError, unknown
-from safelqr_jax.problem import cells
+from safelqr_jax.logs import cells
 from safelqr_jax.problem.text import read_text
 
 MAX_BYTES = 2**28

@@ -1,8 +1,22 @@
 """The sufficient statistics of least squares, in a form that stays accurate at any horizon."""
 
-from safelqr_jax.pytrees import Number, Pair, Struct
+from typing import NamedTuple
 
-_TINY = 1e-300
+from safelqr_jax.pytrees import Number, Pair, PerRun, Struct
+
+
+class Products(NamedTuple):
+    """Plain sums of products, with y standing for the next position."""
+
+    xx: PerRun
+    xu: PerRun
+    uu: PerRun
+    xy: PerRun
+    uy: PerRun
+
+    @classmethod
+    def of(cls, x: PerRun, u: PerRun, following: PerRun) -> "Products":
+        return cls(x * x, x * u, u * u, x * following, u * following)
 
 
 class Sums(Struct):
@@ -19,18 +33,18 @@ class Sums(Struct):
         vy: Σ v x'.
     """
 
-    xx: Number = 0.0
-    slope: Number = 0.0
-    vv: Number = 0.0
-    drift: Number = 0.0
-    vy: Number = 0.0
+    xx: PerRun = 0.0
+    slope: PerRun = 0.0
+    vv: PerRun = 0.0
+    drift: PerRun = 0.0
+    vy: PerRun = 0.0
 
     @classmethod
     def from_products(cls, xx: Number, xu: Number, uu: Number, xy: Number, uy: Number) -> "Sums":
         """From plain sums of products, with y standing for x'."""
-        slope = xu / (xx + _TINY)
+        slope = xu / (xx + (xx == 0))
         vv = uu - slope * xu
-        return cls(xx, slope, vv * (vv > 0), xy / (xx + _TINY), uy - slope * xy)
+        return cls(xx, slope, vv * (vv > 0), xy / (xx + (xx == 0)), uy - slope * xy)
 
     @classmethod
     def prior(cls, centre: Pair, weights: Pair) -> "Sums":
@@ -39,7 +53,7 @@ class Sums(Struct):
 
     def __add__(self, other: "Sums") -> "Sums":
         xx = self.xx + other.xx
-        share = other.xx / (xx + _TINY)
+        share = other.xx / (xx + (xx == 0))
         slope_gap, drift_gap = other.slope - self.slope, other.drift - self.drift
         between = self.xx * share * slope_gap
         return Sums(

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from safelqr_jax.learners.region import Region
-from safelqr_jax.learners.sums import Sums
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Number, Pair, Struct
+from safelqr_jax.pytrees import Number, Pair, Struct, root
+from safelqr_jax.safety.region import Region
+from safelqr_jax.safety.sums import Sums
 
 _ANGLES = (-0.45, 0.1, 0.6, 1.05)
 """Where edges touch the ellipse, in radians from its best-known direction. The filter binds at
@@ -65,7 +65,8 @@ class Polygon(Struct):
         turn = self.slopes[:-1] - self.slopes[1:]
 
         def levels(offsets: jax.Array, order: int) -> jax.Array:
-            crossings = jnp.where(turn > 0, jnp.diff(offsets) / turn, self.b[0])[::order]
+            crossings = jnp.diff(offsets) / jnp.where(turn > 0, turn, 1.0)
+            crossings = jnp.where(turn > 0, crossings, self.b[0])[::order]
             rising = [self.b[0], *jnp.minimum(crossings, self.b[1]), self.b[1]]
             return jnp.stack(list(itertools.accumulate(rising, jnp.maximum)))
 
@@ -139,16 +140,18 @@ def _support(normal: Pair, offset: jax.Array, radius: Number, towards: Pair) -> 
     along = ny[:, None] * nx[None] - nx[:, None] * ny[None]
     cosine = nx[:, None] * nx[None] + ny[:, None] * ny[None]
     room = (offset + slack)[:, None] - offset[None] * cosine
-    chord = jnp.sqrt(jnp.maximum(radius**2 - offset**2, 0))
+    chord = root(radius**2 - offset**2)
     limit = room / jnp.where(along == 0, 1e-300, along)
     high = jnp.minimum(chord, jnp.min(jnp.where(along >= 0, limit, jnp.inf), axis=0))
     low = jnp.maximum(-chord, jnp.max(jnp.where(along < 0, limit, -jnp.inf), axis=0))
     present = (low <= high) & (abs(offset) <= radius)
 
+    low, high = jnp.where(present, low, 0.0), jnp.where(present, high, 0.0)
     facing = nx[:, None] * dx[None] + ny[:, None] * dy[None]
     sideways = nx[:, None] * dy[None] - ny[:, None] * dx[None]
     ends = jnp.maximum(low[:, None] * sideways, high[:, None] * sideways)
     on_edges = jnp.where(present[:, None], offset[:, None] * facing + ends, -jnp.inf)
     on_circle = jnp.all(radius * facing <= (offset + slack)[:, None], axis=0)
     support = jnp.where(on_circle, radius, jnp.max(on_edges, axis=0))
-    return support, ~jnp.all(jnp.isfinite(support))
+    bounded = jnp.isfinite(support)
+    return jnp.where(bounded, support, 0.0), ~jnp.all(bounded)

@@ -1,0 +1,42 @@
+from .baselines.classes import Baseline as Baseline
+from .baselines.costs import exact_cost as exact_cost
+from .baselines.costs import monte_carlo_cost as monte_carlo_cost
+from .baselines.kopt import k_opt as k_opt
+from .baselines.optimal import best_safe_cost as best_safe_cost
+from .baselines.optimal import best_safe_policy as best_safe_policy
+from .deployment.controller import Controller as Controller
+from .errors import InputError as InputError
+from .errors import SafeLQRWarning as SafeLQRWarning
+from .learners.assumptions import check as check
+from .learners.ellipsoid import Ellipsoid as Ellipsoid
+from .learners.general import General as General
+from .learners.interface import Epoch as Epoch
+from .learners.interface import Learner as Learner
+from .learners.large_noise import LargeNoise as LargeNoise
+from .learners.membership import Membership as Membership
+from .learners.policy import Policy as Policy
+from .learners.switching import Switching as Switching
+from .learners.yardsticks import Static as Static
+from .learners.yardsticks import Unsafe as Unsafe
+from .logs.fitting import fit_log as fit_log
+from .problem.files import load_scenario as load_scenario
+from .problem.noise import Noise as Noise
+from .problem.scenario import Scenario as Scenario
+from .reports import plots as plots
+from .reports.page import write_report as write_report
+from .reports.summary import summarize as summarize
+from .rollouts.agent import make_agent as make_agent
+from .rollouts.rollout import make_rollout as make_rollout
+from .rollouts.streams import run_keys as run_keys
+from .safety.region import Region as Region
+from .safety.sums import Sums as Sums
+from .simulation.simulate import simulate as simulate
+from .simulation.storage import open_results as open_results
+from .simulation.storage import save_results as save_results
+from .sweeps.grid import Sweep as Sweep
+from .sweeps.grid import load_sweep as load_sweep
+from .sweeps.runner import SweepError as SweepError
+from .sweeps.runner import run_sweep as run_sweep
+
+__version__: str
+__all__: list[str]

@@ -1,0 +1,1 @@
+"""`Controller`, its saved state, and Gymnasium."""

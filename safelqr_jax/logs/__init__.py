@@ -1,0 +1,1 @@
+"""Reading a plant's log, and fitting it."""

@@ -1,0 +1,126 @@
+"""One learner's accounts, from epoch to epoch.
+
+All of this is elementwise, so it serves one traced run, and many runs in NumPy or on a device.
+"""
+
+import math
+from typing import NamedTuple
+
+from safelqr_jax.learners.planner import Knowledge
+from safelqr_jax.learners.policy import Policy
+from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.pytrees import Flag, Number, Pair, PerRun, Tree
+from safelqr_jax.rollouts.step import Events, Seen
+from safelqr_jax.rollouts.stretch import Tally
+from safelqr_jax.safety.sums import Sums
+
+DIVERGED = 1e7
+"""A run has diverged when an epoch's root-mean-square position passes this many noise widths.
+
+Beyond it rounding drowns the noise in the regression sums, so estimates mean nothing.
+"""
+
+
+class Totals(NamedTuple):
+    """One epoch, whether stepped or skipped."""
+
+    sums: Sums
+    readings: Tree
+    events: Events
+    cost: PerRun
+    excess: PerRun
+    shadow_excess: PerRun | None
+
+    @classmethod
+    def of(cls, problem: Problem, tally: Tally) -> "Totals":
+        products, readings = tally.evidence
+        cost = problem.q * products.xx + problem.r * products.uu
+        sums = Sums.from_products(*products)
+        return cls(sums, readings, tally.events, cost, tally.excess, tally.shadow_excess)
+
+
+class EpochRecord(NamedTuple):
+    """An epoch, under the names that the dataset gives it."""
+
+    estimate_a: PerRun
+    estimate_b: PerRun
+    nominal_a: PerRun
+    nominal_b: PerRun
+    radius: PerRun
+    gain: Tree
+    boundary_share: PerRun
+    covered: Flag
+
+
+class Ledger(NamedTuple):
+    """All the epochs that have ended."""
+
+    known: Knowledge
+    events: Events
+    cost: PerRun
+    excess: PerRun
+    shadow_excess: PerRun | None
+    diverged: Flag
+    contradicted: Flag
+    lost_truth: Flag
+
+    @classmethod
+    def opened(cls, known: Knowledge, zero: PerRun, *, shadow: bool = False) -> "Ledger":
+        events, no = Events(zero, zero, zero, zero), zero != 0
+        return cls(known, events, zero, zero, zero if shadow else None, no, no, no)
+
+    def after(
+        self,
+        problem: Problem,
+        policy: Policy,
+        truth: Pair,
+        totals: Totals,
+        steps: Number,
+        baseline: PerRun,
+    ) -> tuple["Ledger", EpochRecord]:
+        """With one more epoch, at whose end the baseline's position was `baseline`."""
+        sound = ~self.diverged  # a set planned after that says nothing about θ* or Θ
+        held = (totals.sums.xx < DIVERGED**2 * steps) & (abs(baseline) < DIVERGED)
+        covered = policy.region.contains(truth)
+        ledger = Ledger(
+            self.known.after(policy, totals.sums, totals.readings),
+            Events(*(a + b for a, b in zip(self.events, totals.events, strict=True))),
+            self.cost + totals.cost,
+            self.excess + totals.excess,
+            None if self.shadow_excess is None else self.shadow_excess + totals.shadow_excess,
+            self.diverged | ~held,
+            self.contradicted | sound & (policy.contradicted > 0),
+            self.lost_truth | sound & ~covered,
+        )
+        assert policy.estimate is not None
+        plants = *problem.mirror(policy.estimate), *problem.mirror(policy.theta)
+        share = totals.events.boundary / steps
+        return ledger, EpochRecord(*plants, policy.radius, policy.gain, share, covered)
+
+    def closed(
+        self, problem: Problem, baseline: PerRun, x: PerRun, shadow: PerRun | None
+    ) -> "Ledger":
+        """The paper's cost ends with q x_T²."""
+        paired = problem.q * baseline**2
+        excess = self.excess + (problem.q * x**2 - paired)
+        if shadow is not None:
+            shadow = self.shadow_excess + (problem.q * shadow**2 - paired)
+        diverged = self.diverged | ~(abs(excess) < math.inf)
+        cost = self.cost + problem.q * x**2
+        return self._replace(cost=cost, excess=excess, shadow_excess=shadow, diverged=diverged)
+
+
+def in_absolute_units(scenario: Scenario, problem: Problem, seen: Seen) -> Seen:
+    return Seen(
+        scenario.setpoint + seen.position * problem.scale,
+        absolute_control(scenario, problem, seen.control),
+        scenario.setpoint + seen.expected_position * problem.scale,
+        seen.noise * problem.scale,
+    )
+
+
+def absolute_control(scenario: Scenario, problem: Problem, u: Number) -> Number:
+    """Rounding must not carry it past the actuator's limits."""
+    control = scenario.hold_input + u * problem.scale * problem.sign
+    return control if scenario.control is None else control.clip(*scenario.control)

@@ -1,0 +1,217 @@
+"""`make_rollout`: one whole run of a learner, as a pure function."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from safelqr_jax.baselines import accuracy
+from safelqr_jax.baselines.costs import as_key
+from safelqr_jax.baselines.gains import EXCESS, Gains, tested_gains
+from safelqr_jax.baselines.reference import reference
+from safelqr_jax.errors import InputError, warn
+from safelqr_jax.learners.interface import Learner
+from safelqr_jax.learners.planner import schedule
+from safelqr_jax.problem import checks
+from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.pytrees import Flag, Number, Pair, PerRun, Tree, cast, is_traced, spread, take
+from safelqr_jax.rollouts import streams
+from safelqr_jax.rollouts.epochs import Setting, Shape, whole_run
+from safelqr_jax.rollouts.ledger import EpochRecord, in_absolute_units
+from safelqr_jax.rollouts.step import Seen
+from safelqr_jax.rollouts.timetable import Timetable, on_host, prepared, require_float64, timetable
+
+_ROUNDING = 1e-9
+
+
+class Run(NamedTuple):
+    """One run. The fields mean what the dataset's variables of the same names do."""
+
+    regret: PerRun
+    paired_regret: PerRun
+    violations: Number
+    infeasible_steps: Number
+    band_exits: Number
+    diverged: Flag
+    contradicted: Flag
+    lost_truth: Flag
+    theta: Pair
+    baseline_cost: PerRun
+    trajectory: Seen | None
+    epochs: EpochRecord | None
+
+
+class Rollout:
+    """What `make_rollout` returns. `epoch_starts` holds the first step of each epoch."""
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        learner: str | Learner,
+        horizon: int,
+        seed: int,
+        options: Mapping[str, Any] | None,
+        recorded: tuple[bool, bool],
+    ) -> None:
+        self.scenario, self.horizon, self._seed, self._recorded = scenario, horizon, seed, recorded
+        self._problem, self.learner = prepared(scenario, learner, horizon, options)
+        self._tables: dict[Any, Timetable] = {}
+        self.epoch_starts = np.array(self._timetable(self.learner)[0].edges[:-1])
+        self._tested = on_host(lambda: tested_gains(self._problem, horizon))
+        self._fixed, self._warned = None, False
+        if scenario.truth is None:
+            self._mind_table()
+            return
+        plant = spread(self._problem.mirror(scenario.truth), 1)
+        found = take(on_host(lambda: reference(self._problem, horizon, plant)), 0)
+        self._fixed = found.gain, found.cost
+        on_host(lambda: accuracy.announced(None, "make_rollout", found.accuracy, horizon))
+
+    def __call__(
+        self, key: jax.Array, theta: Pair | None = None, learner: Learner | None = None
+    ) -> Run:
+        """The run of `key`, on the plant `theta` and with `learner` if those are given."""
+        require_float64("A rollout")
+        baseline: Any = self._tested.gains
+        if theta is not None:
+            theta = _checked_plant(self.scenario, theta)
+            self._mind_table()
+        elif self._fixed is not None:
+            theta, baseline = self.scenario.truth, self._fixed
+        if learner is None:
+            learner = self.learner
+        else:
+            learner = prepared(self.scenario, learner, self.horizon, None)[1]
+        shape, table = self._timetable(learner)
+        run = _run(shape, table, baseline, learner, as_key(key), cast(theta, float))
+        if run.trajectory is None:
+            return run
+        return run._replace(
+            trajectory=in_absolute_units(self.scenario, self._problem, run.trajectory)
+        )
+
+    def _timetable(self, learner: Learner) -> tuple[Shape, Timetable]:
+        starts = [start for start, _ in schedule(learner, self.horizon)]
+        known_by = (
+            type(learner),
+            learner.gain_source(),
+            learner.epoch_end(starts[-1], self.horizon),
+            *starts,
+        )
+        if known_by not in self._tables:
+            made = timetable(learner, self._problem, self.horizon, self._seed, starts)
+            self._tables[known_by] = made
+        return Shape((*starts, self.horizon), *self._recorded), self._tables[known_by]
+
+    def _mind_table(self) -> None:
+        """Where the table fails, `simulate` turns to quadrature at each θ*. Traced code cannot."""
+        tested = self._tested
+        if self._warned or tested.serves(self.horizon):
+            return
+        self._warned = True
+        if tested.escapes:
+            fault = "cannot be tabulated, since some plants may escape. Do not quote the regrets"
+        elif not tested.excess < EXCESS:
+            fault = (
+                f"comes from a table whose K costs up to a relative {tested.excess:.1e} too much"
+            )
+        else:
+            error = max(tested.gap, tested.error)
+            fault = (
+                f"comes from a table with a relative error of up to {error:.1e} in its cost, "
+                "which reaches `regret` but not `paired_regret`"
+            )
+        warn(
+            f"make_rollout: the baseline over Θ {fault}. simulate finds it for each θ* directly.", 4
+        )
+
+
+def make_rollout(
+    scenario: Scenario,
+    learner: str | Learner = "ellipsoid",
+    horizon: int | str = 1024,
+    *,
+    options: Mapping[str, Any] | None = None,
+    seed: int = 0,
+    trajectory: bool = False,
+    epochs: bool = False,
+) -> Rollout:
+    """One whole run as a pure function, for `jit`, `vmap`, `shard_map` and `grad`. Needs float64.
+
+    Args:
+        scenario: the problem. It is checked, and its tables are built, here and once.
+        learner: a built-in name or a `Learner`.
+        horizon: T.
+        options: the learner's, as in `simulate`.
+        seed: of the Monte Carlo table of K_opt that the papers' learners plan from. To repeat
+            their runs from `simulate`, give its seed here and to `run_keys`.
+        trajectory: whether a run returns every step.
+        epochs: whether it returns every epoch.
+
+    Returns:
+        `rollout(key, theta=None, learner=None)`. The key gives the noise, and θ* unless the
+        scenario or `theta` does. `theta` and the numbers in `learner` may be traced.
+
+    >>> import safelqr_jax as sl
+    >>> rollout = sl.make_rollout(sl.load_scenario("tight"), "static", horizon=256)
+    >>> with jax.enable_x64(True):
+    ...     print(jax.vmap(rollout)(sl.run_keys(seed=0, runs=4)).violations)
+    [0 0 0 0]
+    """
+    steps = checks.whole("horizon", horizon, 2, streams.MAX_STEPS)
+    return Rollout(
+        scenario, learner, steps, checks.seed(seed), options, (bool(trajectory), bool(epochs))
+    )
+
+
+def _checked_plant(scenario: Scenario, theta: Any) -> Pair:
+    if not is_traced(theta):
+        return scenario.replace(truth=checks.pair("theta", theta)).truth  # type: ignore[return-value]
+    if jnp.shape(jnp.asarray(theta)) != (2,):
+        raise InputError("theta: expected one pair (a, b). Use jax.vmap for many.")
+    return theta[0], theta[1]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _run(
+    shape: Shape,
+    table: Timetable,
+    baseline: Gains | tuple[Tree, Number],
+    learner: Learner,
+    key: jax.Array,
+    theta: Pair | None,
+) -> Run:
+    problem, source = table.shared.problem, streams.source_of(key)
+    truth = streams.drawn_plant(problem, source) if theta is None else problem.mirror(theta)
+    gain, cost = baseline.optimum(problem, truth) if isinstance(baseline, Gains) else baseline
+    ledger, steps, epochs = whole_run(shape, Setting(table, learner, source, truth, gain))
+    # A traced θ* cannot be refused, and the tables say nothing outside Θ.
+    known = jnp.where(_is_in_box(problem, truth), 1.0, jnp.nan)
+    regret, paired = (
+        known * jnp.where(ledger.diverged, jnp.inf, each)
+        for each in (ledger.cost - float(shape.edges[-1]) * cost, ledger.excess)
+    )
+    events = cast(ledger.events, int)
+    return Run(
+        regret,
+        paired,
+        events.violations,
+        events.infeasible,
+        events.band_exits,
+        ledger.diverged,
+        ledger.contradicted,
+        ledger.lost_truth,
+        problem.mirror(truth),
+        known * cost,
+        steps,
+        epochs,
+    )
+
+
+def _is_in_box(problem: Problem, theta: Pair) -> Flag:
+    ends = jnp.array([problem.a, problem.b])
+    return jnp.all(abs(jnp.array(theta) - ends.mean(1)) <= jnp.diff(ends)[:, 0] / 2 + _ROUNDING)

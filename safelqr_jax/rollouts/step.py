@@ -1,0 +1,143 @@
+"""One step: each learner's fixed policy, and the paired baseline, on the same noise.
+
+Everything here takes one run, or many with runs on the last axis of every leaf.
+"""
+
+import functools
+from typing import NamedTuple
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from safelqr_jax.baselines.classes import Move, baseline_move, truncate
+from safelqr_jax.learners.policy import Policy, Watcher
+from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.pytrees import Counter, Flag, Pair, PerRun, Scalar, Tree
+from safelqr_jax.safety.filter import is_outside
+from safelqr_jax.safety.sums import Products
+
+
+class Actors(NamedTuple):
+    """What stays fixed while no epoch ends."""
+
+    truth: Pair
+    baseline_gain: Tree
+    policies: tuple[Policy, ...]
+
+
+class Events(NamedTuple):
+    """What can happen on a step: whether it did, how often, or with what chance."""
+
+    boundary: PerRun
+    """The filter changed the control."""
+    infeasible: PerRun
+    violations: PerRun
+    band_exits: PerRun
+
+    def added_to(self, word: Counter) -> Counter:
+        """All four counts share one word, since XLA gives a fused loop on a CPU one output."""
+        for slot, event in enumerate(self):
+            word = jnp.where(event, word + np.uint64(1 << 16 * slot), word)
+        return word
+
+    @classmethod
+    def counted_in(cls, word: Counter) -> "Events":
+        return cls(*((word >> 16 * slot & 0xFFFF).astype(np.int32) for slot in range(4)))
+
+
+class Evidence(NamedTuple):
+    """What a learner has seen since its epoch began."""
+
+    products: Products
+    readings: Tree
+
+    @classmethod
+    def empty(cls, watcher: Watcher | None, zero: PerRun) -> "Evidence":
+        return cls(Products.of(zero, zero, zero), None if watcher is None else watcher.empty())
+
+    def after(self, watcher: Watcher | None, x: PerRun, u: PerRun, following: PerRun) -> "Evidence":
+        """With one more step. One with x = u = 0 teaches nothing."""
+        reading = None if watcher is None else watcher.read(x, u, following)
+        return self.merged(watcher, Evidence(Products.of(x, u, following), reading))
+
+    def merged(self, watcher: Watcher | None, other: "Evidence") -> "Evidence":
+        products = Products(*(a + b for a, b in zip(self.products, other.products, strict=True)))
+        return Evidence(products, watcher and watcher.merge(self.readings, other.readings))
+
+
+class Walker(NamedTuple):
+    """One learner, inside a block of steps.
+
+    To decompose regret, a shadow plays its nominal controller without the filter.
+    """
+
+    x: PerRun
+    evidence: Evidence
+    events: Counter
+    shadow: PerRun | None
+    shadow_cost: PerRun | None
+
+
+class State(NamedTuple):
+    """Everyone, inside a block of steps."""
+
+    baseline: PerRun
+    baseline_cost: PerRun
+    learners: tuple[Walker, ...]
+
+
+class Seen(NamedTuple):
+    """One learner's step, for the record."""
+
+    position: PerRun
+    control: PerRun
+    expected_position: PerRun
+    noise: PerRun
+
+
+def filtered_move(
+    problem: Problem, truth: Pair, policy: Policy, x: Scalar, coin: Scalar
+) -> tuple[Move, Events]:
+    """What the policy does to the true plant, and the audit of that."""
+    u, wanted, infeasible = policy.decide(problem, x, coin)
+    y = truth[0] * x + truth[1] * u
+    unsafe: Flag = is_outside(y, problem.limits)
+    return Move(y, u), Events(u != wanted, infeasible, unsafe, False)
+
+
+def shadow_move(problem: Problem, truth: Pair, policy: Policy, x: Scalar, coin: Scalar) -> Move:
+    """The same without the filter, but truncated for the policy's own estimate."""
+    u = truncate(problem, policy.theta, policy.wanted(problem, x, coin), x).u
+    return Move(truth[0] * x + truth[1] * u, u)
+
+
+@jax.jit
+def step(
+    problem: Problem, actors: Actors, state: State, w: PerRun, coin: PerRun
+) -> tuple[State, tuple[Seen, ...]]:
+    """x' = a x + b u + w, for everyone."""
+    chex.assert_equal_shape([state.baseline, w, coin, *actors.truth])
+
+    def moved(rule: Tree, *arguments: Tree) -> Tree:
+        one = functools.partial(rule, problem)
+        return (jax.vmap(one, -1, -1) if w.ndim else one)(actors.truth, *arguments)
+
+    def walk(policy: Policy, walker: Walker) -> tuple[Walker, Seen]:
+        x, shadow, shadow_cost = walker.x, walker.shadow, walker.shadow_cost
+        move, events = moved(filtered_move, policy, x, coin)
+        following = move.y + w
+        if problem.band is not None:
+            events = events._replace(band_exits=is_outside(following, problem.band))
+        if shadow is not None:
+            unfiltered = moved(shadow_move, policy, shadow, coin)
+            shadow, shadow_cost = unfiltered.y + w, shadow_cost + problem.cost(shadow, unfiltered.u)
+        evidence = walker.evidence.after(policy.watcher, x, move.u, following)
+        walker = Walker(following, evidence, events.added_to(walker.events), shadow, shadow_cost)
+        return walker, Seen(x, move.u, move.y, w)
+
+    learners, seen = zip(*map(walk, actors.policies, state.learners), strict=True)
+    paired = moved(baseline_move, actors.baseline_gain, state.baseline)
+    cost = state.baseline_cost + problem.cost(state.baseline, paired.u)
+    return State(paired.y + w, cost, learners), seen

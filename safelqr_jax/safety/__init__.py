@@ -1,0 +1,1 @@
+"""Least-squares sums, confidence sets and the filter."""

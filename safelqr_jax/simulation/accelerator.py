@@ -1,0 +1,99 @@
+"""The engine for a GPU: a batch stays on the device from its first epoch to its last.
+
+The host only queues calls. Their loops have known lengths, since a GPU would otherwise wait for the
+host on every trip.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from safelqr_jax.learners.interface import Epoch, Learner
+from safelqr_jax.learners.planner import Knowledge, plan_runs
+from safelqr_jax.learners.policy import Policy
+from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.pytrees import Counter, Tree, take
+from safelqr_jax.rollouts.step import Actors
+from safelqr_jax.rollouts.streams import Source
+from safelqr_jax.rollouts.stretch import BLOCK, Positions, Span, Stretch, Style, advance
+
+_LONG_BLOCKS = 16
+_FEWEST_LANES = 32
+_STEPS_PER_WAIT = 2**15
+
+
+class Accelerator:
+    batch_size = 2**16
+
+    def __init__(self, device: Any) -> None:
+        self.device, self._unreported = device, 0
+
+    def place(self, lanes: Tree) -> Tree:
+        """Filled with repeats to a power of two, so that few sizes are ever compiled."""
+        runs = jax.tree.leaves(lanes)[0].shape[-1]
+        size = max(1 << (runs - 1).bit_length(), _FEWEST_LANES)
+        return self.share(take(lanes, np.minimum(np.arange(size), runs - 1)))
+
+    def share(self, tree: Tree) -> Tree:
+        return jax.device_put(jax.tree.map(np.asarray, tree), self.device)
+
+    def fetch(self, lanes: Tree, runs: int) -> Tree:
+        return take(jax.device_get(lanes), slice(runs))
+
+    def apply(self, function: Callable[..., Tree], *arguments: Tree) -> Tree:
+        with jax.default_device(self.device):
+            return _jitted(function)(*arguments)
+
+    def plan(self, learner: Learner, epoch: Epoch, known: Knowledge, *, warm_up: bool) -> Policy:
+        return self.apply(_PLANS[warm_up], (learner, epoch), known)
+
+    def stepper(self, problem: Problem, source: Source, dtype: Any, *, time_parallel: bool) -> Any:
+        """Seams between segments would have to be checked on the host, so time stays in order."""
+        source = Source(self.share(source.seed), self.place(source.run))
+        return functools.partial(self._advance, dtype, self.share(problem), source)
+
+    def wait(self, tree: Tree) -> None:
+        jax.block_until_ready(tree)
+
+    def _advance(
+        self,
+        dtype: Any,
+        problem: Problem,
+        source: Source,
+        actors: Actors,
+        positions: Positions,
+        start: int,
+        stop: int,
+        progress: Callable[[int], None],
+    ) -> Stretch:
+        stretch = self.apply(Stretch.empty, actors, positions)
+        while start < stop:
+            blocks = _LONG_BLOCKS if stop - start >= (_LONG_BLOCKS - 1) * BLOCK else 1
+            steps = min(stop - start, blocks * BLOCK - start % 2)
+            span = np.array([start, steps], np.uint64)
+            stretch = self.apply(_kernel(dtype, blocks), problem, source, actors, stretch, span)
+            start, self._unreported = start + steps, self._unreported + steps
+            if self._unreported >= _STEPS_PER_WAIT:
+                # Keeps the progress bar honest and Ctrl-C prompt.
+                self.wait(stretch)
+                self._unreported = 0
+            progress(steps)
+        return stretch
+
+
+@functools.cache
+def _kernel(dtype: Any, blocks: int) -> Callable[..., Stretch]:
+    def steps(
+        problem: Problem, source: Source, actors: Actors, stretch: Stretch, span: Counter
+    ) -> Stretch:
+        style = Style(dtype, blocks, unrolled=True)
+        return advance(style, problem, source, actors, stretch, Span.of(span[0], span[1]))[0]
+
+    return steps
+
+
+_jitted = functools.cache(jax.jit)
+_PLANS = {warm_up: functools.partial(plan_runs, warm_up) for warm_up in (False, True)}

@@ -1,0 +1,40 @@
+"""The engine for CPUs: a batch is NumPy arrays, and goes to the cores in tiles."""
+
+from collections.abc import Callable
+from typing import Any
+
+from safelqr_jax.compiling import usable_cores
+from safelqr_jax.learners.interface import Epoch, Learner
+from safelqr_jax.learners.planner import Knowledge, plan_runs
+from safelqr_jax.learners.policy import Policy
+from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.pytrees import Tree
+from safelqr_jax.rollouts.streams import Source
+from safelqr_jax.simulation.segments import Segments
+from safelqr_jax.tiles import Tiling, over_lanes
+
+_PLANS = Tiling(256, 2048)
+
+
+class Cores:
+    @property
+    def batch_size(self) -> int:
+        return 8192 * usable_cores()
+
+    def place(self, lanes: Tree) -> Tree:
+        return lanes
+
+    def share(self, tree: Tree) -> Tree:
+        return tree
+
+    def fetch(self, lanes: Tree, runs: int) -> Tree:
+        return lanes
+
+    def apply(self, function: Callable[..., Tree], *arguments: Tree) -> Tree:
+        return function(*arguments)
+
+    def plan(self, learner: Learner, epoch: Epoch, known: Knowledge, *, warm_up: bool) -> Policy:
+        return over_lanes(plan_runs, (learner, epoch), known, _PLANS, warm_up)
+
+    def stepper(self, problem: Problem, source: Source, dtype: Any, *, time_parallel: bool) -> Any:
+        return Segments(problem, source, dtype, time_parallel=time_parallel).advance
