@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow audit benchmark experiments notebooks
+.PHONY: demo test test-slow audit benchmark gpu-check experiments notebooks
 
 demo: $(VENV)/.core
 	$(BIN)/safelqr run tight --runs 512 --out results/demo --overwrite \
@@ -23,6 +23,17 @@ audit: $(VENV)/.core
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/budgets.py
+
+# In its own environment, since JAX would try NVIDIA's compiler for all else too.
+gpu-check: $(VENV)-gpu/.ready
+	JAX_PLATFORMS=cpu $(VENV)-gpu/bin/python benchmarks/gpu.py
+
+$(VENV)-gpu/.ready: pyproject.toml
+	$(PYTHON) -m venv $(VENV)-gpu
+	$(VENV)-gpu/bin/python -m pip install --quiet --editable .
+	$(VENV)-gpu/bin/python -m pip install --quiet nvidia-cuda-nvcc-cu12 nvidia-cuda-runtime-cu12 \
+		"jax-cuda12-plugin==$$($(VENV)-gpu/bin/python -c 'import jax; print(jax.__version__)')"
+	@touch $@
 
 experiments: $(VENV)/.core
 	$(BIN)/python experiments/build.py

@@ -51,6 +51,41 @@ def gradients() -> str:
     return f"{report}; k_opt over 4096 θ takes {seconds:.1f} s"
 
 
+def pure_rollouts() -> str:
+    import jax
+
+    import safelqr_jax as sl
+
+    jax.config.update("jax_enable_x64", True)
+    tight, keys, reports = sl.load_scenario("tight"), sl.run_keys(0, 1024), []
+    for learner, horizon in (("large_noise", 2**18), ("ellipsoid", 2**18), ("ellipsoid", 2**21)):
+        batched = jax.jit(jax.vmap(sl.make_rollout(tight, learner, horizon)))
+        first, again = (timed(lambda f=batched: jax.block_until_ready(f(keys))) for _ in range(2))
+        reports.append(
+            f"{learner} at {horizon:,}: {1024 * horizon / again / 1e6:.0f} million steps/s, "
+            f"compiling {first - again:.0f} s, peak {peak_megabytes():.0f} MB"
+        )
+    rollout = sl.make_rollout(tight, "ellipsoid", 2**14)
+
+    def regret(delta: jax.Array) -> jax.Array:
+        learner = sl.Ellipsoid(delta=delta)
+        return jax.vmap(lambda key: rollout(key, learner=learner).regret)(keys[:256]).mean()
+
+    slope = jax.grad(regret)(0.01)
+    return f"{'; '.join(reports)}; reverse mode gives {slope:.0f}, peak {peak_megabytes():.0f} MB"
+
+
+def shared_learners() -> str:
+    import safelqr_jax as sl
+
+    def seconds(*learners: str) -> float:
+        return timed(lambda: sl.simulate(sl.load_scenario("tight"), learners, [2**18], 1024))
+
+    three = "general", "large_noise", "ellipsoid"
+    ratio = median(lambda: seconds(*three) / sum(map(seconds, three)), 5)
+    return f"three learners in one call take {ratio:.2f} of their time apart"
+
+
 def controller() -> str:
     import safelqr_jax as sl
 
@@ -161,6 +196,8 @@ MEASUREMENTS = (
     scaling,
     many_runs,
     gradients,
+    pure_rollouts,
+    shared_learners,
     controller,
     fast_forward,
     float32,

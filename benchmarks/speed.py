@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from harness import fresh_process, heading, peak_megabytes, simulation_seconds, timed
 
-SHAPES = ((1, 2**28), (16, 2**24), (1024, 2**18), (16384, 2**14))
+SHAPES = ((1, 2**28), (16, 2**24), (1024, 2**18), (16384, 2**14), (65536, 2**10))
 RIVALS = ("numba", "scan", "numpy")
 OTHER_LEARNERS = {"ellipsoid": "tight", "membership": "bounded"}
 REPEATS = 7
@@ -37,7 +37,9 @@ def seconds(name: str, runs: int, horizon: int) -> float:
     if name in RIVALS:
         return timed(functools.partial(rival(name), plants(runs), horizon))
     learner = "large_noise" if name == "simulate" else name
-    return simulation_seconds(OTHER_LEARNERS.get(name, "tight"), learner, runs, horizon)
+    return simulation_seconds(
+        OTHER_LEARNERS.get(name, "tight"), learner, runs, horizon, history=False
+    )
 
 
 def regrets(name: str) -> np.ndarray:

@@ -44,6 +44,7 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
 
 def test_public_names_load_and_their_examples_hold():
     modules = {getattr(getattr(sl, name), "__module__", None) for name in sl.__all__} - {None}
+    modules.add("safelqr_jax.deployment.shield")
     outcomes = [doctest.testmod(importlib.import_module(name)) for name in sorted(modules)]
     assert sum(each.attempted for each in outcomes) > 0
     assert sum(each.failed for each in outcomes) == 0

@@ -227,7 +227,7 @@ def test_killed_dask_worker_changes_nothing(tmp_path, undisturbed):
 
     out = tmp_path / "out"
     with (
-        executors._local_cluster(1) as cluster,
+        executors._local_cluster(1, []) as cluster,
         Client(cluster) as client,
         ThreadPoolExecutor() as pool,
     ):

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from cyclopts import App, CycloptsError, Parameter
 
 import safelqr_jax
-from safelqr_jax.cli import analysis, fit, run, sweep, terminal
+from safelqr_jax.cli import analysis, benchmark, fit, run, sweep, terminal
 from safelqr_jax.errors import DISK_FULL, InputError
 
 app = App(
@@ -29,6 +29,7 @@ for command in (
     sweep.sweep,
     sweep.report,
     fit.fit,
+    benchmark.benchmark,
 ):
     app.command(command)
 

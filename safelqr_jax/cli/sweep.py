@@ -26,7 +26,7 @@ def sweep(
         file: A scenario file with a [sweep] table.
         out: The sweep's folder. Required, except for a dry run.
         dry_run: List the tasks and estimate time and disk. Writes nothing.
-        workers: Start a local Dask cluster of this many processes.
+        workers: Start a local Dask cluster of this many processes, each with its own GPU.
         scheduler: The address of your own Dask scheduler.
         device: cpu, gpu, or one such as gpu:1. By default all that JAX sees.
         json: Print the summary as JSON.

@@ -86,4 +86,5 @@ class Policy(Struct):
 
     def lean(self) -> Self:
         """Without what stepping does not read."""
-        return self.replace(estimate=None, radius=None, contradicted=None, memory=None)
+        unread = dict.fromkeys(("estimate", "radius", "contradicted", "memory"))
+        return self.replace(region=self.region.lean(), **unread)

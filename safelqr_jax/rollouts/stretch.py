@@ -17,7 +17,8 @@ from safelqr_jax.rollouts.streams import Source
 
 BLOCK = 64
 """Steps between which totals become float64, and costs differences. One word holds their coins."""
-_UNROLLED_PAIRS = 8
+_UNROLLED_BLOCK = 16
+"""On an accelerator a block is one kernel. A longer one would take minutes to compile."""
 _U64 = np.uint64
 
 
@@ -86,10 +87,6 @@ class Span(NamedTuple):
         """A word of noise serves an even time and the odd one after it."""
         return cls(start - start % 2, start % 2, steps)
 
-    @property
-    def blocks(self) -> Counter:
-        return (self.odd + self.steps + (BLOCK - 1)) // BLOCK
-
 
 class Style(NamedTuple):
     """How the loop is compiled. None of this changes what it computes, but for the precision."""
@@ -108,11 +105,14 @@ def advance(
     """`stretch` continued over `span`; and if recording, what each has `Seen` since `span.even`."""
     law, dtype, shape = problem.noise, style.dtype, stretch.positions.baseline.shape
     problem, actors = cast((problem, actors), dtype)
-    pairs = np.arange(BLOCK // 2, dtype=_U64)
+    size = _UNROLLED_BLOCK if style.unrolled else BLOCK
+    pairs = np.arange(size // 2, dtype=_U64)
     origin = jnp.broadcast_to(span.even, shape)
+    # Adds 0. A GPU gives a mask that all runs share a kernel of its own, on every step.
+    steps = span.steps + (source.run >> _U64(63)) if style.unrolled else span.steps
 
     def words(block: Counter, pair: Counter) -> Counter:
-        offsets = (block * _U64(BLOCK // 2) + pair).reshape(pair.shape + (1,) * len(shape))
+        offsets = (block * _U64(size // 2) + pair).reshape(pair.shape + (1,) * len(shape))
         return streams.bits(
             source, streams.NOISE, offsets + (origin >> _U64(1))[(None,) * pair.ndim]
         )
@@ -129,28 +129,29 @@ def advance(
             offset = pair + pair + _U64(parity)
             moved, seen = step(problem, actors, state, w, streams.coin(coins, offset, dtype))
             # Before the span's start, the difference wraps around to a vast number.
-            state = pick(block * _U64(BLOCK) + offset - span.odd < span.steps, moved, state)
+            state = pick(block * _U64(size) + offset - span.odd < steps, moved, state)
             record.append(seen)
         return state, jax.tree.map(lambda *both: jnp.stack(both), *record) if style.record else None
 
     def one_block(carry: tuple[Any, Stretch], block: Counter) -> tuple[Any, Tree]:
         drawn, before = carry
-        coins = streams.coin_word(source, origin + block * _U64(BLOCK))
+        coins = streams.coin_word(source, origin + block * _U64(size))
         state, record = lax.scan(
             functools.partial(two_steps, block, coins),
             varying(_entered(actors, before.positions, dtype), before.positions.baseline),
             (pairs, None if drawn is None else streams.encode_noise(law, drawn)),
-            unroll=_UNROLLED_PAIRS if style.unrolled else 1,
+            unroll=style.unrolled,
         )
         after = before.then(_left(problem, state), actors.policies)
         return (ahead(block + _U64(1)), after), record
 
     first = ahead(_U64(0)), stretch
     if style.blocks is None:
-        return lax.fori_loop(_U64(0), span.blocks, lambda i, c: one_block(c, i)[0], first)[1], None
+        blocks = (span.odd + span.steps + _U64(size - 1)) // _U64(size)
+        return lax.fori_loop(_U64(0), blocks, lambda i, c: one_block(c, i)[0], first)[1], None
     # Reverse mode keeps one state for each block, and replays the block.
     replayed = jax.checkpoint(one_block, prevent_cse=False)
-    (_, stretch), record = lax.scan(replayed, first, np.arange(style.blocks, dtype=_U64))
+    (_, stretch), record = lax.scan(replayed, first, np.arange(style.blocks * BLOCK // size, dtype=_U64))
     return stretch, jax.tree.map(lambda leaf: leaf.reshape(-1, *shape), record)
 
 

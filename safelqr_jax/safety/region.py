@@ -1,6 +1,7 @@
 """Confidence sets as convex polygons, and the controls that are safe for a whole set."""
 
 import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
@@ -9,6 +10,14 @@ from safelqr_jax.pytrees import Number, Pair, Struct, Vertices, at_least, at_mos
 
 _ROUNDING = 1e-10
 """Above the slack in a polygon's edges, which can move a vertex inwards."""
+
+
+class _Inverses(NamedTuple):
+    """1/b of a region's vertices and pivot."""
+
+    right: Vertices
+    left: Vertices
+    pivot: Number
 
 
 class Region(Struct):
@@ -22,6 +31,15 @@ class Region(Struct):
     right: tuple[Vertices, Vertices]
     left: tuple[Vertices, Vertices]
     pivot: Pair
+    _inverses: _Inverses | None = None
+
+    def lean(self) -> "Region":
+        """For the filter alone, with 1/b in place of b. A GPU would divide again on every step."""
+        right, left, pivot = ((each[0], None) for each in (self.right, self.left, self.pivot))
+        return self.replace(right=right, left=left, pivot=pivot, _inverses=self._inverted())
+
+    def _inverted(self) -> _Inverses:
+        return self._inverses or _Inverses(1 / self.right[1], 1 / self.left[1], 1 / self.pivot[1])
 
     @classmethod
     def box(cls, a: Pair, b: Pair) -> "Region":
@@ -46,15 +64,15 @@ class Region(Struct):
         a x + b u is linear in θ, so only vertices can bind. Mirroring to x ≥ 0 leaves the right
         side for the upper limit and the left side for the lower.
         """
-        size, positive = jnp.abs(x), x >= 0
+        size, positive, inverses = jnp.abs(x), x >= 0, self._inverted()
 
-        def candidates(limit: Number, side: Pair) -> list[Number]:
-            return [(limit - side[0][j] * size) * (1 / side[1][j]) for j in range(len(side[0]))]
+        def candidates(limit: Number, a: Vertices, inverse: Vertices) -> list[Number]:
+            return [(limit - a[j] * size) * inverse[j] for j in range(len(a))]
 
         top = jnp.where(positive, limits[1], -limits[0])
         bottom = jnp.where(positive, limits[0], -limits[1])
-        upper = functools.reduce(at_most, candidates(top, self.right))
-        lower = functools.reduce(at_least, candidates(bottom, self.left))
+        upper = functools.reduce(at_most, candidates(top, self.right[0], inverses.right))
+        lower = functools.reduce(at_least, candidates(bottom, self.left[0], inverses.left))
         return jnp.where(positive, lower, -upper), jnp.where(positive, upper, -lower)
 
     def feasible_positions(self, limits: Pair) -> Pair:
@@ -70,7 +88,7 @@ class Region(Struct):
 
     def least_unsafe(self, limits: Pair, x: Number) -> Number:
         """The control whose worst violations above and below are equal."""
-        return ((limits[0] + limits[1]) / 2 - self.pivot[0] * x) * (1 / self.pivot[1])
+        return ((limits[0] + limits[1]) / 2 - self.pivot[0] * x) * self._inverted().pivot
 
     def extent(self) -> tuple[Pair, Pair]:
         """The bounding box."""
@@ -103,7 +121,7 @@ class _Box(Region):
     def safe_interval(self, limits: Pair, x: Number) -> Pair:
         first, second = self.left[0][0] * x, self.right[0][0] * x
         below, above = limits[0] - at_most(first, second), limits[1] - at_least(first, second)
-        weak, strong = 1 / self.right[1][0], 1 / self.right[1][1]
+        weak, strong = self._inverted().right
         return at_least(below * weak, below * strong), at_most(above * weak, above * strong)
 
     def contains(self, theta: Pair) -> Number:

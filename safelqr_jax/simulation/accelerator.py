@@ -20,7 +20,8 @@ from safelqr_jax.rollouts.step import Actors
 from safelqr_jax.rollouts.streams import Source
 from safelqr_jax.rollouts.stretch import BLOCK, Positions, Span, Stretch, Style, advance
 
-_LONG_BLOCKS = 16
+LENGTHS = (1, 16)
+"""The blocks in one call. Each length is compiled apart."""
 _FEWEST_LANES = 32
 _STEPS_PER_WAIT = 2**15
 
@@ -71,10 +72,10 @@ class Accelerator:
     ) -> Stretch:
         stretch = self.apply(Stretch.empty, actors, positions)
         while start < stop:
-            blocks = _LONG_BLOCKS if stop - start >= (_LONG_BLOCKS - 1) * BLOCK else 1
+            blocks = max(each for each in LENGTHS if stop - start > (each - 1) * BLOCK)
             steps = min(stop - start, blocks * BLOCK - start % 2)
             span = np.array([start, steps], np.uint64)
-            stretch = self.apply(_kernel(dtype, blocks), problem, source, actors, stretch, span)
+            stretch = self.apply(kernel(dtype, blocks), problem, source, actors, stretch, span)
             start, self._unreported = start + steps, self._unreported + steps
             if self._unreported >= _STEPS_PER_WAIT:
                 # Keeps the progress bar honest and Ctrl-C prompt.
@@ -85,7 +86,7 @@ class Accelerator:
 
 
 @functools.cache
-def _kernel(dtype: Any, blocks: int) -> Callable[..., Stretch]:
+def kernel(dtype: Any, blocks: int) -> Callable[..., Stretch]:
     def steps(
         problem: Problem, source: Source, actors: Actors, stretch: Stretch, span: Counter
     ) -> Stretch:

@@ -1,7 +1,9 @@
 """Chooses the devices, and the engine that drives each."""
 
+import os
 import re
 import shutil
+import subprocess
 from importlib import metadata
 from typing import Any, TypeAlias
 
@@ -48,14 +50,32 @@ def find_devices(choice: str | None) -> list[Any]:
     return [devices[int(match[2])]] if match[2] else devices
 
 
+def gpus_to_share(choice: str | None) -> list[str]:
+    """The CUDA devices to deal out among workers, found without claiming any."""
+    platforms = jax.config.values["jax_platforms"] or "cuda"
+    wanted = str(choice).lower() in ("none", "gpu", "cuda") and re.search("cuda|gpu", platforms)
+    if not (wanted and _has_cuda_plugin()):
+        return []
+    if (visible := os.environ.get("CUDA_VISIBLE_DEVICES")) is not None:
+        return [each for each in visible.replace(" ", "").split(",") if each not in ("", "-1")]
+    query = ["nvidia-smi", "--query-gpu=uuid", "--format=csv,noheader"]
+    try:
+        return subprocess.check_output(query, text=True, stderr=subprocess.DEVNULL).split()
+    except (OSError, subprocess.CalledProcessError):
+        return []
+
+
+def _has_cuda_plugin() -> bool:
+    return any("cuda" in each.name for each in metadata.entry_points(group="jax_plugins"))
+
+
 def _mend(platform: str) -> str:
     if platform in ("rocm", "tpu"):
         return "Install JAX's plugin for it, or use cpu."
     if platform == "cpu" or jax.config.values["jax_platforms"]:
         return "JAX_PLATFORMS leaves it out. Unset that variable."
-    plugins = sorted(each.name for each in metadata.entry_points(group="jax_plugins"))
     driver = shutil.which("nvidia-smi") is not None
-    if not any("cuda" in name for name in plugins):
+    if not _has_cuda_plugin():
         mend = "Install the extra `cuda`, or `cuda12` for a V100 or a driver before 580"
         return f"{mend}{'' if driver else ', and the NVIDIA driver, which is missing too'}."
     if not driver:

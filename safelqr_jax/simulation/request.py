@@ -65,7 +65,8 @@ def make_request(
 ) -> Request:
     """Checks everything, and passes on the learners' warnings about the problem."""
     learners = _listed(learners)
-    for field, value in {"scenario": scenario, "learners": learners, "truth": truth}.items():
+    given = {"scenario": scenario, "learners": learners, "options": options, "truth": truth}
+    for field, value in given.items():
         checks.untraced(field, value)
     lengths = sorted({checks.horizon(each) for each in _listed(horizons)})
     if not 1 <= len(lengths) <= MAX_HORIZONS:

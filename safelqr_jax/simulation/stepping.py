@@ -68,6 +68,7 @@ class _Open(NamedTuple):
     start: int
     end: int
     policy: Policy
+    lean: Policy
     tally: Tally | None = None
 
 
@@ -98,9 +99,9 @@ def stepped(
         for index, planner in enumerate(planners):
             if time in ends[index]:
                 policy = planned(batch, planner, courses[index], time)
-                epochs[index] = _Open(time, ends[index][time], policy)
+                epochs[index] = _Open(time, ends[index][time], policy, engine.apply(_lean, policy))
         stop = min(marks[bisect.bisect(marks, time)], *(each.end for each in epochs.values()))
-        actors = Actors(truth, gain, tuple(each.policy.lean() for each in epochs.values()))
+        actors = Actors(truth, gain, tuple(each.lean for each in epochs.values()))
         if time >= record_from and batch.source.run[0] < request.trajectories:
             for index, path in enumerate(paths):
                 path.append(_recorded(batch, actors, positions, index, time, stop))
@@ -108,10 +109,10 @@ def stepped(
             actors, positions, time, stop, lambda steps: batch.progress(steps * len(planners))
         )
         for index, (planner, tally) in enumerate(zip(planners, tallies, strict=True)):
-            course, (start, end, policy, earlier) = courses[index], epochs[index]
+            course, (start, end, policy, _, earlier) = courses[index], epochs[index]
             if earlier is not None:
                 tally = engine.apply(Tally.then, earlier, tally, policy)
-            epochs[index] = _Open(start, end, policy, tally)
+            epochs[index] = epochs[index]._replace(tally=tally)
             if stop in times:
                 point = engine.apply(_excess, course.ledger, tally)
                 course = course._replace(curve=(*course.curve, point))
@@ -153,6 +154,10 @@ def _recorded(
     problem = batch.problem.without_quadrature()
     actors, x = jax.device_get(take(one, slice(few)))
     return replay(problem, source, actors, x, start, stop)
+
+
+def _lean(policy: Policy) -> Policy:
+    return policy.lean()
 
 
 def _excess(ledger: Ledger, tally: Tally) -> PerRun:

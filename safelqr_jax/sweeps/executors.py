@@ -4,18 +4,26 @@ import contextlib
 import itertools
 import logging
 import os
+import pickle
+import queue
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import safelqr_jax
 from safelqr_jax.compiling import usable_cores
-from safelqr_jax.errors import InputError
+from safelqr_jax.errors import InputError, warn
 from safelqr_jax.simulation.dataset import Cell
+from safelqr_jax.simulation.devices import gpus_to_share
+from safelqr_jax.sweeps.shipping import Packer
 from safelqr_jax.sweeps.tasks import Task, compute
 
 Outcome = tuple[Task, Cell | BaseException]
 Executor = Callable[[Iterable[Task]], Iterator[Outcome]]
-_CONNECT_SECONDS = 15
+_CONNECT_SECONDS, _POLL_SECONDS = 15, 2
+
+
+class SchedulerLostError(ConnectionError):
+    """The connection to Dask's scheduler broke."""
 
 
 @contextlib.contextmanager
@@ -27,7 +35,7 @@ def executor(
         threads = None
         if workers is not None:
             threads = max(1, usable_cores() // workers)
-            cluster = stack.enter_context(_local_cluster(workers))
+            cluster = stack.enter_context(_local_cluster(workers, gpus_to_share(device)))
             client = stack.enter_context(_distributed().Client(cluster, set_as_default=False))
         elif scheduler is not None:
             client = stack.enter_context(_connect(scheduler))
@@ -45,39 +53,48 @@ def _attempt(task: Task, arguments: tuple[Any, ...]) -> Outcome:
         return task, error
 
 
-class _Call:
-    """Hides a task from Dask, which would look for task graphs inside its tuples."""
-
-    def __init__(self, task: Task, arguments: tuple[Any, ...]) -> None:
-        self.task, self.arguments = task, arguments
-
-    def run(self) -> Cell:
-        return compute(self.task, *self.arguments)
-
-
 def _scatter(client: Any, tasks: Iterator[Task], arguments: tuple[Any, ...]) -> Iterator[Outcome]:
     """Keeps two tasks per worker thread in flight, so that results never pile up anywhere."""
     flying: dict[Any, Task] = {}
-    completed = _distributed().as_completed(loop=client.loop)
+    completed: queue.SimpleQueue[Any] = queue.SimpleQueue()
+    packer, address, waiting = Packer(), client.scheduler and client.scheduler.address, False
     try:
         while True:
-            room = max(2, 2 * sum(client.nthreads().values())) - len(flying)
-            for task in itertools.islice(tasks, max(room, 0)):
-                future = client.submit(_Call.run, _Call(task, arguments), pure=False)
+            threads = _worker_threads(client, address)
+            if not threads and not waiting:
+                warn(f"The scheduler at {address} has no workers. Waiting for some to join.", 2)
+                waiting = True
+            for task in itertools.islice(tasks, max(max(2, 2 * threads) - len(flying), 0)):
+                call = packer.call(compute, task, *arguments)
+                future = client.submit(pickle.loads, call, pure=False)
                 flying[future] = task
-                completed.add(future)
+                future.add_done_callback(completed.put)
             if not flying:
                 return
-            future = next(completed)
+            try:
+                future = completed.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                continue
             try:
                 outcome = future.result()
             except Exception as error:
+                _worker_threads(client, address)  # a lost scheduler is not this task's fault
                 outcome = error
             yield flying.pop(future), outcome
             future.release()
     finally:
         for future in flying:
             future.release()
+
+
+def _worker_threads(client: Any, address: str | None) -> int:
+    with contextlib.suppress(OSError, AttributeError, RuntimeError):
+        if client.status == "running":
+            return sum(client.nthreads().values())
+    raise SchedulerLostError(
+        f"scheduler: lost the connection to {address}. Finished tasks are saved; restart it and "
+        "run the sweep again."
+    )
 
 
 def _distributed() -> Any:
@@ -90,13 +107,24 @@ def _distributed() -> Any:
     return distributed
 
 
-def _local_cluster(workers: int) -> Any:
+@contextlib.contextmanager
+def _local_cluster(workers: int, gpus: list[str]) -> Iterator[Any]:
+    """Each worker sees one of `gpus`, in turn."""
     distributed = _distributed()
     import dask.config
 
+    class Cluster(distributed.LocalCluster):  # type: ignore[name-defined]
+        def new_worker_spec(self) -> dict[Any, Any]:
+            ((index, spec),) = super().new_worker_spec().items()
+            # Workers may share a GPU, so none may take most of its memory.
+            env = {_PREALLOCATE: os.environ.get(_PREALLOCATE, "false")}
+            env |= {"CUDA_VISIBLE_DEVICES": gpus[index % len(gpus)]} if gpus else {}
+            return {index: spec | {"options": spec["options"] | {"env": env}}}
+
     # A fork would copy JAX's threads in a broken state.
-    with dask.config.set({"distributed.worker.multiprocessing-method": "spawn"}):
-        return distributed.LocalCluster(
+    with (
+        dask.config.set({"distributed.worker.multiprocessing-method": "spawn"}),
+        Cluster(
             n_workers=workers,
             threads_per_worker=1,
             processes=True,
@@ -106,9 +134,9 @@ def _local_cluster(workers: int) -> Any:
             scheduler_kwargs={"dashboard": False},
             memory_limit=None,
             silence_logs=logging.CRITICAL,
-            # Several workers may share a GPU here, so none may take most of its memory.
-            env={_PREALLOCATE: os.environ.get(_PREALLOCATE, "false")},
-        )
+        ) as cluster,
+    ):
+        yield cluster
 
 
 _PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
@@ -116,6 +144,8 @@ _PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
 
 def _connect(address: str) -> Any:
     distributed = _distributed()
+    # Dask would log a traceback for a lost connection, which we name ourselves.
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
         return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:

@@ -16,16 +16,17 @@ from safelqr_jax.problem import checks
 from safelqr_jax.problem.files import to_toml
 from safelqr_jax.problem.text import atomic
 from safelqr_jax.simulation import batches, dataset
-from safelqr_jax.simulation.devices import find_devices
+from safelqr_jax.simulation.devices import find_devices, gpus_to_share
 from safelqr_jax.simulation.doubts import warn_of_doubts
 from safelqr_jax.simulation.storage import RESULTS, DamagedError, open_results
 from safelqr_jax.sweeps import tasks
 from safelqr_jax.sweeps.assembly import assemble
-from safelqr_jax.sweeps.executors import executor
+from safelqr_jax.sweeps.executors import SchedulerLostError, executor
 from safelqr_jax.sweeps.folder import Folder
 from safelqr_jax.sweeps.grid import Sweep, expand, load_sweep, varied_fields
 from safelqr_jax.sweeps.resuming import resumed
 from safelqr_jax.sweeps.tasks import Job, Task
+from safelqr_jax.tiles import on_cpu
 
 MAX_WORKERS = 256
 
@@ -33,10 +34,10 @@ MAX_WORKERS = 256
 class SweepError(RuntimeError):
     """Some tasks failed. The others are saved, and running the sweep again retries these."""
 
-    def __init__(self, failures: dict[str, str]) -> None:
+    def __init__(self, failures: dict[str, str], heading: str | None = None) -> None:
         lines = [f"  {label}: {cause}" for label, cause in itertools.islice(failures.items(), 20)]
-        heading = f"{len(failures)} tasks failed. The rest are saved; run again to retry these."
-        super().__init__("\n".join([heading, *lines]))
+        failed = f"{len(failures)} tasks failed. The rest are saved; run again to retry these."
+        super().__init__("\n".join([heading or failed, *lines]))
         self.failures = failures
 
 
@@ -68,11 +69,14 @@ def run_sweep(
         raise InputError("workers: give only one of workers, scheduler and client.")
     if workers is not None:
         workers = checks.whole("workers", workers, 1, MAX_WORKERS)
-    jobs, manifest, _ = _prepare(sweep)
+    with on_cpu():
+        jobs, manifest, _ = _prepare(sweep)
     platform = "cpu" if device is None else device.partition(":")[0]
     if workers is None and scheduler is None and client is None:
         platform = find_devices(device)[0].platform
-    folder, failures = Folder(Path(out)), {}
+    elif workers is not None and gpus_to_share(device):
+        platform = "gpu"
+    folder, failures, lost = Folder(Path(out)), {}, None
     folder.refuse_other(manifest)
     with folder.locked():
         folder.refuse_other(manifest)
@@ -80,7 +84,9 @@ def run_sweep(
         folder.begin(manifest)
         pending = _pending(folder, jobs, platform, repair=True)
         total, done = sum(map(_work, pending)), 0.0
-        if pending:
+        if not pending:
+            workers = scheduler = client = None
+        try:
             with executor(workers, scheduler, client, device) as execute:
                 for task, outcome in execute(pending):
                     if isinstance(outcome, BaseException):
@@ -90,11 +96,13 @@ def run_sweep(
                     done += _work(task)
                     if progress is not None:
                         progress(min(done / total, 1.0))
+        except SchedulerLostError as error:
+            lost = str(error)
         if any(map(folder.finished().get, manifest["jobs"])):
             with atomic(folder.path / RESULTS) as scratch:
                 assemble(folder, manifest, scratch)
-    if failures:
-        raise SweepError(failures)
+    if failures or lost:
+        raise SweepError(failures, lost)
     result = open_results(folder.path)
     warn_of_doubts(result)
     return result

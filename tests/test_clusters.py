@@ -1,0 +1,82 @@
+"""Sweeps on Dask: what workers and the scheduler need, and what happens when they are missing."""
+
+import contextlib
+import os
+import pickle
+import subprocess
+import sys
+import time
+import warnings
+
+import pytest
+from distributed import Client
+
+import safelqr_jax as sl
+from safelqr_jax.simulation import devices
+from safelqr_jax.sweeps import executors
+from safelqr_jax.sweeps.shipping import Packer
+
+SWEEP = sl.Sweep(sl.load_scenario("tight"), ["static"], [64, 128], 4)
+
+
+def test_code_keeps_its_identity_from_task_to_task():
+    packer, learner = Packer(), sl.General(initial=lambda x: -0.9 * x)
+    first, second = (pickle.loads(packer.call(list, [learner, each]))[0] for each in range(2))
+    assert first.initial is second.initial is not learner.initial
+    assert first.initial(2.0) == -1.8
+
+
+def test_each_worker_gets_its_own_gpu(monkeypatch):
+    monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "3, 5")
+    monkeypatch.setattr(devices, "_has_cuda_plugin", lambda: True)
+    monkeypatch.setitem(devices.jax.config._value_holders, "jax_platforms", _Unset)
+    assert devices.gpus_to_share("cpu") == devices.gpus_to_share("gpu:1") == []
+    with executors._local_cluster(2, devices.gpus_to_share(None)) as cluster, Client(cluster) as c:
+        assert sorted(c.run(os.getenv, "CUDA_VISIBLE_DEVICES").values()) == ["3", "5"]
+
+
+class _Unset:
+    value = None
+
+
+@contextlib.contextmanager
+def bare_scheduler(folder):
+    """A scheduler on loopback that cannot import this package."""
+    program = (
+        "import sys; sys.modules['safelqr_jax'] = None\n"
+        "from distributed.cli.dask_scheduler import main; main()"
+    )
+    file = folder / "scheduler.json"
+    options = ["--host", "127.0.0.1", "--port", "0", "--no-dashboard", "--scheduler-file", file]
+    options += ["--dashboard-address", "127.0.0.1:0"]
+    with subprocess.Popen([sys.executable, "-c", program, *options]) as scheduler:
+        try:
+            with Client(scheduler_file=str(file), timeout=60) as client:
+                address = client.scheduler.address
+            yield scheduler, address
+        finally:
+            scheduler.kill()
+
+
+def test_a_sweep_waits_for_workers_and_names_a_lost_scheduler(tmp_path, monkeypatch):
+    monkeypatch.setattr(executors, "_CONNECT_SECONDS", 3)
+    with bare_scheduler(tmp_path) as (scheduler, address), contextlib.ExitStack() as stack:
+        said = []
+
+        def start_worker(message, *_):
+            said.append(str(message))
+            line = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--no-nanny"]
+            line += ["--nthreads", "1", "--host", "127.0.0.1", "--no-dashboard"]
+            line += ["--dashboard-address", "127.0.0.1:0"]
+            stack.callback(stack.enter_context(subprocess.Popen(line)).kill)
+
+        def lose_scheduler(_):
+            scheduler.kill()
+            time.sleep(0.2)
+
+        with warnings.catch_warnings(), pytest.raises(sl.SweepError, match=f"lost .* {address}"):
+            warnings.simplefilter("always", sl.SafeLQRWarning)
+            warnings.showwarning = lambda m, kind, *_: kind is sl.SafeLQRWarning and start_worker(m)
+            sl.run_sweep(SWEEP, tmp_path / "out", scheduler=address, progress=lose_scheduler)
+    assert "no workers" in said[0]
+    assert len(list(tmp_path.glob("out/tasks/*.npz"))) == 1
