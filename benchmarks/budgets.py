@@ -58,7 +58,7 @@ def pure_rollouts() -> str:
 
     jax.config.update("jax_enable_x64", True)
     tight, keys, reports = sl.load_scenario("tight"), sl.run_keys(0, 1024), []
-    for learner, horizon in (("large_noise", 2**18), ("ellipsoid", 2**18), ("ellipsoid", 2**21)):
+    for learner, horizon in (("large_noise", 2**18), ("ellipsoid", 2**18), ("ellipsoid", 2**19)):
         batched = jax.jit(jax.vmap(sl.make_rollout(tight, learner, horizon)))
         first, again = (timed(lambda f=batched: jax.block_until_ready(f(keys))) for _ in range(2))
         reports.append(

@@ -22,7 +22,13 @@ from safelqr_jax.baselines.costs import (
     sampled_costs,
     sampling,
 )
-from safelqr_jax.baselines.search import best_index, descend, quasi_newton, unit_grid
+from safelqr_jax.baselines.search import (
+    best_index,
+    descend,
+    quasi_newton,
+    rough_best_index,
+    unit_grid,
+)
 from safelqr_jax.errors import InputError
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.scaled import NARROW, Problem
@@ -196,10 +202,17 @@ def search_table(
     def gain(size: jax.Array) -> jax.Array:
         return (a - jnp.sign(a) * jnp.clip(size, 0, largest)) / b
 
-    at_nodes = [jnp.where(a < 0, table[1, :, 0, i], table[0, :, 0, i]) for i in range(5)]
-    allowed = at_nodes[0] <= largest
-    grid_costs = jnp.where(allowed, moments.table_cost(problem, theta, at_nodes), jnp.inf)
-    node = best_index(grid_costs)
+    def on_side(values: jax.Array) -> jax.Array:
+        return jnp.where(a < 0, values[1], values[0])
+
+    # The exponentials come before the choice of a side, so that all θ share them.
+    sizes, logs, *ratios = jnp.unstack(table[:, :, 0], axis=-1)
+    sizes, first = on_side(sizes), jnp.exp(logs)
+    at_nodes = [on_side(first), *(on_side(first * each) for each in ratios)]
+    allowed = sizes <= largest
+    grid_costs = moments.moment_cost(problem, theta, jnp.where(a < 0, -sizes, sizes), at_nodes)
+    grid_costs = jnp.where(allowed, grid_costs, jnp.inf)
+    node = rough_best_index(grid_costs)
     nearby = moments.interpolant(table[(a < 0).astype(node.dtype), node])
     start = node.astype(a.dtype) * cell
 
@@ -210,7 +223,7 @@ def search_table(
     found = descend(
         lambda point: (moments.table_cost(problem, theta, quantities(point)), None),
         start,
-        jnp.min(grid_costs),
+        moments.table_cost(problem, theta, quantities(start)),
         None,
         (jnp.maximum(start - cell, 0), jnp.minimum(start + cell, last)),
         optimizer or quasi_newton(cell),
@@ -219,7 +232,7 @@ def search_table(
     best, path = gain(quantities(found.point)[0]), gain(jax.vmap(quantities)(found.path)[0])
     # Nodes beyond the class's range repeat the last one inside it.
     index = jnp.minimum(jnp.arange(len(allowed)), jnp.sum(allowed) - 1)
-    grid = gain(at_nodes[0][index])
+    grid = gain(sizes[index])
     return KOpt(best, found.cost, grid, grid_costs[index], path, found.path_costs)
 
 

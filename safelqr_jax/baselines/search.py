@@ -69,6 +69,16 @@ def best_index(costs: jax.Array) -> jax.Array:
     return jnp.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs))
 
 
+def rough_best_index(costs: jax.Array) -> jax.Array:
+    """`best_index` of up to 64 positive costs, whose last six bits give way to their positions.
+
+    A CPU vectorises the least of some integers, but not `argmin`.
+    """
+    kind = jnp.int64 if costs.dtype == jnp.float64 else jnp.int32
+    bits = lax.bitcast_convert_type(jnp.where(jnp.isnan(costs), jnp.inf, costs), kind)
+    return jnp.min(bits & ~63 | jnp.arange(len(costs), dtype=kind)) & 63
+
+
 def descend(
     objective: Objective,
     start: jax.Array,

@@ -4,12 +4,13 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 
 from safelqr_jax.baselines.classes import family_of, truncation_start
 from safelqr_jax.learners.general import ConfidenceBox, General
 from safelqr_jax.learners.interface import Epoch
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.pytrees import Pair, Tree
+from safelqr_jax.pytrees import Pair, Tree, in_any_run, varying
 
 
 class LargeNoise(General):
@@ -30,7 +31,13 @@ def earliest_truncation(epoch: Epoch, box: ConfidenceBox) -> tuple[Pair, Tree]:
     if family_of(problem).linear:
         # P = D/|a − bK| is least for the weakest feedback, which lies at a corner.
         points = corners
-        gains = jax.vmap(epoch.best_gain)(tuple(points))
+        # Until the data cut Θ all runs have the same corners, so short runs share one search.
+        whole = jnp.array(problem.corners).T
+        gains = lax.cond(
+            in_any_run(lax.stop_gradient(jnp.any(corners != whole))),
+            lambda: jax.vmap(epoch.best_gain)(tuple(corners)),
+            lambda: varying(jax.vmap(epoch.best_gain)(tuple(whole)), corners),
+        )
         scores = gains * problem.sign * jnp.where(box.clipped[0] < 0, -1.0, 1.0)
     else:
         a, b = (jnp.linspace(*ends, 3) for ends in (box.a, box.b))

@@ -1,6 +1,5 @@
 """Many steps under fixed policies: the inner loop of every simulation."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +9,9 @@ from jax import lax
 
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Counter, PerRun, Tree, cast, pick, varying
+from safelqr_jax.pytrees import Counter, Flag, PerRun, Tree, cast, pick, varying
 from safelqr_jax.rollouts import streams
-from safelqr_jax.rollouts.step import Actors, Events, Evidence, State, Walker, step
+from safelqr_jax.rollouts.step import Actors, Events, Evidence, Seen, State, Walker, step
 from safelqr_jax.rollouts.streams import Source
 
 BLOCK = 64
@@ -106,44 +105,69 @@ def advance(
     law, dtype, shape = problem.noise, style.dtype, stretch.positions.baseline.shape
     problem, actors = cast((problem, actors), dtype)
     size = _UNROLLED_BLOCK if style.unrolled else BLOCK
-    pairs = np.arange(size // 2, dtype=_U64)
+    pairs, offsets = np.arange(size // 2, dtype=_U64), np.arange(size, dtype=_U64)
     origin = jnp.broadcast_to(span.even, shape)
-    # Adds 0. A GPU gives a mask that all runs share a kernel of its own, on every step.
-    steps = span.steps + (source.run >> _U64(63)) if style.unrolled else span.steps
 
     def words(block: Counter, pair: Counter) -> Counter:
-        offsets = (block * _U64(size // 2) + pair).reshape(pair.shape + (1,) * len(shape))
-        return streams.bits(
-            source, streams.NOISE, offsets + (origin >> _U64(1))[(None,) * pair.ndim]
-        )
+        index = (block * _U64(size // 2) + pair).reshape(pair.shape + (1,) * len(shape))
+        return streams.bits(source, streams.NOISE, index + (origin >> _U64(1))[(None,) * pair.ndim])
 
     def ahead(block: Counter) -> Counter | None:
         # Two short loops overlap better in a CPU than one long one, so bits come a block early.
         return None if style.unrolled else words(block, pairs)
 
-    def two_steps(block: Counter, coins: Counter, state: State, inputs: Any) -> tuple[State, Tree]:
-        (pair, noise), record = inputs, []
-        if noise is None:
-            noise = streams.encode_noise(law, words(block, pair))
-        for parity, w in enumerate(streams.decode_noise(law, noise, dtype)):
-            offset = pair + pair + _U64(parity)
-            moved, seen = step(problem, actors, state, w, streams.coin(coins, offset, dtype))
-            # Before the span's start, the difference wraps around to a vast number.
-            state = pick(block * _U64(size) + offset - span.odd < steps, moved, state)
-            record.append(seen)
-        return state, jax.tree.map(lambda *both: jnp.stack(both), *record) if style.record else None
+    def is_used(offset: Counter) -> Flag:
+        # Before the span's start, the difference wraps around to a vast number.
+        return offset - span.odd < span.steps
+
+    def steps(block: Counter, drawn: Counter | None, state: State) -> tuple[State, Tree]:
+        base = block * _U64(size)
+        coins = streams.coin_word(source, origin + base)
+
+        def move(state: State, offset: Counter, w: PerRun) -> tuple[State, Tree]:
+            state, seen = step(problem, actors, state, w, streams.coin(coins, offset, dtype))
+            return state, seen if style.record else None
+
+        def two_steps(state: State, inputs: Any) -> tuple[State, Tree]:
+            (pair, noise), record = inputs, []
+            if noise is None:
+                noise = streams.encode_noise(law, words(block, pair))
+            for parity, w in enumerate(streams.decode_noise(law, noise, dtype)):
+                offset = pair + pair + _U64(parity)
+                moved, seen = move(state, offset, w)
+                if style.unrolled:
+                    # This adds 0. A GPU gives a mask that all runs share a kernel of its own.
+                    moved = pick(is_used(base + offset + (source.run >> _U64(63))), moved, state)
+                state = moved
+                record.append(seen)
+            return state, jax.tree.map(lambda *both: jnp.stack(both), *record)
+
+        def whole(state: State) -> tuple[State, Tree]:
+            state, record = lax.scan(two_steps, state, (pairs, encoded), unroll=style.unrolled)
+            return state, jax.tree.map(lambda leaf: leaf.reshape(size, *shape), record)
+
+        def step_if_used(state: State, offset: Counter) -> tuple[State, Tree]:
+            def one(state: State) -> tuple[State, Tree]:
+                noise = jax.tree.map(lambda rows: rows[offset >> _U64(1)], encoded)
+                even, odd = streams.decode_noise(law, noise, dtype)
+                return move(state, offset, jnp.where(offset & _U64(1), odd, even))
+
+            x = state.baseline
+            blank = (Seen(x, x, x, x),) * len(state.learners) if style.record else None
+            return lax.cond(is_used(base + offset), one, lambda state: (state, blank), state)
+
+        encoded = None if drawn is None else streams.encode_noise(law, drawn)
+        if style.unrolled:
+            return whole(state)
+        # On a CPU, masks would change how XLA fuses the step, and halve its speed.
+        full = is_used(base) & is_used(base + _U64(size - 1))
+        return lax.cond(full, whole, lambda state: lax.scan(step_if_used, state, offsets), state)
 
     def one_block(carry: tuple[Any, Stretch], block: Counter) -> tuple[Any, Tree]:
         drawn, before = carry
-        coins = streams.coin_word(source, origin + block * _U64(size))
-        state, record = lax.scan(
-            functools.partial(two_steps, block, coins),
-            varying(_entered(actors, before.positions, dtype), before.positions.baseline),
-            (pairs, None if drawn is None else streams.encode_noise(law, drawn)),
-            unroll=style.unrolled,
-        )
-        after = before.then(_left(problem, state), actors.policies)
-        return (ahead(block + _U64(1)), after), record
+        entered = varying(_entered(actors, before.positions, dtype), before.positions.baseline)
+        state, record = steps(block, drawn, entered)
+        return (ahead(block + _U64(1)), before.then(_left(problem, state), actors.policies)), record
 
     first = ahead(_U64(0)), stretch
     if style.blocks is None:
@@ -151,7 +175,9 @@ def advance(
         return lax.fori_loop(_U64(0), blocks, lambda i, c: one_block(c, i)[0], first)[1], None
     # Reverse mode keeps one state for each block, and replays the block.
     replayed = jax.checkpoint(one_block, prevent_cse=False)
-    (_, stretch), record = lax.scan(replayed, first, np.arange(style.blocks * BLOCK // size, dtype=_U64))
+    (_, stretch), record = lax.scan(
+        replayed, first, np.arange(style.blocks * BLOCK // size, dtype=_U64)
+    )
     return stretch, jax.tree.map(lambda leaf: leaf.reshape(-1, *shape), record)
 
 

@@ -13,7 +13,7 @@ from safelqr_jax.rollouts.streams import Source
 from safelqr_jax.simulation.segments import Segments
 from safelqr_jax.tiles import Tiling, over_lanes
 
-_PLANS = Tiling(256, 2048)
+_PLANS = Tiling(256, 4096)
 
 
 class Cores:
