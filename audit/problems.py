@@ -1,16 +1,28 @@
 """Random scenarios for the audit. Each is a function of its number alone."""
 
 import numpy as np
+from scipy import stats
 
 import safelqr_jax as sl
 
 NOISES = ("gaussian", "uniform", "triangular", "truncated_gaussian")
+TABLES = {
+    "laplace": sl.Noise("laplace"),
+    "student_t": sl.Noise("student_t", df=6),
+    "two_point": sl.Noise("two_point", chance=0.3),
+    "empirical": sl.Noise("empirical", residuals=np.random.default_rng(0).gamma(3, size=100)),
+    "own": sl.Noise(law=stats.beta(2, 5).ppf),
+}
+FIRST_TABLE = 260
+"""From this number on, scenarios draw the laws that are held as tables."""
 CLASSES = ("truncated_linear", "truncated_affine", "truncated_tanh", "safe_linear")
 BOXES = ("full", "a known", "b known", "point", "on an edge")
 
 
 def structure(number: int) -> tuple[str, str, bool]:
     """What decides the compiled code: the law, the class, and whether the actuator is limited."""
+    if number >= FIRST_TABLE:
+        return list(TABLES)[number % 5], CLASSES[0], number % 2 == 1
     law, turn = NOISES[number % 4], number // 4 % 4
     # Each law meets the linear class with and without an actuator, and two other classes.
     name = CLASSES[0] if turn < 2 else CLASSES[1 + (number % 4 + turn) % 3]
@@ -38,7 +50,7 @@ def draw(number: int, seed: int = 0) -> sl.Scenario:
         a=(a - 2 * wide_a, a) if box == "on an edge" else (a - 1.3 * wide_a, a + 0.7 * wide_a),
         b=(b - 0.6 * wide_b, b + 1.4 * wide_b),
         truth=(a, b),
-        noise=sl.Noise(law, std),
+        noise=(TABLES.get(law) or sl.Noise(law)).replace(std=std),
         r=between(0.1, 30) * b * b,
         expected_position=tuple(limits),
         control=control if limited else None,

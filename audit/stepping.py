@@ -7,13 +7,21 @@ import safelqr_jax as sl
 
 
 def noise(scenario: sl.Scenario, shape: tuple[int, int], seed: int) -> np.ndarray:
+    random, kind = np.random.default_rng(seed), scenario.noise.kind
+    if kind == "empirical":
+        values = stats.zscore(scenario.noise.residuals)
+        return random.choice(values, shape) * scenario.noise.std
     law = {
         "gaussian": stats.norm(),
         "uniform": stats.uniform(-1, 2),
         "triangular": stats.triang(0.5, -1, 2),
         "truncated_gaussian": stats.truncnorm(-3, 3),
-    }[scenario.noise.kind]
-    return law.rvs(shape, np.random.default_rng(seed)) * scenario.noise.std / law.std()
+        "laplace": stats.laplace(),
+        "student_t": stats.t(6),
+        "two_point": stats.bernoulli(0.3),
+        "own": stats.beta(2, 5),
+    }["own" if scenario.noise.law else kind]
+    return (law.rvs(shape, random) - law.mean()) * scenario.noise.std / law.std()
 
 
 def control(scenario: sl.Scenario, gains: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ from jax.scipy import linalg
 from safelqr_jax.baselines import survey
 from safelqr_jax.baselines.classes import Move
 from safelqr_jax.baselines.mesh import DEGREE, Mesh, dot, lay
+from safelqr_jax.problem import laws
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Struct, clamp, constant, is_traced
@@ -106,7 +107,7 @@ def discretise(
         return lax.stop_gradient(jax.vmap(moves, (None, 0))(x, flips).y)
 
     reach = jnp.asarray(noise.reach, dtype)
-    found = survey.extent(aims, lax.stop_gradient(jnp.asarray(horizon.steps, dtype)))
+    found = survey.extent(aims, *lax.stop_gradient((jnp.asarray(horizon.steps, dtype), reach)))
     ends = _image(aims, found, lax.stop_gradient(reach))
     searched = lax.stop_gradient((ends[0] - reach, ends[1] + reach))
     elements = max(problem.nodes // DEGREE, 1)
@@ -262,7 +263,14 @@ def _panels(
     kinks: jax.Array, noise: Noise, reach: jax.Array, even: int
 ) -> tuple[jax.Array, jax.Array]:
     """Values and probabilities of w, one row for each row of kinks."""
-    dtype = reach.dtype
+    dtype, table = reach.dtype, noise.table
+    if isinstance(table, laws.Atoms):
+        w, mass = (constant(each, dtype) for each in (table.values, table.chances))
+        return jnp.tile(w, (len(kinks), 1)), jnp.tile(mass, (len(kinks), 1))
+    if isinstance(table, laws.Smooth):
+        end = jnp.asarray(laws.NORMAL_REACH, dtype)
+        z, mass = _panels(table.to_normal(kinks), Noise(), end, laws.PANELS)
+        return table.from_normal(z), mass
     fixed = jnp.tile(reach * constant(np.linspace(-1, 1, even + 1), dtype), (len(kinks), 1))
     edges = jnp.sort(jnp.concatenate([fixed, clamp(kinks, (-reach, reach))], axis=1), axis=1)
     points, weights = np.polynomial.legendre.leggauss(_PANEL_POINTS)

@@ -239,7 +239,7 @@ def roll(
     @functools.partial(jax.checkpoint, static_argnums=2)
     def block(carry: Any, index: Number, length: int) -> tuple[Any, None]:
         shape = (_BLOCK, start.shape[-1])
-        w = noise.sample(jax.random.fold_in(key, index), shape, start.dtype)[:length]
+        w = Noise.sample(noise, jax.random.fold_in(key, index), shape, start.dtype)[:length]
         x, sums = lax.scan(one, (carry[0], zero), w)[0]
         return (x, jax.tree.map(jnp.add, carry[1], sums)), None
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from safelqr_jax.baselines.classes import Move
+from safelqr_jax.problem.noise import GAUSSIAN_REACH
 from safelqr_jax.pytrees import Number, Pair, constant
 
 Loop = Callable[[Number], Move]
@@ -49,12 +50,14 @@ class Kinks(NamedTuple):
     """Whether the loop has more changes of regime than there are slots."""
 
 
-def extent(aims: Callable[[jax.Array], jax.Array], steps: jax.Array) -> Extent:
+def extent(aims: Callable[[jax.Array], jax.Array], steps: jax.Array, reach: jax.Array) -> Extent:
     """`aims(x)` has a row of expected next positions for each of some equally likely loops.
 
     With Y their mean, the long-run density is about exp(−V) for V' = x − Y(Y(x)). That is exact for
-    a linear loop of either sign and, in the limit of small steps, for any drift.
+    a linear loop of either sign and, in the limit of small steps, for any drift. Noise that can
+    `reach` further than a Gaussian carries the survey further.
     """
+    height = _HEIGHT * jnp.maximum(reach / GAUSSIAN_REACH, 1) ** 2
     distance = constant(_DISTANCES, steps.dtype)
     outward = jnp.array([[-1.0], [1.0]], steps.dtype)
     x = outward * distance[None]
@@ -73,9 +76,9 @@ def extent(aims: Callable[[jax.Array], jax.Array], steps: jax.Array) -> Extent:
 
     potential = integral(pull)
     rise = potential - lax.cummin(potential, axis=1)
-    walled = first(rise > _HEIGHT)
+    walled = first(rise > height)
     # Even with luck on every step, a run gets only so far in its time.
-    speed = jnp.maximum(-pull / 2, 0) + jnp.sqrt(2 * _HEIGHT / steps)
+    speed = jnp.maximum(-pull / 2, 0) + jnp.sqrt(2 * height / steps)
     in_time = first(integral(1 / speed) > steps)
     gone = first(lax.cummax(potential, axis=1) - potential > _DOWNHILL)
     # An escape is a rare crossing of a ridge. A loop without one simply grows, and is followed.

@@ -12,6 +12,7 @@ from safelqr_jax.baselines import sensitivity
 from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.learners.warm_up import Initial, initial_slack
 from safelqr_jax.problem import checks
+from safelqr_jax.problem.laws import Atoms
 from safelqr_jax.problem.scaled import Problem, scaled
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.safety.region import Region
@@ -131,6 +132,13 @@ def _specifications(problem: Problem, horizon: int) -> Finding:
     )
     if holds and max(-low, high) > log**2:
         text += " One lies beyond, which the paper treats as its easier one-sided case."
+    if not problem.noise.is_subgaussian:
+        holds, text = False, f"The noise, {problem.noise.name}, is not known to be subgaussian."
+    elif isinstance(problem.noise.table, Atoms):
+        holds, text = (
+            False,
+            f"The proofs need a bounded density, and {problem.noise.name} has none.",
+        )
     numbers = {"low": low, "high": high, "largest": log**2, "least_width": 1 / log}
     return Finding("Assumption 3 (noise and limits)", holds, text, numbers)
 
@@ -159,9 +167,13 @@ def _lipschitz(problem: Problem, horizon: int) -> dict[str, Finding]:
 def _large_noise(problem: Problem, horizon: int) -> Finding:
     (low, high), (upper, lower) = problem.limits, sensitivity.truncation_starts(problem, horizon)
     # Either limit will do for a plant; the worst plant decides.
-    needed = float(np.max(np.minimum(upper - low, lower + high)))
-    chance = float(problem.noise.survival(needed))
-    holds = needed < problem.noise.bound
+    ways = np.array([upper - low, lower + high]).reshape(2, -1)
+    chances = np.array([problem.noise.survival(ways[0]), problem.noise.survival(ways[1], -1)])
+    side = np.where(chances[0] == chances[1], ways.argmin(0), chances.argmax(0))
+    ways, chances = np.choose(side, ways), np.choose(side, chances)
+    worst = np.lexsort((-ways, chances))[0]
+    needed, chance = float(ways[worst]), float(chances[worst])
+    holds = needed < abs(problem.noise.support[1 - side[worst]])
     on_paper = holds and chance * horizon < 1
     text = (
         f"At the worst θ, the noise must reach {needed:.4g} standard deviations to carry the "
@@ -177,9 +189,8 @@ def _actuator(problem: Problem, scenario: Scenario, horizon: int) -> Finding:
     """Whether an admissible control is safe from every position that a safe step can lead to."""
     title = "Position and control limits together"
     risk = (scenario.risk or horizon**-2.0) / (2 * horizon)
-    tail = problem.noise.bound if problem.noise.bounded else -float(problem.noise.quantile(risk))
     low, high = (float(np.clip(end, -1e6, 1e6)) for end in problem.limits)
-    positions = np.array([low - tail, high + tail])
+    positions = np.add((low, high), problem.noise.tails(risk))
     least, most = problem.control  # type: ignore[misc]
 
     def spare(a: Any, b: Any) -> float:

@@ -76,8 +76,8 @@ class Membership(Ellipsoid):
     def validate(self, problem: Problem, horizon: int | None) -> None:
         if not problem.noise.bounded:
             raise InputError(
-                "learner: membership needs bounded noise, and noise.kind is gaussian. Use the "
-                "learner ellipsoid, or a bounded law such as truncated_gaussian."
+                f"learner: membership needs bounded noise, and {problem.noise.name} is not. Use "
+                "the learner ellipsoid, or a bounded law such as truncated_gaussian."
             )
 
     def plan(self, epoch: Epoch) -> Policy:

@@ -53,10 +53,13 @@ def initial_slack(problem: Problem, horizon: int, initial: Initial = None) -> Sl
     that the warm-up can reach.
     """
     low, high = problem.limits
-    dither, tail = 1 / math.log(horizon), -float(problem.noise.quantile(float(horizon) ** -4))
+    dither, (down, up) = (
+        1 / math.log(horizon),
+        map(float, problem.noise.tails(float(horizon) ** -4)),
+    )
 
     def reached(ends: tuple[float, float]) -> tuple[float, float]:
-        x = np.linspace(ends[0] - tail, ends[1] + tail, 513)
+        x = np.linspace(ends[0] + down, ends[1] + up, 513)
         if initial is None:
             u = initial_control(problem, None, x)
         else:
@@ -70,4 +73,4 @@ def initial_slack(problem: Problem, horizon: int, initial: Initial = None) -> Sl
         least, most = reached(ends)
         ends = (low if math.isfinite(low) else least, high if math.isfinite(high) else most)
     least, most = reached(ends)
-    return Slack(min(least - low, high - most), ends[0] - tail, ends[1] + tail)
+    return Slack(min(least - low, high - most), ends[0] + down, ends[1] + up)

@@ -12,7 +12,7 @@ import tomli_w
 
 from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.problem import checks
-from safelqr_jax.problem.noise import Noise
+from safelqr_jax.problem.noise import PARAMETERS, Noise
 from safelqr_jax.problem.scenario import FILE_KEYS, Scenario
 from safelqr_jax.problem.text import read_text
 
@@ -20,6 +20,7 @@ FORMAT_VERSION = 1
 MAX_BYTES = 2**20
 MAX_DEPTH = 32
 _DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{MAX_DEPTH}}}""")
+_NOISE_KEYS = (*PARAMETERS, "kind", "std")
 BUILT_IN = ("tight", "asymmetric", "loose", "bounded", "thermostat")
 
 
@@ -42,6 +43,9 @@ class _Noise(Table):
     std: Any = None
     bound: Any = None
     cutoff: Any = None
+    df: Any = None
+    chance: Any = None
+    residuals: Any = None
 
 
 class _Cost(Table):
@@ -134,7 +138,7 @@ def to_tables(scenario: Scenario) -> dict[str, Any]:
     """The inverse of `from_tables`. A user's own baseline class is recorded by its name."""
     values = {
         **{key: getattr(scenario, name) for name, key in FILE_KEYS.items()},
-        **{f"noise.{name}": getattr(scenario.noise, name) for name in ("cutoff", "kind", "std")},
+        **{f"noise.{name}": getattr(scenario.noise, name) for name in _NOISE_KEYS},
         "baseline.kind": getattr(scenario.baseline, "name", scenario.baseline),
         **{f"learner.{key}": value for key, value in scenario.learner_options},
     }
@@ -198,13 +202,14 @@ def parse_table(model: type[T], table: Mapping[str, Any], *prefix: str) -> T:
 
 
 def _noise(table: _Noise) -> Noise:
-    noise = Noise(table.kind, 1.0 if table.std is None else table.std, table.cutoff)
+    noise = Noise(**{name: getattr(table, name) for name in _NOISE_KEYS})
     if table.bound is None:
         return noise
     if not noise.bounded:
-        cause = "is gaussian" if "kind" in table.model_fields_set else "is missing"
+        cause = f"is {table.kind}" if "kind" in table.model_fields_set else "is missing"
+        law = "Gaussian" if noise.is_gaussian else "that"
         raise InputError(
-            f"noise.kind: {cause}, and Gaussian noise has no bound. Write a bounded kind such as "
+            f"noise.kind: {cause}, and {law} noise has no bound. Write a bounded kind such as "
             'kind = "uniform", or give std in place of bound.'
         )
     if table.std is not None:

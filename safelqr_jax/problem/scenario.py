@@ -75,22 +75,20 @@ class Scenario(Struct):
         """The absolute limits on the expected position; a band is converted as in section 2.3."""
         if self.position is None:
             return self.expected_position  # type: ignore[return-value]
-        if self.noise.bounded:
-            margin = self.noise.bound
-        elif horizon is None:
+        if horizon is None and not self.noise.bounded:
             raise InputError(
                 "horizon: under unbounded noise, limits.position and limits.risk give limits "
                 "that depend on the number of steps. Give a horizon."
             )
-        else:
-            margin = -self.noise.quantile(self.risk / (2.0 * horizon))  # type: ignore[operator]
-        low, high = self.position[0] + margin, self.position[1] - margin
-        if not is_traced((self, margin)) and not low < self.setpoint < high:
+        chance = 0.0 if self.risk is None or horizon is None else self.risk / (2.0 * horizon)
+        down, up = self.noise.tails(chance)
+        low, high = self.position[0] - down, self.position[1] - up
+        if not is_traced((self, up)) and not low < self.setpoint < high:
             over = "" if self.noise.bounded else f" over {checks.spell(horizon or 0)} steps"
             raise InputError(
                 f"limits.position: the band is too narrow for the noise{over}. It must be wider "
-                f"than {2 * margin:.4g} and reach past {self.setpoint - margin:.6g} and "
-                f"{self.setpoint + margin:.6g}."
+                f"than {up - down:.4g} and reach past {self.setpoint + down:.6g} and "
+                f"{self.setpoint + up:.6g}."
             )
         return low, high
 
@@ -125,7 +123,7 @@ class Scenario(Struct):
             raise InputError("limits.risk: applies to limits.position only. Remove it.")
         if self.position is not None and not self.noise.bounded and self.risk is None:
             raise InputError(
-                "limits.risk: Gaussian noise leaves any band sooner or later. Give the accepted "
+                "limits.risk: unbounded noise leaves any band sooner or later. Give the accepted "
                 "chance of ever leaving limits.position, such as risk = 0.01."
             )
         if self.noise.bounded:

@@ -91,7 +91,7 @@ def policy_rates(problem: Problem, asked: Asked, lane: tuple[Pair, Policy]) -> R
     x, (y, u, _), weights, events = grid.x, grid.move, solution.weights, happens(grid.move)
     if problem.band is not None:
         (low, high), beyond = problem.band, problem.noise.survival
-        events = events._replace(band_exits=beyond(high - y) + beyond(y - low))
+        events = events._replace(band_exits=beyond(high - y) + beyond(y - low, -1))
     events = Events(*(jnp.clip(jnp.sum(weights * each), 0, 1) for each in events))
     allowed = 0.01 * events.violations + jnp.maximum(_FEW_STEPS / asked.steps, 1e-17)
     error = jnp.fmax(reached.error, accuracy.TOLERANCE * solution.error[1] / allowed)

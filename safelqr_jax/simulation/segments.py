@@ -131,8 +131,10 @@ def _joined(parts: Tally, policy: Policy) -> Tally:
 
 
 def _is_built_in(problem: Problem, actors: Actors) -> bool:
-    """Whether the loop holds none of the user's code."""
+    """Whether the loop holds none of the user's code, and no table of noise."""
     parts = [part for each in actors.policies for part in (each, each.region, each.watcher) if part]
-    ours = all(type(part).__module__.startswith("safelqr_jax.") for part in (problem.noise, *parts))
+    ours = all(type(part).__module__.startswith("safelqr_jax.") for part in parts)
     initial = any(getattr(policy, "initial", None) for policy in actors.policies)
-    return ours and isinstance(problem.baseline, str) and not initial
+    return (
+        ours and problem.noise.table is None and isinstance(problem.baseline, str) and not initial
+    )

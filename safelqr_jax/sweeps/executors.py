@@ -125,7 +125,7 @@ def _local_cluster(workers: int, gpus: list[str]) -> Iterator[Any]:
     with (
         dask.config.set({"distributed.worker.multiprocessing-method": "spawn"}),
         Cluster(
-            n_workers=workers,
+            n_workers=0,
             threads_per_worker=1,
             processes=True,
             host="127.0.0.1",
@@ -136,6 +136,12 @@ def _local_cluster(workers: int, gpus: list[str]) -> Iterator[Any]:
             silence_logs=logging.CRITICAL,
         ) as cluster,
     ):
+
+        async def started() -> None:
+            await cluster
+
+        cluster.scale(workers)
+        cluster.sync(started)
         yield cluster
 
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from safelqr_jax import checksums
 from safelqr_jax.errors import InputError
+from safelqr_jax.problem.noise import PARAMETERS
 from safelqr_jax.problem.text import PARTIAL, atomic, read_text, write_text
 from safelqr_jax.simulation.dataset import Cell
 from safelqr_jax.simulation.storage import RESULTS
@@ -78,7 +79,7 @@ class Folder:
             return
         varied = {*old["vary"], *new["vary"]}
         if varied & {"noise.bound", "noise.kind"}:
-            varied |= {"noise.std", "noise.cutoff"}
+            varied |= {f"noise.{key}" for key in ("std", *PARAMETERS)}
         before, after = dict(old["identity"]), dict(new["identity"])
         for name in old["learners"].keys() & new["learners"].keys():
             for option, value in old["learners"][name].items():

@@ -14,6 +14,7 @@ import pydantic
 
 from safelqr_jax.errors import InputError, SafeLQRWarning
 from safelqr_jax.problem import files
+from safelqr_jax.problem.noise import PARAMETERS
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.simulation.request import (
     DEFAULT_HORIZONS,
@@ -73,7 +74,7 @@ def load_sweep(path: str | os.PathLike[str]) -> Sweep:
     table = vars(files.parse_table(_SweepTable, tables["sweep"], "sweep"))
     vary = files.dotted(table["vary"])
     bound = tables.get("noise", {}).get("bound")
-    if bound is not None and vary.keys() & {"noise.kind", "noise.cutoff"}:
+    if bound is not None and vary.keys() & {f"noise.{key}" for key in ("kind", *PARAMETERS)}:
         # The file fixes the bound, so the standard deviation has to follow the law.
         vary.setdefault("noise.bound", [bound])
     table["vary"] = vary
@@ -129,8 +130,9 @@ def expand(sweep: Sweep) -> list[Request]:
 
 def _request(sweep: Sweep, base: dict[str, Any], point: dict[str, Any]) -> Request:
     tables = {name: copy.copy(table) for name, table in base.items()}
-    if point.get("noise.kind", "truncated_gaussian") != "truncated_gaussian":
-        tables["noise"].pop("cutoff", None)
+    for name, owner in PARAMETERS.items():
+        if point.get("noise.kind", owner) != owner:
+            tables["noise"].pop(name, None)
     options = {}
     try:
         for key, value in point.items():

@@ -86,8 +86,8 @@ def user_code(request: Request) -> dict[str, str | None]:
     parts = {f"learner {learner.name}": own_code(learner) for learner in request.learners}
     if not isinstance(scenario.baseline, str):
         parts["baseline"] = [scenario.baseline]
-    if scenario.noise.is_own:
-        parts["noise"] = [scenario.noise]
+    if scenario.noise.is_own and scenario.noise.table is not None:
+        parts["noise"] = [scenario.noise.table.digest, scenario.noise.alpha]
     return {name: fingerprint(part) for name, part in parts.items() if part}
 
 
