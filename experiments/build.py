@@ -17,6 +17,7 @@ EXPERIMENTS = (
     "sources",
     "baselines",
     "learners",
+    "assumptions",
     "accuracy",
     "thermostat",
     "demo",

@@ -14,8 +14,10 @@ from .learners.interface import Epoch as Epoch
 from .learners.interface import Learner as Learner
 from .learners.large_noise import LargeNoise as LargeNoise
 from .learners.membership import Membership as Membership
+from .learners.optimistic import Optimistic as Optimistic
 from .learners.policy import Policy as Policy
 from .learners.switching import Switching as Switching
+from .learners.thompson import Thompson as Thompson
 from .learners.yardsticks import Static as Static
 from .learners.yardsticks import Unsafe as Unsafe
 from .logs.fitting import fit_log as fit_log

@@ -129,6 +129,19 @@ def test_controller_rejects_bad_readings_and_reports_trouble(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:.*WARN")
+def test_gymnasium_shield():
+    from safelqr_jax.gym import SafeLQREnv, Shield
+
+    env, random = Shield(SafeLQREnv(TIGHT.replace(truth=(1.04, 0.96)))), np.random.default_rng(0)
+    for _ in range(2):
+        env.reset(seed=0)
+        infos = [env.step(random.normal(size=1))[-1] for _ in range(300)]
+        assert infos[-1]["violations"] == 0
+        assert 0 < sum(info["shielded"] for info in infos) < 300
+    assert env.controller.steps == 600
+
+
+@pytest.mark.filterwarnings("ignore:.*WARN")
 def test_gymnasium_environment():
     import gymnasium
     from gymnasium.utils.env_checker import check_env

@@ -41,7 +41,7 @@ def slow(*values):
         (TIGHT, Averaging()),
         slow(sl.load_scenario("thermostat"), "membership"),
         slow(BOUNDED, "switching"),
-        *(slow(TIGHT, name) for name in ("general", "static", "unsafe")),
+        *(slow(TIGHT, name) for name in ("general", "thompson", "optimistic", "static", "unsafe")),
     ],
     ids=lambda each: getattr(each, "name", None),
 )

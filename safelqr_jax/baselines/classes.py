@@ -153,6 +153,12 @@ def gain_size(problem: Problem) -> int:
     return sum(leaf.size for leaf in jax.tree.leaves(ends[0]))
 
 
+def no_gain(problem: Problem) -> Tree:
+    """NaN in the shape of K."""
+    shape = family_of(problem).bounds(problem, problem.centre)[0]
+    return jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), shape)
+
+
 def truncate(problem: Problem, theta: Pair, nominal: Number, x: Number) -> Move:
     """The control nearest to `nominal` that is safe for θ, or else the least unsafe one."""
     return _truncate(problem, theta[1], nominal, theta[0] * x + theta[1] * nominal)

@@ -14,7 +14,8 @@ import numpy as np
 from safelqr_jax.baselines import accuracy, moments
 from safelqr_jax.baselines.chain import Horizon
 from safelqr_jax.baselines.chart import riccati
-from safelqr_jax.baselines.classes import family_of
+from safelqr_jax.baselines.classes import family_of, gain_size
+from safelqr_jax.baselines.continuation import MANY, follow
 from safelqr_jax.baselines.costs import Evaluation, expected_cost
 from safelqr_jax.baselines.kopt import Optimum, exact_optimum, table_optimum
 from safelqr_jax.compiling import host_jit
@@ -165,7 +166,7 @@ def margin_shifts(problem: Problem) -> Tree:
             centre = tuple(np.array(problem.centre)[:, None])
             found.append(take(look_up(_pole_table(narrowed, None), narrowed, centre)[0], 0))
         else:
-            found.append(_at_centre(narrowed, None))
+            found.append(_at_centre(narrowed, None, problem))
     return jax.tree.map(lambda *gains: np.stack(gains) - np.asarray(gains[0]), *found)
 
 
@@ -211,24 +212,46 @@ def evaluate_lane(problem: Problem, shared: Pair, lane: tuple[Pair, Tree]) -> Ev
     return expected_cost(problem, *lane, *shared)
 
 
-def searched(problem: Problem, horizon: int | None, plants: Pair) -> Tree:
-    """K_opt of each plant, by a search of its own."""
+def searched(
+    problem: Problem, horizon: int | None, plants: Pair, home: Problem | None = None
+) -> Tree:
+    """K_opt of each plant. With many parameters it is followed from the centre of `home`'s Θ."""
     distinct, index = np.unique(np.array(plants), axis=1, return_inverse=True)
+    if gain_size(problem) < MANY:
+        return take(_afresh(problem, horizon, distinct), index.ravel())
+    return take(_followed(problem, horizon, _anchor(home or problem), distinct), index.ravel())
+
+
+def _followed(problem: Problem, horizon: int | None, anchor: Tree, plants: np.ndarray) -> Tree:
+    shared = Horizon.of(horizon), anchor
+    return accuracy.refined_lanes(follow, problem, shared, tuple(plants), _SEARCH_ERROR)[0].K
+
+
+@functools.lru_cache(maxsize=64)
+def _anchor(problem: Problem) -> Tree:
+    centre = np.array(problem.centre)[:, None]
+    gain = _afresh(problem, None, centre)
+    for _ in range(8):
+        gain = _followed(problem, None, take(gain, 0), centre)
+    return take(gain, 0)
+
+
+def _afresh(problem: Problem, horizon: int | None, plants: np.ndarray) -> Tree:
     found = accuracy.refined_lanes(
-        _search, problem, Horizon.of(horizon), tuple(distinct), _SEARCH_ERROR
+        _search, problem, Horizon.of(horizon), tuple(plants), _SEARCH_ERROR
     )[0]
     if np.any(broken := np.isnan(found.found.cost)):
-        a, b = problem.mirror(tuple(distinct[:, np.argmax(broken)]))
+        a, b = problem.mirror(tuple(plants[:, np.argmax(broken)]))
         raise InputError(
             f"baseline: {family_of(problem).name} gives no number at a = {a:.6g}, b = {b:.6g}. "
             "Check the class for NaN."
         )
-    return take(found.found.K, index.ravel())
+    return found.found.K
 
 
 def forget_tables() -> None:
     """Empties the caches, so that a benchmark pays for planning each time."""
-    for cached in (tested_gains, margin_shifts, _pole_table, _at_centre):
+    for cached in (tested_gains, margin_shifts, _pole_table, _at_centre, _anchor):
         cached.cache_clear()
 
 
@@ -249,8 +272,8 @@ def _search(problem: Problem, horizon: Horizon, theta: Pair) -> Optimum:
 
 
 @functools.lru_cache(maxsize=1024)
-def _at_centre(problem: Problem, horizon: int | None) -> Tree:
-    return take(searched(problem, horizon, tuple(np.array(problem.centre)[:, None])), 0)
+def _at_centre(problem: Problem, horizon: int | None, home: Problem | None = None) -> Tree:
+    return take(searched(problem, horizon, tuple(np.array(problem.centre)[:, None]), home), 0)
 
 
 @functools.lru_cache(maxsize=1024)

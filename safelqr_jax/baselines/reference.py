@@ -37,12 +37,15 @@ def reference(
     zero = np.zeros(len(cost))
     reached = Accuracy(zero + max(tested.gap, tested.error), zero)
     found = Reference(truth, gain, cost, reached, np.sqrt(horizon * tested.variance) * cost, zero)
-    if tested.serves(horizon) and not against_best:
+    stray = ~problem.holds(truth)
+    if tested.serves(horizon) and not against_best and not stray.any():
         return found
     _, first, index = np.unique(truth[0] + 1j * truth[1], return_index=True, return_inverse=True)
     found = take(found, first)
-    if not tested.serves(horizon):
-        found = _direct(problem, horizon, found, search=not tested.excess < tables.EXCESS)
+    if stray.any() or not tested.serves(horizon):
+        search = stray.any() or not tested.excess < tables.EXCESS
+        found = _direct(problem, horizon, found, search=search)
+        found = found._replace(planning_loss=np.where(stray[first], 0.0, found.planning_loss))
     return take(_with_best(problem, found) if against_best else found, index)
 
 

@@ -35,7 +35,7 @@ def run(
     Args:
         scenario: A built-in name or a TOML file.
         learner: Repeatable. general, large_noise and ellipsoid by default; also switching,
-            membership, unsafe and static.
+            membership, thompson, optimistic, unsafe and static.
         horizon: Repeatable, as 65536, 1e6 or 2^20. By default 2^10, 2^12, 2^14 and 2^16.
         runs: Runs for each learner and horizon.
         seed: From 0 to 2^32 - 1.

@@ -133,6 +133,7 @@ def _state(saved: State, setup: Setup, first: Knowledge, later: Knowledge, size:
     running = np.array(saved.running, float).reshape(size)
     if any(np.isnan(each).any() for each in (running, *leaves)):
         raise ValueError("a number is missing")
+    leaves = [leaf.astype(shape.dtype) for leaf, shape in zip(leaves, shapes, strict=True)]
     return saved._replace(
         steps=steps,
         infeasible_steps=checks.whole("infeasible_steps", saved.infeasible_steps, 0, steps),

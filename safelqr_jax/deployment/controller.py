@@ -13,18 +13,18 @@ from jax.flatten_util import ravel_pytree
 from safelqr_jax.baselines.classes import Baseline
 from safelqr_jax.deployment import checkpoint
 from safelqr_jax.errors import warn
-from safelqr_jax.learners import registry
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import Knowledge, Planner, epoch_end, initial_knowledge
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.problem.scaled import Problem, scaled
+from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.pytrees import spread, take
 from safelqr_jax.rollouts import streams
 from safelqr_jax.rollouts.ledger import absolute_control
 from safelqr_jax.rollouts.step import Evidence
+from safelqr_jax.rollouts.timetable import prepared, warn_if_void
 from safelqr_jax.safety.sums import Sums
 from safelqr_jax.simulation.cores import Cores
 from safelqr_jax.tiles import on_cpu
@@ -56,13 +56,11 @@ class Controller:
         self.scenario = scenario
         self.horizon = None if horizon is None else checks.horizon(horizon)
         self.seed, self.run = checks.seed(seed), checks.whole("run", run, 0, checks.MAX_RUNS - 1)
-        self._problem = scaled(scenario, self.horizon)
-        (self.learner,) = registry.resolve([learner], scenario, options)
-        self.learner.validate(self._problem, self.horizon)
+        self._problem, self.learner = prepared(scenario, learner, self.horizon, options)
+        warn_if_void(scenario, simulated=False)
         self.steps = self.infeasible_steps = 0
         self.infeasible = self.contradicted = False
         self._last = (0.0, 0.0)
-        self._coins = (-1, 0)
         with on_cpu():
             self._planner = Planner(
                 self.learner, self._problem, self.horizon, self.seed, exact=False
@@ -173,25 +171,22 @@ class Controller:
     def _begin(self, start: int, known: Knowledge) -> None:
         planner = self._planner
         epoch, warm_up = planner.epoch(start), planner.warms_up(start)
-        planned = Cores().plan(self.learner, epoch, spread(known, 1), warm_up=warm_up)
+        who = np.uint64(self.seed), np.uint64(self.run)
+        planned = Cores().plan(self.learner, epoch, spread((known, who), 1), warm_up=warm_up)
         policy = self._policy = take(planned, 0)
         self._start, self._end = start, epoch_end(self.learner, start, self.horizon)
         self._known = known
         self.contradicted |= bool(policy.contradicted) and self.steps > 0
         running, self._unpack = ravel_pytree(Evidence.empty(policy.watcher, np.zeros(())))
-        fixed, unpack_fixed = ravel_pytree((self._problem, policy))
+        fixed, unpack_fixed = ravel_pytree((self._problem, policy.lean()))
         self._step = functools.partial(_compiled_step(unpack_fixed, self._unpack), fixed)
         self._running = np.asarray(running)
         self._react((0.0, 0.0), 0.0, np.nan)
 
     def _react(self, last: tuple[float, float], x: float, wanted: float) -> tuple[float, bool]:
         """Learns from the step that led to x, and returns the control and its infeasibility."""
-        block, offset = divmod(self.steps, 64)
-        if block != self._coins[0]:
-            seed, run, time = np.array([[self.seed], [self.run], [64 * block]], np.uint64)
-            self._coins = (block, int(streams.coin_word(streams.Source(seed, run), time)[0]))
-        coin = 2.0 * (self._coins[1] >> offset & 1) - 1
-        outcome = np.asarray(self._step(np.concatenate([(*last, x, coin, wanted), self._running])))
+        inputs = *last, x, wanted, self.seed, self.run, self.steps
+        outcome = np.asarray(self._step(np.concatenate([inputs, self._running])))
         self._running = outcome[2:]
         return float(outcome[0]), bool(outcome[1])
 
@@ -220,9 +215,11 @@ def _compiled_step(unpack_fixed: Any, unpack_running: Any) -> Callable[..., jax.
         problem: Problem
         policy: Policy
         problem, policy = unpack_fixed(fixed)
-        (x, u, following, coin, wanted), running = jnp.split(inputs, [5])
+        (x, u, following, wanted), counters, running = jnp.split(inputs, [4, 7])
+        seed, run, time = counters.astype(np.uint64)
+        draw = streams.draw_at(streams.Source(seed, run), time, whole=policy.has_own_law)
         evidence = unpack_running(running).after(policy.watcher, x, u, following)
-        decision = policy.shield(problem, following, coin, wanted)
+        decision = policy.shield(problem, following, draw, wanted)
         return ravel_pytree((decision.u, decision.infeasible.astype(float), evidence))[0]
 
     return jax.jit(step)

@@ -50,19 +50,22 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
         scenario = self.scenario
         drawn = tuple(self.np_random.uniform(*ends) for ends in (scenario.a, scenario.b))
         self.truth = scenario.truth or drawn
-        self._x, self._steps, self._violations = 0.0, 0, 0
-        return np.array([scenario.setpoint]), {"violations": 0}
+        self._x = 0.0 if scenario.x0 is None else scenario.x0 - scenario.setpoint
+        self._steps, self._violations = 0, 0
+        return self._observed(), {"violations": 0}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if self._steps is None:
             raise InputError("step: call reset() first.")
-        scenario, (a, b) = self.scenario, self.truth
+        scenario = self.scenario
+        a, b = self.truth + self._steps * np.array(scenario.drift or 0.0)
         asked = checks.number("action", np.squeeze(action))
         u = min(max(asked, self._control[0]), self._control[1]) - scenario.hold_input
         cost = scenario.q * self._x * self._x + scenario.r * u * u
         rounding = 1e-9 * (scenario.noise.std + abs(self._x))
-        aim = a * self._x + b * u
-        self._x = aim + float(scenario.noise.quantile(self.np_random.uniform(1e-16, 1)))
+        aim = float(a * self._x + b * u + (scenario.offset or 0.0))
+        noise = scenario.true_noise or scenario.noise
+        self._x = aim + float(noise.quantile(self.np_random.uniform(1e-16, 1)))
         self._steps += 1
 
         def outside(deviation: float, ends: tuple[float, float]) -> bool:
@@ -77,5 +80,9 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
         }
         if scenario.position is not None:
             info["band_exit"] = outside(self._x, scenario.position)
-        observation = np.array([scenario.setpoint + self._x])
-        return observation, -float(cost), False, self._steps >= self.horizon, info
+        return self._observed(), -float(cost), False, self._steps >= self.horizon, info
+
+    def _observed(self) -> np.ndarray:
+        spread = self.scenario.sensor_noise
+        error = self.np_random.normal(0, spread) if spread else 0.0
+        return np.array([self.scenario.setpoint + self._x + error])

@@ -53,8 +53,7 @@ class Ellipsoid(Learner):
         vars(self)["growth"] = checks.number("learner.growth", self.growth)
         if not 1.01 <= self.growth <= 16:
             raise InputError(f"learner.growth: must be between 1.01 and 16, got {self.growth:g}.")
-        if not isinstance(self.probing, bool):
-            raise InputError(f"learner.probing: expected true or false, got {self.probing!r}.")
+        checks.flag("learner.probing", self.probing)
 
     def epoch_end(self, start: int, horizon: int | None) -> int:
         """Early epochs may double: little regret is at stake in them."""
@@ -69,18 +68,21 @@ class Ellipsoid(Learner):
         gram = box_prior(problem) + epoch.sums
         polygon, empty = enclose(problem, self.constraints(epoch), gram, self.radius(epoch, gram))
         polygon = pick(empty, Polygon.whole_box(problem), polygon)
-        # Slide the estimate into the set along the direction that the data say least about.
-        b = clamp(gram.estimate[1], polygon.b)
-        theta = clamp(gram.drift - gram.slope * b, polygon.a_range(b)), b
+        theta = self.plant(epoch, gram, polygon)
         region = polygon.region()
-        # A second plant, a little way along that direction, shows how much it matters.
+        # A second plant, a little way along the least known direction, shows how much it matters.
         shifts = jnp.array([0.0, 0.05]) * half_widths(problem)[1]
-        plants = theta[0] - epoch.sums.slope * shifts, b + shifts
+        plants = theta[0] - epoch.sums.slope * shifts, theta[1] + shifts
         gains = jax.vmap(epoch.best_gain)(plants)
         gain = jax.tree.map(lambda both: both[0], gains)
         gain = epoch.for_margin(theta, gain, _margin(problem, theta, region))
         dither = _probe(epoch, plants, gains, polygon) if self.probing else None
         return Policy(theta, gain, region, dither, contradicted=empty, memory=polygon)
+
+    def plant(self, epoch: Epoch, gram: Sums, polygon: Polygon) -> Pair:
+        """The θ to plan for: the estimate, slid into the set along the least known direction."""
+        b = clamp(gram.estimate[1], polygon.b)
+        return clamp(gram.drift - gram.slope * b, polygon.a_range(b)), b
 
     def radius(self, epoch: Epoch, gram: Sums) -> Number:
         """The mixture bound on ‖θ* − θ̂‖_V, which holds at all times at once."""

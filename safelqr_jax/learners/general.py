@@ -6,7 +6,6 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.errors import InputError, SafeLQRWarning, unknown
 from safelqr_jax.learners.interface import Epoch, Learner
 from safelqr_jax.learners.policy import Policy
@@ -101,10 +100,9 @@ class General(Learner):
 
     def warm_up(self, epoch: Epoch) -> Policy:
         problem = epoch.problem
-        shape = family_of(problem).bounds(problem, problem.centre)[0]
         return WarmUp(
             problem.centre,
-            jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), shape),
+            None,
             Region.box(problem.a, problem.b),
             dither=1 / jnp.log(epoch.horizon),  # type: ignore[arg-type]
             radius=jnp.nan,

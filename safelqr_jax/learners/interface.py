@@ -1,7 +1,7 @@
 """The interface of a learner: a schedule of epochs, and a plan made at the start of each."""
 
 import dataclasses
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ class Epoch(Struct):
         horizon: T, or None when it is not known.
         memory: the last policy's `memory`; at first, `Learner.initial_memory`.
         readings: what the last policy's watcher saw, if it had one.
+        key: a JAX key of this run and epoch, independent of the noise and of the batch.
     """
 
     problem: Problem
@@ -36,10 +37,15 @@ class Epoch(Struct):
     sums: Sums = Sums()
     memory: Tree = ()
     readings: Tree = None
+    key: Any = None
 
     def best_gain(self, theta: Pair) -> Tree:
         """K_opt(θ), for θ in Θ."""
         return self.gains.optimum(self.problem, cast(tuple(theta), float))[0]
+
+    def best_cost(self, theta: Pair) -> Number:
+        """The cost per step of K_opt(θ) on θ, for θ in Θ."""
+        return self.gains.optimum(self.problem, cast(tuple(theta), float))[1]
 
     def for_margin(self, theta: Pair, gain: Tree, margin: Number) -> Tree:
         """Adjusts K_opt(θ) to limits narrowed by `margin`, a share of the nearer one."""

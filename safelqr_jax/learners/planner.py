@@ -5,14 +5,17 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
 from safelqr_jax.baselines import gains as tables
 from safelqr_jax.baselines.sampled_gains import SampledGains, can_sample
 from safelqr_jax.errors import InputError
+from safelqr_jax.learners import memory
 from safelqr_jax.learners.interface import Epoch, Learner
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Tree, cast
+from safelqr_jax.pytrees import Number, Pair, Tree, cast
 from safelqr_jax.safety.sums import Sums
 
 MAX_EPOCHS = 10_000
@@ -65,7 +68,7 @@ class Planner:
 
 
 def initial_knowledge(learner: Learner, problem: Problem) -> Knowledge:
-    return cast(Knowledge(Sums(), learner.initial_memory(problem), None), float)
+    return Knowledge(cast(Sums(), float), memory.packed(learner.initial_memory(problem)), None)
 
 
 def epoch_end(learner: Learner, start: int, horizon: int | None) -> int:
@@ -93,15 +96,23 @@ def schedule(learner: Learner, horizon: int) -> Iterator[tuple[int, int]]:
     raise InputError(f"{learner.name}: needs over {MAX_EPOCHS:,} epochs. Let them grow faster.")
 
 
-def plan(learner: Learner, epoch: Epoch, known: Knowledge, *, warm_up: bool) -> Policy:
-    """The policy of one run for one epoch, with all its defaults filled in."""
-    informed = cast(epoch.replace(**known._asdict()), float)
+def plan(learner: Learner, epoch: Epoch, known: Knowledge, who: Pair, *, warm_up: bool) -> Policy:
+    """The policy of one run for one epoch, with its defaults filled in. `who` is (seed, run)."""
+    informed = cast(epoch.replace(sums=known.sums, readings=known.readings), float)
+    informed = informed.replace(memory=memory.unpacked(known.memory), key=_key(who, epoch.start))
     policy = learner.warm_up(informed) if warm_up else learner.plan(informed)
     if not isinstance(policy, Policy):
         raise InputError(f"{learner.name}.plan: must return a Policy.")
     return policy.completed(informed.problem)
 
 
-def plan_runs(warm_up: bool, shared: tuple[Learner, Epoch], known: Knowledge) -> Policy:
+def plan_runs(warm_up: bool, shared: tuple[Learner, Epoch], runs: tuple[Knowledge, Pair]) -> Policy:
     """`plan`, with runs on the last axis."""
-    return jax.vmap(functools.partial(plan, *shared, warm_up=warm_up), -1, -1)(known)
+    return jax.vmap(functools.partial(plan, *shared, warm_up=warm_up), -1, -1)(*runs)
+
+
+def _key(who: Pair, start: Number) -> jax.Array:
+    """The tag keeps it apart from whatever a user derives from the run's own key."""
+    start = jnp.asarray(start).astype(np.uint64)
+    words = (jnp.asarray(each).astype(np.uint32) for each in (*who, start >> 32, start))
+    return functools.reduce(jax.random.fold_in, words, jax.random.key(0x5AFE, impl="threefry2x32"))

@@ -12,14 +12,26 @@ from safelqr_jax.learners.general import General
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.large_noise import LargeNoise
 from safelqr_jax.learners.membership import Membership
+from safelqr_jax.learners.optimistic import Optimistic
 from safelqr_jax.learners.switching import Switching
+from safelqr_jax.learners.thompson import Thompson
 from safelqr_jax.learners.yardsticks import Static, Unsafe
 from safelqr_jax.problem.files import dotted
 from safelqr_jax.problem.scenario import Scenario
 
 BUILT_IN: dict[str, type[Learner]] = {
     kind.name: kind
-    for kind in (General, LargeNoise, Switching, Ellipsoid, Membership, Unsafe, Static)
+    for kind in (
+        General,
+        LargeNoise,
+        Switching,
+        Ellipsoid,
+        Membership,
+        Thompson,
+        Optimistic,
+        Unsafe,
+        Static,
+    )
 }
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from safelqr_jax.learners.policy import Policy
+from safelqr_jax.learners.policy import Draw, Policy
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number
 from safelqr_jax.safety.filter import Decision
@@ -25,8 +25,8 @@ class WarmUp(Policy):
     def nominal(self, problem: Problem, x: Number) -> Number:
         return initial_control(problem, self.initial, x)
 
-    def decide(self, problem: Problem, x: Number, coin: Number) -> Decision:
-        u = self.wanted(problem, x, coin)
+    def decide(self, problem: Problem, x: Number, draw: Draw) -> Decision:
+        u = self.wanted(problem, x, draw)
         return Decision(u, u, jnp.zeros((), bool))
 
 

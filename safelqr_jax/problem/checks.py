@@ -57,6 +57,18 @@ def positive(field: str, value: Any) -> float:
     return clean
 
 
+def not_negative(field: str, value: Any) -> float:
+    if (clean := number(field, value)) < 0:
+        raise InputError(f"{field}: must be 0 or more, got {clean:g}.")
+    return clean
+
+
+def flag(field: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{field}: expected true or false, got {value!r}.")
+    return bool(value)
+
+
 def probability(field: str, value: Any) -> float:
     """A number strictly between 0 and 1."""
     clean = number(field, value)

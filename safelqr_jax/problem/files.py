@@ -21,6 +21,7 @@ MAX_BYTES = 2**20
 MAX_DEPTH = 32
 _DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{MAX_DEPTH}}}""")
 _NOISE_KEYS = (*PARAMETERS, "kind", "std")
+NOISE_TABLES = ("noise", "true_noise")
 BUILT_IN = ("tight", "asymmetric", "loose", "bounded", "thermostat")
 
 
@@ -36,6 +37,11 @@ class _Plant(Table):
     truth: Any = None
     setpoint: Any = 0.0
     hold_input: Any = 0.0
+    misspecified: Any = False
+    offset: Any = None
+    drift: Any = None
+    sensor_noise: Any = None
+    x0: Any = None
 
 
 class _Noise(Table):
@@ -69,6 +75,7 @@ class _File(Table):
     name: str = "custom"
     plant: _Plant
     noise: _Noise = pydantic.Field(default_factory=_Noise)
+    true_noise: _Noise | None = None
     cost: _Cost = pydantic.Field(default_factory=_Cost)
     limits: _Limits
     baseline: _Baseline = pydantic.Field(default_factory=_Baseline)
@@ -123,11 +130,13 @@ def from_tables(tables: Mapping[str, Any]) -> Scenario:
     if version > FORMAT_VERSION:
         raise InputError(f"format_version: {version} is from a newer release. Upgrade safelqr-jax.")
     file = parse_table(_File, tables)
+    noise = _noise(file.noise)
     return Scenario(
         **vars(file.plant),
         **vars(file.cost),
         **vars(file.limits),
-        noise=_noise(file.noise),
+        noise=noise,
+        true_noise=_true_noise(file.true_noise, noise) if file.true_noise else None,
         baseline=file.baseline.kind,
         learner_options=dotted(file.learner),
         name=file.name,
@@ -138,7 +147,12 @@ def to_tables(scenario: Scenario) -> dict[str, Any]:
     """The inverse of `from_tables`. A user's own baseline class is recorded by its name."""
     values = {
         **{key: getattr(scenario, name) for name, key in FILE_KEYS.items()},
-        **{f"noise.{name}": getattr(scenario.noise, name) for name in _NOISE_KEYS},
+        "plant.misspecified": scenario.misspecified or None,
+        **{
+            f"{table}.{name}": getattr(getattr(scenario, table), name, None)
+            for table in NOISE_TABLES
+            for name in _NOISE_KEYS
+        },
         "baseline.kind": getattr(scenario.baseline, "name", scenario.baseline),
         **{f"learner.{key}": value for key, value in scenario.learner_options},
     }
@@ -199,6 +213,19 @@ def parse_table(model: type[T], table: Mapping[str, Any], *prefix: str) -> T:
     if fault["type"] in ("model_type", "dict_type"):
         raise InputError(f"{field}: must be a table. Write [{field}] on a line above its keys.")
     raise InputError(f"{field}: {fault['msg'].lower()}, got {fault['input']!r}.")
+
+
+def _true_noise(table: _Noise, assumed: Noise) -> Noise:
+    """What the table leaves out is as assumed."""
+    given = {name: getattr(table, name) for name in table.model_fields_set}
+    if given.get("kind", assumed.kind) == assumed.kind:
+        given = {name: getattr(assumed, name) for name in ("kind", *PARAMETERS)} | given
+    if not given.keys() & {"std", "bound"} and "residuals" not in table.model_fields_set:
+        given["std"] = assumed.std
+    try:
+        return _noise(_Noise(**given))
+    except InputError as error:
+        raise InputError(str(error).replace("noise.", "true_noise.")) from None
 
 
 def _noise(table: _Noise) -> Noise:

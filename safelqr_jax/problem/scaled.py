@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from safelqr_jax.errors import InputError
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scenario import Scenario
-from safelqr_jax.pytrees import Number, Pair, Struct, clamp, is_traced
+from safelqr_jax.pytrees import Flag, Number, Pair, Struct, clamp, is_traced
 
 NARROW = 32
 """Up to this many nodes, the limits are so close that every loop settles in a few steps."""
@@ -36,6 +36,8 @@ class Problem(Struct):
     baseline: Any
     nodes: int = 128
     """The resolution that quadrature tries first."""
+    reality: Any = None
+    """Broken assumptions, on the step's copy alone."""
 
     @property
     def centre(self) -> Pair:
@@ -45,6 +47,19 @@ class Problem(Struct):
     @property
     def corners(self) -> list[Pair]:
         return [(a, b) for a in self.a for b in self.b]
+
+    @property
+    def start(self) -> Number:
+        """x₀."""
+        return 0.0 if self.reality is None else self.reality.start
+
+    def holds(self, theta: Pair) -> Flag:
+        """Whether θ is in Θ, up to rounding."""
+        a, b = (
+            abs(value - (low + high) / 2) <= (high - low) / 2 + 1e-9
+            for value, (low, high) in zip(theta, (self.a, self.b), strict=True)
+        )
+        return a & b
 
     def without_quadrature(self) -> "Problem":
         """For code that integrates nothing, and so should not recompile when `nodes` changes."""

@@ -1,8 +1,11 @@
 """A scenario: the plant, noise, cost and limits, in the user's own units."""
 
+import dataclasses
 import math
 from collections.abc import Mapping
 from typing import Any, ClassVar
+
+import numpy as np
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.problem import checks
@@ -26,6 +29,16 @@ class Scenario(Struct):
         baseline: a built-in class's name, or a `Baseline`.
         learner_options: for example `{"delta": 0.01, "switching.threshold": 2}`.
 
+    The rest break an assumption on purpose. Only the simulated plant knows of them.
+
+    Attributes:
+        misspecified: allows a θ* outside Θ.
+        true_noise: the law that the noise really has.
+        offset: a constant added to each next position.
+        drift: what a and b gain on each step.
+        sensor_noise: the standard deviation of a Gaussian error in each reading of x.
+        x0: the first position, in absolute units.
+
     >>> Scenario(a=(0.9, 1.1), b=(0.9, 1.1), expected_position=(-1, 1), r=10).r
     10.0
     """
@@ -47,13 +60,22 @@ class Scenario(Struct):
     baseline: Any = "truncated_linear"
     learner_options: Any = ()
     name: str = "custom"
+    _: dataclasses.KW_ONLY
+    misspecified: bool = False
+    true_noise: Noise | None = None
+    offset: Number | None = None
+    drift: Pair | None = None
+    sensor_noise: Number | None = None
+    x0: Number | None = None
 
     def __post_init__(self) -> None:
         fields = vars(self)
-        if isinstance(self.noise, str):
-            fields["noise"] = Noise(self.noise)
-        if not isinstance(self.noise, Noise):
-            raise InputError("noise: expected a law such as Noise('uniform', std=0.5).")
+        for name in ("noise", "true_noise")[: 1 + (self.true_noise is not None)]:
+            if isinstance(fields[name], str):
+                fields[name] = Noise(fields[name], None if name == "noise" else self.noise.std)
+            if not isinstance(fields[name], Noise):
+                raise InputError(f"{name}: expected a law such as Noise('uniform', std=0.5).")
+        fields["misspecified"] = checks.flag("plant.misspecified", self.misspecified)
         if not isinstance(self.name, str) or not self.name.isprintable() or len(self.name) > 200:
             raise InputError("name: expected one line of text, of at most 200 characters.")
         if isinstance(self.learner_options, Mapping):
@@ -98,14 +120,27 @@ class Scenario(Struct):
                 f"plant.b: the box {list(self.b)} contains 0, where the input has no effect. "
                 "Give a box that is wholly positive or wholly negative."
             )
-        if self.truth is not None and not all(
-            low <= value <= high
-            for value, (low, high) in zip(self.truth, (self.a, self.b), strict=True)
-        ):
-            raise InputError(
-                f"plant.truth: {list(self.truth)} lies outside the box {list(self.a)} × "
-                f"{list(self.b)}. Move it inside, or widen plant.a and plant.b."
+        if self.truth is not None:
+            self.check_plants("plant.truth", np.array([self.truth]))
+
+    def check_plants(self, field: str, plants: np.ndarray) -> None:
+        """Refuses any row (a, b) that cannot be θ*."""
+        low, high = np.array([self.a, self.b]).T
+        fits = ((plants >= low) & (plants <= high)).all(axis=1)
+        if self.misspecified:
+            fits = (abs(plants) <= checks.MAX_MAGNITUDE).all(axis=1) & (
+                plants[:, 1] * self.b[0] > 0
             )
+        if fits.all():
+            return
+        row = int(np.argmin(fits))
+        plant = f"row {row}, {plants[row].tolist()}," if len(plants) > 1 else plants[0].tolist()
+        if self.misspecified:
+            raise InputError(f"{field}: {plant} must be finite, with b of the same sign as in Θ.")
+        raise InputError(
+            f"{field}: {plant} lies outside the box {list(self.a)} × {list(self.b)}. Move it "
+            "inside, widen plant.a and plant.b, or set misspecified to break that on purpose."
+        )
 
     def _check_limits(self) -> None:
         for name, centre, source in (
@@ -143,6 +178,10 @@ _CHECKS: dict[str, tuple[str, Any]] = {
     "truth": ("plant.truth", checks.pair),
     "setpoint": ("plant.setpoint", checks.number),
     "hold_input": ("plant.hold_input", checks.number),
+    "offset": ("plant.offset", checks.number),
+    "drift": ("plant.drift", checks.pair),
+    "sensor_noise": ("plant.sensor_noise", checks.not_negative),
+    "x0": ("plant.x0", checks.number),
     "q": ("cost.q", checks.positive),
     "r": ("cost.r", checks.positive),
     "expected_position": ("limits.expected_position", _limits),
@@ -150,7 +189,7 @@ _CHECKS: dict[str, tuple[str, Any]] = {
     "risk": ("limits.risk", checks.probability),
     "control": ("limits.control", _limits),
 }
-_OPTIONAL = ("truth", "expected_position", "position", "risk", "control")
+_OPTIONAL = [field.name for field in dataclasses.fields(Scenario) if field.default is None]
 
 FILE_KEYS = {name: field for name, (field, _) in _CHECKS.items()}
 """Where each numeric field stands in a scenario file."""

@@ -16,6 +16,7 @@ from safelqr_jax.problem.checks import spell
 from safelqr_jax.reports.style import GREY, finish, literal, log_axis, new_axes, styles
 from safelqr_jax.reports.summary import PARTS, is_fast_forward, mean_interval, swept_fields
 from safelqr_jax.reports.tables import part_name
+from safelqr_jax.simulation.dataset import BROKEN
 
 __all__ = ["curves", "parts", "plane", "radius", "regret", "swept", "trajectory"]
 
@@ -215,7 +216,9 @@ def _one_cell(result: xr.Dataset, variable: str, learner: Any, horizon: Any) -> 
 def _title(result: xr.Dataset, subject: str) -> str:
     name = str(result.attrs.get("scenario_name", ""))
     name = name if len(name) <= 28 else f"{name[:27]}…"
-    return f"{name}: {subject}" + (" (fast-forward)" if is_fast_forward(result) else "")
+    marks = ["fast-forward"] * is_fast_forward(result)
+    marks += ["assumptions broken"] * (BROKEN in result.attrs)
+    return f"{name}: {subject}" + (f" ({', '.join(marks)})" if marks else "")
 
 
 def _mean_of(variable: str) -> str:

@@ -14,9 +14,15 @@ from matplotlib.figure import Figure
 
 from safelqr_jax.problem.text import atomic
 
-_PALETTE = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#222222", "#8c8c8c", "#56b4e9")
-_USUAL = ("general", "large_noise", "ellipsoid", "membership", "switching", "unsafe", "static")
-_MARKERS = "osD^vXP*"
+_PALETTE = (
+    *("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"),
+    *("#222222", "#8c8c8c", "#882255", "#999933", "#56b4e9"),
+)
+_USUAL = (
+    *("general", "large_noise", "ellipsoid", "membership", "switching"),
+    *("unsafe", "static", "thompson", "optimistic"),
+)
+_MARKERS = "osD^vXP<>*"
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 GREY = "#666666"
 

@@ -10,6 +10,8 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
+from safelqr_jax.simulation.dataset import BROKEN
+
 PARTS = ("regret_warm_up", "regret_estimation", "regret_randomness", "regret_safety")
 _MEANS = ("paired_regret", "regret", "regret_vs_best", *PARTS)
 _RUN_COUNTS = {
@@ -102,7 +104,7 @@ def summarize(result: xr.Dataset) -> pd.DataFrame:
                 label |= {"learner": str(learner), "horizon": int(horizon)}
                 figures = _cell_summary({name: array[i, j] for name, array in data.items()})
                 slopes = dict(zip(("slope", "slope_low", "slope_high"), slope, strict=True))
-                rows.append(label | figures | slopes | {"method": result.attrs.get("method", "")})
+                rows.append(label | figures | slopes | _marks(result))
     return pd.DataFrame(rows)
 
 
@@ -118,7 +120,7 @@ def compare(result: xr.Dataset) -> pd.DataFrame:
                 row = {"horizon": int(horizon), "learner": str(names[i]), "minus": str(names[k])}
                 wins = float(np.mean(gap < 0)) if len(gap) else np.nan
                 rest = {"runs": len(gap), **_with_interval("difference", gap), "share_lower": wins}
-                rows.append(values | row | rest)
+                rows.append(values | row | rest | _marks(result))
     return pd.DataFrame(rows)
 
 
@@ -131,6 +133,11 @@ def to_csv(table: pd.DataFrame) -> str:
 
     safe = table.map(defuse).rename(columns=defuse)
     return str(safe.to_csv(index=False, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC))
+
+
+def _marks(result: xr.Dataset) -> dict[str, str]:
+    broken = {BROKEN: result.attrs[BROKEN]} if BROKEN in result.attrs else {}
+    return {"method": result.attrs.get("method", ""), **broken}
 
 
 def _per_run(result: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:

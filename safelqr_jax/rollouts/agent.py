@@ -30,7 +30,7 @@ from safelqr_jax.pytrees import (
     varying,
 )
 from safelqr_jax.rollouts import streams
-from safelqr_jax.rollouts.epochs import is_steady, unsteady
+from safelqr_jax.rollouts.epochs import is_alike, is_steady, unsteady
 from safelqr_jax.rollouts.ledger import absolute_control
 from safelqr_jax.rollouts.step import Evidence
 from safelqr_jax.rollouts.timetable import (
@@ -39,6 +39,7 @@ from safelqr_jax.rollouts.timetable import (
     prepared,
     require_float64,
     timetable,
+    warn_if_void,
 )
 from safelqr_jax.safety.sums import Sums
 
@@ -86,7 +87,7 @@ class Agent(Struct):
     _timetable: Timetable
 
     def init(self, key: jax.Array) -> AgentState:
-        """The state before the first step. The key gives the learner's dither."""
+        """The state before the first step. The key gives the learner's own randomness."""
         require_float64("An agent")
         return _init(self, as_key(key))
 
@@ -138,6 +139,8 @@ def make_agent(
     steps = None if horizon is None else checks.horizon(horizon)
     problem, chosen = prepared(scenario, learner, steps, options)
 
+    warn_if_void(scenario, simulated=False)
+
     def starts() -> Iterator[int]:
         start = 0
         while start < checks.MAX_HORIZON:
@@ -152,17 +155,17 @@ def make_agent(
 def _init(agent: Agent, key: jax.Array) -> AgentState:
     learner, table, zero = agent.learner, agent._timetable, jnp.zeros(())
     problem, first = table.shared.problem, table.epoch(0, 0)
-    known, warm_up = initial_knowledge(learner, problem), None
+    known, warm_up, source = initial_knowledge(learner, problem), None, streams.source_of(key)
     if learner.has_warm_up():
-        warm_up = plan(learner, first, known, warm_up=True)
+        warm_up = plan(learner, first, known, source, warm_up=True)
         known = known._replace(memory=warm_up.memory)
-    policy = plan(learner, first, known, warm_up=False)
+    policy = plan(learner, first, known, source, warm_up=False)
     if warm_up is not None:
         if not is_steady(known, policy):
             raise unsteady(learner)
         policy = policy.replace(memory=warm_up.memory)
     evidence, none = Evidence.empty(policy.watcher, zero), jnp.zeros((), int)
-    source, last = streams.source_of(key), (zero, zero)
+    last = zero, zero
     inner = _Inner(source, none, table.edges[1], known.sums, warm_up, policy, evidence, last)
     estimate, outline = _shown(problem, warm_up or policy)
     rows = 2 * len(policy.region.right[0])
@@ -191,16 +194,15 @@ def _step(
     state = varying(state, state._inner.evidence.products)
     state = lax.cond(in_any_run(due), planned, lambda state: state, state)
     inner = state._inner
-    coin = streams.coin(
-        streams.coin_word(inner.source, state.steps.astype(np.uint64)), np.uint64(0)
-    )
+    whole = any(each and each.has_own_law for each in (inner.policy, inner.warm_up))
+    draw = streams.draw_at(inner.source, state.steps.astype(np.uint64), whole=whole)
     if wanted is not None:
         wanted = (wanted - scenario.hold_input) * problem.sign / problem.scale
 
     def decided(policy: Policy) -> Tree:
         if wanted is None:
-            return policy.decide(problem, x, coin)
-        return policy.shield(problem, x, coin, wanted)
+            return policy.decide(problem, x, draw)
+        return policy.shield(problem, x, draw, wanted)
 
     decision = decided(inner.policy)
     if inner.warm_up is not None:
@@ -222,8 +224,9 @@ def _next_epoch(agent: Agent, state: AgentState) -> AgentState:
         inner.policy, Sums.from_products(*products), readings
     )
     index = inner.epoch + 1
-    policy = plan(agent.learner, table.epoch(index, state.steps), known, warm_up=False)
-    if jax.tree.map(jnp.shape, policy) != jax.tree.map(jnp.shape, inner.policy):
+    epoch = table.epoch(index, state.steps)
+    policy = plan(agent.learner, epoch, known, inner.source, warm_up=False)
+    if not is_alike(policy, inner.policy):
         raise unsteady(agent.learner)
     estimate, outline = _shown(table.shared.problem, policy)
     inner = inner.replace(

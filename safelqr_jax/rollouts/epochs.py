@@ -17,6 +17,7 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import Knowledge, initial_knowledge, plan
 from safelqr_jax.learners.policy import Policy
+from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, Tree, cast, pick, varying
 from safelqr_jax.rollouts.ledger import EpochRecord, Ledger, Totals
 from safelqr_jax.rollouts.step import Actors, Evidence, Seen
@@ -32,6 +33,8 @@ class Setting(NamedTuple):
     """What one run is a function of."""
 
     timetable: Timetable
+    problem: Problem
+    """As it is simulated."""
     learner: Learner
     source: Source
     truth: Pair
@@ -65,14 +68,16 @@ class _Open(NamedTuple):
 
 def whole_run(shape: Shape, setting: Setting) -> tuple[Ledger, Seen | None, EpochRecord | None]:
     """The closed accounts and, if the shape asks for them, every step and every epoch."""
-    problem, zero = setting.timetable.shared.problem, jnp.zeros(())
-    ledger = Ledger.opened(initial_knowledge(setting.learner, problem), zero)
-    positions, first, count = Positions.all_at(zero), 0, len(shape.edges) - 1
+    problem, zero = setting.problem, jnp.zeros(())
+    ledger = Ledger.opened(
+        initial_knowledge(setting.learner, setting.timetable.shared.problem), zero
+    )
+    positions, first, count = Positions.all_at(zero + problem.start), 0, len(shape.edges) - 1
     records: list[Tree] = []
     while first < count:
         # A warm-up, or a first plan that has less to go on, has types of its own.
         warm_up = first == 0 and setting.learner.has_warm_up()
-        policy = blank_policy(setting.learner, setting.timetable, ledger.known, warm_up=warm_up)
+        policy = _blank_policy(setting, ledger.known, warm_up=warm_up)
         last = count if is_steady(ledger.known, policy) and not warm_up else first + 1
         if len(records) == _MOST_SHAPES:
             raise unsteady(setting.learner)
@@ -85,22 +90,30 @@ def whole_run(shape: Shape, setting: Setting) -> tuple[Ledger, Seen | None, Epoc
     return ledger, steps, epochs
 
 
-def blank_policy(learner: Learner, table: Timetable, known: Knowledge, *, warm_up: bool) -> Policy:
+def _blank_policy(setting: Setting, known: Knowledge, *, warm_up: bool) -> Policy:
     """Zeros in the shape of the next plan."""
-    shapes = jax.eval_shape(
-        functools.partial(plan, warm_up=warm_up), learner, table.epoch(0, 0), known
-    )
+    given = setting.learner, setting.timetable.epoch(0, 0), known, setting.source
+    shapes = jax.eval_shape(functools.partial(plan, warm_up=warm_up), *given)
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
 def is_steady(known: Knowledge, policy: Policy) -> bool:
     """Whether an epoch under `policy` leaves knowledge of the shape that it found."""
     later = known.after(policy, known.sums, Evidence.empty(policy.watcher, 0.0).readings)
-    return bool(jax.tree.map(jnp.shape, later) == jax.tree.map(jnp.shape, known))
+    return is_alike(later, known)
+
+
+def is_alike(one: Tree, other: Tree) -> bool:
+    def outline(leaf: Any) -> Any:
+        return jnp.shape(leaf), jnp.result_type(leaf)
+
+    return bool(jax.tree.map(outline, one) == jax.tree.map(outline, other))
 
 
 def unsteady(learner: Learner) -> InputError:
-    return InputError(f"{learner.name}.plan: its memory must keep one shape from epoch to epoch.")
+    return InputError(
+        f"{learner.name}.plan: its memory must keep its shapes and types from epoch to epoch."
+    )
 
 
 def _actors(setting: Setting, policy: Policy) -> Actors:
@@ -111,23 +124,23 @@ def _alike(
     shape: Shape, setting: Setting, epochs: range, opened: _Open, warm_up: bool
 ) -> tuple[Ledger, Positions, Tree]:
     """Consecutive epochs whose policies have one shape."""
-    table, problem = setting.timetable, setting.timetable.shared.problem
+    table, problem = setting.timetable, setting.problem
     edges, size = jnp.array(shape.edges), shape.blocks * BLOCK
 
     def settled(run: _Open, index: Number) -> tuple[Ledger, EpochRecord]:
-        steps = cast(edges[index + 1] - edges[index], float)
+        span = cast((edges[index], edges[index + 1] - edges[index]), float)
         totals, baseline = (
             Totals.of(problem, run.stretch.tallies[0]),
             run.stretch.positions.baseline,
         )
-        return run.ledger.after(problem, run.policy, setting.truth, totals, steps, baseline)
+        return run.ledger.after(problem, run.policy, setting.truth, totals, span, baseline)
 
     def begin(run: _Open, index: Number) -> _Open:
         ledger = run.ledger
         if len(epochs) > 1:
             ledger = pick(index > epochs.start, settled(run, jnp.maximum(index - 1, 0))[0], ledger)
         epoch = table.epoch(index, edges[index])
-        policy = plan(setting.learner, epoch, ledger.known, warm_up=warm_up)
+        policy = plan(setting.learner, epoch, ledger.known, setting.source, warm_up=warm_up)
         stretch = Stretch.empty(_actors(setting, policy), run.stretch.positions)
         return varying(_Open(ledger, policy, stretch), ledger.cost)
 
@@ -159,7 +172,7 @@ def _alike(
         rows = jax.tree.map(
             lambda x: jnp.zeros((len(epochs), *x.shape), x.dtype), settled(opened, 0)[1]
         )
-    opened, rows = varying((opened, rows), setting[1:])
+    opened, rows = varying((opened, rows), setting[2:])
     start = edges[epochs.start], jnp.asarray(epochs.start), opened, rows
     pieces = [shape.pieces(epoch) for epoch in epochs]
     (_, _, run, rows), seen = lax.scan(piece, start, length=sum(pieces))

@@ -1,6 +1,5 @@
 """A long epoch without stepping: sums and costs from the stationary law of its closed loop."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -12,7 +11,7 @@ from safelqr_jax.baselines.accuracy import Accuracy
 from safelqr_jax.baselines.chain import Horizon
 from safelqr_jax.baselines.classes import Move
 from safelqr_jax.baselines.costs import judged
-from safelqr_jax.learners.policy import Policy
+from safelqr_jax.learners.policy import Draw, Policy
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Pair, PerRun, Scalar, Tree
@@ -70,10 +69,11 @@ def skipped_sums(rates: Rates, truth: Pair, steps: float, draws: Draws) -> Sums:
 
 def policy_rates(problem: Problem, asked: Asked, lane: tuple[Pair, Policy]) -> Rates:
     """Of one policy on its true plant, at the problem's resolution."""
-    coins, long_run = (1.0,) if lane[1].dither is None else (1.0, -1.0), Horizon.of(None)
+    steady = lane[1].dither is None and not lane[1].has_own_law
+    coins, long_run = (1.0,) if steady else (1.0, -1.0), Horizon.of(None)
 
     def filtered(x: Scalar, coin: Scalar) -> Move:
-        move, events = filtered_move(problem, *lane, x, coin)
+        move, events = filtered_move(problem, *lane, x, Draw(coin))
         # One bit for each counted event, so that quadrature splits where it begins.
         return move._replace(regime=sum(jnp.int32(each) << bit for bit, each in enumerate(events)))
 
@@ -97,7 +97,7 @@ def policy_rates(problem: Problem, asked: Asked, lane: tuple[Pair, Policy]) -> R
     error = jnp.fmax(reached.error, accuracy.TOLERANCE * solution.error[1] / allowed)
     shadow_cost = None
     if asked.shadow is not None:
-        *_, shadow_cost, also = solve(functools.partial(shadow_move, problem, *lane))
+        *_, shadow_cost, also = solve(lambda x, coin: shadow_move(problem, *lane, x, Draw(coin)))
         error = jnp.maximum(error, also.error)
     xx = jnp.sum(weights * x * x)
     slope = jnp.sum(weights * x * u) / xx

@@ -4,6 +4,7 @@ All of this is elementwise, so it serves one traced run, and many runs in NumPy 
 """
 
 import math
+import operator
 from typing import NamedTuple
 
 from safelqr_jax.learners.planner import Knowledge
@@ -51,6 +52,8 @@ class EpochRecord(NamedTuple):
     gain: Tree
     boundary_share: PerRun
     covered: Flag
+    epoch_violations: PerRun
+    epoch_contradicted: PerRun
 
 
 class Ledger(NamedTuple):
@@ -76,13 +79,18 @@ class Ledger(NamedTuple):
         policy: Policy,
         truth: Pair,
         totals: Totals,
-        steps: Number,
+        span: Pair,
         baseline: PerRun,
     ) -> tuple["Ledger", EpochRecord]:
-        """With one more epoch, at whose end the baseline's position was `baseline`."""
+        """With one more epoch of `span`, (start, steps), which left the baseline at `baseline`."""
+        start, steps = span
         sound = ~self.diverged  # a set planned after that says nothing about θ* or Θ
         held = (totals.sums.xx < DIVERGED**2 * steps) & (abs(baseline) < DIVERGED)
         covered = policy.region.contains(truth)
+        if problem.reality is not None:
+            # The set is convex, so the two ends of a drift stand for all of it.
+            ends = (problem.reality.plant(truth, time) for time in (start, start + steps - 1))
+            covered = operator.and_(*map(policy.region.contains, ends))
         ledger = Ledger(
             self.known.after(policy, totals.sums, totals.readings),
             Events(*(a + b for a, b in zip(self.events, totals.events, strict=True))),
@@ -96,7 +104,8 @@ class Ledger(NamedTuple):
         assert policy.estimate is not None
         plants = *problem.mirror(policy.estimate), *problem.mirror(policy.theta)
         share = totals.events.boundary / steps
-        return ledger, EpochRecord(*plants, policy.radius, policy.gain, share, covered)
+        audit = covered, totals.events.violations, policy.contradicted
+        return ledger, EpochRecord(*plants, policy.radius, policy.gain, share, *audit)
 
     def closed(
         self, problem: Problem, baseline: PerRun, x: PerRun, shadow: PerRun | None

@@ -16,6 +16,7 @@ from safelqr_jax.errors import InputError, warn
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import schedule
 from safelqr_jax.problem import checks
+from safelqr_jax.problem.reality import as_simulated
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.pytrees import Flag, Number, Pair, PerRun, Tree, cast, is_traced, spread, take
@@ -23,9 +24,14 @@ from safelqr_jax.rollouts import streams
 from safelqr_jax.rollouts.epochs import Setting, Shape, whole_run
 from safelqr_jax.rollouts.ledger import EpochRecord, in_absolute_units
 from safelqr_jax.rollouts.step import Seen
-from safelqr_jax.rollouts.timetable import Timetable, on_host, prepared, require_float64, timetable
-
-_ROUNDING = 1e-9
+from safelqr_jax.rollouts.timetable import (
+    Timetable,
+    on_host,
+    prepared,
+    require_float64,
+    timetable,
+    warn_if_void,
+)
 
 
 class Run(NamedTuple):
@@ -59,6 +65,8 @@ class Rollout:
     ) -> None:
         self.scenario, self.horizon, self._seed, self._recorded = scenario, horizon, seed, recorded
         self._problem, self.learner = prepared(scenario, learner, horizon, options)
+        self._simulated = as_simulated(self._problem, scenario)
+        warn_if_void(scenario, simulated=True)
         self._tables: dict[Any, Timetable] = {}
         self.epoch_starts = np.array(self._timetable(self.learner)[0].edges[:-1])
         self._tested = on_host(lambda: tested_gains(self._problem, horizon))
@@ -87,7 +95,8 @@ class Rollout:
         else:
             learner = prepared(self.scenario, learner, self.horizon, None)[1]
         shape, table = self._timetable(learner)
-        run = _run(shape, table, baseline, learner, as_key(key), cast(theta, float))
+        given = table, self._simulated, baseline, learner
+        run = _run(shape, *given, as_key(key), cast(theta, float))
         if run.trajectory is None:
             return run
         return run._replace(
@@ -180,24 +189,26 @@ def _checked_plant(scenario: Scenario, theta: Any) -> Pair:
 def _run(
     shape: Shape,
     table: Timetable,
+    problem: Problem,
     baseline: Gains | tuple[Tree, Number],
     learner: Learner,
     key: jax.Array,
     theta: Pair | None,
 ) -> Run:
-    problem, source = table.shared.problem, streams.source_of(key)
+    source = streams.source_of(key)
     truth = streams.drawn_plant(problem, source) if theta is None else problem.mirror(theta)
     gain, cost = baseline.optimum(problem, truth) if isinstance(baseline, Gains) else baseline
-    ledger, steps, epochs = whole_run(shape, Setting(table, learner, source, truth, gain))
+    ledger, steps, epochs = whole_run(shape, Setting(table, problem, learner, source, truth, gain))
     # A traced θ* cannot be refused, and the tables say nothing outside Θ.
-    known = jnp.where(_is_in_box(problem, truth), 1.0, jnp.nan)
+    known = jnp.where(problem.holds(truth), 1.0, jnp.nan) if isinstance(baseline, Gains) else 1.0
+    modelled = 1.0 if problem.reality is None else jnp.nan
     regret, paired = (
         known * jnp.where(ledger.diverged, jnp.inf, each)
         for each in (ledger.cost - float(shape.edges[-1]) * cost, ledger.excess)
     )
     events = cast(ledger.events, int)
     return Run(
-        regret,
+        regret * modelled,
         paired,
         events.violations,
         events.infeasible,
@@ -210,8 +221,3 @@ def _run(
         steps,
         epochs,
     )
-
-
-def _is_in_box(problem: Problem, theta: Pair) -> Flag:
-    ends = jnp.array([problem.a, problem.b])
-    return jnp.all(abs(jnp.array(theta) - ends.mean(1)) <= jnp.diff(ends)[:, 0] / 2 + _ROUNDING)

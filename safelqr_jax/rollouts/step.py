@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from safelqr_jax.baselines.classes import Move, baseline_move, truncate
-from safelqr_jax.learners.policy import Policy, Watcher
+from safelqr_jax.learners.policy import Draw, Policy, Watcher
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Counter, Flag, Pair, PerRun, Scalar, Tree
 from safelqr_jax.safety.filter import is_outside
@@ -78,6 +78,8 @@ class Walker(NamedTuple):
     events: Counter
     shadow: PerRun | None
     shadow_cost: PerRun | None
+    unsensed_cost: PerRun | None
+    """Under sensor noise, the true cost less that of the readings."""
 
 
 class State(NamedTuple):
@@ -86,6 +88,16 @@ class State(NamedTuple):
     baseline: PerRun
     baseline_cost: PerRun
     learners: tuple[Walker, ...]
+
+
+class Luck(NamedTuple):
+    """All that is drawn for one step. The last two are for broken assumptions."""
+
+    w: PerRun
+    draw: Draw
+    time: PerRun | None = None
+    sensor: Pair | None = None
+    """The errors of this reading and of the next, at variance 1."""
 
 
 class Seen(NamedTuple):
@@ -98,46 +110,63 @@ class Seen(NamedTuple):
 
 
 def filtered_move(
-    problem: Problem, truth: Pair, policy: Policy, x: Scalar, coin: Scalar
+    problem: Problem, truth: Pair, policy: Policy, x: Scalar, draw: Draw
 ) -> tuple[Move, Events]:
     """What the policy does to the true plant, and the audit of that."""
-    u, wanted, infeasible = policy.decide(problem, x, coin)
+    u, wanted, infeasible = policy.decide(problem, x, draw)
     y = truth[0] * x + truth[1] * u
     unsafe: Flag = is_outside(y, problem.limits)
     return Move(y, u), Events(u != wanted, infeasible, unsafe, False)
 
 
-def shadow_move(problem: Problem, truth: Pair, policy: Policy, x: Scalar, coin: Scalar) -> Move:
+def shadow_move(problem: Problem, truth: Pair, policy: Policy, x: Scalar, draw: Draw) -> Move:
     """The same without the filter, but truncated for the policy's own estimate."""
-    u = truncate(problem, policy.theta, policy.wanted(problem, x, coin), x).u
+    u = truncate(problem, policy.theta, policy.wanted(problem, x, draw), x).u
     return Move(truth[0] * x + truth[1] * u, u)
 
 
 @jax.jit
 def step(
-    problem: Problem, actors: Actors, state: State, w: PerRun, coin: PerRun
+    problem: Problem, actors: Actors, state: State, luck: Luck
 ) -> tuple[State, tuple[Seen, ...]]:
     """x' = a x + b u + w, for everyone."""
-    chex.assert_equal_shape([state.baseline, w, coin, *actors.truth])
+    reality, draw = problem.reality, luck.draw
+    w = luck.w if reality is None else luck.w * reality.loudness
+    chex.assert_equal_shape([state.baseline, w, draw.sign, *actors.truth])
 
     def moved(rule: Tree, *arguments: Tree) -> Tree:
         one = functools.partial(rule, problem)
         return (jax.vmap(one, -1, -1) if w.ndim else one)(actors.truth, *arguments)
 
+    def sensed(x: PerRun, later: int = 0) -> PerRun:
+        return x if luck.sensor is None else x + reality.sensor * luck.sensor[later]
+
+    def real(move: Move, x: PerRun) -> Move:
+        """What the control does, where the model is not the truth."""
+        if reality is None:
+            return move
+        a, b = reality.plant(actors.truth, luck.time)
+        return move._replace(y=a * x + b * move.u + reality.offset)
+
     def walk(policy: Policy, walker: Walker) -> tuple[Walker, Seen]:
-        x, shadow, shadow_cost = walker.x, walker.shadow, walker.shadow_cost
-        move, events = moved(filtered_move, policy, x, coin)
+        x, evidence, word, shadow, shadow_cost, unsensed = walker
+        move, events = moved(filtered_move, policy, sensed(x), draw)
+        if reality is not None:
+            move = real(move, x)
+            events = events._replace(violations=is_outside(move.y, problem.limits))
         following = move.y + w
         if problem.band is not None:
             events = events._replace(band_exits=is_outside(following, problem.band))
         if shadow is not None:
-            unfiltered = moved(shadow_move, policy, shadow, coin)
+            unfiltered = real(moved(shadow_move, policy, sensed(shadow), draw), shadow)
             shadow, shadow_cost = unfiltered.y + w, shadow_cost + problem.cost(shadow, unfiltered.u)
-        evidence = walker.evidence.after(policy.watcher, x, move.u, following)
-        walker = Walker(following, evidence, events.added_to(walker.events), shadow, shadow_cost)
+        if unsensed is not None:
+            unsensed += problem.q * (x * x - sensed(x) ** 2)
+        evidence = evidence.after(policy.watcher, sensed(x), move.u, sensed(following, 1))
+        walker = Walker(following, evidence, events.added_to(word), shadow, shadow_cost, unsensed)
         return walker, Seen(x, move.u, move.y, w)
 
     learners, seen = zip(*map(walk, actors.policies, state.learners), strict=True)
-    paired = moved(baseline_move, actors.baseline_gain, state.baseline)
-    cost = state.baseline_cost + problem.cost(state.baseline, paired.u)
-    return State(paired.y + w, cost, learners), seen
+    x = state.baseline
+    paired = real(moved(baseline_move, actors.baseline_gain, sensed(x)), x)
+    return State(paired.y + w, state.baseline_cost + problem.cost(x, paired.u), learners), seen

@@ -13,12 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from safelqr_jax.learners.policy import Draw
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Counter, Number, Pair, Tree
+from safelqr_jax.pytrees import Counter, Number, Pair, Tree, cast
 
 NOISE, COINS, PLANT, FAST_FORWARD = range(4)
+DRAWS, SENSOR = 32, 64
+"""Channels."""
 MAX_STEPS = 2**38
 _INDEX_BITS = 38
 _U64, _F32 = np.uint64, np.float32
@@ -30,6 +33,10 @@ class Source(NamedTuple):
 
     seed: Counter
     run: Counter
+
+    def channel(self, number: int) -> "Source":
+        """A further set of streams, under another key."""
+        return self._replace(seed=(self.seed + _U64(number * 0x85EBCA6B % 2**32)) & _LOW)
 
 
 def run_keys(seed: int, runs: int) -> jax.Array:
@@ -114,6 +121,24 @@ def coin(word: Number, offset: Number, dtype: Any = float) -> Number:
     """±1 from one bit."""
     one = jnp.ones((), dtype)
     return jnp.where((word >> offset) & _U64(1) == 1, one, -one)
+
+
+def draw(source: Source, time: Counter, sign: Number, *, whole: bool) -> Draw:
+    """Only a policy with a law of its own needs the `whole` draw."""
+    if not whole:
+        return Draw(sign)
+    first, second = uniforms(bits(source.channel(DRAWS), NOISE, time))
+    return Draw(sign, cast((jax.scipy.special.ndtri(first), second), sign.dtype))
+
+
+def draw_at(source: Source, time: Counter, *, whole: bool) -> Draw:
+    """For one step at a time."""
+    return draw(source, time, coin(coin_word(source, time), _U64(0)), whole=whole)
+
+
+def sensor_error(source: Source, time: Counter) -> Number:
+    """A standard normal."""
+    return _normals(bits(source.channel(SENSOR), NOISE, time))[0]
 
 
 def encode_noise(noise: Noise, words: jax.Array) -> Tree:

@@ -11,7 +11,7 @@ from safelqr_jax.learners.policy import Policy
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Counter, Flag, PerRun, Tree, cast, pick, varying
 from safelqr_jax.rollouts import streams
-from safelqr_jax.rollouts.step import Actors, Events, Evidence, Seen, State, Walker, step
+from safelqr_jax.rollouts.step import Actors, Events, Evidence, Luck, Seen, State, Walker, step
 from safelqr_jax.rollouts.streams import Source
 
 BLOCK = 64
@@ -102,7 +102,11 @@ def advance(
     style: Style, problem: Problem, source: Source, actors: Actors, stretch: Stretch, span: Span
 ) -> tuple[Stretch, Tree]:
     """`stretch` continued over `span`; and if recording, what each has `Seen` since `span.even`."""
-    law, dtype, shape = problem.noise, style.dtype, stretch.positions.baseline.shape
+    law, dtype, shape = (
+        (problem.reality or problem).noise,
+        style.dtype,
+        stretch.positions.baseline.shape,
+    )
     problem, actors = cast((problem, actors), dtype)
     size = _UNROLLED_BLOCK if style.unrolled else BLOCK
     pairs, offsets = np.arange(size // 2, dtype=_U64), np.arange(size, dtype=_U64)
@@ -125,7 +129,10 @@ def advance(
         coins = streams.coin_word(source, origin + base)
 
         def move(state: State, offset: Counter, w: PerRun) -> tuple[State, Tree]:
-            state, seen = step(problem, actors, state, w, streams.coin(coins, offset, dtype))
+            time, sign = origin + base + offset, streams.coin(coins, offset, dtype)
+            state, seen = step(
+                problem, actors, state, _luck(problem, actors, source, time, w, sign)
+            )
             return state, seen if style.record else None
 
         def two_steps(state: State, inputs: Any) -> tuple[State, Tree]:
@@ -165,7 +172,7 @@ def advance(
 
     def one_block(carry: tuple[Any, Stretch], block: Counter) -> tuple[Any, Tree]:
         drawn, before = carry
-        entered = varying(_entered(actors, before.positions, dtype), before.positions.baseline)
+        entered = varying(_entered(problem, actors, before.positions), before.positions.baseline)
         state, record = steps(block, drawn, entered)
         return (ahead(block + _U64(1)), before.then(_left(problem, state), actors.policies)), record
 
@@ -181,13 +188,27 @@ def advance(
     return stretch, jax.tree.map(lambda leaf: leaf.reshape(-1, *shape), record)
 
 
-def _entered(actors: Actors, positions: Positions, dtype: Any) -> State:
-    positions = cast(positions, dtype)
+def _luck(
+    problem: Problem, actors: Actors, source: Source, time: Counter, w: PerRun, sign: PerRun
+) -> Luck:
+    whole = any(policy.has_own_law for policy in actors.policies)
+    luck = Luck(w, streams.draw(source, time, sign, whole=whole))
+    if problem.reality is None:
+        return luck
+    errors = None
+    if problem.reality.sensor is not None:
+        errors = streams.sensor_error(source, time), streams.sensor_error(source, time + _U64(1))
+    return cast(luck._replace(time=time, sensor=errors), w.dtype)
+
+
+def _entered(problem: Problem, actors: Actors, positions: Positions) -> State:
+    positions = cast(positions, problem.q.dtype)
     zero = jnp.zeros_like(positions.baseline)
+    unsensed = None if problem.reality is None or problem.reality.sensor is None else zero
 
     def walker(policy: Policy, x: PerRun, shadow: PerRun | None) -> Walker:
         evidence, events = Evidence.empty(policy.watcher, zero), jnp.zeros_like(zero, _U64)
-        return Walker(x, evidence, events, shadow, None if shadow is None else zero)
+        return Walker(x, evidence, events, shadow, None if shadow is None else zero, unsensed)
 
     walkers = map(walker, actors.policies, positions.learners, positions.shadows)
     return State(positions.baseline, zero, tuple(walkers))
@@ -196,10 +217,13 @@ def _entered(actors: Actors, positions: Positions, dtype: Any) -> State:
 def _left(problem: Problem, state: State) -> Stretch:
     def tally(walker: Walker) -> Tally:
         products, shadow = walker.evidence.products, walker.shadow_cost
+        cost = problem.q * products.xx + problem.r * products.uu
+        if walker.unsensed_cost is not None:
+            cost += walker.unsensed_cost
         return Tally(
             walker.evidence,
             Events.counted_in(walker.events),
-            problem.q * products.xx + problem.r * products.uu - state.baseline_cost,
+            cost - state.baseline_cost,
             None if shadow is None else shadow - state.baseline_cost,
         )
 

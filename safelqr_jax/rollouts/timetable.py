@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Int
 
 from safelqr_jax.baselines.classes import family_of
-from safelqr_jax.errors import InputError
+from safelqr_jax.errors import InputError, warn
 from safelqr_jax.learners import registry
 from safelqr_jax.learners.interface import Epoch, Learner
 from safelqr_jax.learners.planner import Planner, epoch_end
+from safelqr_jax.problem.reality import broken, void_text
 from safelqr_jax.problem.scaled import Problem, scaled
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.pytrees import Number, Values, is_traced
@@ -74,6 +75,11 @@ def prepared(
     (chosen,) = registry.resolve([learner], scenario, options)
     on_host(lambda: chosen.validate(problem, horizon))
     return problem, chosen
+
+
+def warn_if_void(scenario: Scenario, *, simulated: bool) -> None:
+    if reasons := broken(scenario, simulated=simulated):
+        warn(void_text(reasons), 3)
 
 
 def timetable(

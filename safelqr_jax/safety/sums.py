@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import jax
+
 from safelqr_jax.pytrees import Number, Pair, PerRun, Struct
 
 
@@ -71,6 +73,12 @@ class Sums(Struct):
     @property
     def determinant(self) -> Number:
         return self.xx * self.vv
+
+    def sampled(self, key: jax.Array, spread: Number = 1.0) -> "Sums":
+        """The same sums, with their estimate moved by a draw from N(0, spread² V⁻¹)."""
+        first, second = spread * jax.random.normal(key, (2,))
+        drift, vy = self.drift + first / self.xx**0.5, self.vy + second * self.vv**0.5
+        return self.replace(drift=drift, vy=vy)
 
     @property
     def estimate(self) -> Pair:

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from safelqr_jax.learners.interface import Epoch, Learner
-from safelqr_jax.learners.planner import Knowledge, plan_runs
+from safelqr_jax.learners.planner import plan_runs
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Counter, Tree, take
@@ -48,8 +48,8 @@ class Accelerator:
         with jax.default_device(self.device):
             return _jitted(function)(*arguments)
 
-    def plan(self, learner: Learner, epoch: Epoch, known: Knowledge, *, warm_up: bool) -> Policy:
-        return self.apply(_PLANS[warm_up], (learner, epoch), known)
+    def plan(self, learner: Learner, epoch: Epoch, runs: Tree, *, warm_up: bool) -> Policy:
+        return self.apply(_PLANS[warm_up], (learner, epoch), runs)
 
     def stepper(self, problem: Problem, source: Source, dtype: Any, *, time_parallel: bool) -> Any:
         """Seams between segments would have to be checked on the host, so time stays in order."""

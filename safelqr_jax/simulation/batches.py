@@ -85,6 +85,7 @@ def _batch(
             problem,
             horizon,
             source,
+            engine.place(Source(np.full_like(source.run, source.seed), source.run)),
             found,
             lambda steps: progress(steps * len(runs)),
         )

@@ -38,6 +38,8 @@ def cell_of(batch: Batch, learner: Learner, course: Course, path: list[Seen]) ->
 def _regrets(batch: Batch, course: Course) -> Cell:
     ledger, reference, steps = course.ledger, batch.reference, float(batch.horizon)
     regret, paired = ledger.cost - steps * reference.cost, ledger.excess
+    if batch.simulated.reality is not None:
+        regret = regret * np.nan  # the expected cost is known for the model alone
     regrets = {"regret": regret, "paired_regret": paired}
     if ledger.shadow_excess is not None:
         regrets["regret_warm_up"] = course.warm_up

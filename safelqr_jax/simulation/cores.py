@@ -5,7 +5,7 @@ from typing import Any
 
 from safelqr_jax.compiling import usable_cores
 from safelqr_jax.learners.interface import Epoch, Learner
-from safelqr_jax.learners.planner import Knowledge, plan_runs
+from safelqr_jax.learners.planner import plan_runs
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Tree
@@ -33,8 +33,8 @@ class Cores:
     def apply(self, function: Callable[..., Tree], *arguments: Tree) -> Tree:
         return function(*arguments)
 
-    def plan(self, learner: Learner, epoch: Epoch, known: Knowledge, *, warm_up: bool) -> Policy:
-        return over_lanes(plan_runs, (learner, epoch), known, _PLANS, warm_up)
+    def plan(self, learner: Learner, epoch: Epoch, runs: Tree, *, warm_up: bool) -> Policy:
+        return over_lanes(plan_runs, (learner, epoch), runs, _PLANS, warm_up)
 
     def stepper(self, problem: Problem, source: Source, dtype: Any, *, time_parallel: bool) -> Any:
         return Segments(problem, source, dtype, time_parallel=time_parallel).advance

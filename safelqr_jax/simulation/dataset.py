@@ -12,9 +12,11 @@ import numpy as np
 import safelqr_jax
 from safelqr_jax.learners.registry import describe
 from safelqr_jax.problem.files import to_toml
+from safelqr_jax.problem.reality import broken
 from safelqr_jax.simulation.request import Request
 
 FORMAT_VERSION = 2
+BROKEN = "broken_assumptions"
 Cell = dict[str, np.ndarray]
 """The results of one learner at one horizon on some consecutive runs."""
 
@@ -72,6 +74,8 @@ VARIABLES = {
     "gain": Variable("K of the nominal controller", ("epoch", "component", "run")),
     "boundary_share": Variable("share of steps on which the filter changed the control", _EPOCHS),
     "covered": Variable("1 if the confidence set held the true plant", _EPOCHS),
+    "epoch_violations": Variable("violations in the epoch", _EPOCHS),
+    "epoch_contradicted": Variable("1 if the data before the epoch ruled out the box", _EPOCHS),
     "trajectory_time": Variable("time of each recorded step", ("step",), ("horizon",)),
     "position": Variable("position before the step", _STEPS),
     "control": Variable("control applied", _STEPS),
@@ -119,14 +123,15 @@ def placed(
 
 def estimated_bytes(request: Request, sizes: Mapping[str, int]) -> int:
     """The size of the request's dataset, a little on the high side."""
-    per_run = 24 + (sizes["time"] + 8 * sizes["epoch"] if request.history else 0)
+    per_run = 24 + (sizes["time"] + 10 * sizes["epoch"] if request.history else 0)
     per_cell = request.runs * per_run + 5 * request.trajectories * sizes["step"]
     return 8 * math.prod((len(request.learners), len(request.horizons), per_cell))
 
 
-def attributes(request: Request) -> dict[str, Any]:
-    """Everything needed to run the request again."""
+def attributes(request: Request, *others: Request) -> dict[str, Any]:
+    """Everything needed to run the request again. `others` are the rest of a sweep."""
     learners = {learner.name: describe(learner) for learner in request.learners}
+    reasons = dict.fromkeys(why for each in (request, *others) for why in broken(each.scenario))
     return {
         "format_version": FORMAT_VERSION,
         "scenario_name": request.scenario.name,
@@ -135,6 +140,7 @@ def attributes(request: Request) -> dict[str, Any]:
         "seed": request.seed,
         "method": "fast-forward (approximate)" if request.fast_forward else "stepped",
         "versions": _versions(),
+        **({BROKEN: "; ".join(reasons)} if reasons else {}),
     }
 
 

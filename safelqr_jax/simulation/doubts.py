@@ -13,6 +13,8 @@ import xarray as xr
 from safelqr_jax.baselines.accuracy import TOLERANCE, escape_text
 from safelqr_jax.errors import SafeLQRWarning
 from safelqr_jax.problem.checks import spell
+from safelqr_jax.problem.reality import void_text
+from safelqr_jax.simulation.dataset import BROKEN
 
 _FEW_STEPS = 0.01
 """Under fast-forward, fewer expected steps than this in all runs together count as none."""
@@ -23,6 +25,8 @@ def doubts(result: xr.Dataset) -> list[str]:
     """One sentence or two for each kind of trouble."""
     result = result.expand_dims([dim for dim in ("learner", "horizon") if dim not in result.dims])
     found = [*_quadrature(result), *_self_checks(result)]
+    if BROKEN in result.attrs:
+        found.insert(0, void_text([result.attrs[BROKEN]]))
     kinds = json.loads(result.attrs.get("options", "{}")).get("learners", {})
     for index, name in enumerate(result["learner"].values):
         kind = kinds.get(str(name), {}).get("kind")
@@ -144,7 +148,9 @@ def _audit(result: xr.Dataset, kind: str | None) -> Iterator[str]:
     if np.nansum(unsafe[~lost & (infeasible < unsafe / 2)]) >= _FEW_STEPS:
         warm_up = "the warm-up has no filter, and Assumption 2 fails"
         causes.append(warm_up if kind in _WARM_UPS else "the policy does not keep to its filter")
-    if events:
+    if events and BROKEN in result.attrs:
+        yield f"{', '.join(events)}. Likely cause: {result.attrs[BROKEN]}."
+    elif events:
         yield f"{', '.join(events)}. Likely cause: {'; '.join(causes)}. Run `safelqr check`."
 
 

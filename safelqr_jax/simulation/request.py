@@ -11,6 +11,7 @@ from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.learners import registry
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.problem import checks
+from safelqr_jax.problem.reality import refuse_departures
 from safelqr_jax.problem.scaled import scaled
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.rollouts.streams import MAX_STEPS
@@ -102,8 +103,7 @@ def make_request(
 
 def _check_settings(request: Request) -> None:
     for name in _SWITCHES:
-        if not isinstance(getattr(request, name), bool | np.bool_):
-            raise InputError(f"{name}: expected true or false, got {getattr(request, name)!r}.")
+        checks.flag(name, getattr(request, name))
     if request.precision not in PRECISIONS:
         raise unknown("precision", request.precision, PRECISIONS)
     if not request.fast_forward:
@@ -113,6 +113,7 @@ def _check_settings(request: Request) -> None:
                 f"{checks.spell(request.horizons[-1])}."
             )
         return
+    refuse_departures(request.scenario)
     if request.trajectories:
         raise InputError("trajectories: fast-forward skips the steps. Turn one of the two off.")
     for learner in request.learners:
@@ -138,12 +139,5 @@ def _plants(scenario: Scenario, truth: Any) -> np.ndarray:
             "truth: expected an array with one row (a, b) for each run. For one fixed plant, "
             "use scenario.replace(truth=(a, b))."
         )
-    low, high = np.array([scenario.a, scenario.b]).T
-    inside = ((plants >= low) & (plants <= high)).all(axis=1)
-    if not inside.all():
-        row = int(np.argmin(inside))
-        raise InputError(
-            f"truth: row {row}, {plants[row].tolist()}, lies outside the box {list(scenario.a)} × "
-            f"{list(scenario.b)}. Move it inside, or widen the box."
-        )
+    scenario.check_plants("truth", plants)
     return plants

@@ -135,6 +135,5 @@ def _is_built_in(problem: Problem, actors: Actors) -> bool:
     parts = [part for each in actors.policies for part in (each, each.region, each.watcher) if part]
     ours = all(type(part).__module__.startswith("safelqr_jax.") for part in parts)
     initial = any(getattr(policy, "initial", None) for policy in actors.policies)
-    return (
-        ours and problem.noise.table is None and isinstance(problem.baseline, str) and not initial
-    )
+    plain = problem.noise.table is None and problem.reality is None
+    return ours and plain and isinstance(problem.baseline, str) and not initial

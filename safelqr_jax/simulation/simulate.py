@@ -32,6 +32,7 @@ def simulate(
     *,
     options: Mapping[str, Any] | None = None,
     truth: Any = None,
+    misspecified: bool = False,
     fast_forward: bool = False,
     decompose: bool = False,
     against_best: bool = False,
@@ -52,6 +53,7 @@ def simulate(
         runs: 256 by default, or the length of `truth`.
         options: learner options, such as `{"delta": 0.01, "general.ridge": 2}`.
         truth: θ* as an array with one row (a, b) for each run.
+        misspecified: allows rows of `truth` outside Θ.
         fast_forward: replaces long epochs by their stationary law. An approximation.
         decompose: splits regret into warm-up, estimation, randomness and safety.
         against_best: adds regret against the best of all safe controllers.
@@ -65,6 +67,8 @@ def simulate(
     """
     if is_abstract(()):
         raise InputError("simulate: works on the host, so not inside jit. Use make_rollout there.")
+    if misspecified and isinstance(scenario, Scenario):
+        scenario = scenario.replace(misspecified=misspecified)
     request = make_request(
         scenario,
         learners,

@@ -109,7 +109,8 @@ def fast_forwarded(batch: Batch, planner: Planner, baseline: BaselineRates) -> t
         points = (ledger.excess + float(t - start) * gap for t in batch.times if start < t <= end)
         course = course._replace(curve=(*course.curve, *points))
         ledger = ledger._replace(diverged=ledger.diverged | escapes)
-        settled = ledger.after(problem, policy, reference.truth, totals, asked.steps, zero)
+        span = float(start), asked.steps
+        settled = ledger.after(problem, policy, reference.truth, totals, span, zero)
         course = course.after(batch, *settled, planner.warms_up(start))
         batch.progress(SKIP_WORK)
     shadow = zero if batch.request.decompose else None

@@ -10,8 +10,9 @@ import numpy as np
 from safelqr_jax.baselines.reference import Reference
 from safelqr_jax.learners.planner import Planner, initial_knowledge, schedule
 from safelqr_jax.learners.policy import Policy
+from safelqr_jax.problem.reality import as_simulated
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Number, Pair, PerRun, spread, take
+from safelqr_jax.pytrees import Pair, PerRun, spread, take
 from safelqr_jax.rollouts.ledger import EpochRecord, Ledger, Totals
 from safelqr_jax.rollouts.step import Actors, Seen
 from safelqr_jax.rollouts.streams import Source
@@ -30,6 +31,8 @@ class Batch(NamedTuple):
     problem: Problem
     horizon: int
     source: Source
+    who: Source
+    """The source with a seed for each run, where the engine keeps its arrays."""
     reference: Reference
     progress: Callable[[float], None]
 
@@ -38,8 +41,12 @@ class Batch(NamedTuple):
         """Where the regret curve has a point, but for its last."""
         return curve_times([self.horizon])[:-1] if self.request.history else []
 
+    @property
+    def simulated(self) -> Problem:
+        return as_simulated(self.problem, self.request.scenario)
+
     def stepper(self) -> Callable[..., Stretch]:
-        problem, dtype = self.problem.without_quadrature(), np.dtype(self.request.precision).type
+        problem, dtype = self.simulated, np.dtype(self.request.precision).type
         parallel = self.request.time_parallel
         return self.engine.stepper(problem, self.source, dtype, time_parallel=parallel)
 
@@ -74,7 +81,8 @@ class _Open(NamedTuple):
 
 def planned(batch: Batch, planner: Planner, course: Course, start: int) -> Policy:
     epoch, warm_up = planner.epoch(start), planner.warms_up(start)
-    return batch.engine.plan(planner.learner, epoch, course.ledger.known, warm_up=warm_up)
+    runs = course.ledger.known, batch.who
+    return batch.engine.plan(planner.learner, epoch, runs, warm_up=warm_up)
 
 
 def stepped(
@@ -85,11 +93,12 @@ def stepped(
     `until` ends an epoch of each. Returns their courses, and their recorded steps in pieces.
     """
     engine, request, runs = batch.engine, batch.request, len(batch.source.run)
-    problem, advance = engine.share(batch.problem.without_quadrature()), batch.stepper()
-    truth, gain, zero = engine.place((batch.reference.truth, batch.reference.gain, np.zeros(runs)))
+    problem, advance = engine.share(batch.simulated), batch.stepper()
+    first = spread(batch.simulated.start, runs)
+    truth, gain, first = engine.place((batch.reference.truth, batch.reference.gain, first))
     courses = [_opened(batch, planner) for planner in planners]
     ends = [dict(schedule(planner.learner, batch.horizon)) for planner in planners]
-    positions = Positions.all_at(zero, len(planners), shadows=request.decompose)
+    positions = Positions.all_at(first, len(planners), shadows=request.decompose)
     times, record_from = batch.times, batch.horizon - request.recorded_steps(batch.horizon)
     marks = sorted({*times, record_from, until})
     paths: list[list[Seen]] = [[] for _ in planners]
@@ -117,7 +126,8 @@ def stepped(
                 point = engine.apply(_excess, course.ledger, tally)
                 course = course._replace(curve=(*course.curve, point))
             if stop == end:
-                given = course.ledger, policy, truth, tally, float(end - start), positions.baseline
+                span = float(start), float(end - start)
+                given = course.ledger, policy, truth, tally, span, positions.baseline
                 warm_up = planner.warms_up(start)
                 ledger, record = engine.apply(_settled, problem, *given)
                 course = course.after(batch, ledger, record, warm_up)
@@ -151,9 +161,8 @@ def _recorded(
     few = int(np.sum(batch.source.run < batch.request.trajectories))
     one = actors._replace(policies=(actors.policies[index],)), positions.learners[index]
     source = batch.source._replace(run=batch.source.run[:few])
-    problem = batch.problem.without_quadrature()
     actors, x = jax.device_get(take(one, slice(few)))
-    return replay(problem, source, actors, x, start, stop)
+    return replay(batch.simulated, source, actors, x, start, stop)
 
 
 def _lean(policy: Policy) -> Policy:
@@ -170,7 +179,7 @@ def _settled(
     policy: Policy,
     truth: Pair,
     tally: Tally,
-    steps: Number,
+    span: Pair,
     baseline: PerRun,
 ) -> tuple[Ledger, EpochRecord]:
-    return ledger.after(problem, policy, truth, Totals.of(problem, tally), steps, baseline)
+    return ledger.after(problem, policy, truth, Totals.of(problem, tally), span, baseline)

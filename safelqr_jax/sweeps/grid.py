@@ -113,8 +113,9 @@ def expand(sweep: Sweep) -> list[Request]:
     if not isinstance(sweep.scenario, Scenario):
         raise InputError("scenario: expected a Scenario. Get one from load_scenario().")
     fields, base = varied_fields(sweep), files.to_tables(sweep.scenario)
-    if "noise.bound" in fields and "noise.std" not in fields:
-        del base["noise"]["std"]
+    for table in files.NOISE_TABLES:
+        if f"{table}.bound" in fields and f"{table}.std" not in fields:
+            base.get(table, {}).pop("std", None)
     base["baseline"]["kind"] = sweep.scenario.baseline
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SafeLQRWarning)
@@ -130,9 +131,9 @@ def expand(sweep: Sweep) -> list[Request]:
 
 def _request(sweep: Sweep, base: dict[str, Any], point: dict[str, Any]) -> Request:
     tables = {name: copy.copy(table) for name, table in base.items()}
-    for name, owner in PARAMETERS.items():
-        if point.get("noise.kind", owner) != owner:
-            tables["noise"].pop(name, None)
+    for table, (name, owner) in itertools.product(files.NOISE_TABLES, PARAMETERS.items()):
+        if point.get(f"{table}.kind", owner) != owner:
+            tables.get(table, {}).pop(name, None)
     options = {}
     try:
         for key, value in point.items():
@@ -141,10 +142,12 @@ def _request(sweep: Sweep, base: dict[str, Any], point: dict[str, Any]) -> Reque
             else:
                 files.set_key(tables, key, value)
         scenario = files.from_tables(tables)
-        if sweep.scenario.noise.is_own:
-            if any(key.startswith("noise.") and key != "noise.std" for key in point):
-                raise InputError("sweep.vary: of your own noise law, only noise.std can vary.")
-            scenario = scenario.replace(noise=sweep.scenario.noise.replace(std=scenario.noise.std))
+        for table in files.NOISE_TABLES:
+            own = getattr(sweep.scenario, table) or sweep.scenario.noise
+            if own.is_own and (read := getattr(scenario, table)):
+                if any(key.startswith(f"{table}.") and key != f"{table}.std" for key in point):
+                    raise InputError(f"sweep.vary: of your own law, only {table}.std can vary.")
+                scenario = scenario.replace(**{table: own.replace(std=read.std)})
         settings = {name: getattr(sweep, name) for name in _SETTINGS}
         return make_request(
             scenario, sweep.learners, sweep.horizons, sweep.runs, sweep.seed, options, **settings

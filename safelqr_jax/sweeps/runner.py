@@ -177,7 +177,7 @@ def _prepare(given: Sweep | str | os.PathLike[str]) -> tuple[list[Job], dict[str
         "vary": vary,
         "horizons": list(first.horizons),
         "sizes": sizes,
-        "attributes": dataset.attributes(first) | {"scenario": to_toml(sweep.scenario)},
+        "attributes": dataset.attributes(*requests) | {"scenario": to_toml(sweep.scenario)},
         "jobs": [job.key for job in jobs],
     }
     return jobs, manifest, len(requests) * dataset.estimated_bytes(first, sizes)

@@ -65,7 +65,7 @@ def jobs(requests: list[Request], labels: Iterable[str], code: dict[str, str | N
     for request, label in zip(requests, labels, strict=True):
         shared = identity(request)
         for learner in request.learners:
-            parts = (f"learner {learner.name}", "baseline", "noise")
+            parts = (f"learner {learner.name}", "baseline", *files.NOISE_TABLES)
             # Code that cannot be recognised stands by its name, which no other learner has.
             own = [code[part] or part for part in parts if part in code]
             for horizon in request.horizons:
@@ -86,8 +86,9 @@ def user_code(request: Request) -> dict[str, str | None]:
     parts = {f"learner {learner.name}": own_code(learner) for learner in request.learners}
     if not isinstance(scenario.baseline, str):
         parts["baseline"] = [scenario.baseline]
-    if scenario.noise.is_own and scenario.noise.table is not None:
-        parts["noise"] = [scenario.noise.table.digest, scenario.noise.alpha]
+    for name in files.NOISE_TABLES:
+        if (law := getattr(scenario, name)) and law.is_own:
+            parts[name] = [law.table.digest, law.alpha]
     return {name: fingerprint(part) for name, part in parts.items() if part}
 
 

@@ -1,0 +1,33 @@
+"""Thompson sampling behind the safety filter.
+
+For the LQR: Abeille and Lazaric, "Thompson Sampling for Linear-Quadratic Control Problems", 2017.
+"""
+
+from safelqr_jax.learners.ellipsoid import Ellipsoid
+from safelqr_jax.learners.interface import Epoch
+from safelqr_jax.problem import checks
+from safelqr_jax.pytrees import Number, Pair
+from safelqr_jax.safety.polygon import Polygon
+from safelqr_jax.safety.sums import Sums
+
+
+class Thompson(Ellipsoid):
+    """Plans each epoch for a plant drawn from N(θ̂, spread² V⁻¹), moved into the confidence set.
+
+    The set, the filter and the options are `Ellipsoid`'s, but it does not probe by default.
+
+    Attributes:
+        spread: 1 gives the posterior under Gaussian noise.
+    """
+
+    name = "thompson"
+
+    probing: bool = False
+    spread: Number = 1.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.option(self, "spread", checks.not_negative)
+
+    def plant(self, epoch: Epoch, gram: Sums, polygon: Polygon) -> Pair:
+        return super().plant(epoch, gram.sampled(epoch.key, self.spread), polygon)
