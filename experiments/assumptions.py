@@ -3,13 +3,13 @@
 import warnings
 
 import numpy as np
-from shared import Outcome, panels
+from shared import OFF_CENTRE, Outcome, panels
 
 import safelqr_jax as sl
 from safelqr_jax.reports.style import finish, log_axis
 
 HORIZON, RUNS = 2**16, 256
-TIGHT = sl.load_scenario("tight").replace(truth=(1.0, 1.0))
+TIGHT = sl.load_scenario("tight").replace(truth=OFF_CENTRE)
 BENDS = {
     "a beyond Θ by": (
         (0.001, 0.003, 0.01, 0.03, 0.1, 0.3),

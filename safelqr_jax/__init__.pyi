@@ -22,6 +22,7 @@ from .learners.yardsticks import Static as Static
 from .learners.yardsticks import Unsafe as Unsafe
 from .logs.fitting import fit_log as fit_log
 from .problem.files import load_scenario as load_scenario
+from .problem.matrix_scenario import MatrixScenario as MatrixScenario
 from .problem.noise import Noise as Noise
 from .problem.scenario import Scenario as Scenario
 from .reports import plots as plots

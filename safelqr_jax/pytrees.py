@@ -59,6 +59,12 @@ class Struct:
         return instance
 
 
+def content(tree: Tree) -> Any:
+    """What a tree with arrays can be compared and hashed by."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple((np.shape(leaf), np.asarray(leaf).tobytes()) for leaf in leaves)
+
+
 def is_traced(tree: Tree) -> bool:
     """Whether any leaf is a tracer, so that its value cannot be looked at."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

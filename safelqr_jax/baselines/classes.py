@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, Tree, clamp
+from safelqr_jax.tensors import times
 
 
 class Move(NamedTuple):
@@ -27,6 +28,8 @@ class Family:
 
     name: str
     linear: ClassVar[bool] = False
+    smallest: ClassVar[bool] = False
+    """Whether an unsafe control gives way to the smallest safe one, and not to the nearest."""
 
     def nominal(self, problem: Problem, theta: Pair, gain: Tree, x: Number) -> Number:
         """The control before truncation."""
@@ -62,9 +65,7 @@ class Baseline(Family):
 
     def nominal(self, problem: Problem, theta: Pair, gain: Tree, x: Number) -> Number:
         u = self.control(problem.mirror(theta), gain, x * problem.scale)
-        if jnp.shape(u) != jnp.shape(x):
-            raise InputError(f"control: must return one number, not the shape {jnp.shape(u)}.")
-        return jnp.asarray(u, jnp.result_type(x)) * (problem.sign / problem.scale)
+        return as_control(problem, u, x) * (problem.sign / problem.scale)
 
     def bounds(self, problem: Problem, theta: Pair) -> tuple[Tree, Tree]:
         given = self.gain_range
@@ -132,9 +133,32 @@ class TruncatedTanh(Family):
         return TruncatedLinear().bounds(problem, theta)
 
 
+class ProjectedLinear(Family):
+    """For several states: the safe control nearest to −K x, in the metric R + B'PB."""
+
+    name = "projected_linear"
+
+    def nominal(self, problem: Problem, theta: Pair, gain: Tree, x: Number) -> Number:
+        return -times(gain, x)
+
+    def bounds(self, problem: Problem, theta: Pair) -> tuple[Tree, Tree]:
+        far = jnp.full(theta[1].shape[::-1], jnp.inf)
+        return -far, far
+
+
+class SmallestLinear(ProjectedLinear):
+    """The paper's truncation for several states."""
+
+    name = "truncated_linear"
+    smallest: ClassVar[bool] = True
+
+
 BUILT_IN: dict[str, Family] = {
     family.name: family
     for family in (TruncatedLinear(), SafeLinear(), TruncatedAffine(), TruncatedTanh())
+}
+_FOR_MATRICES: dict[str, Family] = {
+    each.name: each for each in (ProjectedLinear(), SmallestLinear())
 }
 
 
@@ -142,9 +166,19 @@ def family_of(problem: Problem) -> Family:
     """The class that the problem names or holds."""
     if isinstance(problem.baseline, Family):
         return problem.baseline
-    if not isinstance(problem.baseline, str) or problem.baseline not in BUILT_IN:
-        raise unknown("baseline.kind", problem.baseline, BUILT_IN, "class")
-    return BUILT_IN[problem.baseline]
+    known = _FOR_MATRICES if problem.is_matrix else BUILT_IN
+    if not isinstance(problem.baseline, str) or problem.baseline not in known:
+        raise unknown("baseline.kind", problem.baseline, known, "class")
+    return known[problem.baseline]
+
+
+def as_control(problem: Problem, u: Any, x: Number) -> Number:
+    """What a user's function gave for one position, checked."""
+    u, shape = jnp.asarray(u, jnp.result_type(x)), problem.shapes[1]
+    if u.shape != shape and (u.shape, shape) != ((), (1,)):
+        wanted = f"one number for each of the {shape[0]} inputs" if shape else "one number"
+        raise InputError(f"control: must return {wanted}, not the shape {u.shape}.")
+    return u.reshape(shape)
 
 
 def gain_size(problem: Problem) -> int:

@@ -14,17 +14,16 @@ from safelqr_jax.baselines import accuracy, chain, derivatives
 from safelqr_jax.baselines.accuracy import Accuracy
 from safelqr_jax.baselines.chain import Horizon
 from safelqr_jax.baselines.classes import Move, as_gain, baseline_move, family_of
+from safelqr_jax.baselines.matrix_classes import matrix_costs
+from safelqr_jax.baselines.rolling import roll
 from safelqr_jax.baselines.survey import Loop
 from safelqr_jax.errors import InputError
 from safelqr_jax.problem import checks
-from safelqr_jax.problem.noise import Noise
-from safelqr_jax.problem.scaled import Problem, scaled
-from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.problem.scaled import AnyScenario, Problem, require_scalar, scaled
 from safelqr_jax.pytrees import Number, Pair, Tree, cast, is_abstract, is_traced
 
 MAX_SAMPLED_HORIZON = 2**24
 MAX_SAMPLES = 2**20
-_BLOCK = 128
 
 
 class Estimate(NamedTuple):
@@ -54,7 +53,7 @@ class Evaluation(NamedTuple):
 
 
 def monte_carlo_cost(
-    scenario: Scenario,
+    scenario: AnyScenario,
     theta: Pair,
     K: Tree,
     horizon: int = 1024,
@@ -70,13 +69,15 @@ def monte_carlo_cost(
     """
     horizon, samples, key = sampling(horizon, samples, key)
     problem, theta, K = prepare(scenario, theta, horizon, K)
-    costs = sampled_costs(problem, theta, K, horizon, samples, key)
+    costs = (matrix_costs if problem.is_matrix else sampled_costs)(
+        problem, theta, K, horizon, samples, key
+    )
     mean = derivatives.smooth(problem, theta, K, jnp.mean(costs))
     return Estimate(mean, jnp.std(costs, ddof=1) / math.sqrt(samples)) if standard_error else mean
 
 
 def exact_cost(
-    scenario: Scenario,
+    scenario: AnyScenario,
     theta: Pair,
     K: Tree,
     horizon: Number | None = None,
@@ -119,12 +120,13 @@ def reported(cost: jax.Array, reached: Accuracy, name: str, steps: Number, *, er
 
 def precisely(
     compute: Callable[..., tuple[Tree, Accuracy]],
-    scenario: Scenario,
+    scenario: AnyScenario,
     theta: Pair,
     horizon: Number | None,
     gain: Tree = None,
 ) -> tuple[Tree, Accuracy]:
     """`compute(problem, θ, K)` in the inputs' type. Untraced, it always works in float64."""
+    require_scalar(scenario, "quadrature", "Use monte_carlo_cost, or k_opt without exact.")
     prepared = prepare(scenario, theta, horizon, gain)
     dtype = prepared[1][0].dtype
     if dtype == jnp.float64 or is_traced((prepared, horizon)) or is_abstract(prepared):
@@ -217,48 +219,21 @@ def sampled_costs(
         move = jax.vmap(functools.partial(baseline_move, problem, theta, gain))(x)
         return move.y, problem.cost(x, move.u)
 
-    x, total = roll(step, jnp.zeros(samples, theta[0].dtype), problem.noise, horizon, key)
+    x, total = roll(step, jnp.zeros(samples, theta[0].dtype), problem, horizon, key)
     return (total + problem.q * x * x) / horizon
 
 
-def roll(
-    step: Callable[[jax.Array], tuple[jax.Array, Tree]],
-    start: jax.Array,
-    noise: Noise,
-    horizon: int,
-    key: jax.Array,
-) -> tuple[jax.Array, Tree]:
-    """The last position and the sum of `step`'s second output. Samples are on the last axis."""
-    zero = jax.tree.map(jnp.zeros_like, step(start)[1])
-
-    def one(carry: Any, w: jax.Array) -> tuple[Any, None]:
-        y, terms = step(carry[0])
-        return (y + jnp.broadcast_to(w, y.shape), jax.tree.map(jnp.add, carry[1], terms)), None
-
-    # Reverse mode keeps one position per block and replays the block, noise included.
-    @functools.partial(jax.checkpoint, static_argnums=2)
-    def block(carry: Any, index: Number, length: int) -> tuple[Any, None]:
-        shape = (_BLOCK, start.shape[-1])
-        w = Noise.sample(noise, jax.random.fold_in(key, index), shape, start.dtype)[:length]
-        x, sums = lax.scan(one, (carry[0], zero), w)[0]
-        return (x, jax.tree.map(jnp.add, carry[1], sums)), None
-
-    blocks, rest = divmod(horizon, _BLOCK)
-    carry = lax.scan(lambda c, index: block(c, index, _BLOCK), (start, zero), jnp.arange(blocks))[0]
-    return block(carry, blocks, rest)[0] if rest else carry
-
-
 def prepare(
-    scenario: Scenario, theta: Pair, horizon: Number | None, gain: Tree = None, dtype: Any = None
+    scenario: AnyScenario, theta: Pair, horizon: Number | None, gain: Tree = None, dtype: Any = None
 ) -> tuple[Problem, Pair, Tree]:
     """Checks a pure function's inputs, scales them, and gives them one floating type."""
     problem = scaled(scenario, horizon)
-    if not is_traced(theta):
-        if checks.pair("theta", theta)[1] == 0:
-            raise InputError("theta: b = 0 leaves the plant without an input. Give another b.")
-    elif jnp.shape(jnp.asarray(theta)) != (2,):
-        raise InputError("theta: expected one pair (a, b). Use jax.vmap for many.")
-    dtype = dtype or jnp.result_type(float, *jax.tree.leaves((theta, gain, problem)))
+    given, theta = theta, one_plant(scenario, problem, theta)
+    if not problem.is_matrix and not is_traced(theta) and theta[1] == 0:
+        raise InputError("theta: b = 0 leaves the plant without an input. Give another b.")
+    if problem.is_matrix and isinstance(gain, list):
+        gain = jnp.asarray(gain, float)
+    dtype = dtype or jnp.result_type(float, *jax.tree.leaves((given, gain, problem)))
     problem = cast(problem, dtype)
     theta = problem.mirror(cast((theta[0], theta[1]), dtype))
     if gain is not None:
@@ -271,6 +246,19 @@ def prepare(
                 "Use jax.vmap for many gains."
             )
     return problem, theta, gain
+
+
+def one_plant(scenario: AnyScenario, problem: Problem, theta: Any) -> Pair:
+    """θ with its shapes checked. It may be traced."""
+    if not is_traced(theta):
+        return scenario.plant("theta", theta)
+    try:
+        a, b = (jnp.asarray(each) for each in theta)
+        if (a.shape, b.shape) == tuple(map(np.shape, problem.centre)):
+            return a, b
+    except (TypeError, ValueError):
+        pass
+    raise InputError("theta: expected one pair (a, b), shaped as the plant. Use jax.vmap for many.")
 
 
 def sampling(horizon: Any, samples: Any, key: jax.Array | None) -> tuple[int, int, jax.Array]:

@@ -56,18 +56,20 @@ def _nan_jvp(primals: Any, tangents: Any) -> Pair:
 
 
 def mind_jumps(problem: Problem, theta: Pair, gain: Tree, value: Tree) -> Tree:
-    """`value`, with a warning if the controller is a user's and jumps."""
-    if not isinstance(problem.baseline, Baseline):
+    """`value`, with a warning if the controller jumps."""
+    family = family_of(problem)
+    if not family.smallest and (problem.is_matrix or not isinstance(family, Baseline)):
         return value
 
     def complain() -> None:
         message = (
-            f"The class {problem.baseline.name} jumps. Derivatives miss what moving the jump does, "
+            f"The class {family.name} jumps. Derivatives miss what moving the jump does, "
             "and so does the refinement of K_opt. Smooth the jump, or use finite differences."
         )
         warnings.warn(message, SafeLQRWarning, stacklevel=2)
 
-    return accuracy.when(_jumps(*jax.lax.stop_gradient((problem, theta, gain))), value, complain)
+    jumps = family.smallest or _jumps(*jax.lax.stop_gradient((problem, theta, gain)))
+    return accuracy.when(jumps, value, complain)
 
 
 @jax.custom_jvp

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from safelqr_jax.baselines import accuracy, moments
+from safelqr_jax.baselines import accuracy, matrix_gains, moments
 from safelqr_jax.baselines.chain import Horizon
 from safelqr_jax.baselines.chart import riccati
 from safelqr_jax.baselines.classes import family_of, gain_size
@@ -117,6 +117,8 @@ class Tested(NamedTuple):
 @functools.lru_cache(maxsize=256)
 def tested_gains(problem: Problem, horizon: int | None) -> Tested:
     """K_opt(·, T) by quadrature, from the cheapest table that passes; None is the long run."""
+    if problem.is_matrix:
+        return Tested(matrix_gains.carried(problem), 0.0, 0.0, 0.0, 0.0, False)  # type: ignore[arg-type]
     if moments.has_shortcut(problem):
         found = _test(problem, horizon, _pole_table(problem, horizon))
         if found.excess < EXCESS:
@@ -141,7 +143,7 @@ def epoch_gains(problem: Problem, horizon: int) -> Gains:
     gains: Any = exact_gains(problem, None)
     if isinstance(gains, PoleGains):
         return _pole_table(problem, horizon)
-    if horizon > 1024 * relaxation_time(problem):
+    if problem.is_matrix or horizon > 1024 * relaxation_time(problem):
         return gains
 
     def shifted(series: Number, short: Number, long: Number) -> Number:
@@ -156,6 +158,9 @@ def epoch_gains(problem: Problem, horizon: int) -> Gains:
 @functools.lru_cache(maxsize=64)
 def margin_shifts(problem: Problem) -> Tree:
     """How K_opt at the centre of Θ moves when both limits close in by each of `MARGINS`."""
+    if problem.is_matrix:
+        shifts = (matrix_gains.shift(problem, share) for share in MARGINS)
+        return jax.tree.map(lambda *each: np.stack(each), *shifts)
     low, high = problem.limits
     near = min(-low, high)
     found = []
@@ -172,6 +177,8 @@ def margin_shifts(problem: Problem) -> Tree:
 
 def relaxation_time(problem: Problem) -> float:
     """Roughly how many steps the best loop takes to forget its start, at worst over Θ."""
+    if problem.is_matrix:
+        return matrix_gains.relaxation_time(problem)
     pole = max(abs(a - b * riccati(problem, (a, b))[0]) for a, b in problem.corners)
     width = problem.limits[1] - problem.limits[0]
     return min(1 / max(1 - pole, 1e-9), 1 + width * width)
@@ -253,6 +260,8 @@ def forget_tables() -> None:
     """Empties the caches, so that a benchmark pays for planning each time."""
     for cached in (tested_gains, margin_shifts, _pole_table, _at_centre, _anchor):
         cached.cache_clear()
+    matrix_gains.carried.cache_clear()
+    matrix_gains.carrying_loss.cache_clear()
 
 
 _fit_table = host_jit(moments.fit_table)

@@ -2,11 +2,10 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import lax
 
 from safelqr_jax.baselines import accuracy, derivatives, moments
@@ -22,7 +21,11 @@ from safelqr_jax.baselines.costs import (
     sampled_costs,
     sampling,
 )
+from safelqr_jax.baselines.matrix_classes import matrix_costs
+from safelqr_jax.baselines.matrix_gains import Sampling, tuned
 from safelqr_jax.baselines.search import (
+    KOpt,
+    Optimizer,
     best_index,
     descend,
     quasi_newton,
@@ -31,26 +34,14 @@ from safelqr_jax.baselines.search import (
 )
 from safelqr_jax.errors import InputError
 from safelqr_jax.problem import checks
-from safelqr_jax.problem.scaled import NARROW, Problem
-from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.problem.matrix_scenario import MatrixScenario
+from safelqr_jax.problem.scaled import NARROW, AnyScenario, Problem, scaled
 from safelqr_jax.pytrees import Pair, Tree, constant
 
 STEPS = 32
 GRID_POINTS = 17
 _USABLE_ERROR = 1e-2
 _TABLE_STEPS = 7
-Optimizer: TypeAlias = optax.GradientTransformation | None
-
-
-class KOpt(NamedTuple):
-    """The best gain and its cost per step, with the grid and the refinement path that led there."""
-
-    K: Tree
-    cost: jax.Array
-    grid: Tree
-    grid_costs: jax.Array
-    path: Tree
-    path_costs: jax.Array
 
 
 class Optimum(NamedTuple):
@@ -61,7 +52,7 @@ class Optimum(NamedTuple):
 
 
 def k_opt(
-    scenario: Scenario,
+    scenario: AnyScenario,
     theta: Pair,
     horizon: int | None = 1024,
     key: jax.Array | None = None,
@@ -77,6 +68,8 @@ def k_opt(
     `optimizer` is any optax optimiser; it sees K's range mapped onto [0, 1]. `K` and `cost`
     differentiate in θ and the scenario's numbers; the derivatives of the other fields are NaN.
 
+    For a `MatrixScenario` the cost is always sampled, and only `cost` differentiates, in θ.
+
     >>> import safelqr_jax as sl
     >>> print(f"{sl.k_opt(sl.load_scenario('tight'), (1.0, 1.0), horizon=None).K:.3f}")
     0.357
@@ -84,6 +77,8 @@ def k_opt(
     steps = checks.whole("steps", steps, 0, 10**6)
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise InputError("optimizer: expected an optax optimiser such as optax.adam(1e-2).")
+    if isinstance(scenario, MatrixScenario) and not exact:
+        return _matrix_optimum(scenario, theta, horizon, key, samples, optimizer, steps)
     if exact or horizon is None:
         horizon = exact_horizon(horizon)
         form = Horizon.of(horizon)
@@ -105,6 +100,26 @@ def k_opt(
     frozen = lax.stop_gradient((problem, theta))
     found = _sampled_optimum(*frozen, key, horizon, samples, optimizer, steps)
     return _followed(found, _sampled(horizon, samples), problem, theta, (Horizon.of(horizon), key))
+
+
+def _matrix_optimum(
+    scenario: MatrixScenario,
+    theta: Pair,
+    horizon: int | None,
+    key: Any,
+    samples: int,
+    optimizer: Optimizer,
+    steps: int,
+) -> KOpt:
+    length, samples, key = sampling(horizon or 1, samples, key)
+    sizes = Sampling(length, samples) if horizon else Sampling.long_run(scaled(scenario), samples)
+    problem, theta, _ = prepare(scenario, theta, horizon)
+    found = tuned(problem, lax.stop_gradient(theta), key, sizes, optimizer, steps)[0]
+    # On the noise that K was fitted to, the cost would come out too low.
+    fresh, length = jax.random.fold_in(key, 2**30), horizon or 16 * sizes.horizon
+    cost = matrix_costs(problem, theta, found.K, length, samples, fresh, sizes.settling).mean()
+    cost = derivatives.smooth(problem, theta, found.K, cost)
+    return derivatives.without_derivative(theta, found)._replace(cost=cost)
 
 
 def _followed(

@@ -14,7 +14,8 @@ import numpy as np
 from jax import lax
 
 from safelqr_jax.baselines.classes import family_of
-from safelqr_jax.baselines.costs import products, roll
+from safelqr_jax.baselines.costs import products
+from safelqr_jax.baselines.rolling import roll
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, clamp, constant
 
@@ -56,7 +57,7 @@ def sampled_moments(
 ) -> jax.Array:
     """The averages of x² (with x_T), x², xd and d², as (moment, pole), on `roll`'s noise."""
     step = functools.partial(pole_step, problem.limits, poles[:, None])
-    x, sums = roll(step, jnp.zeros((len(poles), samples), poles.dtype), problem.noise, horizon, key)
+    x, sums = roll(step, jnp.zeros((len(poles), samples), poles.dtype), problem, horizon, key)
     return jnp.mean(jnp.stack([sums[0] + x * x, *sums]), axis=-1) / horizon
 
 

@@ -2,14 +2,19 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from safelqr_jax.baselines import accuracy
 from safelqr_jax.baselines import gains as tables
 from safelqr_jax.baselines.accuracy import Accuracy
+from safelqr_jax.baselines.classes import Move, baseline_move
+from safelqr_jax.baselines.matrix_classes import Known, matrix_move
+from safelqr_jax.baselines.matrix_gains import carrying_loss
 from safelqr_jax.baselines.optimal import BestSafe, best_safe
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Pair, PerRun, Tree, take
+from safelqr_jax.pytrees import Number, Pair, PerRun, Tree, take
+from safelqr_jax.tiles import Tiling, over_lanes
 
 
 class Reference(NamedTuple):
@@ -26,12 +31,35 @@ class Reference(NamedTuple):
     """What the table of K_opt, from which learners plan, adds to the cost per step at θ*."""
     best_gap: PerRun | None = None
     """If asked for: the baseline's long-run cost less the best safe one."""
+    controller: Tree = None
+    loss: PerRun | None = None
+    """With several states, these two stand in for all that quadrature gives. See `carrying_loss`."""
+
+    @property
+    def ready(self) -> Tree:
+        """What `known_move` takes."""
+        return self.gain if self.controller is None else self.controller
+
+
+def readied(problem: Problem, theta: Pair, gain: Tree) -> Tree:
+    """`Reference.ready` for one run."""
+    return Known.of(problem, theta, gain) if problem.is_matrix else gain
+
+
+def known_move(problem: Problem, theta: Pair, ready: Tree, x: Number) -> Move:
+    """One step of the baseline."""
+    return (matrix_move if problem.is_matrix else baseline_move)(problem, theta, ready, x)
 
 
 def reference(
     problem: Problem, horizon: int, truth: Pair, *, against_best: bool = False
 ) -> Reference:
     """From the table where that has passed its test, and otherwise by quadrature."""
+    if problem.is_matrix:
+        shared = tables.exact_gains(problem, None), problem
+        gain, controller = over_lanes(_carried, shared, truth, Tiling(32, 256))
+        loss = np.full(truth[0].shape[-1], carrying_loss(problem))
+        return Reference(truth, gain, None, None, None, None, controller=controller, loss=loss)  # type: ignore[arg-type]
     tested = tables.tested_gains(problem, horizon)
     gain, cost = tables.look_up(tested.gains, problem, truth)
     zero = np.zeros(len(cost))
@@ -47,6 +75,14 @@ def reference(
         found = _direct(problem, horizon, found, search=search)
         found = found._replace(planning_loss=np.where(stray[first], 0.0, found.planning_loss))
     return take(_with_best(problem, found) if against_best else found, index)
+
+
+def _carried(shared: tuple[tables.Gains, Problem], plants: Pair) -> tuple[Tree, Tree]:
+    def one(theta: Pair) -> tuple[Tree, Tree]:
+        gain = shared[0].optimum(shared[1], theta)[0]
+        return gain, readied(shared[1], theta, gain)
+
+    return jax.vmap(one, -1, -1)(plants)
 
 
 def _direct(problem: Problem, horizon: int, tabulated: Reference, *, search: bool) -> Reference:

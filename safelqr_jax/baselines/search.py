@@ -1,7 +1,7 @@
 """Minimisation over the unit cube: a grid, then optax from the grid's best point."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,20 @@ from safelqr_jax.pytrees import Pair, Tree, varying
 
 Objective = Callable[[jax.Array], tuple[jax.Array, Tree]]
 """A point's cost, and a note to keep with it."""
+
+
+Optimizer: TypeAlias = optax.GradientTransformation | None
+
+
+class KOpt(NamedTuple):
+    """The best gain and its cost per step, with the grid and the refinement path that led there."""
+
+    K: Tree
+    cost: jax.Array
+    grid: Tree
+    grid_costs: jax.Array
+    path: Tree
+    path_costs: jax.Array
 
 
 class Descent(NamedTuple):

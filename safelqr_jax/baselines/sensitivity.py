@@ -18,8 +18,9 @@ from safelqr_jax.baselines.classes import (
     mismatched_move,
     truncation_start,
 )
-from safelqr_jax.baselines.costs import Evaluation, loop_cost, roll
+from safelqr_jax.baselines.costs import Evaluation, loop_cost
 from safelqr_jax.baselines.gains import Gains, exact_gains, look_up, tested_gains
+from safelqr_jax.baselines.rolling import roll
 from safelqr_jax.compiling import host_jit
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Pair, Tree
@@ -80,7 +81,7 @@ def _start_slopes(problem: Problem, cases: Any, starts: Any, horizon: int) -> ja
             return move.y, problem.cost(x, move.u)
 
         def total(x: jax.Array) -> jax.Array:
-            last, cost = roll(step, x, problem.noise, horizon, jax.random.key(0))
+            last, cost = roll(step, x, problem, horizon, jax.random.key(0))
             return cost + problem.q * last * last
 
         x = jnp.tile(starts[:, None], (1, _PATHS))

@@ -12,7 +12,7 @@ from cyclopts import Parameter
 from safelqr_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from safelqr_jax.problem.scenario import Scenario
+    from safelqr_jax.problem.scaled import AnyScenario
 
 Value = Annotated[str, Parameter(allow_leading_hyphen=True)]
 """A number still as text, so that the library's own check words the message."""
@@ -51,7 +51,7 @@ def drop_damaged_entry(warning: str) -> bool:
     return bool(entries)
 
 
-def scenario_from(source: str, baseline: str | None) -> "Scenario":
+def scenario_from(source: str, baseline: str | None) -> "AnyScenario":
     from safelqr_jax.problem.files import load_scenario
 
     use_compilation_cache()

@@ -16,9 +16,9 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.learners import registry
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import Knowledge, epoch_end
-from safelqr_jax.problem import checks, files
+from safelqr_jax.problem import arrays, checks, files
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.problem.scaled import AnyScenario, scaled
 from safelqr_jax.problem.text import read_text, write_text
 
 FORMAT_VERSION = 2
@@ -28,7 +28,7 @@ _MALFORMED = (KeyError, TypeError, ValueError, AttributeError, RecursionError)
 
 
 class Setup(NamedTuple):
-    scenario: Scenario
+    scenario: AnyScenario
     learner: Learner
     horizon: int | None
     seed: int
@@ -42,7 +42,7 @@ class State(NamedTuple):
     infeasible_steps: int
     infeasible: bool
     contradicted: bool
-    last: tuple[float, float]
+    last: tuple[Any, ...]
     epoch_start: int
     knowledge: Knowledge
     running: list[float]
@@ -138,7 +138,12 @@ def _state(saved: State, setup: Setup, first: Knowledge, later: Knowledge, size:
         steps=steps,
         infeasible_steps=checks.whole("infeasible_steps", saved.infeasible_steps, 0, steps),
         epoch_start=start,
-        last=checks.pair("last", saved.last),
+        last=tuple(
+            arrays.shaped("last", each, shape)
+            for each, shape in zip(
+                saved.last, scaled(setup.scenario, setup.horizon).shapes, strict=True
+            )
+        ),
         knowledge=jax.tree.unflatten(structure, leaves),
         running=running.tolist(),
     )

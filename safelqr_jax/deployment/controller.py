@@ -16,16 +16,14 @@ from safelqr_jax.errors import warn
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import Knowledge, Planner, epoch_end, initial_knowledge
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.problem import checks
+from safelqr_jax.problem import arrays, checks
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.problem.scenario import Scenario
-from safelqr_jax.pytrees import spread, take
+from safelqr_jax.problem.scaled import AnyScenario, Problem, require_scalar
+from safelqr_jax.pytrees import Number, Pair, spread, take
 from safelqr_jax.rollouts import streams
 from safelqr_jax.rollouts.ledger import absolute_control
 from safelqr_jax.rollouts.step import Evidence
 from safelqr_jax.rollouts.timetable import prepared, warn_if_void
-from safelqr_jax.safety.sums import Sums
 from safelqr_jax.simulation.cores import Cores
 from safelqr_jax.tiles import on_cpu
 
@@ -45,7 +43,7 @@ class Controller:
 
     def __init__(
         self,
-        scenario: Scenario,
+        scenario: AnyScenario,
         learner: str | Learner = "ellipsoid",
         horizon: int | str | None = None,
         seed: int = 0,
@@ -60,7 +58,7 @@ class Controller:
         warn_if_void(scenario, simulated=False)
         self.steps = self.infeasible_steps = 0
         self.infeasible = self.contradicted = False
-        self._last = (0.0, 0.0)
+        self._rest = self._last = self._problem.rest(np.zeros(()))
         with on_cpu():
             self._planner = Planner(
                 self.learner, self._problem, self.horizon, self.seed, exact=False
@@ -73,21 +71,21 @@ class Controller:
             self._later = self._known
             self._begin(0, first)
 
-    def act(self, x: float, wanted: float | None = None) -> float:
+    def act(self, x: Any, wanted: Any = None) -> Any:
         """The control for the position x: the learner's own, or the safe one nearest to `wanted`.
 
-        An argument that is not a number changes nothing.
+        With several states all three are vectors. A bad argument changes nothing.
         """
-        position, asked = self._scaled(x), np.nan
+        position, asked = self._scaled(x), self._rest[1] + np.nan
         if wanted is not None:
-            asked = _number("wanted", wanted) - self.scenario.hold_input
+            asked = _value("wanted", wanted, self._problem.shapes[1]) - self.scenario.hold_input
             asked *= self._problem.sign / self._problem.scale
         was_contradicted = self.contradicted
         with on_cpu():
             u, infeasible = self._react(self._last, position, asked)
             if self.steps == self._end:
                 self._begin(self.steps, self._knowledge())
-                u, infeasible = self._react((0.0, 0.0), position, asked)
+                u, infeasible = self._react(self._rest, position, asked)
         self._last, self.infeasible = (position, u), infeasible
         self.steps += 1
         self.infeasible_steps += infeasible
@@ -105,24 +103,30 @@ class Controller:
 
     def skip(self) -> None:
         """Call after a missed step or an overridden control, so that it is not learnt from."""
-        self._last = (0.0, 0.0)
+        self._last = self._rest
 
     @property
-    def estimate(self) -> tuple[float, float]:
+    def estimate(self) -> Pair:
         """The (a, b) that the current policy is made for."""
         a, b = self._problem.mirror(self._policy.theta)
-        return float(a), float(b)
+        return _plain(a), _plain(b)
 
     @property
     def confidence_set(self) -> np.ndarray:
-        """The vertices of the polygon that the filter guards against, as rows (a, b) in order."""
+        """The vertices of the polygon that the filter guards against, as rows (a, b) in order.
+
+        With several states, it is the least and the largest (A, B), side by side.
+        """
         with on_cpu():
-            vertices = np.array(self._problem.mirror(self._policy.region.outline())).T
+            vertices = np.array(self._policy.region.shown(self._problem))
+        if self._problem.is_matrix:
+            return vertices
         return vertices[np.sort(np.unique(vertices.round(14), axis=0, return_index=True)[1])]
 
     def safe_interval(self, x: float) -> tuple[float, float] | None:
         """The admissible controls that are safe at x for the whole set, or else None."""
         problem = self._problem
+        require_scalar(problem, "safe_interval", "Use act(x, wanted=...).")
         with on_cpu():
             ends = self._policy.region.safe_interval(problem.limits, self._scaled(x))
         least, most = problem.control or (-np.inf, np.inf)
@@ -139,7 +143,7 @@ class Controller:
             self.infeasible_steps,
             self.infeasible,
             self.contradicted,
-            self._last,
+            tuple(np.asarray(each).tolist() for each in self._last),
             self._start,
             self._known,
             self._running.tolist(),
@@ -164,7 +168,7 @@ class Controller:
             self._begin(state.epoch_start, state.knowledge)
         self.steps, self.infeasible_steps = state.steps, state.infeasible_steps
         self.infeasible, self.contradicted = state.infeasible, state.contradicted
-        self._last = state.last
+        self._last = tuple(map(np.array, state.last))
         self._running = np.array(state.running)
         return self
 
@@ -177,34 +181,42 @@ class Controller:
         self._start, self._end = start, epoch_end(self.learner, start, self.horizon)
         self._known = known
         self.contradicted |= bool(policy.contradicted) and self.steps > 0
-        running, self._unpack = ravel_pytree(Evidence.empty(policy.watcher, np.zeros(())))
+        running, self._unpack = ravel_pytree(
+            Evidence.empty(self._problem, policy.watcher, np.zeros(()))
+        )
         fixed, unpack_fixed = ravel_pytree((self._problem, policy.lean()))
         self._step = functools.partial(_compiled_step(unpack_fixed, self._unpack), fixed)
         self._running = np.asarray(running)
-        self._react((0.0, 0.0), 0.0, np.nan)
+        self._react(self._rest, *self._rest)
 
-    def _react(self, last: tuple[float, float], x: float, wanted: float) -> tuple[float, bool]:
+    def _react(self, last: Pair, x: Number, wanted: Number) -> tuple[Number, bool]:
         """Learns from the step that led to x, and returns the control and its infeasibility."""
-        inputs = *last, x, wanted, self.seed, self.run, self.steps
-        outcome = np.asarray(self._step(np.concatenate([inputs, self._running])))
-        self._running = outcome[2:]
-        return float(outcome[0]), bool(outcome[1])
+        inputs = (self.seed, self.run, self.steps), *last, x, wanted, self._running
+        outcome, size = np.asarray(self._step(np.concatenate(inputs, axis=None))), np.size(wanted)
+        self._running = outcome[size + 1 :]
+        return outcome[:size].reshape(np.shape(wanted)), bool(outcome[size])
 
     def _knowledge(self) -> Knowledge:
         products, readings = jax.device_get(self._unpack(jnp.asarray(self._running)))
-        return jax.device_get(self._known).after(
-            self._policy, Sums.from_products(*products), readings
-        )
+        return jax.device_get(self._known).after(self._policy, products.sums(), readings)
 
-    def _scaled(self, x: Any) -> float:
-        return (_number("x", x) - self.scenario.setpoint) / self._problem.scale
+    def _scaled(self, x: Any) -> Number:
+        return (
+            _value("x", x, self._problem.shapes[0]) - self.scenario.setpoint
+        ) / self._problem.scale
 
-    def _absolute(self, u: float) -> float:
-        return float(absolute_control(self.scenario, self._problem, np.float64(u)))
+    def _absolute(self, u: Number) -> Any:
+        return _plain(absolute_control(self.scenario, self._problem, np.asarray(u)))
 
 
-def _number(field: str, value: Any) -> float:
+def _value(field: str, value: Any, shape: tuple[int, ...]) -> Number:
+    if shape:
+        return arrays.shaped(field, value, shape)
     return checks.number(field, value[0] if getattr(value, "shape", None) == (1,) else value)
+
+
+def _plain(value: Number) -> Any:
+    return np.array(value) if np.ndim(value) else float(value)
 
 
 @functools.lru_cache(maxsize=64)
@@ -215,9 +227,14 @@ def _compiled_step(unpack_fixed: Any, unpack_running: Any) -> Callable[..., jax.
         problem: Problem
         policy: Policy
         problem, policy = unpack_fixed(fixed)
-        (x, u, following, wanted), counters, running = jnp.split(inputs, [4, 7])
-        seed, run, time = counters.astype(np.uint64)
-        draw = streams.draw_at(streams.Source(seed, run), time, whole=policy.has_own_law)
+        rest = problem.rest(jnp.zeros(()))
+        blank, unpack = ravel_pytree((rest, rest))
+        counters, signals, running = jnp.split(inputs, [3, 3 + len(blank)])
+        (seed, run, time), ((x, u), (following, wanted)) = (
+            counters.astype(np.uint64),
+            unpack(signals),
+        )
+        draw = streams.draw_at(problem, streams.Source(seed, run), time, whole=policy.has_own_law)
         evidence = unpack_running(running).after(policy.watcher, x, u, following)
         decision = policy.shield(problem, following, draw, wanted)
         return ravel_pytree((decision.u, decision.infeasible.astype(float), evidence))[0]

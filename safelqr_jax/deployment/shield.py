@@ -10,7 +10,7 @@ from safelqr_jax.deployment.controller import Controller
 from safelqr_jax.deployment.environment import SafeLQREnv
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners.interface import Learner
-from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.problem.scaled import AnyScenario
 
 
 class Shield(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):  # type: ignore[type-arg, unused-ignore]
@@ -38,7 +38,7 @@ class Shield(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):  # type:
     def __init__(
         self,
         env: Any,
-        scenario: Scenario | None = None,
+        scenario: AnyScenario | None = None,
         learner: str | Learner = "ellipsoid",
         horizon: int | None = None,
         *,

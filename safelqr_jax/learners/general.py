@@ -1,5 +1,6 @@
 """Algorithm 2: safe certainty equivalence for general baselines."""
 
+import math
 import warnings
 from typing import ClassVar, NamedTuple
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from safelqr_jax.errors import InputError, SafeLQRWarning, unknown
 from safelqr_jax.learners.interface import Epoch, Learner
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.learners.warm_up import Initial, WarmUp, initial_slack
+from safelqr_jax.learners.warm_up import Initial, initial_slack, warm_up_policy
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, Tree, clamp
@@ -77,6 +78,8 @@ class General(Learner):
                 f"horizon: {type(self).name} needs the number of steps in advance. Give one, or "
                 "use the learner ellipsoid."
             )
+        if problem.is_matrix:  # its warm-up is filtered
+            return
         slack = initial_slack(problem, horizon, self.initial)
         if not slack.room >= 0:
             warnings.warn(
@@ -99,16 +102,7 @@ class General(Learner):
         return True
 
     def warm_up(self, epoch: Epoch) -> Policy:
-        problem = epoch.problem
-        return WarmUp(
-            problem.centre,
-            None,
-            Region.box(problem.a, problem.b),
-            dither=1 / jnp.log(epoch.horizon),  # type: ignore[arg-type]
-            radius=jnp.nan,
-            memory=epoch.memory,
-            initial=self.initial,
-        )
+        return warm_up_policy(epoch, self.initial)
 
     def plan(self, epoch: Epoch) -> Policy:
         box = self.confidence_box(epoch)
@@ -117,16 +111,21 @@ class General(Learner):
     def confidence_box(self, epoch: Epoch) -> ConfidenceBox:
         """Lines 8 and 10. Each term of B_t is the larger of the printed and the cited form."""
         problem = epoch.problem
-        gram = Sums.prior((0.0, 0.0), (self.ridge, self.ridge)) + epoch.sums
-        norm = jnp.hypot(jnp.maximum(abs(problem.a[0]), abs(problem.a[1])), problem.b[1])
-        logs = jnp.log(gram.determinant) + 2 * abs(jnp.log(self.ridge))
+        origin = jax.tree.map(jnp.zeros_like, problem.centre)
+        gram = Sums.prior(origin, (self.ridge, self.ridge)) + epoch.sums
+        # Each state is a regression of its own, with its share of δ.
+        largest = jnp.hstack(
+            [jnp.atleast_2d(jnp.maximum(*map(abs, ends))) for ends in (problem.a, problem.b)]
+        )
+        (rows, columns), norm = largest.shape, jnp.linalg.norm(largest, axis=1).max()
+        logs = gram.log_determinant + columns * abs(jnp.log(self.ridge)) + 2 * math.log(rows)
         scale = problem.noise.subgaussian * jnp.sqrt(logs + 2 * epoch.log_confidence(self.delta))
         scale += jnp.sqrt(self.ridge) * jnp.maximum(norm, norm**2)
-        radius = scale * jnp.sqrt(jnp.maximum(gram.xx, gram.uu) / gram.determinant)
+        radius = scale * jnp.sqrt(gram.least_known)
         a, b = (
             (jnp.maximum(value - radius, low), jnp.minimum(value + radius, high))
             for value, (low, high) in zip(gram.estimate, (problem.a, problem.b), strict=True)
         )
-        usable = (a[0] <= a[1]) & (b[0] <= b[1])
+        usable = jnp.all(a[0] <= a[1]) & jnp.all(b[0] <= b[1])
         a, b = jax.tree.map(lambda x, y: jnp.where(usable, x, y), (a, b), (problem.a, problem.b))
         return ConfidenceBox(gram.estimate, radius, a, b, ~usable)

@@ -20,6 +20,8 @@ class LargeNoise(General):
     warm_up_exponent: ClassVar[float] = 1 / 2
 
     def plan(self, epoch: Epoch) -> Policy:
+        if epoch.problem.is_matrix:  # the paper's appendix leaves line 10 out
+            return super().plan(epoch)
         box = self.confidence_box(epoch)
         return box.policy(*earliest_truncation(epoch, box))
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 
 from safelqr_jax.errors import InputError
+from safelqr_jax.learners.beliefs import Belief
 from safelqr_jax.learners.ellipsoid import Ellipsoid
 from safelqr_jax.learners.interface import Epoch
 from safelqr_jax.learners.policy import Policy, Watcher
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.scaled import Problem, require_scalar
 from safelqr_jax.pytrees import Number, Tree
 from safelqr_jax.safety.polygon import HalfPlanes
-from safelqr_jax.safety.sums import Sums
 
 _LEVELS = (0.03, 0.35, 0.65, 0.97)
 _NO_CUT = 1e30
@@ -74,6 +74,7 @@ class Membership(Ellipsoid):
             raise InputError(f"learner.ellipse: expected true or false, got {self.ellipse!r}.")
 
     def validate(self, problem: Problem, horizon: int | None) -> None:
+        require_scalar(problem, "learner membership", "Use ellipsoid.")
         if not problem.noise.bounded:
             raise InputError(
                 f"learner: membership needs bounded noise, and {problem.noise.name} is not. Use "
@@ -84,16 +85,12 @@ class Membership(Ellipsoid):
         policy = super().plan(epoch)
         return policy.replace(watcher=_strips(epoch.problem, policy.memory.b))
 
-    def radius(self, epoch: Epoch, gram: Sums) -> Number:
+    def belief(self, epoch: Epoch) -> Belief:
         by_default = epoch.problem.noise.kind != "uniform"
-        wanted = by_default if self.ellipse is None else self.ellipse
-        return super().radius(epoch, gram) if wanted else jnp.inf
-
-    def constraints(self, epoch: Epoch) -> HalfPlanes:
-        if epoch.readings is None:
-            return super().constraints(epoch)
-        cuts = _strips(epoch.problem, epoch.memory.b).half_planes(epoch.readings)
-        return HalfPlanes.joined(super().constraints(epoch), cuts)
+        ellipse = by_default if self.ellipse is None else self.ellipse
+        strips = _strips(epoch.problem, epoch.memory.b)
+        cuts = [] if epoch.readings is None else [strips.half_planes(epoch.readings)]
+        return Belief.of(epoch, epoch.log_confidence(self.delta) if ellipse else None, *cuts)
 
 
 def _strips(problem: Problem, b: tuple[Number, Number]) -> Strips:

@@ -16,7 +16,7 @@ from safelqr_jax.learners.interface import Epoch, Learner
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, Tree, cast
-from safelqr_jax.safety.sums import Sums
+from safelqr_jax.safety.sums import Sums, no_products
 
 MAX_EPOCHS = 10_000
 
@@ -42,7 +42,7 @@ class Planner:
         """`exact` replaces Monte Carlo by quadrature, whatever the learner asks for."""
         self.learner, self.problem, self.horizon = learner, problem, horizon
         self._sampled = None
-        if learner.gain_source() == "monte_carlo" and can_sample(problem) and not exact:
+        if learner.gain_source() == "monte_carlo" and not exact and can_sample(problem):
             self._sampled = SampledGains(problem, horizon or 1, seed)
 
     def epoch(self, start: int) -> Epoch:
@@ -68,7 +68,11 @@ class Planner:
 
 
 def initial_knowledge(learner: Learner, problem: Problem) -> Knowledge:
-    return Knowledge(cast(Sums(), float), memory.packed(learner.initial_memory(problem)), None)
+    return Knowledge(
+        no_products(problem, jnp.zeros(())).sums(),
+        memory.packed(learner.initial_memory(problem)),
+        None,
+    )
 
 
 def epoch_end(learner: Learner, start: int, horizon: int | None) -> int:

@@ -3,15 +3,15 @@
 from typing import Self
 
 import jax.numpy as jnp
-from jax import lax
 
-from safelqr_jax.baselines.classes import as_gain, family_of, no_gain
+from safelqr_jax.baselines.classes import as_control, as_gain, family_of, no_gain
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners import memory
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Number, Pair, Scalar, Struct, Tree, cast, pick
-from safelqr_jax.safety.filter import Decision, nearest_safe
+from safelqr_jax.pytrees import Number, Pair, Struct, Tree, cast
+from safelqr_jax.safety.filter import Decision, nearest_safe, readied
 from safelqr_jax.safety.region import Region
+from safelqr_jax.tensors import each_run
 
 
 class Watcher(Struct):
@@ -34,7 +34,7 @@ class Draw(Struct):
     """One step's random numbers, independent of each other and of the noise.
 
     Attributes:
-        sign: ±1.
+        sign: ±1. With several inputs, each of the three has an entry for each input.
     """
 
     sign: Number
@@ -82,7 +82,7 @@ class Policy(Struct):
     contradicted: Number = 0.0
     memory: Tree = ()
     watcher: Watcher | None = None
-    _feasible: Tree = None
+    _ready: Tree = None
 
     def completed(self, problem: Problem) -> Self:
         """The policy with its defaults filled in, ready to `decide`."""
@@ -90,12 +90,14 @@ class Policy(Struct):
         radius = self.radius
         if radius is None:
             sides = zip(estimate, self.region.extent(), strict=True)
-            radius = jnp.max(jnp.array([abs(end - mid) for mid, ends in sides for end in ends]))
+            radius = jnp.max(
+                jnp.array([jnp.max(abs(e - mid)) for mid, ends in sides for e in ends])
+            )
         filled = self.replace(
             estimate=estimate,
             radius=radius,
             gain=no_gain(problem) if self.gain is None else as_gain(self.gain, float),
-            _feasible=lax.stop_gradient(self.region).feasible_positions(problem.limits),
+            _ready=readied(problem, self.region, cast(tuple(self.theta), float)),
         )
         return cast(filled.replace(memory=()), float).replace(memory=memory.packed(self.memory))
 
@@ -113,20 +115,19 @@ class Policy(Struct):
         return type(self).control is not Policy.control
 
     def wanted(self, problem: Problem, x: Number, draw: Draw) -> Number:
-        u = self.control(problem, x, draw)
-        if jnp.shape(u) != jnp.shape(x):
-            raise InputError(f"control: must return one number, not the shape {jnp.shape(u)}.")
-        return problem.saturate(jnp.asarray(u, jnp.result_type(x)))
+        def one(policy: Self, x: Number, draw: Draw) -> Number:
+            return as_control(problem, policy.control(problem, x, draw), x)
 
-    def decide(self, problem: Problem, x: Scalar, draw: Draw) -> Decision:
-        return nearest_safe(problem, self.region, self._feasible, x, self.wanted(problem, x, draw))
+        return each_run(one, jnp.ndim(x) > len(problem.shapes[0]))(self, x, draw)
 
-    def shield(self, problem: Problem, x: Scalar, draw: Draw, wanted: Scalar) -> Decision:
+    def decide(self, problem: Problem, x: Number, draw: Draw) -> Decision:
+        return nearest_safe(problem, self.region, self._ready, x, self.wanted(problem, x, draw))
+
+    def shield(self, problem: Problem, x: Number, draw: Draw, wanted: Number) -> Decision:
         """The safe control nearest to someone else's, or if that is not finite, `decide`'s."""
-        given = jnp.isfinite(wanted)
-        admissible = problem.saturate(jnp.where(given, wanted, 0.0))
-        theirs = nearest_safe(problem, self.region, self._feasible, x, admissible)
-        return pick(given, theirs, self.decide(problem, x, draw))
+        given = jnp.isfinite(wanted).all()
+        wanted = jnp.where(given, wanted, self.wanted(problem, x, draw))
+        return nearest_safe(problem, self.region, self._ready, x, wanted, given)
 
     def lean(self) -> Self:
         """Without what stepping does not read."""

@@ -9,7 +9,7 @@ from safelqr_jax.learners.interface import Epoch
 from safelqr_jax.learners.large_noise import LargeNoise, earliest_truncation
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.problem import checks
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.scaled import Problem, require_scalar
 from safelqr_jax.pytrees import Number, Tree, pick
 
 
@@ -37,6 +37,10 @@ class Switching(LargeNoise):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.option(self, "threshold", checks.number)
+
+    def validate(self, problem: Problem, horizon: int | None) -> None:
+        require_scalar(problem, "learner switching", "Use large_noise.")
+        super().validate(problem, horizon)
 
     def initial_memory(self, problem: Problem) -> Tree:
         """Whether the test has been made, its outcome, and the box in force."""

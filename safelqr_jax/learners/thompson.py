@@ -3,12 +3,11 @@
 For the LQR: Abeille and Lazaric, "Thompson Sampling for Linear-Quadratic Control Problems", 2017.
 """
 
+from safelqr_jax.learners.beliefs import Belief
 from safelqr_jax.learners.ellipsoid import Ellipsoid
 from safelqr_jax.learners.interface import Epoch
 from safelqr_jax.problem import checks
 from safelqr_jax.pytrees import Number, Pair
-from safelqr_jax.safety.polygon import Polygon
-from safelqr_jax.safety.sums import Sums
 
 
 class Thompson(Ellipsoid):
@@ -29,5 +28,5 @@ class Thompson(Ellipsoid):
         super().__post_init__()
         checks.option(self, "spread", checks.not_negative)
 
-    def plant(self, epoch: Epoch, gram: Sums, polygon: Polygon) -> Pair:
-        return super().plant(epoch, gram.sampled(epoch.key, self.spread), polygon)
+    def plant(self, epoch: Epoch, belief: Belief) -> Pair:
+        return belief.sampled(epoch.key, self.spread)

@@ -8,26 +8,57 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from safelqr_jax.baselines.riccati import lqr
+from safelqr_jax.learners.interface import Epoch
 from safelqr_jax.learners.policy import Draw, Policy
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Number
+from safelqr_jax.pytrees import Number, pick
 from safelqr_jax.safety.filter import Decision
+from safelqr_jax.safety.region import Region
 
 Initial = Callable[[Number], Number] | None
 """C_init as a JAX function of the position, in the scenario's units. None is −(a₀/b₀) x."""
 
 
-class WarmUp(Policy):
-    """C_init(x) + φ/log T, with no filter, as published."""
+class _WarmUp(Policy):
+    """C_init(x) + φ/log T."""
 
     initial: Initial = None
+    feedback: Number = None
 
     def nominal(self, problem: Problem, x: Number) -> Number:
+        if self.initial is None and self.feedback is not None:
+            return -self.feedback @ x
         return initial_control(problem, self.initial, x)
 
+
+class _Unfiltered(_WarmUp):
     def decide(self, problem: Problem, x: Number, draw: Draw) -> Decision:
-        u = self.wanted(problem, x, draw)
-        return Decision(u, u, jnp.zeros((), bool))
+        no = jnp.zeros((), bool)
+        return Decision(problem.saturate(self.wanted(problem, x, draw)), no, no)
+
+    def shield(self, problem: Problem, x: Number, draw: Draw, wanted: Number) -> Decision:
+        theirs = super().shield(problem, x, draw, wanted)
+        return pick(jnp.isfinite(wanted), theirs, self.decide(problem, x, draw))
+
+
+def warm_up_policy(epoch: Epoch, initial: Initial) -> Policy:
+    """With one state it has no filter, as published.
+
+    With several it is filtered for all of Θ, and C_init is by default an LQR with cheap control.
+    """
+    problem = epoch.problem
+    feedback = lqr(problem, problem.centre, 1e6).gain if problem.is_matrix else None
+    return (_WarmUp if problem.is_matrix else _Unfiltered)(
+        problem.centre,
+        None,
+        Region.box(problem.a, problem.b),
+        dither=1 / jnp.log(epoch.horizon),  # type: ignore[arg-type]
+        radius=jnp.nan,
+        memory=epoch.memory,
+        initial=initial,
+        feedback=feedback,
+    )
 
 
 class Slack(NamedTuple):

@@ -1,9 +1,8 @@
 """Two learners to measure the others against: one ignores safety, one never learns."""
 
-from safelqr_jax.learners.ellipsoid import box_prior
 from safelqr_jax.learners.interface import Epoch, Learner
+from safelqr_jax.learners.matrix_beliefs import beliefs_for
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.pytrees import clamp
 from safelqr_jax.safety.region import Region
 
 
@@ -13,9 +12,7 @@ class Unsafe(Learner):
     name = "unsafe"
 
     def plan(self, epoch: Epoch) -> Policy:
-        problem = epoch.problem
-        estimate = (box_prior(problem) + epoch.sums).estimate
-        a, b = clamp(estimate[0], problem.a), clamp(estimate[1], problem.b)
+        a, b = beliefs_for(epoch.problem).least_squares(epoch)
         return Policy((a, b), epoch.best_gain((a, b)), Region.box((a, a), (b, b)))
 
 

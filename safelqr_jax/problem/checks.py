@@ -77,6 +77,26 @@ def probability(field: str, value: Any) -> float:
     return clean
 
 
+def risk(value: Any, *, needed: bool, band: bool) -> None:
+    if value is not None and not band:
+        raise InputError("limits.risk: applies to limits.position only. Remove it.")
+    if value is None and needed:
+        raise InputError(
+            "limits.risk: unbounded noise leaves any band sooner or later. Give the accepted "
+            "chance of ever leaving limits.position, such as risk = 0.01."
+        )
+
+
+def chance_per_step(risk: Any, horizon: int | None, bounded: bool) -> Any:
+    """Of leaving a band on one side."""
+    if horizon is None and not bounded:
+        raise InputError(
+            "horizon: under unbounded noise, limits.position and limits.risk give limits "
+            "that depend on the number of steps. Give a horizon."
+        )
+    return 0.0 if risk is None or horizon is None else risk / (2.0 * horizon)
+
+
 def pair(field: str, value: Any, *, infinite: bool = False) -> tuple[float, float]:
     """Exactly two numbers."""
     is_sequence = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1

@@ -7,22 +7,27 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
+import numpy as np
 import pydantic
 import tomli_w
 
 from safelqr_jax.errors import InputError, unknown
-from safelqr_jax.problem import checks
+from safelqr_jax.problem import checks, matrix_scenario
+from safelqr_jax.problem.matrix_scenario import MatrixScenario
 from safelqr_jax.problem.noise import PARAMETERS, Noise
+from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.problem.scenario import FILE_KEYS, Scenario
 from safelqr_jax.problem.text import read_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 2 added matrices. A scalar scenario is still written as version 1."""
 MAX_BYTES = 2**20
 MAX_DEPTH = 32
 _DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{MAX_DEPTH}}}""")
 _NOISE_KEYS = (*PARAMETERS, "kind", "std")
+_SHARED = {"noise.std", "noise.bound"}
 NOISE_TABLES = ("noise", "true_noise")
-BUILT_IN = ("tight", "asymmetric", "loose", "bounded", "thermostat")
+BUILT_IN = ("tight", "asymmetric", "loose", "bounded", "thermostat", "laplacian")
 
 
 class Table(pydantic.BaseModel):
@@ -67,24 +72,62 @@ class _Limits(Table):
 
 
 class _Baseline(Table):
-    kind: Any = "truncated_linear"
+    kind: Any = None
 
 
-class _File(Table):
+class _Common(Table):
     format_version: Any = FORMAT_VERSION
     name: str = "custom"
+    baseline: _Baseline = pydantic.Field(default_factory=_Baseline)
+    learner: dict[str, Any] = pydantic.Field(default_factory=dict)
+    sweep: dict[str, Any] | None = None
+
+    def fields(self) -> dict[str, Any]:
+        named = {} if self.baseline.kind is None else {"baseline": self.baseline.kind}
+        return {"name": self.name, "learner_options": dotted(self.learner), **named}
+
+
+class _File(_Common):
     plant: _Plant
     noise: _Noise = pydantic.Field(default_factory=_Noise)
     true_noise: _Noise | None = None
     cost: _Cost = pydantic.Field(default_factory=_Cost)
     limits: _Limits
-    baseline: _Baseline = pydantic.Field(default_factory=_Baseline)
-    learner: dict[str, Any] = pydantic.Field(default_factory=dict)
-    sweep: dict[str, Any] | None = None
 
 
-def load_scenario(source: str | os.PathLike[str]) -> Scenario:
-    """A built-in scenario by name, or the one in a TOML file.
+class _MatrixPlant(Table):
+    A: Any
+    B: Any
+    A_spread: Any = 0.0
+    B_spread: Any = 0.0
+    truth: Any = None
+    setpoint: Any = 0.0
+    hold_input: Any = 0.0
+
+
+class _MatrixNoise(_Noise):
+    covariance: Any = None
+
+
+class _MatrixCost(Table):
+    Q: Any = 1.0
+    R: Any = 1.0
+
+
+class _MatrixLimits(_Limits):
+    faces: Any = None
+    bounds: Any = None
+
+
+class _MatrixFile(_Common):
+    plant: _MatrixPlant
+    noise: _MatrixNoise = pydantic.Field(default_factory=_MatrixNoise)
+    cost: _MatrixCost = pydantic.Field(default_factory=_MatrixCost)
+    limits: _MatrixLimits
+
+
+def load_scenario(source: str | os.PathLike[str]) -> Any:
+    """A built-in scenario by name, or the `Scenario` or `MatrixScenario` in a TOML file.
 
     >>> load_scenario("tight").expected_position
     (-1.0, 1.0)
@@ -124,11 +167,13 @@ def read_tables(source: str | os.PathLike[str]) -> dict[str, Any]:
     return {"name": path.stem, **tables}
 
 
-def from_tables(tables: Mapping[str, Any]) -> Scenario:
+def from_tables(tables: Mapping[str, Any]) -> AnyScenario:
     """The scenario that a file's tables describe."""
     version = checks.whole("format_version", tables.get("format_version", 1), 1, 2**31)
     if version > FORMAT_VERSION:
         raise InputError(f"format_version: {version} is from a newer release. Upgrade safelqr-jax.")
+    if _has_matrices(tables):
+        return _matrix_scenario(parse_table(_MatrixFile, tables))
     file = parse_table(_File, tables)
     noise = _noise(file.noise)
     return Scenario(
@@ -137,36 +182,79 @@ def from_tables(tables: Mapping[str, Any]) -> Scenario:
         **vars(file.limits),
         noise=noise,
         true_noise=_true_noise(file.true_noise, noise) if file.true_noise else None,
-        baseline=file.baseline.kind,
-        learner_options=dotted(file.learner),
-        name=file.name,
+        **file.fields(),
     )
 
 
-def to_tables(scenario: Scenario) -> dict[str, Any]:
+def _has_matrices(tables: Mapping[str, Any]) -> bool:
+    """Refuses a mixture of the two kinds of keys."""
+    keys = [*dotted(tables)]
+    scalar, matrix = {*FILE_KEYS.values()}, {*matrix_scenario.FILE_KEYS.values()}
+    mine, theirs = (
+        [key for key in keys if key in one - other - _SHARED]
+        for one, other in ((matrix, scalar), (scalar, matrix))
+    )
+    if mine and theirs:
+        raise InputError(
+            f"{theirs[0]}: is for one state, but {mine[0]} is for matrices. Use a, b, q and r "
+            "throughout, or A, B, Q and R."
+        )
+    return bool(mine)
+
+
+def _matrix_scenario(file: _MatrixFile) -> MatrixScenario:
+    plant, noise = vars(file.plant), vars(file.noise)
+    if isinstance(truth := plant["truth"], Mapping) and truth.keys() == {"A", "B"}:
+        plant = plant | {"truth": (truth["A"], truth["B"])}
+    return MatrixScenario(
+        **plant,
+        **vars(file.cost),
+        **vars(file.limits),
+        noise=Noise(**{name: noise[name] for name in _NOISE_KEYS if name != "std"}),
+        **{f"noise_{name}": noise[name] for name in ("std", "bound", "covariance")},
+        **file.fields(),
+    )
+
+
+def to_tables(scenario: AnyScenario) -> dict[str, Any]:
     """The inverse of `from_tables`. A user's own baseline class is recorded by its name."""
-    values = {
-        **{key: getattr(scenario, name) for name, key in FILE_KEYS.items()},
+    laws = {
+        f"{table}.{name}": getattr(getattr(scenario, table), name, None)
+        for table in NOISE_TABLES
+        for name in _NOISE_KEYS
+    }
+    if isinstance(scenario, MatrixScenario):
+        version, keys = 2, matrix_scenario.FILE_KEYS
+        values = {key: np.array(getattr(scenario, name)).tolist() for name, key in keys.items()}
+        if any(values[key] is not None for key in values if key.startswith("noise.")):
+            del laws["noise.std"]
+        if scenario.truth is not None:
+            values["plant.truth"] = {
+                "A": scenario.truth[0].tolist(),
+                "B": scenario.truth[1].tolist(),
+            }
+    else:
+        version, values = 1, {key: getattr(scenario, name) for name, key in FILE_KEYS.items()}
+    values |= {
         "plant.misspecified": scenario.misspecified or None,
-        **{
-            f"{table}.{name}": getattr(getattr(scenario, table), name, None)
-            for table in NOISE_TABLES
-            for name in _NOISE_KEYS
-        },
+        **laws,
         "baseline.kind": getattr(scenario.baseline, "name", scenario.baseline),
         **{f"learner.{key}": value for key, value in scenario.learner_options},
     }
-    tables: dict[str, Any] = {"format_version": FORMAT_VERSION, "name": scenario.name}
+    tables: dict[str, Any] = {"format_version": version, "name": scenario.name}
     for key, value in values.items():
         if value is not None:
             set_key(tables, key, list(value) if isinstance(value, tuple) else value)
     return tables
 
 
-def to_toml(scenario: Scenario) -> str:
+def to_toml(scenario: AnyScenario) -> str:
     """The text of a file that `load_scenario` reads back as the same scenario."""
     text = tomli_w.dumps(to_tables(scenario))
-    return re.sub(r"= \[\n +(\S+),\n +(\S+),\n\]", r"= [\1, \2]", text)  # pairs on one line
+    # Each list of numbers goes on one line.
+    return re.sub(
+        r"\[\n((?: +[\w.+-]+,\n)+) *\]", lambda m: f"[{' '.join(m[1].split())[:-1]}]", text
+    )
 
 
 def dotted(table: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

@@ -4,7 +4,7 @@ from typing import Any
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.scaled import AnyScenario, Problem
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.pytrees import Number, Pair, Struct
 
@@ -38,9 +38,9 @@ class Reality(Struct):
         return truth[0] + time * self.drift[0], truth[1] + time * self.drift[1]
 
 
-def departures(scenario: Scenario) -> dict[str, str]:
+def departures(scenario: AnyScenario) -> dict[str, str]:
     """The fields that change the plant's step or its start, each with a phrase."""
-    given = {name: getattr(scenario, name) for name in _BREAKS}
+    given = {name: getattr(scenario, name, None) for name in _BREAKS}
     usual = {"true_noise": scenario.noise, "drift": (0, 0), "x0": scenario.setpoint}
     return {
         name: phrase
@@ -49,7 +49,7 @@ def departures(scenario: Scenario) -> dict[str, str]:
     }
 
 
-def broken(scenario: Scenario, *, simulated: bool = True) -> list[str]:
+def broken(scenario: AnyScenario, *, simulated: bool = True) -> list[str]:
     """Why the safety guarantee is void. The plant's faults count only where it is `simulated`."""
     found = []
     if not scenario.noise.is_subgaussian:
@@ -64,10 +64,10 @@ def void_text(reasons: Any) -> str:
     return f"The safety guarantee is void: {'; '.join(reasons)}."
 
 
-def as_simulated(problem: Problem, scenario: Scenario) -> Problem:
+def as_simulated(problem: Problem, scenario: AnyScenario) -> Problem:
     """The step's copy of the problem."""
     problem, scale = problem.without_quadrature(), problem.scale
-    if not departures(scenario):
+    if not isinstance(scenario, Scenario) or not departures(scenario):
         return problem
     noise = scenario.true_noise or scenario.noise
     return problem.replace(
@@ -82,7 +82,7 @@ def as_simulated(problem: Problem, scenario: Scenario) -> Problem:
     )
 
 
-def refuse_departures(scenario: Scenario) -> None:
+def refuse_departures(scenario: AnyScenario) -> None:
     """For fast-forward, whose stationary law is the model's."""
     for name, phrase in departures(scenario).items():
         raise InputError(f"{name}: cannot be fast-forwarded, since {phrase}. Step instead.")

@@ -1,15 +1,20 @@
 """The problem as the paper states it: unit noise, b > 0, and the origin at the setpoint."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 
 from safelqr_jax.errors import InputError
+from safelqr_jax.problem import checks
+from safelqr_jax.problem.matrix_scenario import MatrixScenario
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scenario import Scenario
-from safelqr_jax.pytrees import Flag, Number, Pair, Struct, clamp, is_traced
+from safelqr_jax.pytrees import Flag, Number, Pair, PerRun, Struct, clamp, content, is_traced
+from safelqr_jax.tensors import dot, times, wide
 
+AnyScenario: TypeAlias = Scenario | MatrixScenario
 NARROW = 32
 """Up to this many nodes, the limits are so close that every loop settles in a few steps."""
 
@@ -22,6 +27,7 @@ class Problem(Struct):
     """
 
     _static: ClassVar[tuple[str, ...]] = ("baseline", "nodes")
+    is_matrix: ClassVar[bool] = False
 
     a: Pair
     b: Pair
@@ -49,6 +55,11 @@ class Problem(Struct):
         return [(a, b) for a in self.a for b in self.b]
 
     @property
+    def has_expected_cost(self) -> bool:
+        """Whether quadrature gives the baseline's expected cost, which `regret` needs."""
+        return self.reality is None and not self.is_matrix
+
+    @property
     def start(self) -> Number:
         """x₀."""
         return 0.0 if self.reality is None else self.reality.start
@@ -68,6 +79,41 @@ class Problem(Struct):
     def cost(self, x: Number, u: Number) -> Number:
         return self.q * x * x + self.r * u * u
 
+    @property
+    def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Of one run's position and of its control."""
+        return (), ()
+
+    @property
+    def spreads(self) -> Number:
+        """The standard deviation of each state's noise."""
+        return 1.0
+
+    def rest(self, zero: PerRun) -> Pair:
+        """A position and a control of 0, for the runs of `zero`."""
+        xp = zero.__array_namespace__()
+        x, u = (xp.broadcast_to(zero, shape + zero.shape) for shape in self.shapes)
+        return x, u
+
+    def size(self, x: Number) -> PerRun:
+        return abs(x)
+
+    def expected(self, theta: Pair, x: Number, u: Number) -> Number:
+        return theta[0] * x + theta[1] * u
+
+    def disturbance(self, draws: Number) -> Number:
+        """w, from independent draws of `noise`."""
+        return draws
+
+    def final_cost(self, x: Number) -> Number:
+        return self.q * x**2
+
+    def is_unsafe(self, y: Number) -> Flag:
+        return is_outside(y, self.limits)
+
+    def leaves_band(self, x: Number) -> Flag:
+        return is_outside(x, self.band)  # type: ignore[arg-type]
+
     def saturate(self, u: Number) -> Number:
         """`u` moved inside the actuator's limits."""
         return u if self.control is None else clamp(u, self.control)
@@ -77,8 +123,90 @@ class Problem(Struct):
         return theta[0], theta[1] * self.sign
 
 
-def scaled(scenario: Scenario, horizon: int | None = None) -> Problem:
+class MatrixProblem(Problem):
+    """The same with several states. `scale` is the largest standard deviation, and `sign` is 1.
+
+    `a` and `b` are the least and the largest matrices, and `limits` and `band` are (faces, bounds).
+    The methods take one run, or many on the last axis.
+    """
+
+    is_matrix: ClassVar[bool] = True
+
+    mixing: Number = None
+
+    def __eq__(self, other: object) -> bool:
+        return content(self) == content(other)
+
+    def __hash__(self) -> int:
+        return hash(content(self))
+
+    @property
+    def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        return self.b[0].shape[:1], self.b[0].shape[1:]
+
+    @property
+    def spreads(self) -> Number:
+        return (self.mixing**2).sum(1) ** 0.5
+
+    def holds(self, theta: Pair) -> Flag:
+        a, b = (
+            (
+                abs(value - wide(low + high, value.ndim) / 2)
+                <= wide(high - low, value.ndim) / 2 + 1e-9
+            ).all((0, 1))
+            for value, (low, high) in zip(theta, (self.a, self.b), strict=True)
+        )
+        return a & b
+
+    def size(self, x: Number) -> PerRun:
+        return abs(x).max(0)
+
+    def expected(self, theta: Pair, x: Number, u: Number) -> Number:
+        return times(theta[0], x) + times(theta[1], u)
+
+    def disturbance(self, draws: Number) -> Number:
+        return times(self.mixing, draws)
+
+    def cost(self, x: Number, u: Number) -> Number:
+        return self.final_cost(x) + dot(u, times(self.r, u))
+
+    def final_cost(self, x: Number) -> Number:
+        return dot(x, times(self.q, x))
+
+    def is_unsafe(self, y: Number) -> Flag:
+        return _is_beyond(y, *self.limits)
+
+    def leaves_band(self, x: Number) -> Flag:
+        return _is_beyond(x, *self.band)  # type: ignore[misc]
+
+    def saturate(self, u: Number) -> Number:
+        if self.control is None:
+            return u
+        return clamp(u, (wide(self.control[0], u.ndim), wide(self.control[1], u.ndim)))
+
+
+def is_outside(y: PerRun, limits: Pair) -> Flag:
+    """Whether y is outside the limits, beyond rounding. NaN is."""
+    rounding = max(1e-10, 4 * float(jnp.finfo(y.dtype).eps))
+    low, high = limits
+    return ~((y >= low - rounding * (10 - low)) & (y <= high + rounding * (10 + high)))
+
+
+def _is_beyond(y: Number, faces: Number, bounds: Number) -> Flag:
+    return is_outside(times(faces, y), (-math.inf, wide(bounds, y.ndim))).any(0)
+
+
+def require_scalar(given: Any, name: str, mend: str) -> None:
+    """Refuses a scenario or a problem with matrices."""
+    if isinstance(given, MatrixScenario | MatrixProblem):
+        raise InputError(f"{name}: is for plants with one state, not for a MatrixScenario. {mend}")
+
+
+def scaled(scenario: AnyScenario, horizon: int | None = None) -> Problem:
     """The scenario in the paper's units. The horizon matters only to a band with a risk."""
+    if isinstance(scenario, MatrixScenario):
+        checks.untraced("scenario", scenario)
+        return _scaled_matrices(scenario, horizon)
     if not isinstance(scenario, Scenario):
         raise InputError(
             f"scenario: expected a Scenario, got {scenario!r}. Get one from load_scenario()."
@@ -111,6 +239,31 @@ def scaled(scenario: Scenario, horizon: int | None = None) -> Problem:
         baseline=scenario.baseline,
     )
     return problem.replace(nodes=_resolution(problem))
+
+
+def _scaled_matrices(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
+    scale = float(np.linalg.norm(scenario.mixing, axis=1).max())
+
+    def convert(faces: np.ndarray, bounds: np.ndarray) -> Pair:
+        if not len(bounds):  # a face that nothing can pass spares all code an empty case
+            return np.zeros((1, len(scenario.A))), np.ones(1)
+        return faces, (bounds - faces @ scenario.setpoint) / scale
+
+    band, control = scenario.band(), scenario.actuator
+    return MatrixProblem(
+        a=scenario.a,
+        b=scenario.b,
+        limits=convert(*scenario.limits(horizon)),
+        control=control and tuple((np.array(control) - scenario.hold_input) / scale),
+        band=band and convert(*band),
+        noise=scenario.noise.replace(std=1.0),
+        q=scenario.Q * scale**2,
+        r=scenario.R * scale**2,
+        scale=scale,
+        sign=1.0,
+        baseline=scenario.baseline,
+        mixing=scenario.mixing / scale,
+    )
 
 
 def _resolution(problem: Problem) -> int:

@@ -70,16 +70,8 @@ class Scenario(Struct):
 
     def __post_init__(self) -> None:
         fields = vars(self)
-        for name in ("noise", "true_noise")[: 1 + (self.true_noise is not None)]:
-            if isinstance(fields[name], str):
-                fields[name] = Noise(fields[name], None if name == "noise" else self.noise.std)
-            if not isinstance(fields[name], Noise):
-                raise InputError(f"{name}: expected a law such as Noise('uniform', std=0.5).")
+        check_shared_fields(self)
         fields["misspecified"] = checks.flag("plant.misspecified", self.misspecified)
-        if not isinstance(self.name, str) or not self.name.isprintable() or len(self.name) > 200:
-            raise InputError("name: expected one line of text, of at most 200 characters.")
-        if isinstance(self.learner_options, Mapping):
-            fields["learner_options"] = tuple(sorted(self.learner_options.items()))
         for name, (field, check) in _CHECKS.items():
             absent = fields[name] is None and name in _OPTIONAL
             if not absent and not is_traced(fields[name]):
@@ -97,13 +89,7 @@ class Scenario(Struct):
         """The absolute limits on the expected position; a band is converted as in section 2.3."""
         if self.position is None:
             return self.expected_position  # type: ignore[return-value]
-        if horizon is None and not self.noise.bounded:
-            raise InputError(
-                "horizon: under unbounded noise, limits.position and limits.risk give limits "
-                "that depend on the number of steps. Give a horizon."
-            )
-        chance = 0.0 if self.risk is None or horizon is None else self.risk / (2.0 * horizon)
-        down, up = self.noise.tails(chance)
+        down, up = self.noise.tails(checks.chance_per_step(self.risk, horizon, self.noise.bounded))
         low, high = self.position[0] - down, self.position[1] - up
         if not is_traced((self, up)) and not low < self.setpoint < high:
             over = "" if self.noise.bounded else f" over {checks.spell(horizon or 0)} steps"
@@ -121,10 +107,24 @@ class Scenario(Struct):
                 "Give a box that is wholly positive or wholly negative."
             )
         if self.truth is not None:
-            self.check_plants("plant.truth", np.array([self.truth]))
+            self.plants("plant.truth", [self.truth])
 
-    def check_plants(self, field: str, plants: np.ndarray) -> None:
-        """Refuses any row (a, b) that cannot be θ*."""
+    @property
+    def actuator(self) -> Pair | None:
+        return self.control
+
+    def plant(self, field: str, given: Any) -> Pair:
+        """The shape of one θ, checked."""
+        return checks.pair(field, given)
+
+    def plants(self, field: str, given: Any) -> Pair:
+        """Checks a θ* for each run, and gives them with the runs last."""
+        plants = listed_plants(given)
+        if plants.ndim != 2 or plants.shape[1] != 2:
+            raise InputError(
+                f"{field}: expected an array with one row (a, b) for each run. For one fixed plant, "
+                "use scenario.replace(truth=(a, b))."
+            )
         low, high = np.array([self.a, self.b]).T
         fits = ((plants >= low) & (plants <= high)).all(axis=1)
         if self.misspecified:
@@ -132,7 +132,7 @@ class Scenario(Struct):
                 plants[:, 1] * self.b[0] > 0
             )
         if fits.all():
-            return
+            return plants[:, 0], plants[:, 1]
         row = int(np.argmin(fits))
         plant = f"row {row}, {plants[row].tolist()}," if len(plants) > 1 else plants[0].tolist()
         if self.misspecified:
@@ -154,15 +154,33 @@ class Scenario(Struct):
                     f"limits.{name}: {list(limits)} must have {centre:g} ({source}) strictly "
                     f"inside. Widen the limits or set {source}."
                 )
-        if self.position is None and self.risk is not None:
-            raise InputError("limits.risk: applies to limits.position only. Remove it.")
-        if self.position is not None and not self.noise.bounded and self.risk is None:
-            raise InputError(
-                "limits.risk: unbounded noise leaves any band sooner or later. Give the accepted "
-                "chance of ever leaving limits.position, such as risk = 0.01."
-            )
+        band = self.position is not None
+        checks.risk(self.risk, needed=band and not self.noise.bounded, band=band)
         if self.noise.bounded:
             self.limits()
+
+
+def check_shared_fields(scenario: Any) -> None:
+    """Cleans, in place, the fields that both kinds of scenario have."""
+    fields = vars(scenario)
+    for name in ("noise", "true_noise")[: 1 + (scenario.true_noise is not None)]:
+        if isinstance(fields[name], str):
+            fields[name] = Noise(fields[name], None if name == "noise" else scenario.noise.std)
+        if not isinstance(fields[name], Noise):
+            raise InputError(f"{name}: expected a law such as Noise('uniform', std=0.5).")
+    label = scenario.name
+    if not isinstance(label, str) or not label.isprintable() or len(label) > 200:
+        raise InputError("name: expected one line of text, of at most 200 characters.")
+    if isinstance(scenario.learner_options, Mapping):
+        fields["learner_options"] = tuple(sorted(scenario.learner_options.items()))
+
+
+def listed_plants(given: Any) -> np.ndarray:
+    """As floats, or else empty."""
+    try:
+        return np.array(given, float)
+    except (TypeError, ValueError):
+        return np.zeros(0)
 
 
 def _limits(field: str, value: Any) -> tuple[float, float]:

@@ -15,8 +15,7 @@ from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import MAX_EPOCHS, Knowledge, epoch_end, initial_knowledge, plan
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.problem import checks
-from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.problem.scaled import AnyScenario, Problem
 from safelqr_jax.pytrees import (
     Flag,
     Number,
@@ -35,7 +34,7 @@ from safelqr_jax.rollouts.ledger import absolute_control
 from safelqr_jax.rollouts.step import Evidence
 from safelqr_jax.rollouts.timetable import (
     Timetable,
-    one_number,
+    one_value,
     prepared,
     require_float64,
     timetable,
@@ -64,7 +63,7 @@ class AgentState(Struct):
         steps: the number of controls given so far.
         estimate: the (a, b) that the current policy is made for.
         confidence_set: the vertices of the polygon that the filter guards against, as rows (a, b)
-            in order. Some may repeat.
+            in order. Some may repeat. With several states, the least and the largest (A, B).
         infeasible: whether the last step had no control that was safe for the whole set.
         infeasible_steps: how many steps had none.
         contradicted: whether the data have ever ruled out all of Θ.
@@ -82,7 +81,7 @@ class AgentState(Struct):
 class Agent(Struct):
     """What `make_agent` returns. It is a pytree, and its methods are pure."""
 
-    scenario: Scenario
+    scenario: AnyScenario
     learner: Learner
     _timetable: Timetable
 
@@ -100,8 +99,9 @@ class Agent(Struct):
         own. An x that is not finite gives NaN, and is not learnt from. All units are absolute.
         """
         require_float64("An agent")
-        given = None if wanted is None else one_number("wanted", wanted)
-        return _step(self, state, one_number("x", x), given)
+        position, control = self._timetable.shared.problem.shapes
+        given = None if wanted is None else one_value("wanted", wanted, control)
+        return _step(self, state, one_value("x", x, position), given)
 
     def skip(self, state: AgentState) -> AgentState:
         """For after a reset or an overridden control: the next x is not paired with the last."""
@@ -110,7 +110,7 @@ class Agent(Struct):
 
 
 def make_agent(
-    scenario: Scenario,
+    scenario: AnyScenario,
     learner: str | Learner = "ellipsoid",
     horizon: int | str | None = None,
     *,
@@ -164,12 +164,16 @@ def _init(agent: Agent, key: jax.Array) -> AgentState:
         if not is_steady(known, policy):
             raise unsteady(learner)
         policy = policy.replace(memory=warm_up.memory)
-    evidence, none = Evidence.empty(policy.watcher, zero), jnp.zeros((), int)
-    last = zero, zero
+    evidence, none = Evidence.empty(problem, policy.watcher, zero), jnp.zeros((), int)
+    last = problem.rest(zero)
     inner = _Inner(source, none, table.edges[1], known.sums, warm_up, policy, evidence, last)
     estimate, outline = _shown(problem, warm_up or policy)
-    rows = 2 * len(policy.region.right[0])
-    outline = jnp.pad(outline, ((0, max(rows - len(outline), 0)), (0, 0)), "edge")
+    outline = jnp.pad(
+        outline,
+        [(0, max(len(policy.region.shown(problem)) - len(outline), 0))]
+        + [(0, 0)] * (outline.ndim - 1),
+        "edge",
+    )
     state = AgentState(none, estimate, outline, none > 0, none, none > 0, inner)
     return varying(state, (source, learner))
 
@@ -179,7 +183,7 @@ def _step(
     agent: Agent, state: AgentState, x: Scalar, wanted: Scalar | None
 ) -> tuple[AgentState, Scalar]:
     scenario, problem, inner = agent.scenario, agent._timetable.shared.problem, state._inner
-    readable = jnp.isfinite(x)
+    readable = jnp.isfinite(x).all()
     x = jnp.where(readable, (x - scenario.setpoint) / problem.scale, 0.0)
     before, u = pick(readable, inner.last, (0.0, 0.0))
     evidence = inner.evidence.after(inner.policy.watcher, before, u, x)
@@ -195,7 +199,7 @@ def _step(
     state = lax.cond(in_any_run(due), planned, lambda state: state, state)
     inner = state._inner
     whole = any(each and each.has_own_law for each in (inner.policy, inner.warm_up))
-    draw = streams.draw_at(inner.source, state.steps.astype(np.uint64), whole=whole)
+    draw = streams.draw_at(problem, inner.source, state.steps.astype(np.uint64), whole=whole)
     if wanted is not None:
         wanted = (wanted - scenario.hold_input) * problem.sign / problem.scale
 
@@ -220,9 +224,7 @@ def _step(
 def _next_epoch(agent: Agent, state: AgentState) -> AgentState:
     table, inner = agent._timetable, state._inner
     products, readings = inner.evidence
-    known = Knowledge(inner.sums, (), None).after(
-        inner.policy, Sums.from_products(*products), readings
-    )
+    known = Knowledge(inner.sums, (), None).after(inner.policy, products.sums(), readings)
     index = inner.epoch + 1
     epoch = table.epoch(index, state.steps)
     policy = plan(agent.learner, epoch, known, inner.source, warm_up=False)
@@ -234,7 +236,7 @@ def _next_epoch(agent: Agent, state: AgentState) -> AgentState:
         end=inner.end + table.length(index),
         sums=known.sums,
         policy=policy,
-        evidence=Evidence.empty(policy.watcher, jnp.zeros(())),
+        evidence=Evidence.empty(table.shared.problem, policy.watcher, jnp.zeros(())),
     )
     contradicted = state.contradicted | (policy.contradicted > 0)
     return state.replace(
@@ -243,4 +245,4 @@ def _next_epoch(agent: Agent, state: AgentState) -> AgentState:
 
 
 def _shown(problem: Problem, policy: Policy) -> tuple[Pair, jax.Array]:
-    return problem.mirror(policy.theta), jnp.stack(problem.mirror(policy.region.outline()), axis=1)
+    return problem.mirror(policy.theta), policy.region.shown(problem)

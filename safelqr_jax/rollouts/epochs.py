@@ -20,7 +20,7 @@ from safelqr_jax.learners.policy import Policy
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, Tree, cast, pick, varying
 from safelqr_jax.rollouts.ledger import EpochRecord, Ledger, Totals
-from safelqr_jax.rollouts.step import Actors, Evidence, Seen
+from safelqr_jax.rollouts.step import Actors, Seen
 from safelqr_jax.rollouts.streams import Source
 from safelqr_jax.rollouts.stretch import BLOCK, Positions, Span, Stretch, Style, advance
 from safelqr_jax.rollouts.timetable import Timetable
@@ -38,7 +38,7 @@ class Setting(NamedTuple):
     learner: Learner
     source: Source
     truth: Pair
-    baseline_gain: Tree
+    baseline: Tree
 
 
 class Shape(NamedTuple):
@@ -72,7 +72,11 @@ def whole_run(shape: Shape, setting: Setting) -> tuple[Ledger, Seen | None, Epoc
     ledger = Ledger.opened(
         initial_knowledge(setting.learner, setting.timetable.shared.problem), zero
     )
-    positions, first, count = Positions.all_at(zero + problem.start), 0, len(shape.edges) - 1
+    positions, first, count = (
+        Positions.all_at(problem.rest(zero)[0] + problem.start),
+        0,
+        len(shape.edges) - 1,
+    )
     records: list[Tree] = []
     while first < count:
         # A warm-up, or a first plan that has less to go on, has types of its own.
@@ -81,7 +85,7 @@ def whole_run(shape: Shape, setting: Setting) -> tuple[Ledger, Seen | None, Epoc
         last = count if is_steady(ledger.known, policy) and not warm_up else first + 1
         if len(records) == _MOST_SHAPES:
             raise unsteady(setting.learner)
-        opened = _Open(ledger, policy, Stretch.empty(_actors(setting, policy), positions))
+        opened = _Open(ledger, policy, Stretch.empty(problem, _actors(setting, policy), positions))
         ledger, positions, record = _alike(shape, setting, range(first, last), opened, warm_up)
         records.append(record)
         first = last
@@ -99,7 +103,7 @@ def _blank_policy(setting: Setting, known: Knowledge, *, warm_up: bool) -> Polic
 
 def is_steady(known: Knowledge, policy: Policy) -> bool:
     """Whether an epoch under `policy` leaves knowledge of the shape that it found."""
-    later = known.after(policy, known.sums, Evidence.empty(policy.watcher, 0.0).readings)
+    later = known.after(policy, known.sums, policy.watcher and policy.watcher.empty())
     return is_alike(later, known)
 
 
@@ -117,7 +121,7 @@ def unsteady(learner: Learner) -> InputError:
 
 
 def _actors(setting: Setting, policy: Policy) -> Actors:
-    return Actors(setting.truth, setting.baseline_gain, (policy.lean(),))
+    return Actors(setting.truth, setting.baseline, (policy.lean(),))
 
 
 def _alike(
@@ -141,7 +145,7 @@ def _alike(
             ledger = pick(index > epochs.start, settled(run, jnp.maximum(index - 1, 0))[0], ledger)
         epoch = table.epoch(index, edges[index])
         policy = plan(setting.learner, epoch, ledger.known, setting.source, warm_up=warm_up)
-        stretch = Stretch.empty(_actors(setting, policy), run.stretch.positions)
+        stretch = Stretch.empty(problem, _actors(setting, policy), run.stretch.positions)
         return varying(_Open(ledger, policy, stretch), ledger.cost)
 
     def stepped(unrolled: bool, run: _Open, span: Span) -> Any:
@@ -184,5 +188,5 @@ def _alike(
                 for first, epoch in zip(firsts, epochs, strict=False)
             ]
         )
-        seen = jax.tree.map(lambda leaf: leaf.ravel()[used], seen[0])
+        seen = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[used], seen[0])
     return settled(run, epochs[-1])[0], run.stretch.positions, (seen, rows)

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 from safelqr_jax.learners.planner import Knowledge
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.problem.scaled import AnyScenario, Problem
 from safelqr_jax.pytrees import Flag, Number, Pair, PerRun, Tree
 from safelqr_jax.rollouts.step import Events, Seen
 from safelqr_jax.rollouts.stretch import Tally
 from safelqr_jax.safety.sums import Sums
+from safelqr_jax.tensors import wide
 
 DIVERGED = 1e7
 """A run has diverged when an epoch's root-mean-square position passes this many noise widths.
@@ -36,8 +36,7 @@ class Totals(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, tally: Tally) -> "Totals":
         products, readings = tally.evidence
-        cost = problem.q * products.xx + problem.r * products.uu
-        sums = Sums.from_products(*products)
+        sums, cost = products.sums(), products.cost(problem)
         return cls(sums, readings, tally.events, cost, tally.excess, tally.shadow_excess)
 
 
@@ -85,7 +84,7 @@ class Ledger(NamedTuple):
         """With one more epoch of `span`, (start, steps), which left the baseline at `baseline`."""
         start, steps = span
         sound = ~self.diverged  # a set planned after that says nothing about θ* or Θ
-        held = (totals.sums.xx < DIVERGED**2 * steps) & (abs(baseline) < DIVERGED)
+        held = (totals.sums.xx < DIVERGED**2 * steps) & (problem.size(baseline) < DIVERGED)
         covered = policy.region.contains(truth)
         if problem.reality is not None:
             # The set is convex, so the two ends of a drift stand for all of it.
@@ -111,25 +110,37 @@ class Ledger(NamedTuple):
         self, problem: Problem, baseline: PerRun, x: PerRun, shadow: PerRun | None
     ) -> "Ledger":
         """The paper's cost ends with q x_T²."""
-        paired = problem.q * baseline**2
-        excess = self.excess + (problem.q * x**2 - paired)
+        paired = problem.final_cost(baseline)
+        excess = self.excess + (problem.final_cost(x) - paired)
         if shadow is not None:
-            shadow = self.shadow_excess + (problem.q * shadow**2 - paired)
+            shadow = self.shadow_excess + (problem.final_cost(shadow) - paired)
         diverged = self.diverged | ~(abs(excess) < math.inf)
-        cost = self.cost + problem.q * x**2
+        cost = self.cost + problem.final_cost(x)
         return self._replace(cost=cost, excess=excess, shadow_excess=shadow, diverged=diverged)
 
 
-def in_absolute_units(scenario: Scenario, problem: Problem, seen: Seen) -> Seen:
+def in_absolute_units(scenario: AnyScenario, problem: Problem, seen: Seen) -> Seen:
+    """Of (step, entry if there are several, run if there are several)."""
+
+    def position(x: Number) -> Number:
+        return _along(scenario.setpoint, x, 1) + x * problem.scale
+
+    control = absolute_control(scenario, problem, seen.control, 1)
     return Seen(
-        scenario.setpoint + seen.position * problem.scale,
-        absolute_control(scenario, problem, seen.control),
-        scenario.setpoint + seen.expected_position * problem.scale,
+        position(seen.position),
+        control,
+        position(seen.expected_position),
         seen.noise * problem.scale,
     )
 
 
-def absolute_control(scenario: Scenario, problem: Problem, u: Number) -> Number:
-    """Rounding must not carry it past the actuator's limits."""
-    control = scenario.hold_input + u * problem.scale * problem.sign
-    return control if scenario.control is None else control.clip(*scenario.control)
+def absolute_control(scenario: AnyScenario, problem: Problem, u: Number, axis: int = 0) -> Number:
+    """Rounding must not carry it past the actuator's limits. Inputs lie along `axis`."""
+    control = _along(scenario.hold_input, u, axis) + u * problem.scale * problem.sign
+    return control.clip(
+        *(_along(end, u, axis) for end in scenario.actuator or (-math.inf, math.inf))
+    )
+
+
+def _along(vector: Number, like: Number, axis: int) -> Number:
+    return wide(vector[(None,) * axis], like.ndim) if getattr(vector, "ndim", 0) else vector

@@ -9,16 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from safelqr_jax.baselines import accuracy
-from safelqr_jax.baselines.costs import as_key
+from safelqr_jax.baselines.costs import as_key, one_plant
 from safelqr_jax.baselines.gains import EXCESS, Gains, tested_gains
-from safelqr_jax.baselines.reference import reference
-from safelqr_jax.errors import InputError, warn
+from safelqr_jax.baselines.reference import readied, reference
+from safelqr_jax.errors import warn
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import schedule
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.reality import as_simulated
-from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.problem.scaled import AnyScenario, Problem
 from safelqr_jax.pytrees import Flag, Number, Pair, PerRun, Tree, cast, is_traced, spread, take
 from safelqr_jax.rollouts import streams
 from safelqr_jax.rollouts.epochs import Setting, Shape, whole_run
@@ -56,7 +55,7 @@ class Rollout:
 
     def __init__(
         self,
-        scenario: Scenario,
+        scenario: AnyScenario,
         learner: str | Learner,
         horizon: int,
         seed: int,
@@ -76,8 +75,9 @@ class Rollout:
             return
         plant = spread(self._problem.mirror(scenario.truth), 1)
         found = take(on_host(lambda: reference(self._problem, horizon, plant)), 0)
-        self._fixed = found.gain, found.cost
-        on_host(lambda: accuracy.announced(None, "make_rollout", found.accuracy, horizon))
+        self._fixed = found.ready, found.cost
+        if found.accuracy is not None:
+            on_host(lambda: accuracy.announced(None, "make_rollout", found.accuracy, horizon))
 
     def __call__(
         self, key: jax.Array, theta: Pair | None = None, learner: Learner | None = None
@@ -86,7 +86,9 @@ class Rollout:
         require_float64("A rollout")
         baseline: Any = self._tested.gains
         if theta is not None:
-            theta = _checked_plant(self.scenario, theta)
+            theta = one_plant(self.scenario, self._problem, theta)
+            if not is_traced(theta):
+                self.scenario.replace(truth=theta)  # refuses one outside Θ
             self._mind_table()
         elif self._fixed is not None:
             theta, baseline = self.scenario.truth, self._fixed
@@ -140,7 +142,7 @@ class Rollout:
 
 
 def make_rollout(
-    scenario: Scenario,
+    scenario: AnyScenario,
     learner: str | Learner = "ellipsoid",
     horizon: int | str = 1024,
     *,
@@ -177,14 +179,6 @@ def make_rollout(
     )
 
 
-def _checked_plant(scenario: Scenario, theta: Any) -> Pair:
-    if not is_traced(theta):
-        return scenario.replace(truth=checks.pair("theta", theta)).truth  # type: ignore[return-value]
-    if jnp.shape(jnp.asarray(theta)) != (2,):
-        raise InputError("theta: expected one pair (a, b). Use jax.vmap for many.")
-    return theta[0], theta[1]
-
-
 @functools.partial(jax.jit, static_argnums=0)
 def _run(
     shape: Shape,
@@ -197,18 +191,22 @@ def _run(
 ) -> Run:
     source = streams.source_of(key)
     truth = streams.drawn_plant(problem, source) if theta is None else problem.mirror(theta)
-    gain, cost = baseline.optimum(problem, truth) if isinstance(baseline, Gains) else baseline
-    ledger, steps, epochs = whole_run(shape, Setting(table, problem, learner, source, truth, gain))
-    # A traced θ* cannot be refused, and the tables say nothing outside Θ.
-    known = jnp.where(problem.holds(truth), 1.0, jnp.nan) if isinstance(baseline, Gains) else 1.0
-    modelled = 1.0 if problem.reality is None else jnp.nan
+    known: Number = 1.0
+    if isinstance(baseline, tuple):
+        ready, cost = baseline
+    else:
+        gain, cost = baseline.optimum(problem, truth)
+        # A traced θ* cannot be refused, and the tables say nothing outside Θ.
+        ready, known = readied(problem, truth, gain), jnp.where(problem.holds(truth), 1.0, jnp.nan)
+    ledger, steps, epochs = whole_run(shape, Setting(table, problem, learner, source, truth, ready))
+    cost = cost if problem.has_expected_cost else jnp.nan
     regret, paired = (
         known * jnp.where(ledger.diverged, jnp.inf, each)
         for each in (ledger.cost - float(shape.edges[-1]) * cost, ledger.excess)
     )
     events = cast(ledger.events, int)
     return Run(
-        regret * modelled,
+        regret,
         paired,
         events.violations,
         events.infeasible,

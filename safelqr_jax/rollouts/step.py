@@ -11,20 +11,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from safelqr_jax.baselines.classes import Move, baseline_move, truncate
+from safelqr_jax.baselines.classes import Move, truncate
+from safelqr_jax.baselines.matrix_classes import foreseen
+from safelqr_jax.baselines.reference import known_move
 from safelqr_jax.learners.policy import Draw, Policy, Watcher
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Counter, Flag, Pair, PerRun, Scalar, Tree
-from safelqr_jax.safety.filter import is_outside
-from safelqr_jax.safety.sums import Products
+from safelqr_jax.pytrees import Counter, Number, Pair, PerRun, Scalar, Tree
+from safelqr_jax.safety.sums import Products, no_products
+from safelqr_jax.tensors import each_run
 
 
 class Actors(NamedTuple):
     """What stays fixed while no epoch ends."""
 
     truth: Pair
-    baseline_gain: Tree
+    baseline: Tree
     policies: tuple[Policy, ...]
+    value: Number | None = None
+    """P, if costs should carry the control variate `foreseen`."""
 
 
 class Events(NamedTuple):
@@ -54,16 +58,16 @@ class Evidence(NamedTuple):
     readings: Tree
 
     @classmethod
-    def empty(cls, watcher: Watcher | None, zero: PerRun) -> "Evidence":
-        return cls(Products.of(zero, zero, zero), None if watcher is None else watcher.empty())
+    def empty(cls, problem: Problem, watcher: Watcher | None, zero: PerRun) -> "Evidence":
+        return cls(no_products(problem, zero), None if watcher is None else watcher.empty())
 
     def after(self, watcher: Watcher | None, x: PerRun, u: PerRun, following: PerRun) -> "Evidence":
         """With one more step. One with x = u = 0 teaches nothing."""
         reading = None if watcher is None else watcher.read(x, u, following)
-        return self.merged(watcher, Evidence(Products.of(x, u, following), reading))
+        return self.merged(watcher, Evidence(self.products.of(x, u, following), reading))
 
     def merged(self, watcher: Watcher | None, other: "Evidence") -> "Evidence":
-        products = Products(*(a + b for a, b in zip(self.products, other.products, strict=True)))
+        products = self.products + other.products
         return Evidence(products, watcher and watcher.merge(self.readings, other.readings))
 
 
@@ -78,8 +82,8 @@ class Walker(NamedTuple):
     events: Counter
     shadow: PerRun | None
     shadow_cost: PerRun | None
-    unsensed_cost: PerRun | None
-    """Under sensor noise, the true cost less that of the readings."""
+    extra_cost: PerRun | None
+    """What the evidence does not show: the effect of sensor noise, or a control variate."""
 
 
 class State(NamedTuple):
@@ -113,15 +117,14 @@ def filtered_move(
     problem: Problem, truth: Pair, policy: Policy, x: Scalar, draw: Draw
 ) -> tuple[Move, Events]:
     """What the policy does to the true plant, and the audit of that."""
-    u, wanted, infeasible = policy.decide(problem, x, draw)
-    y = truth[0] * x + truth[1] * u
-    unsafe: Flag = is_outside(y, problem.limits)
-    return Move(y, u), Events(u != wanted, infeasible, unsafe, False)
+    u, changed, infeasible = policy.decide(problem, x, draw)
+    y = problem.expected(truth, x, u)
+    return Move(y, u), Events(changed, infeasible, problem.is_unsafe(y), False)
 
 
 def shadow_move(problem: Problem, truth: Pair, policy: Policy, x: Scalar, draw: Draw) -> Move:
     """The same without the filter, but truncated for the policy's own estimate."""
-    u = truncate(problem, policy.theta, policy.wanted(problem, x, draw), x).u
+    u = truncate(problem, policy.theta, problem.saturate(policy.wanted(problem, x, draw)), x).u
     return Move(truth[0] * x + truth[1] * u, u)
 
 
@@ -131,12 +134,12 @@ def step(
 ) -> tuple[State, tuple[Seen, ...]]:
     """x' = a x + b u + w, for everyone."""
     reality, draw = problem.reality, luck.draw
-    w = luck.w if reality is None else luck.w * reality.loudness
-    chex.assert_equal_shape([state.baseline, w, draw.sign, *actors.truth])
+    w = problem.disturbance(luck.w if reality is None else luck.w * reality.loudness)
+    chex.assert_equal_shape([state.baseline, w])
 
     def moved(rule: Tree, *arguments: Tree) -> Tree:
-        one = functools.partial(rule, problem)
-        return (jax.vmap(one, -1, -1) if w.ndim else one)(actors.truth, *arguments)
+        many = w.ndim and not problem.is_matrix  # matrices carry their runs themselves
+        return each_run(functools.partial(rule, problem), many)(actors.truth, *arguments)
 
     def sensed(x: PerRun, later: int = 0) -> PerRun:
         return x if luck.sensor is None else x + reality.sensor * luck.sensor[later]
@@ -149,24 +152,29 @@ def step(
         return move._replace(y=a * x + b * move.u + reality.offset)
 
     def walk(policy: Policy, walker: Walker) -> tuple[Walker, Seen]:
-        x, evidence, word, shadow, shadow_cost, unsensed = walker
+        x, evidence, word, shadow, shadow_cost, extra = walker
         move, events = moved(filtered_move, policy, sensed(x), draw)
         if reality is not None:
             move = real(move, x)
-            events = events._replace(violations=is_outside(move.y, problem.limits))
+            events = events._replace(violations=problem.is_unsafe(move.y))
         following = move.y + w
         if problem.band is not None:
-            events = events._replace(band_exits=is_outside(following, problem.band))
+            events = events._replace(band_exits=problem.leaves_band(following))
         if shadow is not None:
             unfiltered = real(moved(shadow_move, policy, sensed(shadow), draw), shadow)
             shadow, shadow_cost = unfiltered.y + w, shadow_cost + problem.cost(shadow, unfiltered.u)
-        if unsensed is not None:
-            unsensed += problem.q * (x * x - sensed(x) ** 2)
+        if luck.sensor is not None:
+            extra += problem.final_cost(x) - problem.final_cost(sensed(x))
+        if actors.value is not None:
+            extra += foreseen(actors.value, x, move.y)
         evidence = evidence.after(policy.watcher, sensed(x), move.u, sensed(following, 1))
-        walker = Walker(following, evidence, events.added_to(word), shadow, shadow_cost, unsensed)
+        walker = Walker(following, evidence, events.added_to(word), shadow, shadow_cost, extra)
         return walker, Seen(x, move.u, move.y, w)
 
     learners, seen = zip(*map(walk, actors.policies, state.learners), strict=True)
     x = state.baseline
-    paired = real(moved(baseline_move, actors.baseline_gain, sensed(x)), x)
-    return State(paired.y + w, state.baseline_cost + problem.cost(x, paired.u), learners), seen
+    paired = real(moved(known_move, actors.baseline, sensed(x)), x)
+    cost = state.baseline_cost + problem.cost(x, paired.u)
+    if actors.value is not None:
+        cost += foreseen(actors.value, x, paired.y)
+    return State(paired.y + w, cost, learners), seen

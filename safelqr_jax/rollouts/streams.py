@@ -18,9 +18,10 @@ from safelqr_jax.problem import checks
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Counter, Number, Pair, Tree, cast
+from safelqr_jax.tensors import wide
 
 NOISE, COINS, PLANT, FAST_FORWARD = range(4)
-DRAWS, SENSOR = 32, 64
+DRAWS, SENSOR, SAMPLES = 32, 64, 96
 """Channels."""
 MAX_STEPS = 2**38
 _INDEX_BITS = 38
@@ -34,9 +35,14 @@ class Source(NamedTuple):
     seed: Counter
     run: Counter
 
-    def channel(self, number: int) -> "Source":
-        """A further set of streams, under another key."""
-        return self._replace(seed=(self.seed + _U64(number * 0x85EBCA6B % 2**32)) & _LOW)
+    def channel(self, number: Any) -> "Source":
+        """A further set of streams, under another key. Channel 0 is the source itself."""
+        return self._replace(seed=(self.seed + _U64(number) * _U64(0x85EBCA6B)) & _LOW)
+
+    def entries(self, shape: tuple[int, ...], time: Counter) -> tuple["Source", Counter]:
+        """A channel for each entry of a vector, and `time` for each entry and run."""
+        time = jnp.broadcast_to(time, shape + self.run.shape)
+        return self.channel(wide(np.arange(shape[0]), time.ndim)) if shape else self, time
 
 
 def run_keys(seed: int, runs: int) -> jax.Array:
@@ -68,11 +74,14 @@ def source_of(key: jax.Array) -> Source:
 
 def drawn_plant(problem: Problem, source: Source) -> Pair:
     """θ*, uniform on Θ."""
-    shares = uniforms(bits(source, PLANT, _U64(0)))
-    a, b = (
-        low + (high - low) * share
-        for share, (low, high) in zip(shares, (problem.a, problem.b), strict=True)
-    )
+
+    def drawn(half: int, low: Number, high: Number) -> Number:
+        rank = np.ndim(low) + source.run.ndim
+        index = np.arange(np.size(low), dtype=_U64).reshape(np.shape(low))[()]
+        share = uniforms(bits(source, PLANT, wide(index, rank)))[half]
+        return wide(low, rank) + wide(high - low, rank) * share
+
+    a, b = drawn(0, *problem.a), drawn(1, *problem.b)
     return a, b
 
 
@@ -131,8 +140,9 @@ def draw(source: Source, time: Counter, sign: Number, *, whole: bool) -> Draw:
     return Draw(sign, cast((jax.scipy.special.ndtri(first), second), sign.dtype))
 
 
-def draw_at(source: Source, time: Counter, *, whole: bool) -> Draw:
+def draw_at(problem: Problem, source: Source, time: Counter, *, whole: bool) -> Draw:
     """For one step at a time."""
+    source, time = source.entries(problem.shapes[1], time)
     return draw(source, time, coin(coin_word(source, time), _U64(0)), whole=whole)
 
 

@@ -55,11 +55,11 @@ class Stretch(NamedTuple):
     tallies: tuple[Tally, ...]
 
     @classmethod
-    def empty(cls, actors: Actors, positions: Positions) -> "Stretch":
-        zero = jnp.zeros_like(positions.baseline)
+    def empty(cls, problem: Problem, actors: Actors, positions: Positions) -> "Stretch":
+        zero = jnp.zeros_like(problem.size(positions.baseline))
         tallies = tuple(
             Tally(
-                Evidence.empty(policy.watcher, zero),
+                Evidence.empty(problem, policy.watcher, zero),
                 Events(zero, zero, zero, zero),
                 zero,
                 None if shadow is None else zero,
@@ -102,19 +102,17 @@ def advance(
     style: Style, problem: Problem, source: Source, actors: Actors, stretch: Stretch, span: Span
 ) -> tuple[Stretch, Tree]:
     """`stretch` continued over `span`; and if recording, what each has `Seen` since `span.even`."""
-    law, dtype, shape = (
-        (problem.reality or problem).noise,
-        style.dtype,
-        stretch.positions.baseline.shape,
-    )
+    law, dtype = (problem.reality or problem).noise, style.dtype
     problem, actors = cast((problem, actors), dtype)
+    # A step with matrices has loops of its own, so it gains nothing from being compiled many times.
+    style = style._replace(unrolled=style.unrolled and not problem.is_matrix)
     size = _UNROLLED_BLOCK if style.unrolled else BLOCK
     pairs, offsets = np.arange(size // 2, dtype=_U64), np.arange(size, dtype=_U64)
-    origin = jnp.broadcast_to(span.even, shape)
+    (states, origin), (inputs, clock) = (source.entries(each, span.even) for each in problem.shapes)
 
     def words(block: Counter, pair: Counter) -> Counter:
-        index = (block * _U64(size // 2) + pair).reshape(pair.shape + (1,) * len(shape))
-        return streams.bits(source, streams.NOISE, index + (origin >> _U64(1))[(None,) * pair.ndim])
+        index = (block * _U64(size // 2) + pair).reshape(pair.shape + (1,) * origin.ndim)
+        return streams.bits(states, streams.NOISE, index + (origin >> _U64(1))[(None,) * pair.ndim])
 
     def ahead(block: Counter) -> Counter | None:
         # Two short loops overlap better in a CPU than one long one, so bits come a block early.
@@ -126,12 +124,12 @@ def advance(
 
     def steps(block: Counter, drawn: Counter | None, state: State) -> tuple[State, Tree]:
         base = block * _U64(size)
-        coins = streams.coin_word(source, origin + base)
+        coins = streams.coin_word(inputs, clock + base)
 
         def move(state: State, offset: Counter, w: PerRun) -> tuple[State, Tree]:
-            time, sign = origin + base + offset, streams.coin(coins, offset, dtype)
+            time, sign = clock + base + offset, streams.coin(coins, offset, dtype)
             state, seen = step(
-                problem, actors, state, _luck(problem, actors, source, time, w, sign)
+                problem, actors, state, _luck(problem, actors, inputs, time, w, sign)
             )
             return state, seen if style.record else None
 
@@ -151,7 +149,7 @@ def advance(
 
         def whole(state: State) -> tuple[State, Tree]:
             state, record = lax.scan(two_steps, state, (pairs, encoded), unroll=style.unrolled)
-            return state, jax.tree.map(lambda leaf: leaf.reshape(size, *shape), record)
+            return state, jax.tree.map(lambda leaf: leaf.reshape(size, *leaf.shape[2:]), record)
 
         def step_if_used(state: State, offset: Counter) -> tuple[State, Tree]:
             def one(state: State) -> tuple[State, Tree]:
@@ -159,16 +157,21 @@ def advance(
                 even, odd = streams.decode_noise(law, noise, dtype)
                 return move(state, offset, jnp.where(offset & _U64(1), odd, even))
 
-            x = state.baseline
-            blank = (Seen(x, x, x, x),) * len(state.learners) if style.record else None
+            x, u = problem.rest(state.baseline_cost)
+            blank = (Seen(x, u, x, x),) * len(state.learners) if style.record else None
             return lax.cond(is_used(base + offset), one, lambda state: (state, blank), state)
 
         encoded = None if drawn is None else streams.encode_noise(law, drawn)
         if style.unrolled:
             return whole(state)
+
+        def in_part(state: State) -> tuple[State, Tree]:
+            return lax.scan(step_if_used, state, offsets)
+
+        if problem.is_matrix:
+            return in_part(state)
         # On a CPU, masks would change how XLA fuses the step, and halve its speed.
-        full = is_used(base) & is_used(base + _U64(size - 1))
-        return lax.cond(full, whole, lambda state: lax.scan(step_if_used, state, offsets), state)
+        return lax.cond(is_used(base) & is_used(base + _U64(size - 1)), whole, in_part, state)
 
     def one_block(carry: tuple[Any, Stretch], block: Counter) -> tuple[Any, Tree]:
         drawn, before = carry
@@ -185,7 +188,7 @@ def advance(
     (_, stretch), record = lax.scan(
         replayed, first, np.arange(style.blocks * BLOCK // size, dtype=_U64)
     )
-    return stretch, jax.tree.map(lambda leaf: leaf.reshape(-1, *shape), record)
+    return stretch, jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), record)
 
 
 def _luck(
@@ -203,12 +206,14 @@ def _luck(
 
 def _entered(problem: Problem, actors: Actors, positions: Positions) -> State:
     positions = cast(positions, problem.q.dtype)
-    zero = jnp.zeros_like(positions.baseline)
-    unsensed = None if problem.reality is None or problem.reality.sensor is None else zero
+    zero = jnp.zeros_like(problem.size(positions.baseline))
+    plain = actors.value is None and (problem.reality is None or problem.reality.sensor is None)
 
     def walker(policy: Policy, x: PerRun, shadow: PerRun | None) -> Walker:
-        evidence, events = Evidence.empty(policy.watcher, zero), jnp.zeros_like(zero, _U64)
-        return Walker(x, evidence, events, shadow, None if shadow is None else zero, unsensed)
+        evidence, events = Evidence.empty(problem, policy.watcher, zero), jnp.zeros_like(zero, _U64)
+        return Walker(
+            x, evidence, events, shadow, None if shadow is None else zero, None if plain else zero
+        )
 
     walkers = map(walker, actors.policies, positions.learners, positions.shadows)
     return State(positions.baseline, zero, tuple(walkers))
@@ -216,10 +221,9 @@ def _entered(problem: Problem, actors: Actors, positions: Positions) -> State:
 
 def _left(problem: Problem, state: State) -> Stretch:
     def tally(walker: Walker) -> Tally:
-        products, shadow = walker.evidence.products, walker.shadow_cost
-        cost = problem.q * products.xx + problem.r * products.uu
-        if walker.unsensed_cost is not None:
-            cost += walker.unsensed_cost
+        cost, shadow = walker.evidence.products.cost(problem), walker.shadow_cost
+        if walker.extra_cost is not None:
+            cost += walker.extra_cost
         return Tally(
             walker.evidence,
             Events.counted_in(walker.events),

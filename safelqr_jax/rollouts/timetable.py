@@ -1,5 +1,6 @@
 """All that the epochs of a run share, built once on the host so that a traced loop can index it."""
 
+import math
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
@@ -14,9 +15,9 @@ from safelqr_jax.errors import InputError, warn
 from safelqr_jax.learners import registry
 from safelqr_jax.learners.interface import Epoch, Learner
 from safelqr_jax.learners.planner import Planner, epoch_end
+from safelqr_jax.problem.arrays import spell
 from safelqr_jax.problem.reality import broken, void_text
-from safelqr_jax.problem.scaled import Problem, scaled
-from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.problem.scaled import AnyScenario, Problem, scaled
 from safelqr_jax.pytrees import Number, Values, is_traced
 from safelqr_jax.tiles import on_cpu
 
@@ -59,7 +60,7 @@ class Timetable(NamedTuple):
 
 
 def prepared(
-    scenario: Scenario,
+    scenario: AnyScenario,
     learner: str | Learner,
     horizon: int | None,
     options: Mapping[str, Any] | None,
@@ -77,7 +78,7 @@ def prepared(
     return problem, chosen
 
 
-def warn_if_void(scenario: Scenario, *, simulated: bool) -> None:
+def warn_if_void(scenario: AnyScenario, *, simulated: bool) -> None:
     if reasons := broken(scenario, simulated=simulated):
         warn(void_text(reasons), 3)
 
@@ -108,13 +109,14 @@ def require_float64(name: str) -> None:
         )
 
 
-def one_number(field: str, value: Any) -> jax.Array:
+def one_value(field: str, value: Any, shape: tuple[int, ...]) -> jax.Array:
+    """One run's position or control."""
     try:
         number = jnp.asarray(value, float)
     except (TypeError, ValueError):
-        raise InputError(f"{field}: expected a number, got {value!r}.") from None
-    if number.size != 1:
+        raise InputError(f"{field}: expected {spell(shape)}, got {value!r}.") from None
+    if number.size != math.prod(shape):
         raise InputError(
-            f"{field}: expected one number, not the shape {number.shape}. Use jax.vmap."
+            f"{field}: expected {spell(shape)}, not the shape {number.shape}. Use jax.vmap."
         )
-    return number.reshape(())
+    return number.reshape(shape)

@@ -1,12 +1,18 @@
 """The safety filter: the control nearest to a wanted one that is safe for a whole set of plants."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import chex
 import jax.numpy as jnp
+from jax import lax
 
+from safelqr_jax.baselines.classes import family_of
+from safelqr_jax.baselines.matrix_classes import Known
+from safelqr_jax.errors import InputError
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Flag, Pair, PerRun, Scalar, clamp
+from safelqr_jax.pytrees import Flag, Number, Pair, PerRun, Scalar, Tree, clamp
+from safelqr_jax.safety.matrix_filter import certified_control
+from safelqr_jax.safety.matrix_region import MatrixRegion
 from safelqr_jax.safety.region import Region
 
 _FAR = 1e30
@@ -16,8 +22,7 @@ class Decision(NamedTuple):
     """A control, and how the filter came to it."""
 
     u: PerRun
-    wanted: PerRun
-    """The control before the filter."""
+    changed: Flag
     infeasible: Flag
 
 
@@ -26,13 +31,32 @@ def finite_limits(problem: Problem) -> Pair:
     return jnp.maximum(problem.limits[0], -_FAR), jnp.minimum(problem.limits[1], _FAR)
 
 
+def readied(problem: Problem, region: Any, theta: Pair) -> Tree:
+    """What the filter would otherwise compute on every step."""
+    if problem.is_matrix != isinstance(region, MatrixRegion):
+        raise InputError(
+            "region: must be shaped like the plant. Build it from epoch.problem.a and b."
+        )
+    if problem.is_matrix:
+        return Known.of(problem, theta, None).metric
+    return lax.stop_gradient(region).feasible_positions(problem.limits)
+
+
 def nearest_safe(
+    problem: Problem, region: Any, ready: Tree, x: Number, wanted: Number, shielding: Flag = False
+) -> Decision:
+    """The safe control nearest to `wanted`, or the least unsafe one. `ready` is from `readied`."""
+    if not problem.is_matrix:
+        return _clipped(problem, region, ready, x, problem.saturate(wanted))
+    target = jnp.where(shielding, wanted, 0.0) if family_of(problem).smallest else wanted
+    u, certified = certified_control(problem, region, ready, x, wanted, target)
+    return Decision(u, (u != problem.saturate(wanted)).any(0), ~certified)
+
+
+def _clipped(
     problem: Problem, region: Region, feasible: Pair, x: Scalar, wanted: Scalar
 ) -> Decision:
-    """`wanted` clipped to [u_safeL, u_safeU], or the least unsafe control if that is empty.
-
-    `feasible` is `region.feasible_positions`.
-    """
+    """To [u_safeL, u_safeU]."""
     chex.assert_rank([x, wanted], 0)
     limits = finite_limits(problem)
     lower, upper = region.safe_interval(limits, x)
@@ -42,11 +66,4 @@ def nearest_safe(
     infeasible = (x < feasible[0]) | (x > feasible[1])
     if problem.control is not None:
         infeasible |= u != safest
-    return Decision(u, wanted, infeasible)
-
-
-def is_outside(y: PerRun, limits: Pair) -> Flag:
-    """Whether y is outside the limits, beyond rounding. NaN is."""
-    rounding = max(1e-10, 4 * float(jnp.finfo(y.dtype).eps))
-    low, high = limits
-    return ~((y >= low - rounding * (10 - low)) & (y <= high + rounding * (10 + high)))
+    return Decision(u, u != wanted, infeasible)

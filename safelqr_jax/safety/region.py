@@ -1,12 +1,14 @@
 """Confidence sets as convex polygons, and the controls that are safe for a whole set."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from safelqr_jax.errors import InputError
+from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, Struct, Vertices, at_least, at_most, is_traced
+from safelqr_jax.safety.matrix_region import MatrixRegion
 
 _ROUNDING = 1e-10
 """Above the slack in a polygon's edges, which can move a vertex inwards."""
@@ -42,8 +44,13 @@ class Region(Struct):
         return self._inverses or _Inverses(1 / self.right[1], 1 / self.left[1], 1 / self.pivot[1])
 
     @classmethod
-    def box(cls, a: Pair, b: Pair) -> "Region":
-        """The rectangle a × b, in the scaled units of `Epoch.problem`, where b is positive."""
+    def box(cls, a: Pair, b: Pair) -> Any:
+        """The rectangle a × b, in the scaled units of `Epoch.problem`, where b is positive.
+
+        With several states, each end is a matrix.
+        """
+        if jnp.ndim(a[0]) == 2:
+            return MatrixRegion.box(a, b)
         if not is_traced((a, b)) and not min(b) > 0:
             raise InputError(
                 f"Region.box: needs b > 0, got {b}. A learner "
@@ -102,6 +109,10 @@ class Region(Struct):
             for up, down in zip(self.right, self.left, strict=True)
         )
         return a, b
+
+    def shown(self, problem: Problem) -> Number:
+        """The vertices as rows (a, b), in the user's sign."""
+        return jnp.stack(problem.mirror(self.outline()), axis=1)
 
     def contains(self, theta: Pair) -> Number:
         """Whether θ is inside, up to rounding. Runs may be stacked on the last axis."""

@@ -1,10 +1,14 @@
 """The sufficient statistics of least squares, in a form that stays accurate at any horizon."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
+from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, PerRun, Struct
+from safelqr_jax.safety.matrix_sums import MatrixSums
 
 
 class Products(NamedTuple):
@@ -19,6 +23,21 @@ class Products(NamedTuple):
     @classmethod
     def of(cls, x: PerRun, u: PerRun, following: PerRun) -> "Products":
         return cls(x * x, x * u, u * u, x * following, u * following)
+
+    def __add__(self, other: "Products") -> "Products":  # type: ignore[override]
+        return Products(*(a + b for a, b in zip(self, other, strict=True)))
+
+    def sums(self) -> "Sums":
+        return Sums.from_products(*self)
+
+    def cost(self, problem: Problem) -> PerRun:
+        return problem.q * self.xx + problem.r * self.uu
+
+
+def no_products(problem: Problem, zero: PerRun) -> Any:
+    """Of no steps, for the runs of `zero`."""
+    x, u = problem.rest(zero)
+    return (MatrixSums if problem.is_matrix else Products).of(x, u, x)
 
 
 class Sums(Struct):
@@ -49,8 +68,10 @@ class Sums(Struct):
         return cls(xx, slope, vv * (vv > 0), xy / (xx + (xx == 0)), uy - slope * xy)
 
     @classmethod
-    def prior(cls, centre: Pair, weights: Pair) -> "Sums":
+    def prior(cls, centre: Pair, weights: Pair) -> Any:
         """A ridge penalty with V₀ = diag(weights) around `centre`. Add it to the data."""
+        if np.ndim(centre[0]) == 2:
+            return MatrixSums.prior(centre, weights)
         return cls(weights[0], 0.0, weights[1], centre[0], weights[1] * centre[1])
 
     def __add__(self, other: "Sums") -> "Sums":
@@ -73,6 +94,15 @@ class Sums(Struct):
     @property
     def determinant(self) -> Number:
         return self.xx * self.vv
+
+    @property
+    def log_determinant(self) -> Number:
+        return jnp.log(self.determinant)
+
+    @property
+    def least_known(self) -> Number:
+        """The larger diagonal entry of the inverse of Σ z z'."""
+        return jnp.maximum(self.xx, self.uu) / self.determinant
 
     def sampled(self, key: jax.Array, spread: Number = 1.0) -> "Sums":
         """The same sums, with their estimate moved by a draw from N(0, spread² V⁻¹)."""

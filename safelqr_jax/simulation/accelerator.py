@@ -70,7 +70,7 @@ class Accelerator:
         stop: int,
         progress: Callable[[int], None],
     ) -> Stretch:
-        stretch = self.apply(Stretch.empty, actors, positions)
+        stretch = self.apply(Stretch.empty, problem, actors, positions)
         while start < stop:
             blocks = max(each for each in LENGTHS if stop - start > (each - 1) * BLOCK)
             steps = min(stop - start, blocks * BLOCK - start % 2)

@@ -1,5 +1,6 @@
 """Cuts a request into batches of runs, and says how large its results will be."""
 
+import math
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -11,13 +12,15 @@ from safelqr_jax.baselines.gains import tested_gains
 from safelqr_jax.baselines.reference import reference
 from safelqr_jax.learners.planner import Planner, schedule
 from safelqr_jax.problem.scaled import Problem, scaled
-from safelqr_jax.pytrees import Pair, spread
+from safelqr_jax.pytrees import Pair, spread, take
 from safelqr_jax.rollouts.streams import Source, drawn_plant
 from safelqr_jax.simulation import skipping
 from safelqr_jax.simulation.cells import cell_of
 from safelqr_jax.simulation.dataset import Cell, curve_times
 from safelqr_jax.simulation.devices import Engine, engines
+from safelqr_jax.simulation.integrated_epochs import IntegratedEpochs
 from safelqr_jax.simulation.request import Request
+from safelqr_jax.simulation.sampled_epochs import SampledEpochs
 from safelqr_jax.simulation.stepping import Batch, stepped
 from safelqr_jax.tiles import on_cpu
 
@@ -31,7 +34,9 @@ def cells(
 ) -> Iterator[tuple[int, int, int, Cell]]:
     """Yields (learner's index, horizon's index, first run, cell)."""
     available = engines(device, fast_forward=request.fast_forward)
-    size = min(available[0].batch_size, -(-len(runs) // len(available)))
+    # A run's policy grows with the cube of its states.
+    weight = math.prod(scaled(request.scenario, request.horizons[0]).shapes[0]) ** 2
+    size = min(available[0].batch_size // weight, -(-len(runs) // len(available)))
     parts = [runs[first : first + size] for first in range(0, len(runs), size)]
     for column, horizon in enumerate(request.horizons):
         problem = scaled(request.scenario, horizon)
@@ -91,12 +96,12 @@ def _batch(
         )
         results = []
         if request.fast_forward:
-            rates = skipping.BaselineRates(problem, truth, found.gain)
+            skipper = (SampledEpochs if problem.is_matrix else IntegratedEpochs)(batch)
             for planner in planners:
-                course, checks = skipping.fast_forwarded(batch, planner, rates)
+                course, checks = skipping.fast_forwarded(batch, planner, skipper)
                 results.append(cell_of(batch, planner.learner, course, []) | checks)
             return results
-        together = request.runs * horizon >= _WORTH_SHARING
+        together = request.runs * horizon >= _WORTH_SHARING and not problem.is_matrix
         for group in [planners] if together else [[each] for each in planners]:
             for planner, course, path in zip(group, *stepped(batch, group, horizon), strict=True):
                 results.append(cell_of(batch, planner.learner, course, path))
@@ -106,7 +111,7 @@ def _batch(
 def _true_plants(request: Request, problem: Problem, source: Source) -> Pair:
     """θ* of these runs: given, fixed by the scenario, or drawn uniformly from Θ."""
     if request.truth is not None:
-        return problem.mirror(tuple(request.truth[source.run].T))
+        return problem.mirror(take(request.truth, source.run))
     if request.scenario.truth is not None:
         return spread(problem.mirror(request.scenario.truth), len(source.run))
     return drawn_plant(problem, source)
@@ -130,7 +135,17 @@ def work_per_run(request: Request) -> float:
 def inner_sizes(request: Request) -> dict[str, int]:
     """The length of each dimension inside a cell, at its largest."""
     problem = scaled(request.scenario, request.horizons[-1])
+    entries = {}
+    if problem.is_matrix:
+        (states,), (inputs,) = problem.shapes
+        entries = {
+            "state": states,
+            "from_state": states,
+            "input": inputs,
+            "face": len(problem.limits[1]),
+        }
     return {
+        **entries,
         "run": request.runs,
         "recorded_run": request.trajectories,
         "step": request.recorded_steps(request.horizons[-1]),

@@ -19,9 +19,13 @@ def cell_of(batch: Batch, learner: Learner, course: Course, path: list[Seen]) ->
     cell = {k: np.where(ledger.diverged, np.inf, v) for k, v in _regrets(batch, course).items()}
     cell |= {name: getattr(ledger, name) for name in ("diverged", "contradicted", "lost_truth")}
     cell["a"], cell["b"] = batch.problem.mirror(reference.truth)
-    cell["baseline_cost"], cell["baseline_gain"] = reference.cost, _components(reference.gain)
-    cell["baseline_error"], cell["baseline_escape"] = reference.accuracy
-    cell["baseline_spread"], cell["planning_loss"] = reference.spread, reference.planning_loss
+    cell["baseline_gain"] = _components(reference.gain)
+    if reference.cost is None:
+        cell["baseline_loss"] = reference.loss
+    else:
+        cell["baseline_cost"], cell["baseline_spread"] = reference.cost, reference.spread
+        cell["baseline_error"], cell["baseline_escape"] = reference.accuracy
+        cell["planning_loss"] = reference.planning_loss
     counts = {"violations": ledger.events.violations, "infeasible_steps": ledger.events.infeasible}
     if batch.problem.band is not None:
         counts["band_exits"] = ledger.events.band_exits
@@ -37,9 +41,11 @@ def cell_of(batch: Batch, learner: Learner, course: Course, path: list[Seen]) ->
 
 def _regrets(batch: Batch, course: Course) -> Cell:
     ledger, reference, steps = course.ledger, batch.reference, float(batch.horizon)
+    if reference.cost is None:
+        return {"paired_regret": ledger.excess}
     regret, paired = ledger.cost - steps * reference.cost, ledger.excess
-    if batch.simulated.reality is not None:
-        regret = regret * np.nan  # the expected cost is known for the model alone
+    if not batch.simulated.has_expected_cost:
+        regret = regret * np.nan
     regrets = {"regret": regret, "paired_regret": paired}
     if ledger.shadow_excess is not None:
         regrets["regret_warm_up"] = course.warm_up
@@ -66,10 +72,14 @@ def _history(batch: Batch, learner: Learner, course: Course) -> Cell:
 def _trajectories(batch: Batch, path: list[Seen]) -> Cell:
     scenario, horizon = batch.request.scenario, batch.horizon
     seen = jax.tree.map(lambda *pieces: np.concatenate(pieces), *path)
-    return in_absolute_units(scenario, batch.problem, seen)._asdict() | {
-        "trajectory_time": np.arange(horizon - len(seen.noise), horizon),
-        "position_limits": np.array(scenario.limits(horizon)),
-    }
+    limits = scenario.limits(horizon)
+    cell = (
+        {"position_limits": np.array(limits)}
+        if not batch.problem.is_matrix
+        else {"faces": limits[0], "bounds": limits[1]}
+    )
+    cell["trajectory_time"] = np.arange(horizon - len(seen.noise), horizon)
+    return in_absolute_units(scenario, batch.problem, seen)._asdict() | cell
 
 
 def _components(gain: Tree) -> np.ndarray:

@@ -13,7 +13,8 @@ from safelqr_jax.rollouts.streams import Source
 from safelqr_jax.simulation.segments import Segments
 from safelqr_jax.tiles import Tiling, over_lanes
 
-_PLANS = Tiling(256, 4096)
+_PLANS = Tiling(256, 4096), Tiling(16, 128)
+"""For one state, and for several."""
 
 
 class Cores:
@@ -34,7 +35,9 @@ class Cores:
         return function(*arguments)
 
     def plan(self, learner: Learner, epoch: Epoch, runs: Tree, *, warm_up: bool) -> Policy:
-        return over_lanes(plan_runs, (learner, epoch), runs, _PLANS, warm_up)
+        return over_lanes(
+            plan_runs, (learner, epoch), runs, _PLANS[epoch.problem.is_matrix], warm_up
+        )
 
     def stepper(self, problem: Problem, source: Source, dtype: Any, *, time_parallel: bool) -> Any:
         return Segments(problem, source, dtype, time_parallel=time_parallel).advance

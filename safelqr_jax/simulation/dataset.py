@@ -29,7 +29,9 @@ class Variable(NamedTuple):
     outer: tuple[str, ...] = ("learner", "horizon")
 
 
-_EPOCHS, _STEPS = ("epoch", "run"), ("step", "recorded_run")
+_EPOCHS, _STEPS = ("epoch", "run"), ("step", "state", "recorded_run")
+_A, _B = ("state", "from_state", "run"), ("state", "input", "run")
+"""A plant with one state has none of the dimensions for states and inputs."""
 VARIABLES = {
     "regret": Variable("realised total cost minus the baseline's expected total cost"),
     "paired_regret": Variable("total cost minus the baseline's on the same noise"),
@@ -47,8 +49,8 @@ VARIABLES = {
     "regret_vs_best": Variable(
         "paired regret plus T times the baseline's gap to the best safe cost"
     ),
-    "a": Variable("true a", outer=()),
-    "b": Variable("true b", outer=()),
+    "a": Variable("true a", _A, ()),
+    "b": Variable("true b", _B, ()),
     "baseline_cost": Variable("the baseline's expected cost per step", outer=("horizon",)),
     "baseline_error": Variable("estimated relative error of baseline_cost", outer=("horizon",)),
     "baseline_escape": Variable("chance that the baseline's plant escapes", outer=("horizon",)),
@@ -58,6 +60,10 @@ VARIABLES = {
     "planning_loss": Variable(
         "cost per step that interpolating K_opt adds, where its table failed", outer=("horizon",)
     ),
+    "baseline_loss": Variable(
+        "relative cost of carrying K_opt from the centre of the box, at test plants",
+        outer=("horizon",),
+    ),
     "skip_error": Variable("largest estimated relative error of a skipped epoch's cost"),
     "sample_cost": Variable("cost of a stepped sample of the first skipped epoch"),
     "sample_expected": Variable("that sample's expected cost, by quadrature"),
@@ -66,10 +72,10 @@ VARIABLES = {
     "paired_regret_curve": Variable("paired regret so far, inside one run", ("time", "run")),
     "epoch_start": Variable("first step of the epoch", ("epoch",)),
     "epoch_length": Variable("steps in the epoch", ("epoch",)),
-    "estimate_a": Variable("estimate of a", _EPOCHS),
-    "estimate_b": Variable("estimate of b", _EPOCHS),
-    "nominal_a": Variable("a of the nominal controller", _EPOCHS),
-    "nominal_b": Variable("b of the nominal controller", _EPOCHS),
+    "estimate_a": Variable("estimate of a", ("epoch", *_A)),
+    "estimate_b": Variable("estimate of b", ("epoch", *_B)),
+    "nominal_a": Variable("a of the nominal controller", ("epoch", *_A)),
+    "nominal_b": Variable("b of the nominal controller", ("epoch", *_B)),
     "radius": Variable("bound on the estimate's error in a and in b", _EPOCHS),
     "gain": Variable("K of the nominal controller", ("epoch", "component", "run")),
     "boundary_share": Variable("share of steps on which the filter changed the control", _EPOCHS),
@@ -78,10 +84,14 @@ VARIABLES = {
     "epoch_contradicted": Variable("1 if the data before the epoch ruled out the box", _EPOCHS),
     "trajectory_time": Variable("time of each recorded step", ("step",), ("horizon",)),
     "position": Variable("position before the step", _STEPS),
-    "control": Variable("control applied", _STEPS),
+    "control": Variable("control applied", ("step", "input", "recorded_run")),
     "expected_position": Variable("expected next position", _STEPS),
     "noise": Variable("noise of the step", _STEPS),
     "position_limits": Variable("limits on the expected position", ("side",), ("horizon",)),
+    "faces": Variable(
+        "a step is safe if faces @ expected position <= bounds", ("face", "state"), ("horizon",)
+    ),
+    "bounds": Variable("see faces", ("face",), ("horizon",)),
 }
 
 
@@ -94,7 +104,7 @@ def curve_times(horizons: Iterable[int]) -> list[int]:
 def dimensions(name: str, sizes: Mapping[str, int]) -> tuple[str, ...]:
     """A variable's dimensions. A scalar K has none for its components."""
     variable = VARIABLES[name]
-    inner = [dim for dim in variable.inner if dim != "component" or sizes[dim] > 1]
+    inner = [dim for dim in variable.inner if sizes.get(dim, 0) > (dim == "component")]
     return (*variable.outer, *inner)
 
 
@@ -108,7 +118,8 @@ def placed(
 ) -> tuple[tuple[Any, ...], np.ndarray]:
     """Where a cell's array goes along its inner dimensions, and the array to put there."""
     values, index = cell[name], []
-    for dim, length in zip(VARIABLES[name].inner, cell[name].shape, strict=True):
+    inner = [dim for dim in VARIABLES[name].inner if dim in sizes]
+    for dim, length in zip(inner, cell[name].shape, strict=True):
         if dim == "component" and sizes[dim] == 1:
             values = values[..., 0, :]
         elif dim == "time":
@@ -123,8 +134,11 @@ def placed(
 
 def estimated_bytes(request: Request, sizes: Mapping[str, int]) -> int:
     """The size of the request's dataset, a little on the high side."""
-    per_run = 24 + (sizes["time"] + 10 * sizes["epoch"] if request.history else 0)
-    per_cell = request.runs * per_run + 5 * request.trajectories * sizes["step"]
+    states = sizes.get("state", 1)
+    entries = states * (states + sizes.get("input", 1))
+    per_epoch = 5 + 2 * entries + sizes["component"]
+    per_run = 22 + entries + (sizes["time"] + per_epoch * sizes["epoch"] if request.history else 0)
+    per_cell = request.runs * per_run + 5 * states * request.trajectories * sizes["step"]
     return 8 * math.prod((len(request.learners), len(request.horizons), per_cell))
 
 

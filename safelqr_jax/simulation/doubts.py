@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from safelqr_jax.baselines.accuracy import TOLERANCE, escape_text
+from safelqr_jax.baselines.matrix_gains import LOSS
 from safelqr_jax.errors import SafeLQRWarning
 from safelqr_jax.problem.checks import spell
 from safelqr_jax.problem.reality import void_text
@@ -72,7 +73,12 @@ def _quadrature(result: xr.Dataset) -> Iterator[str]:
                 "K_opt: quadrature's lattice could not follow K_opt over Θ. Narrow the box. "
                 "See the variable `planning_loss`."
             )
-    if _largest(result["baseline_cost"]) == math.inf:
+    if "baseline_loss" in result and (worst := _largest(result["baseline_loss"])) > LOSS:
+        yield (
+            f"The baseline's K, carried from the centre of Θ, cost {worst:.1%} more than K_opt at a "
+            "test plant. Learners use the same K. Narrow the box. See the variable `baseline_loss`."
+        )
+    if "baseline_cost" in result and _largest(result["baseline_cost"]) == math.inf:
         yield (
             "For some θ*, no member of the baseline class holds the plant, so its expected cost is "
             "infinite. Widen limits.control or the range for K."

@@ -29,6 +29,6 @@ def replay(
 
 def _chunk(shared: Tree, lanes: Tree) -> Tree:
     (problem, seed, span), (run, actors, x) = shared, lanes
-    stretch = Stretch.empty(actors, Positions.all_at(x))
+    stretch = Stretch.empty(problem, actors, Positions.all_at(x))
     stretch, seen = advance(_STYLE, problem, Source(seed, run), actors, stretch, span)
     return stretch.positions.learners[0], seen[0]

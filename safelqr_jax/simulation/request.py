@@ -4,16 +4,14 @@ import dataclasses
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
-
 from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.learners import registry
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.reality import refuse_departures
-from safelqr_jax.problem.scaled import scaled
-from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.problem.scaled import AnyScenario, require_scalar, scaled
+from safelqr_jax.pytrees import Pair
 from safelqr_jax.rollouts.streams import MAX_STEPS
 
 DEFAULT_LEARNERS = ("general", "large_noise", "ellipsoid")
@@ -28,12 +26,12 @@ MAX_TRAJECTORIES = 64
 class Request:
     """The arguments of `simulate` that decide its numbers."""
 
-    scenario: Scenario
+    scenario: AnyScenario
     learners: tuple[Learner, ...]
     horizons: tuple[int, ...]
     runs: int
     seed: int
-    truth: np.ndarray | None = None
+    truth: Pair | None = None
     fast_forward: bool = False
     decompose: bool = False
     against_best: bool = False
@@ -55,7 +53,7 @@ _SWITCHES = ("fast_forward", "decompose", "against_best", "history", "time_paral
 
 
 def make_request(
-    scenario: Scenario,
+    scenario: AnyScenario,
     learners: Any,
     horizons: Any,
     runs: Any,
@@ -74,12 +72,11 @@ def make_request(
         raise InputError(f"horizons: give between 1 and {MAX_HORIZONS}, such as [2**16].")
     problems = [scaled(scenario, horizon) for horizon in lengths]
     family_of(problems[0])
-    plants = None if truth is None else _plants(scenario, truth)
-    if runs is None:
-        runs = DEFAULT_RUNS if plants is None else len(plants)
-    runs = checks.whole("runs", runs, 1, checks.MAX_RUNS)
-    if plants is not None and len(plants) != runs:
-        raise InputError(f"truth: has {len(plants)} rows but runs is {runs}. Leave runs out.")
+    plants = None if truth is None else scenario.plants("truth", truth)
+    count = DEFAULT_RUNS if plants is None else plants[0].shape[-1]
+    runs = checks.whole("runs", count if runs is None else runs, 1, checks.MAX_RUNS)
+    if plants is not None and count != runs:
+        raise InputError(f"truth: has {count} rows but runs is {runs}. Leave runs out.")
     recorded = checks.whole("trajectories", settings.pop("trajectories", 0), 0, MAX_TRAJECTORIES)
     if (steps := settings.pop("trajectory_steps", None)) is not None:
         steps = checks.whole("trajectory_steps", steps, 1, checks.MAX_HORIZON)
@@ -106,6 +103,11 @@ def _check_settings(request: Request) -> None:
         checks.flag(name, getattr(request, name))
     if request.precision not in PRECISIONS:
         raise unknown("precision", request.precision, PRECISIONS)
+    for name in ("decompose", "against_best"):
+        if getattr(request, name):
+            require_scalar(request.scenario, name, "It needs quadrature, so turn it off.")
+    if request.precision == "float32":
+        require_scalar(request.scenario, "precision float32", "Its filter needs float64.")
     if not request.fast_forward:
         if request.horizons[-1] > MAX_STEPS:
             raise InputError(
@@ -127,17 +129,3 @@ def _check_settings(request: Request) -> None:
 def _listed(given: Any) -> list[Any]:
     single = isinstance(given, str) or not isinstance(given, Iterable)
     return [given] if single else list(given)
-
-
-def _plants(scenario: Scenario, truth: Any) -> np.ndarray:
-    try:
-        plants = np.array(truth, float)
-    except (TypeError, ValueError):
-        plants = np.zeros(0)
-    if plants.ndim != 2 or plants.shape[1] != 2:
-        raise InputError(
-            "truth: expected an array with one row (a, b) for each run. For one fixed plant, "
-            "use scenario.replace(truth=(a, b))."
-        )
-    scenario.check_plants("truth", plants)
-    return plants

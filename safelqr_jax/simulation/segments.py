@@ -89,14 +89,16 @@ class Segments:
         run, tiled, guess = take((run, actors, positions), np.tile(np.arange(runs), count))
         early = np.maximum(starts, start + self._lead) - np.uint64(self._lead)
         entry = self._run(run, tiled, guess, early, self._lead).positions
-        entry = jax.tree.map(lambda known, led: np.append(known, led[runs:]), positions, entry)
+        entry = jax.tree.map(
+            lambda known, led: np.append(known, led[..., runs:], -1), positions, entry
+        )
         lanes = self._run(run, tiled, entry, starts, length)
         entries, exits = (
             np.array(jax.tree.leaves(entry)),
             np.array(jax.tree.leaves(lanes.positions)),
         )
         tolerance = 1e-12 if self._dtype == np.float64 else 1e-5
-        if not np.allclose(entries[:, runs:], exits[:, :-runs], tolerance, tolerance, True):
+        if not np.allclose(entries[..., runs:], exits[..., :-runs], tolerance, tolerance, True):
             return None
         parts = jax.tree.map(
             lambda leaf: leaf.reshape(*leaf.shape[:-1], count, runs), lanes.tallies
@@ -112,12 +114,14 @@ class Segments:
         # A group's state and policies should fit in the first cache. Polygons have more rows.
         rows = sum(leaf.size for leaf in jax.tree.leaves(actors)) // len(run)
         tiling = Tiling(64 if rows <= 24 else 32, 2048, True, _is_built_in(self._problem, actors))
+        if self._problem.is_matrix:
+            tiling = Tiling(64, 256, True)
         return over_lanes(_steps, shared, (run, actors, positions, span.even), tiling, self._dtype)
 
 
 def _steps(dtype: Any, shared: Tree, lanes: Tree) -> Stretch:
     (problem, seed, odd, steps), (run, actors, positions, even) = shared, lanes
-    stretch, span = Stretch.empty(actors, positions), Span(even, odd, steps)
+    stretch, span = Stretch.empty(problem, actors, positions), Span(even, odd, steps)
     return advance(Style(dtype), problem, Source(seed, run), actors, stretch, span)[0]
 
 

@@ -9,6 +9,7 @@ import xarray as xr
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners.interface import Learner
+from safelqr_jax.problem.scaled import AnyScenario, require_scalar
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.pytrees import is_abstract
 from safelqr_jax.simulation import batches, dataset
@@ -24,7 +25,7 @@ Progress = Callable[[float], None]
 
 
 def simulate(
-    scenario: Scenario,
+    scenario: AnyScenario,
     learners: Iterable[str | Learner] = DEFAULT_LEARNERS,
     horizons: Iterable[int | float | str] = DEFAULT_HORIZONS,
     runs: int | None = None,
@@ -52,7 +53,8 @@ def simulate(
         learners: built-in names or `Learner` objects.
         runs: 256 by default, or the length of `truth`.
         options: learner options, such as `{"delta": 0.01, "general.ridge": 2}`.
-        truth: θ* as an array with one row (a, b) for each run.
+        truth: θ* as an array with one row (a, b) for each run; or for matrices, the pair (A, B)
+            with the runs first.
         misspecified: allows rows of `truth` outside Θ.
         fast_forward: replaces long epochs by their stationary law. An approximation.
         decompose: splits regret into warm-up, estimation, randomness and safety.
@@ -67,6 +69,8 @@ def simulate(
     """
     if is_abstract(()):
         raise InputError("simulate: works on the host, so not inside jit. Use make_rollout there.")
+    if misspecified:
+        require_scalar(scenario, "misspecified", "Widen A_spread and B_spread.")
     if misspecified and isinstance(scenario, Scenario):
         scenario = scenario.replace(misspecified=misspecified)
     request = make_request(

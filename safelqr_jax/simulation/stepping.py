@@ -94,8 +94,8 @@ def stepped(
     """
     engine, request, runs = batch.engine, batch.request, len(batch.source.run)
     problem, advance = engine.share(batch.simulated), batch.stepper()
-    first = spread(batch.simulated.start, runs)
-    truth, gain, first = engine.place((batch.reference.truth, batch.reference.gain, first))
+    first = batch.problem.rest(np.zeros(runs))[0] + batch.simulated.start
+    truth, gain, first = engine.place((batch.reference.truth, batch.reference.ready, first))
     courses = [_opened(batch, planner) for planner in planners]
     ends = [dict(schedule(planner.learner, batch.horizon)) for planner in planners]
     positions = Positions.all_at(first, len(planners), shadows=request.decompose)

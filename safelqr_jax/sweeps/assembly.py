@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -32,7 +33,7 @@ def assemble(folder: Folder, manifest: dict[str, Any], target: Path) -> int:
     require_space(target, 8 * sizes["run"])
     xr.Dataset(coords=coordinates, attrs=attributes).to_netcdf(target, engine="h5netcdf")
 
-    moved = [key for key in vary if key in ("plant.a", "plant.b", "plant.truth")]
+    moved = [key for key in vary if re.match(r"plant\.([abAB](_spread)?|truth(\..)?)$", key)]
     lacking = len(manifest["jobs"]) * sizes["run"]
     with h5py.File(target, "r+") as raw, h5netcdf.File(raw, "r+") as file:
         stores: dict[str, tuple[Any, tuple[str, ...]]] = {}

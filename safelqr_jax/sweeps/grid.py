@@ -15,7 +15,7 @@ import pydantic
 from safelqr_jax.errors import InputError, SafeLQRWarning
 from safelqr_jax.problem import files
 from safelqr_jax.problem.noise import PARAMETERS
-from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.simulation.request import (
     DEFAULT_HORIZONS,
     DEFAULT_LEARNERS,
@@ -38,7 +38,7 @@ class Sweep:
             Each field becomes a dimension of the results.
     """
 
-    scenario: Scenario
+    scenario: AnyScenario
     learners: Sequence[Any] = DEFAULT_LEARNERS
     horizons: Sequence[Any] = DEFAULT_HORIZONS
     runs: int = DEFAULT_RUNS
@@ -110,7 +110,7 @@ def varied_fields(sweep: Sweep) -> dict[str, list[Any]]:
 
 def expand(sweep: Sweep) -> list[Request]:
     """One validated request for each grid point, with the last field changing fastest."""
-    if not isinstance(sweep.scenario, Scenario):
+    if not isinstance(sweep.scenario, AnyScenario):
         raise InputError("scenario: expected a Scenario. Get one from load_scenario().")
     fields, base = varied_fields(sweep), files.to_tables(sweep.scenario)
     for table in files.NOISE_TABLES:

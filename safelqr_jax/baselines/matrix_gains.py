@@ -1,0 +1,250 @@
+"""K_opt for several states: tuned at one plant by Monte Carlo, and carried to the rest of Θ.
+
+Every class starts from its members that act most like the LQR of a state cost ρQ. The same likeness
+gives the search its coordinates, and says how K should move with θ.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+
+from safelqr_jax.baselines.classes import family_of
+from safelqr_jax.baselines.matrix_classes import matrix_costs
+from safelqr_jax.baselines.riccati import lqr
+from safelqr_jax.baselines.rolling import BLOCK
+from safelqr_jax.baselines.search import KOpt, Optimizer, best_index, descend, quasi_newton
+from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.pytrees import Number, Pair, Struct, Tree, constant
+
+WEIGHTS = np.array([0.25, 0.5, 1, 1.4, 2, 2.8, 4, 8, 16, 64, 1024])
+"""ρ."""
+LOSS = 0.01
+"""How much more than the optimum the carried K may cost, relatively, without a warning."""
+_POSITIONS = 32
+_TEST_PLANTS = 3
+
+
+class Sampling(NamedTuple):
+    """The static sizes of a search."""
+
+    horizon: int
+    samples: int
+    settling: int = 0
+
+    @classmethod
+    def long_run(cls, problem: Problem, samples: int) -> "Sampling":
+        settling = BLOCK * min(math.ceil(4 * relaxation_time(problem) / BLOCK), 64)
+        return cls(4 * settling, samples, settling)
+
+
+class Carried(Struct):
+    """θ ↦ K: from `gain`, K moves so that its controls at `positions` follow the LQR's for ρQ."""
+
+    gain: Tree
+    weight: Number
+    positions: Number
+    misses: Number
+    inverse: Number
+    excess: Number
+    """What the limits add to the LQR's cost at the plant where `gain` was tuned."""
+
+    def optimum(self, problem: Problem, theta: Pair) -> tuple[Tree, Number]:
+        """K, and a rough cost per step, in which the limits have one price for all θ."""
+        flat, unravel = ravel_pytree(self.gain)
+        misses = _misses(
+            problem, theta, self.positions, lqr(problem, theta, self.weight).gain, self.gain
+        )
+        moved = flat - self.inverse @ jnp.nan_to_num(misses - self.misses).ravel()
+        return unravel(jnp.clip(moved, *_range(problem, theta))), lqr(
+            problem, theta
+        ).cost + self.excess
+
+
+@functools.partial(jax.jit, static_argnames=("sampling", "optimizer", "steps"))
+def tuned(
+    problem: Problem,
+    theta: Pair,
+    key: jax.Array,
+    sampling: Sampling,
+    optimizer: Optimizer,
+    steps: int,
+) -> tuple[KOpt, Carried]:
+    """A grid over ρ, then optax on all of K, in coordinates where cost goes as 1 + |·|²."""
+    (low, high), best = _range(problem, theta), lqr(problem, theta)
+    unravel = ravel_pytree(family_of(problem).bounds(problem, theta)[0])[1]
+    positions = _positions(problem, theta, best.gain)
+    root = jnp.linalg.cholesky(best.curvature / (best.cost * _POSITIONS))
+
+    def misses(flat: Number, feedback: Number) -> Number:
+        return (_misses(problem, theta, positions, feedback, unravel(flat)) @ root).ravel()
+
+    def axes(flat: Number) -> Pair:
+        """Columns along which K changes the controls by one unit each, and those changes."""
+        slopes = jax.jacfwd(misses)(flat, best.gain)
+        curvature = slopes.T @ slopes
+        sizes = jnp.diag(curvature)
+        # A parameter with little effect may not cross its whole range in one step.
+        damping = 1e-5 * sizes + 1e-2 / (high - low + 1e-30) ** 2 + (sizes == 0) * 1e-30
+        factor = jnp.linalg.cholesky(curvature + jnp.diag(damping))
+        columns = jax.scipy.linalg.solve_triangular(
+            factor, jnp.eye(len(flat), dtype=flat.dtype), lower=True
+        ).T
+        return columns, slopes @ columns
+
+    def likest(weight: Number) -> Number:
+        feedback = lqr(problem, theta, weight).gain
+
+        def closer(flat: Number, _: None) -> tuple[Number, None]:
+            columns, changes = axes(flat)
+            return jnp.clip(flat - columns @ (changes.T @ misses(flat, feedback)), low, high), None
+
+        # Off the middle of the range, where a network has no slope.
+        shares = constant(np.random.default_rng(0).uniform(0.35, 0.65, len(low)), low.dtype)
+        return lax.scan(
+            closer, jnp.where(jnp.isfinite(high - low), low + shares * (high - low), 0), length=12
+        )[0]
+
+    def cost(flat: Number) -> Number:
+        return matrix_costs(
+            problem, theta, unravel(flat), *sampling[:2], key, sampling.settling
+        ).mean()
+
+    weights = constant(WEIGHTS, low.dtype)
+    grid = jax.vmap(likest)(weights)
+    grid_costs = lax.map(cost, grid)
+    node = best_index(grid_costs)
+    columns = axes(grid[node])[0]
+
+    def member(point: Number) -> Number:
+        return jnp.clip(grid[node] + columns @ point, low, high)
+
+    start = jnp.zeros_like(low), grid_costs[node], None
+    optimizer = optimizer or quasi_newton(0.1)
+    found = descend(
+        lambda point: (cost(member(point)), None),
+        *start,
+        (-10.0, 10.0),
+        optimizer,
+        steps,
+        until_still=True,
+    )
+    flat, members = member(found.point), jax.vmap(unravel)
+    gain, (columns, changes) = unravel(flat), axes(flat)
+    inverse = (columns @ changes.T).reshape(len(flat), _POSITIONS, -1) @ root.T
+    at_home = _misses(problem, theta, positions, lqr(problem, theta, weights[node]).gain, gain)
+    seen = members(grid), grid_costs, members(jax.vmap(member)(found.path)), found.path_costs
+    carried = Carried(
+        gain,
+        weights[node],
+        positions,
+        at_home,
+        inverse.reshape(len(flat), -1),
+        found.cost - best.cost,
+    )
+    return KOpt(gain, found.cost, *seen), carried
+
+
+@functools.lru_cache(maxsize=256)
+def carried(problem: Problem) -> Carried:
+    """From the centre of Θ. Use under float64, like the rest of this file."""
+    return _tuned_at(problem, problem.centre)
+
+
+def shift(problem: Problem, margin: float) -> Tree:
+    """How K moves at the centre of Θ when every limit closes in by this share."""
+    home, (faces, bounds) = carried(problem), problem.limits
+    other = carried(problem.replace(limits=(faces, bounds * (1 - margin))))
+    return jax.device_get(_towards(problem, home, other.gain))
+
+
+@jax.jit
+def _towards(problem: Problem, home: Carried, gain: Tree) -> Tree:
+    """By the controls, since two good K of a network may be unrelated."""
+    ours, theirs = (
+        _misses(problem, problem.centre, home.positions, jnp.zeros_like(problem.b[0].T), each)
+        for each in (home.gain, gain)
+    )
+    return ravel_pytree(home.gain)[1](home.inverse @ (theirs - ours).ravel())
+
+
+@functools.lru_cache(maxsize=256)
+def carrying_loss(problem: Problem) -> float:
+    """The most that the carried K cost over one tuned on the spot, at a few corners of Θ.
+
+    It is relative, and both are judged on fresh noise.
+    """
+    random, losses, (horizon, samples, settling) = (
+        np.random.default_rng(0),
+        [0.0],
+        _sampling(problem),
+    )
+    varies = any(np.any(low < high) for low, high in (problem.a, problem.b))
+    for _ in range(_TEST_PLANTS * varies):
+        a, b = (
+            np.where(random.random(low.shape) < 0.5, low, high)
+            for low, high in (problem.a, problem.b)
+        )
+        gains = _optimum(carried(problem), problem, (a, b))[0], _tuned_at(problem, (a, b)).gain
+        ours, best = (
+            matrix_costs(
+                problem, (a, b), gain, horizon, samples, jax.random.key(1), settling
+            ).mean()
+            for gain in gains
+        )
+        losses.append(float(ours / best - 1))
+    return float(np.max(np.nan_to_num(losses, nan=np.inf, posinf=np.inf)))
+
+
+@functools.lru_cache(maxsize=256)
+def relaxation_time(problem: Problem) -> float:
+    """Roughly how many steps the LQR at the centre of Θ takes to forget its start."""
+    a, b = problem.centre
+    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+        gain = np.asarray(lqr(problem, (a, b)).gain)
+    return float(1 / max(1 - abs(np.linalg.eigvals(a - b @ gain)).max(), 1e-6))
+
+
+_optimum = jax.jit(Carried.optimum)
+
+
+def _sampling(problem: Problem) -> Sampling:
+    return Sampling.long_run(problem, 64)
+
+
+def _tuned_at(problem: Problem, theta: Pair) -> Carried:
+    return jax.device_get(tuned(problem, theta, jax.random.key(0), _sampling(problem), None, 12)[1])
+
+
+def _range(problem: Problem, theta: Pair) -> Pair:
+    one, other = (
+        ravel_pytree(end)[0].astype(theta[0].dtype)
+        for end in family_of(problem).bounds(problem, theta)
+    )
+    return jnp.minimum(one, other), jnp.maximum(one, other)
+
+
+def _positions(problem: Problem, theta: Pair, feedback: Number) -> Number:
+    """A sample of the LQR's stationary law, as rows, with a little in directions that it lacks."""
+    loop, mixing = theta[0] - theta[1] @ feedback, problem.mixing  # type: ignore[attr-defined]
+
+    def double(state: Pair, _: None) -> tuple[Pair, None]:
+        power, spread = state
+        return (power @ power, spread + power @ spread @ power.T), None
+
+    spread = lax.scan(double, (loop, mixing @ mixing.T), length=10)[0][1]
+    spread += jnp.diag(1e-4 * jnp.diag(spread) + 1e-12 * jnp.trace(spread))
+    normals = np.linalg.qr(np.random.default_rng(0).normal(size=(_POSITIONS, len(loop))))[0]
+    return constant(normals * math.sqrt(_POSITIONS), loop.dtype) @ jnp.linalg.cholesky(spread).T
+
+
+def _misses(
+    problem: Problem, theta: Pair, positions: Number, feedback: Number, gain: Tree
+) -> Number:
+    nominal = functools.partial(family_of(problem).nominal, problem, theta, gain)
+    return jax.vmap(nominal)(positions) + positions @ feedback.T

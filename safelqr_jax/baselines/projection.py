@@ -1,0 +1,190 @@
+"""The point of a polytope nearest to the origin, by Goldfarb and Idnani's dual active-set method.
+
+A row (normal, offset, give) asks for normal · v ≤ offset + give · slack. The slack is 0 unless the
+polytope is empty; then it is the least that leaves a point. The method is exact after finitely many
+pivots, however the faces lie. Runs may be on the last axis, and do not affect each other.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.pytrees import Flag, Number, Pair, PerRun, in_any_run, varying
+from safelqr_jax.tensors import dot, joined, product, times, wide
+
+_MOST_PIVOTS = 500
+_FAR = 1e30
+
+
+class Nearest(NamedTuple):
+    """`binding` holds the rows that the point rests on, and then zeros."""
+
+    point: Number
+    slack: PerRun
+    binding: Number
+
+
+class _Search(NamedTuple):
+    """Rows are known by their places, and −1 is none. `adding` is on its way to binding."""
+
+    point: Number
+    slack: PerRun
+    binding: Number
+    places: Number
+    weights: Number
+    adding: PerRun
+    adding_weight: PerRun
+    conflict: Pair
+    """The places and weights of the last rows that proved the polytope empty."""
+
+
+def control_rows(
+    problem: Problem, normals: Number, room: Number, target: Number, metric: Number
+) -> Number:
+    """For `normals @ (u − target) ≤ room` and the actuator, where u = target + metric @ v."""
+    rows = joined(product(normals, metric), room[:, None], jnp.ones_like(room)[:, None], axis=1)
+    if problem.control is None:
+        return rows
+    low, high = (jnp.clip(wide(end, target.ndim), -_FAR, _FAR) for end in problem.control)
+    room = joined(high - target, target - low)[:, None]
+    return joined(rows, joined(joined(metric, -metric), room, jnp.zeros_like(room), axis=1))
+
+
+def reached(faces: Number, inputs: Number) -> Number:
+    """`faces @ inputs`, with 0 for what is only rounding: no control should be spent on that."""
+    normals, sizes = product(faces, inputs), product(abs(faces), abs(inputs))
+    return jnp.where(abs(normals) < 64 * jnp.finfo(normals.dtype).eps * sizes, 0.0, normals)
+
+
+@jax.custom_jvp
+def nearest(rows: Number) -> Nearest:
+    return Nearest(*_search(rows)[:3])
+
+
+@nearest.defjvp
+def _nearest_jvp(primals: Any, tangents: Any) -> Any:
+    """The same rows go on binding, and the slack follows those that conflict."""
+    found = _search(lax.stop_gradient(primals[0]))
+
+    def again(rows: Number) -> Nearest:
+        binding, (places, weights) = _picked(rows, found.places), found.conflict
+        conflict = dot(_picked(rows, places), weights[:, None])
+        need = (dot(conflict[:-2], found.point) - conflict[-2]) / _or_one(conflict[-1])
+        slack = found.slack + need - lax.stop_gradient(need)
+        levels = binding[:, -2] + binding[:, -1] * slack[None]
+        zero = jnp.zeros_like(binding[:1, :-1])
+        point = 0.0
+        for row in _orthogonal(joined(joined(binding[:, :-2], levels[:, None], axis=1), zero))[:-1]:
+            point += row[:-1] * (row[-1] / _or_one(dot(row[:-1], row[:-1])))[None]
+        return Nearest(point, slack, binding)
+
+    # Second derivatives would differentiate the first result, so it must be the smooth one.
+    return jax.jvp(again, primals, tangents)
+
+
+def _search(rows: Number) -> _Search:
+    size, runs = rows.shape[1] - 2, rows.shape[2:]
+    eps = float(jnp.finfo(rows.dtype).eps)
+    slots, order = (
+        wide(jnp.arange(count, dtype=rows.dtype), rows.ndim - 1) for count in (size, len(rows))
+    )
+    allowance = eps**0.75 * (1 + abs(rows[:, -2]))
+    identity = jnp.broadcast_to(
+        wide(jnp.eye(size + 1, size, dtype=rows.dtype), rows.ndim), (size + 1, size, *runs)
+    )
+
+    def filled(value: float, *shape: int) -> jax.Array:
+        return jnp.full((*shape, *runs), value, rows.dtype)
+
+    def worst(point: Number, slack: PerRun) -> PerRun:
+        excess = times(rows[:, :-2], point) - rows[:, -2] - rows[:, -1] * slack[None] - allowance
+        most = excess.max(0)
+        return jnp.where(most > 0, _first(excess == most[None], order), -1)
+
+    def pivot(state: _Search) -> _Search:
+        point, slack, binding, places, weights, adding, weight, conflict = state
+        row, busy, used = _picked(rows, adding[None])[0], adding >= 0, places >= 0
+        normal = row[:-2]
+        gap = dot(normal, point) - row[-2] - row[-1] * slack
+        # The new normal is a free direction plus shares of the binding ones.
+        last = _orthogonal(joined(joined(binding[:, :-2], normal[None]), identity, axis=1))[-1]
+        free, shares = last[:size], -last[size:]
+        length = dot(free, free)
+        moves = (length > 16 * eps * dot(normal, normal)) & ~used.all(0)
+        to_bind = jnp.where(moves, gap / length, jnp.inf)
+        ratios = jnp.where(used & (shares > 0), weights / shares, jnp.inf)
+        to_drop = ratios.min(0)
+        stuck = busy & ~moves & ~(to_drop < jnp.inf)
+        binds, drops = busy & moves & (to_bind <= to_drop), busy & (to_drop < to_bind)
+        step = jnp.where(binds, to_bind, jnp.where(drops, to_drop, 0.0))
+        # With no way on, these rows conflict: give them the least slack that will do, and restart.
+        give = row[-1] - dot(shares, binding[:, -1])
+        slack = jnp.where(stuck, slack + (1 + eps**0.4) * gap / give + eps**0.75, slack)
+        proof = joined(places, adding[None]), joined(-shares, filled(1, 1))
+        conflict = jax.tree.map(lambda new, old: jnp.where(stuck[None], new, old), proof, conflict)
+        point = jnp.where(stuck[None], 0.0, point - jnp.where(moves, step, 0.0)[None] * free)
+        enters = binds[None] & (slots == _first(~used, slots)[None])
+        leaves = stuck[None] | drops[None] & (slots == _first(ratios == to_drop[None], slots)[None])
+
+        def slotted(new: Number, none: float, old: Number) -> Number:
+            first, second = (
+                each[:, None] if old.ndim == rows.ndim else each for each in (enters, leaves)
+            )
+            return jnp.where(first, new[None], jnp.where(second, none, old))
+
+        return _Search(
+            point,
+            slack,
+            slotted(row, 0.0, binding),
+            slotted(adding, -1.0, places),
+            slotted(weight + step, 0.0, weights - step[None] * shares),
+            jnp.where(drops, adding, jnp.where(binds | stuck, worst(point, slack), -1)),
+            jnp.where(drops, weight + step, 0.0),
+            conflict,
+        )
+
+    def unfinished(carry: tuple[Number, _Search]) -> Flag:
+        return (carry[0] < _MOST_PIVOTS) & in_any_run(jnp.any(carry[1].adding >= 0))
+
+    origin, zero = filled(0, size), filled(0)
+    slotted = filled(0, size, size + 2), filled(-1, size), origin
+    start = _Search(
+        origin,
+        zero,
+        *slotted,
+        worst(origin, zero),
+        zero,
+        (filled(-1, size + 1), filled(0, size + 1)),
+    )
+    start = varying(start, rows[0, 0])
+    return lax.while_loop(unfinished, lambda carry: (carry[0] + 1, pivot(carry[1])), (0, start))[1]
+
+
+def _orthogonal(rows: Number) -> list[Number]:
+    """Gram-Schmidt in the first len(rows) − 1 columns. The other columns are carried along."""
+    size = len(rows) - 1
+    done: list[Number] = []
+    for _ in range(size):
+        first, rest = rows[0], rows[1:]
+        shares = (
+            times(rest[:, :size], first[:size]) / _or_one(dot(first[:size], first[:size]))[None]
+        )
+        done, rows = [*done, first], rest - shares[:, None] * first[None]
+    return [*done, rows[0]]
+
+
+def _picked(rows: Number, places: Number) -> Number:
+    """By a sum, which vectorises over runs where a gather would not."""
+    order = wide(jnp.arange(len(rows), dtype=rows.dtype)[None], rows.ndim)
+    return jnp.where((order == places[:, None])[:, :, None], rows[None], 0.0).sum(1)
+
+
+def _first(flags: Flag, order: Number) -> PerRun:
+    return jnp.where(flags, order, len(flags)).min(0)
+
+
+def _or_one(value: Number) -> Number:
+    return jnp.where(value == 0, 1.0, value)

@@ -1,0 +1,50 @@
+"""The unconstrained LQR of a plant with several states."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.pytrees import Number, Pair, in_any_run, pick, varying
+
+_DOUBLINGS = 32
+
+
+class LQR(NamedTuple):
+    """u = −gain x. Any other u costs (u + gain x)' curvature (u + gain x) more."""
+
+    gain: Number
+    value: Number
+    curvature: Number
+    cost: Number
+
+
+@jax.jit
+def lqr(problem: Problem, theta: Pair, weight: Number = 1.0) -> LQR:
+    """For the state cost `weight` Q, by the structured doubling algorithm."""
+    (a, b), eye = theta, jnp.eye(len(theta[0]), dtype=theta[0].dtype)
+    eps = jnp.finfo(eye.dtype).eps
+
+    def double(state: tuple[Number, ...]) -> tuple[Number, ...]:
+        power, reach, value = state
+        ahead, spread = jnp.split(
+            jnp.linalg.solve(eye + reach @ value, jnp.hstack([power, reach])), 2, 1
+        )
+        return power @ ahead, reach + power @ spread @ power.T, value + power.T @ value @ ahead
+
+    def step(state: tuple[Number, ...], _: None) -> tuple[tuple[Number, ...], None]:
+        going = lax.stop_gradient(abs(state[0]).max()) > eps
+        return lax.cond(
+            in_any_run(going), lambda: pick(going, double(state), state), lambda: state
+        ), None
+
+    # The trace of cost on every state makes the solution the stabilising one, if Q is singular.
+    q = weight * (problem.q + 1e-13 * jnp.trace(problem.q) * eye)
+    start = a, b @ jnp.linalg.solve(problem.r, b.T), q
+    value = lax.scan(step, varying(start, start), length=_DOUBLINGS)[0][2]
+    value = (value + value.T) / 2
+    curvature, mixing = problem.r + b.T @ value @ b, problem.mixing  # type: ignore[attr-defined]
+    gain = jnp.linalg.solve(curvature, b.T @ value @ a)
+    return LQR(gain, value, curvature, jnp.trace(mixing.T @ value @ mixing))
