@@ -6,8 +6,9 @@ from shared import Outcome, mean_text, panels, ratio_text
 
 import safelqr_jax as sl
 from safelqr_jax.learners.registry import BUILT_IN as LEARNERS
-from safelqr_jax.problem.files import BUILT_IN as SCENARIOS
+from safelqr_jax.problem.files import BUILT_IN
 
+SCENARIOS = [name for name in BUILT_IN if isinstance(sl.load_scenario(name), sl.Scenario)]
 HORIZONS, RUNS = [2**12, 2**16, 2**20], 256
 OTHERS = (
     sl.Scenario((1.27, 1.33), (0.68, 0.72), (-1.5, 1.5), r=3, name="unstable"),

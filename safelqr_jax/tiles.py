@@ -157,6 +157,8 @@ def _compiled(
 _HOT: dict[str, Any] = {
     "xla_backend_optimization_level": 3,
     "xla_cpu_prefer_vector_width": 512,
+    # Calls into the library for large reductions would cost more than our small ones do.
+    "xla_cpu_experimental_ynn_fusion_type": "",
     # Without the analysis, XLA copies each block of noise twice.
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }

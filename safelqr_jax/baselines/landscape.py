@@ -12,28 +12,45 @@ from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.baselines.costs import prepare
 from safelqr_jax.baselines.gains import evaluated
 from safelqr_jax.baselines.kopt import k_opt
+from safelqr_jax.baselines.matrix_gains import WEIGHTS
 from safelqr_jax.baselines.optimal import best_safe_cost
+from safelqr_jax.baselines.riccati import lqr
+from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.problem.scenario import Scenario
-from safelqr_jax.pytrees import spread
+from safelqr_jax.pytrees import Number, Pair, spread
 
 _PLOTTED_ERROR = 1e-3
 
 
 class Landscape(NamedTuple):
-    """Costs are per step. `gains` runs along K's first component, the others held at K_opt."""
+    """Costs are per step. `gains` runs along K's first component, the others held at K_opt.
+
+    With several states it holds the ρ of the grid, and the best safe cost is NaN.
+    """
 
     baseline: str
     K: np.ndarray
     cost: float
-    lqr_gain: float
+    lqr_gain: Number
     lqr_cost: float
     best_safe_cost: float
     gains: np.ndarray
     costs: np.ndarray
 
 
-def landscape(scenario: Scenario, theta: tuple[float, float], horizon: int | None) -> Landscape:
-    """By quadrature. The two yardsticks are long-run costs, whatever the horizon."""
+def landscape(scenario: AnyScenario, theta: Pair, horizon: int | None) -> Landscape:
+    """The two yardsticks are long-run costs, whatever the horizon."""
+    if isinstance(scenario, Scenario):
+        return _by_quadrature(scenario, theta, horizon)
+    with jax.enable_x64(True):
+        found = jax.device_get(k_opt(scenario, theta, horizon))
+        problem, plant, _ = prepare(scenario, theta, horizon)
+        free = jax.device_get(lqr(problem, plant))
+    name, costs = family_of(problem).name, found.grid_costs
+    return Landscape(name, found.K, found.cost, free.gain, free.cost, np.nan, WEIGHTS, costs)
+
+
+def _by_quadrature(scenario: Scenario, theta: Pair, horizon: int | None) -> Landscape:
     with jax.enable_x64(True):
         found = k_opt(scenario, theta, horizon, exact=True)
         problem, plant, _ = prepare(scenario, theta, horizon)

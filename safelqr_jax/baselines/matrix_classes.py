@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from safelqr_jax.baselines import derivatives
 from safelqr_jax.baselines.classes import Move, family_of
-from safelqr_jax.baselines.projection import control_rows, nearest, reached
+from safelqr_jax.baselines.projection import nearest_control, reached
 from safelqr_jax.baselines.riccati import lqr
 from safelqr_jax.baselines.rolling import BLOCK, roll
 from safelqr_jax.problem.scaled import Problem
@@ -51,8 +51,7 @@ def matrix_move(problem: Problem, theta: Pair, known: Known, x: Number) -> Move:
     if family.smallest:
         target = problem.saturate(target)
         target = jnp.where((room(target) >= 0).all(0)[None], target, 0.0)
-    rows = control_rows(problem, reached(faces, theta[1]), room(target), target, known.metric)
-    u = problem.saturate(target + times(known.metric, nearest(rows).point))
+    u = nearest_control(problem, reached(faces, theta[1]), room(target), target, known.metric).point
     return Move(problem.expected(theta, x, u), u)
 
 

@@ -33,7 +33,7 @@ class Reference(NamedTuple):
     """If asked for: the baseline's long-run cost less the best safe one."""
     controller: Tree = None
     loss: PerRun | None = None
-    """With several states, these two stand in for all that quadrature gives. See `carrying_loss`."""
+    """With several states, these two stand in for what quadrature gives. See `carrying_loss`."""
 
     @property
     def ready(self) -> Tree:

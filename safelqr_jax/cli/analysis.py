@@ -2,6 +2,7 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 from safelqr_jax.cli import common, terminal
 from safelqr_jax.cli.common import Value
@@ -22,7 +23,7 @@ def kopt(
 
     Args:
         scenario: A built-in name or a TOML file.
-        theta: a and b. By default the scenario's truth, or else the centre of its box.
+        theta: a and b, for one state. By default the scenario's truth, or else the centre of its box.
         horizon: By default the long run.
         baseline: truncated_linear, safe_linear, truncated_affine or truncated_tanh.
         plot: A .png, .pdf or .svg file. By default a new file here.
@@ -31,29 +32,43 @@ def kopt(
     """
     from safelqr_jax.baselines.landscape import landscape
     from safelqr_jax.problem import checks
+    from safelqr_jax.problem.scaled import require_scalar
     from safelqr_jax.reports.diagnostics import cost_figure
 
     chosen = common.scenario_from(scenario, baseline)
     file = common.plot_file(plot, f"{Path(scenario).stem}-kopt.png", overwrite)
+    if theta:
+        require_scalar(chosen, "theta", "Set plant.truth in the file.")
     a, b = theta or chosen.truth or (sum(chosen.a) / 2, sum(chosen.b) / 2)
     steps = None if horizon is None else checks.horizon(horizon)
     found = landscape(chosen, (a, b), steps)
     span = "long run" if steps is None else f"T = {checks.spell(steps)}"
-    title = f"{chosen.name} at a = {a:g}, b = {b:g}, {span}"
+    plant = "its truth" if chosen.truth else "the centre of Θ"
+    title = f"{chosen.name} at {plant if found.K.ndim > 1 else f'a = {a:g}, b = {b:g}'}, {span}"
     common.save_plot(cost_figure(found, title), file)
     if json:
         numbers = {key: v for key, v in found._asdict().items() if key not in ("gains", "costs")}
-        numbers["K"] = found.K.squeeze()
+        numbers["K"] = found.K if found.K.ndim > 1 else found.K.squeeze()
         terminal.print_json({"theta": [a, b], "horizon": steps, **numbers, "plot": str(file)})
         return
-    costs = (found.cost, found.best_safe_cost, found.lqr_cost)
+    rows = [
+        (found.baseline, _spelt(found.K), found.cost),
+        *[("best safe, long run", "", found.best_safe_cost)] * (found.K.ndim == 1),
+        ("unconstrained LQR, long run", _spelt(found.lqr_gain), found.lqr_cost),
+    ]
     columns = {
-        "controller": [found.baseline, "best safe, long run", "unconstrained LQR, long run"],
-        "K": [", ".join(f"{k:.5g}" for k in found.K), "", f"{found.lqr_gain:.5g}"],
-        "cost per step": [f"{cost:#.6g}" for cost in costs],
+        "controller": [name for name, _, _ in rows],
+        "K": [gain for _, gain, _ in rows],
+        "cost per step": [f"{cost:#.6g}" for _, _, cost in rows],
     }
     terminal.print_table(title, columns)
     print(f"Plot: {file}")
+
+
+def _spelt(gain: Any) -> str:
+    import numpy as np
+
+    return "\n".join(", ".join(f"{k:.5g}" for k in row) for row in np.atleast_2d(gain))
 
 
 def check(

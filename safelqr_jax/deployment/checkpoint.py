@@ -42,7 +42,7 @@ class State(NamedTuple):
     infeasible_steps: int
     infeasible: bool
     contradicted: bool
-    last: tuple[Any, ...]
+    last: Any
     epoch_start: int
     knowledge: Knowledge
     running: list[float]

@@ -168,7 +168,7 @@ class Controller:
             self._begin(state.epoch_start, state.knowledge)
         self.steps, self.infeasible_steps = state.steps, state.infeasible_steps
         self.infeasible, self.contradicted = state.infeasible, state.contradicted
-        self._last = tuple(map(np.array, state.last))
+        self._last = state.last
         self._running = np.array(state.running)
         return self
 

@@ -1,5 +1,6 @@
 """A Gymnasium wrapper that stands between any agent and its plant."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ from safelqr_jax.deployment.controller import Controller
 from safelqr_jax.deployment.environment import SafeLQREnv
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners.interface import Learner
-from safelqr_jax.problem.scaled import AnyScenario
+from safelqr_jax.problem.scaled import AnyScenario, scaled
 
 
 class Shield(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):  # type: ignore[type-arg, unused-ignore]
@@ -53,10 +54,11 @@ class Shield(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):  # type:
             horizon = horizon or (inner.horizon if scenario.risk else None)
         if scenario is None:
             raise InputError("scenario: the shield must know the box and the limits. Give one.")
-        for name in ("observation_space", "action_space"):
-            space = getattr(env, name)
-            if not isinstance(space, gymnasium.spaces.Box) or space.shape not in ((), (1,)):
-                raise InputError(f"env: its {name} must be a Box of one number, not {space}.")
+        shapes = scaled(scenario, horizon).shapes
+        for name, shape in zip(("observation_space", "action_space"), shapes, strict=True):
+            space, size = getattr(env, name), math.prod(shape)
+            if not isinstance(space, gymnasium.spaces.Box) or space.shape not in (shape, (size,)):
+                raise InputError(f"env: its {name} must be a Box of shape ({size},), not {space}.")
         self._fresh = lambda: Controller(scenario, learner, horizon, options=options)
         self._remember = scenario.truth is not None if remember is None else remember
         self.controller, self._observation = self._fresh(), None
@@ -78,6 +80,6 @@ class Shield(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):  # type:
         u = self.controller.act(np.squeeze(self._observation), wanted)
         played = np.full(self.action_space.shape or (), u, self.action_space.dtype)
         self._observation, reward, terminated, truncated, info = self.env.step(played)
-        shielded = not np.isclose(u, float(wanted), 1e-12, 1e-12)
+        shielded = not np.allclose(u, wanted, 1e-12, 1e-12)
         info = info | {"control": u, "shielded": shielded, "infeasible": self.controller.infeasible}
         return self._observation, reward, terminated, truncated, info

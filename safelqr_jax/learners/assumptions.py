@@ -1,6 +1,5 @@
 """The paper's assumptions, checked with numbers over all of Θ."""
 
-import dataclasses
 import itertools
 import math
 from typing import Any
@@ -10,51 +9,23 @@ import numpy as np
 
 from safelqr_jax.baselines import sensitivity
 from safelqr_jax.baselines.classes import family_of
+from safelqr_jax.learners.findings import Check, Finding
+from safelqr_jax.learners.matrix_assumptions import matrix_check
 from safelqr_jax.learners.warm_up import Initial, initial_slack
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.laws import Atoms
-from safelqr_jax.problem.scaled import Problem, scaled
+from safelqr_jax.problem.scaled import AnyScenario, Problem, scaled
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.safety.region import Region
 
 
-@dataclasses.dataclass(frozen=True)
-class Finding:
-    """One verdict. `holds` is None for an estimate, which cannot prove an assumption."""
-
-    title: str
-    holds: bool | None
-    text: str
-    numbers: dict[str, Any]
-
-    @property
-    def verdict(self) -> str:
-        if self.numbers.get("only_on_paper"):
-            return "holds only on paper"
-        return {True: "holds", False: "fails", None: "estimate"}[self.holds]
-
-
-@dataclasses.dataclass(frozen=True)
-class Check:
-    """`findings` has the keys "1", "2", "3", "7", "8", "9" and, with actuator limits, "control".
-
-    `theorem` is 1 for Õ(√T), 2 for Õ(T^(2/3)) alone, and None when neither applies.
-    """
-
-    findings: dict[str, Finding]
-    theorem: int | None
-    conclusion: str
-
-    def __str__(self) -> str:
-        lines = [f"{each.title}: {each.verdict}. {each.text}" for each in self.findings.values()]
-        return "\n".join([*lines, self.conclusion])
-
-
-def check(scenario: Scenario, horizon: int | str, *, initial: Initial = None) -> Check:
+def check(scenario: AnyScenario, horizon: int | str, *, initial: Initial = None) -> Check:
     """Which of the paper's assumptions hold at this horizon. `initial` is C_init."""
     steps = checks.horizon(horizon)
     problem = scaled(scenario, steps)
     family_of(problem)
+    if not isinstance(scenario, Scenario):
+        return matrix_check(problem, steps, scenario.risk)
     with jax.enable_x64(True):
         findings = {
             "1": _box(scenario),

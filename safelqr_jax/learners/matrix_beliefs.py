@@ -45,7 +45,7 @@ class MatrixBelief(NamedTuple):
         return apart(self._boxed(centre + jnp.einsum("ij,ijk->ik", draws, shape)))
 
     def cheapest(self, epoch: Epoch) -> Pair:
-        """One step down the LQR's cost, to the edge of the set, which is small beside its curvature."""
+        """One step down the LQR's cost, which is nearly linear over the set, to the set's edge."""
         ellipsoids = self.region.ellipsoids
         start = self._boxed(ellipsoids.centre)
         slopes = jax.grad(lambda rows: epoch.best_cost(apart(rows)))(start)

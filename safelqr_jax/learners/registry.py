@@ -17,7 +17,7 @@ from safelqr_jax.learners.switching import Switching
 from safelqr_jax.learners.thompson import Thompson
 from safelqr_jax.learners.yardsticks import Static, Unsafe
 from safelqr_jax.problem.files import dotted
-from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.problem.scaled import AnyScenario
 
 BUILT_IN: dict[str, type[Learner]] = {
     kind.name: kind
@@ -36,7 +36,7 @@ BUILT_IN: dict[str, type[Learner]] = {
 
 
 def resolve(
-    given: Iterable[str | Learner], scenario: Scenario, options: Mapping[str, Any] | None = None
+    given: Iterable[str | Learner], scenario: AnyScenario, options: Mapping[str, Any] | None = None
 ) -> tuple[Learner, ...]:
     """Learner objects with their options set.
 

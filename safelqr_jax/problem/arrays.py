@@ -19,7 +19,8 @@ def array(field: str, value: Any, *, infinite: bool = False, depth: int = 2) -> 
     if not depth or not 0 < len(value) <= MAX_FACES:
         raise InputError(
             f"{field}: expected a number, a list or a list of rows, with 1 to {MAX_FACES} entries "
-            f"in each. The limits are {MAX_STATES} states, {MAX_INPUTS} inputs and {MAX_FACES} faces."
+            f"in each. The limits are {MAX_STATES} states, {MAX_INPUTS} inputs and {MAX_FACES} "
+            "faces."
         )
     items = value if isinstance(value, list | tuple) else np.asarray(value)
     rows = [array(field, each, infinite=infinite, depth=depth - 1) for each in items]
@@ -34,7 +35,8 @@ def shaped(field: str, value: Any, shape: tuple[int, ...], *, fill: bool = False
     if found.shape == shape or (found.size == 1 and (fill or math.prod(shape) == 1)):
         return np.broadcast_to(found.reshape(found.shape if found.size > 1 else ()), shape).copy()
     raise InputError(
-        f"{field}: must be {spell(shape)}, to match plant.A and plant.B, but is {spell(found.shape)}."
+        f"{field}: must be {spell(shape)}, to match plant.A and plant.B, but is "
+        f"{spell(found.shape)}."
     )
 
 

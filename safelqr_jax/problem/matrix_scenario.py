@@ -97,7 +97,7 @@ class MatrixScenario(Struct):
 
     @classmethod
     def from_system(cls, system: Any, **fields: Any) -> Self:
-        """From a discrete state-space object of python-control or SciPy. Its C and D are not used."""
+        """From the A and B of a discrete state-space object of python-control or SciPy."""
         if not all(hasattr(system, name) for name in ("A", "B", "dt")):
             raise InputError(
                 "system: expected a state-space object. Convert it with ss() or to_ss()."
@@ -223,7 +223,8 @@ class MatrixScenario(Struct):
             )
         if self.noise_bound is not None and not self.noise.bounded:
             raise InputError(
-                f'noise.bound: {self.noise.name} noise has none. Write a bounded kind such as "uniform".'
+                f"noise.bound: {self.noise.name} noise has none. Write a bounded kind such as "
+                '"uniform".'
             )
         if self.noise_covariance is not None and not self.noise.is_gaussian:
             raise InputError("noise.covariance: is for Gaussian noise. Give std or bound instead.")
@@ -247,7 +248,8 @@ class MatrixScenario(Struct):
             for each in (self.expected_position, self.position, self.faces, self.control)
         ):
             raise InputError(
-                "limits: give expected_position, position, faces with bounds, or control. Use inf for a side without a limit."
+                "limits: give expected_position, position, faces with bounds, or control. Use inf "
+                "for a side without a limit."
             )
         checks.risk(
             self.risk,
@@ -268,23 +270,23 @@ class MatrixScenario(Struct):
         )
         if faces.shape[1] != len(self.A) or not faces.any(axis=1).all():
             raise InputError(
-                f"limits.faces: each row must have {len(self.A)} entries, one for each state, and not all 0."
+                f"limits.faces: each row must have {len(self.A)} entries, one for each state, and "
+                "not all 0."
             )
         if bounds.shape != faces.shape[:1]:
-            raise InputError(
-                f"limits.bounds: must be a list of {len(faces)}, one for each row of limits.faces."
-            )
+            raise InputError(f"limits.bounds: must be a list of {len(faces)}, one for each face.")
         vars(self).update(faces=faces, bounds=bounds)
         if len(missed := np.flatnonzero(faces @ self.setpoint >= bounds)):
             from scipy.optimize import linprog
 
             if linprog(np.zeros(len(self.A)), faces, bounds, bounds=(None, None)).status == 2:
                 raise InputError(
-                    "limits.bounds: no position meets them all, so the polytope is empty. Raise some."
+                    "limits.bounds: the polytope is empty. Raise some, so that it holds a position."
                 )
             raise InputError(
                 f"limits.bounds: the polytope must have plant.setpoint strictly inside, but face "
-                f"{missed[0] + 1} excludes it. Raise its bound above {faces[missed[0]] @ self.setpoint:g}."
+                f"{missed[0] + 1} excludes it. Raise its bound above "
+                f"{faces[missed[0]] @ self.setpoint:g}."
             )
 
     def _check_stabilisable(self) -> None:

@@ -133,6 +133,8 @@ class MatrixProblem(Problem):
     is_matrix: ClassVar[bool] = True
 
     mixing: Number = None
+    two_sided: bool = False
+    """Whether the second half of the faces are the opposites of the first."""
 
     def __eq__(self, other: object) -> bool:
         return content(self) == content(other)
@@ -245,15 +247,16 @@ def _scaled_matrices(scenario: MatrixScenario, horizon: int | None) -> MatrixPro
     scale = float(np.linalg.norm(scenario.mixing, axis=1).max())
 
     def convert(faces: np.ndarray, bounds: np.ndarray) -> Pair:
-        if not len(bounds):  # a face that nothing can pass spares all code an empty case
-            return np.zeros((1, len(scenario.A))), np.ones(1)
+        if not len(bounds):  # faces that nothing can pass spare all code an empty case
+            return np.zeros((2, len(scenario.A))), np.ones(2)
         return faces, (bounds - faces @ scenario.setpoint) / scale
 
-    band, control = scenario.band(), scenario.actuator
+    band, control, limits = scenario.band(), scenario.actuator, convert(*scenario.limits(horizon))
+    half = len(limits[0]) // 2
     return MatrixProblem(
         a=scenario.a,
         b=scenario.b,
-        limits=convert(*scenario.limits(horizon)),
+        limits=limits,
         control=control and tuple((np.array(control) - scenario.hold_input) / scale),
         band=band and convert(*band),
         noise=scenario.noise.replace(std=1.0),
@@ -263,6 +266,7 @@ def _scaled_matrices(scenario: MatrixScenario, horizon: int | None) -> MatrixPro
         sign=1.0,
         baseline=scenario.baseline,
         mixing=scenario.mixing / scale,
+        two_sided=np.array_equal(limits[0][:half], -limits[0][half:]),
     )
 
 

@@ -122,8 +122,8 @@ class Scenario(Struct):
         plants = listed_plants(given)
         if plants.ndim != 2 or plants.shape[1] != 2:
             raise InputError(
-                f"{field}: expected an array with one row (a, b) for each run. For one fixed plant, "
-                "use scenario.replace(truth=(a, b))."
+                f"{field}: expected an array with one row (a, b) for each run. For one fixed "
+                "plant, use scenario.replace(truth=(a, b))."
             )
         low, high = np.array([self.a, self.b]).T
         fits = ((plants >= low) & (plants <= high)).all(axis=1)

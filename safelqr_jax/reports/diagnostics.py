@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 from safelqr_jax.baselines.landscape import Landscape
 from safelqr_jax.logs.fitting import Fit
-from safelqr_jax.reports.style import GREY, finish
+from safelqr_jax.reports.style import GREY, finish, log_axis
 
 _MOST_POINTS = 2000
 
@@ -14,10 +14,18 @@ def cost_figure(found: Landscape, title: str) -> Figure:
     """Cost against K."""
     figure = Figure(figsize=(7.2, 4.4), layout="constrained")
     ax = figure.add_subplot()
+    ax.axhline(found.lqr_cost, color=GREY, linestyle=":", label="unconstrained LQR")
+    if found.K.ndim > 1:
+        ax.plot(
+            found.gains, found.costs, "o-", color="#0072b2", label=f"{found.baseline}: the grid"
+        )
+        ax.axhline(found.cost, color="#d55e00", label="K_opt")
+        log_axis(ax, "x", 10, found.gains)
+        finish(ax, title, "ρ, where K is the LQR gain for the state cost ρQ", "cost per step")
+        return figure
     ax.plot(found.gains, found.costs, color="#0072b2", label=found.baseline)
     ax.plot(found.K[0], found.cost, "o", color="#d55e00", label=f"K_opt = {found.K[0]:.4g}")
     ax.axhline(found.best_safe_cost, color="#009e73", linestyle="--", label="best safe controller")
-    ax.axhline(found.lqr_cost, color=GREY, linestyle=":", label="unconstrained LQR")
     if np.isfinite(found.cost):
         ax.set_ylim(0.9 * min(found.lqr_cost, found.cost), min(ax.get_ylim()[1], 3 * found.cost))
         # Good gains may fill only a sliver of the class's range.

@@ -69,7 +69,8 @@ def write_page(result: xr.Dataset, summary: pd.DataFrame, folder: Path) -> Path:
         "<h2>Regret</h2>",
         _text(
             "Means over runs, with 95% intervals. Paired regret is against the baseline on the "
-            "same noise; regret is the paper's, against its expected cost. They agree on average."
+            "same noise. It agrees on average with the paper's regret, which is against the "
+            "baseline's expected cost."
         ),
         figures(_regret_figures(finished)),
         _table(tables.regret_table(summary, fields)),
@@ -139,11 +140,14 @@ def _detail_figures(values: dict[str, Any], point: xr.Dataset) -> Iterator[Drawi
     caption = _caption(values)
     if "radius" in point:
         yield "radius", caption, functools.partial(plots.radius, point)
+    states = point.sizes.get("state", 0)
     if "position" in point:
-        yield "trajectory", caption, functools.partial(plots.trajectory, point)
-    varied = np.nanmin(point["a"]) < np.nanmax(point["a"]) or np.nanmin(point["b"]) < np.nanmax(
-        point["b"]
-    )
+        for state in range(states or 1):
+            name = f"trajectory-{state + 1}" if states else "trajectory"
+            yield name, caption, functools.partial(plots.trajectory, point, state=state)
+        if states == 2:
+            yield "path", caption, functools.partial(plots.path, point)
+    varied = not states and any(np.nanmin(point[k]) < np.nanmax(point[k]) for k in "ab")
     for index, learner in enumerate(point["learner"].values):
         usable = np.isfinite(point["paired_regret"].isel(learner=index, horizon=-1).values).sum()
         if varied and usable >= 32:

@@ -4,8 +4,6 @@ Select one grid point of a sweep first, except for `swept`. Where a figure shows
 learner, the defaults are the longest horizon and the last learner.
 """
 
-import tomllib
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,17 +11,25 @@ from matplotlib.axes import Axes
 
 from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.problem.checks import spell
-from safelqr_jax.reports.style import GREY, finish, literal, log_axis, new_axes, styles
-from safelqr_jax.reports.summary import PARTS, is_fast_forward, mean_interval, swept_fields
+from safelqr_jax.reports.paths import path, trajectory
+from safelqr_jax.reports.selection import (
+    at,
+    axes_or_new,
+    one_cell,
+    selected,
+    title_of,
+    with_dimensions,
+)
+from safelqr_jax.reports.style import GREY, finish, literal, log_axis, styles
+from safelqr_jax.reports.summary import PARTS, mean_interval, swept_fields
 from safelqr_jax.reports.tables import part_name
-from safelqr_jax.simulation.dataset import BROKEN
 
-__all__ = ["curves", "parts", "plane", "radius", "regret", "swept", "trajectory"]
+__all__ = ["curves", "parts", "path", "plane", "radius", "regret", "swept", "trajectory"]
 
 
 def regret(result: xr.Dataset, ax: Axes | None = None, *, variable: str = "paired_regret") -> Axes:
     """Mean final regret against T on log axes, with 95% bands and reference slopes."""
-    ax, data = _axes(ax), _select(result, variable)
+    ax, data = axes_or_new(ax), selected(result, variable)
     horizons = data["horizon"].values.astype(float)
     means = _bands(ax, data, variable, horizons)
     log_axis(ax, "x", 2)
@@ -38,29 +44,30 @@ def regret(result: xr.Dataset, ax: Axes | None = None, *, variable: str = "paire
             if line[1] < 30 * np.nanmax(means):
                 ax.plot(ends, line, ":", color=GREY, linewidth=1)
                 ax.annotate(f" {name}", (ends[1], line[1]), color=GREY, fontsize=9, va="center")
-    return finish(ax, _title(result, "regret at the horizon"), "horizon T", _mean_of(variable))
+    return finish(ax, title_of(result, "regret at the horizon"), "horizon T", _mean_of(variable))
 
 
 def curves(result: xr.Dataset, ax: Axes | None = None, *, horizon: int | None = None) -> Axes:
     """Mean paired regret so far, inside the runs of one horizon."""
     name = "paired_regret_curve"
-    ax, data = _axes(ax), _at(_select(result, name), "horizon", horizon)
+    ax, data = axes_or_new(ax), at(selected(result, name), "horizon", horizon)
     end = data["horizon"].item()
     data = data.sel(time=slice(min(16, end), end))
     data[name] = data[name].where(data["diverged"] != 1, np.inf)
     _bands(ax, data, name, data["time"].values.astype(float))
     log_axis(ax, "x", 2)
-    title = _title(result, f"regret inside a run of T = {spell(end)}")
+    title = title_of(result, f"regret inside a run of T = {spell(end)}")
     return finish(ax, title, "step t", "mean paired regret so far")
 
 
 def radius(result: xr.Dataset, ax: Axes | None = None, *, horizon: int | None = None) -> Axes:
     """The median radius (solid) and the median true error of the estimate (dashed), by epoch."""
-    ax, data = _axes(ax), _at(_select(result, "radius"), "horizon", horizon)
+    ax, data = axes_or_new(ax), at(selected(result, "radius"), "horizon", horizon)
     shown = []
     for i, style in enumerate(styles(data["learner"].values)):
         one = data.isel(learner=i)
-        errors = [abs(one[f"estimate_{k}"].values - one[k].values[None]) for k in "ab"]
+        misses = (abs(one[f"estimate_{k}"] - one[k]) for k in "ab")
+        errors = [each.max(set(each.dims) - {"epoch", "run"}).values for each in misses]
         starts, label = one["epoch_start"].values, literal(one["learner"].item())
         for values, extra in (
             (one["radius"].values, {"label": label}),
@@ -73,34 +80,8 @@ def radius(result: xr.Dataset, ax: Axes | None = None, *, horizon: int | None = 
     if shown:
         log_axis(ax, "x", 2)
         log_axis(ax, "y", 10, shown)
-    title = _title(result, "radius (solid) and true error (dashed)")
+    title = title_of(result, "radius (solid) and true error (dashed)")
     return finish(ax, title, "start of the epoch", "median over runs")
-
-
-def trajectory(
-    result: xr.Dataset,
-    ax: Axes | None = None,
-    *,
-    learner: str | None = None,
-    horizon: int | None = None,
-    run: int = 0,
-) -> Axes:
-    """One recorded run against its limits, in the scenario's units."""
-    ax, data = _axes(ax), _one_cell(result, "position", learner, horizon).isel(recorded_run=run)
-    time = data["trajectory_time"].values
-    first = np.nanmin(time)
-    ax.plot(time - first, data["position"], color="#aaaaaa", linewidth=0.7, label="position")
-    aims = data["expected_position"]
-    ax.plot(time - first + 1, aims, ".", color="#0072b2", markersize=3, label="expected position")
-    band = tomllib.loads(result.attrs["scenario"])["limits"].get("position", [])
-    for ends, name, line in ((data["position_limits"].values, "limits", "--"), (band, "band", "-")):
-        for i, end in enumerate(end for end in ends if np.isfinite(end)):
-            ax.axhline(end, color="#d55e00", linestyle=line, linewidth=1, label=None if i else name)
-    ax.margins(y=0.2)
-    title = _title(result, f"one run of {data['learner'].item()}")
-    finish(ax, title, f"steps after t = {first:,.0f}", "position")
-    ax.legend(fontsize=8.5, ncols=4, loc="upper center", frameon=False)
-    return ax
 
 
 def plane(
@@ -111,7 +92,9 @@ def plane(
     horizon: int | None = None,
 ) -> Axes:
     """Mean paired regret over the plane of θ*."""
-    ax, data = _axes(ax), _one_cell(result, "paired_regret", learner, horizon)
+    ax, data = axes_or_new(ax), one_cell(result, "paired_regret", learner, horizon)
+    if "state" in data.dims:
+        raise InputError("result: θ* has several states, and so no plane. Use plots.regret.")
     a, b, values = (data[name].values for name in ("a", "b", "paired_regret"))
     keep = np.isfinite(values)
     bins = int(np.clip(np.sqrt(keep.sum() / 8), 2, 24))
@@ -120,13 +103,13 @@ def plane(
     mesh = ax.pcolormesh(*edges, np.ma.divide(totals, counts).T, cmap="viridis")
     ax.figure.colorbar(mesh, ax=ax, label="mean paired regret", fraction=0.2, aspect=25)
     what = f"{data['learner'].item()} at T = {spell(data['horizon'].item())}"
-    finish(ax, _title(result, what), "true a", "true b").grid(False)
+    finish(ax, title_of(result, what), "true a", "true b").grid(False)
     return ax
 
 
 def parts(result: xr.Dataset, ax: Axes | None = None, *, learner: str | None = None) -> Axes:
     """The four parts of regret against T, each as a share of the mean paired regret."""
-    ax, data = _axes(ax), _at(_select(result, PARTS[0]), "learner", learner)
+    ax, data = axes_or_new(ax), at(selected(result, PARTS[0]), "learner", learner)
     horizons, total = (
         data["horizon"].values.astype(float),
         mean_interval(data["paired_regret"].values)[0],
@@ -136,7 +119,7 @@ def parts(result: xr.Dataset, ax: Axes | None = None, *, learner: str | None = N
         ax.plot(horizons, mean, label=part_name(name), **style)
         ax.fill_between(horizons, low, high, color=style["color"], alpha=0.2, linewidth=0)
     log_axis(ax, "x", 2)
-    title = _title(result, f"regret of {data['learner'].item()} by source")
+    title = title_of(result, f"regret of {data['learner'].item()} by source")
     return finish(ax, title, "horizon T", "share of paired regret")
 
 
@@ -148,7 +131,7 @@ def swept(
     if field not in fields:
         raise unknown("field", field, fields, "swept field")
     others = {name: 0 for name in fields if name != field}
-    ax, data = _axes(ax), _at(_with_axes(result.isel(others)), "horizon", horizon)
+    ax, data = axes_or_new(ax), at(with_dimensions(result.isel(others)), "horizon", horizon)
     if data[field].dtype.kind in "fi":
         data = data.sortby(field)
         places = data[field].values.astype(float)
@@ -159,7 +142,7 @@ def swept(
         ax.set_xticks(places, [literal(value) for value in data[field].values], fontsize=8)
     _bands(ax, data, "paired_regret", places)
     held = "".join(f", {name} = {data[name].item()}" for name in others)
-    title = _title(result, f"T = {spell(data['horizon'].item())}{held}")
+    title = title_of(result, f"T = {spell(data['horizon'].item())}{held}")
     return finish(ax, title, field, "mean paired regret")
 
 
@@ -178,47 +161,6 @@ def _bands(ax: Axes, data: xr.Dataset, variable: str, places: np.ndarray) -> np.
         means.append(mean)
     log_axis(ax, "y", 10, np.array(means))
     return np.array(means)
-
-
-def _axes(ax: Axes | None) -> Axes:
-    return new_axes() if ax is None else ax
-
-
-def _with_axes(result: xr.Dataset) -> xr.Dataset:
-    """Undoes a scalar selection of learner or horizon, which the plants do not depend on."""
-    for dim in ("horizon", "learner"):
-        if dim not in result.dims:
-            plants = result[["a", "b"]].reset_coords(drop=True)
-            result = result.drop_vars(["a", "b"]).expand_dims(dim).assign(plants)
-    return result
-
-
-def _select(result: xr.Dataset, variable: str) -> xr.Dataset:
-    if variable not in result:
-        raise InputError(f"result: has no {variable}. Simulate with the switch that records it.")
-    if fields := swept_fields(result):
-        raise InputError(f"result: select one grid point first: result.isel({{{fields[0]!r}: 0}}).")
-    return _with_axes(result)
-
-
-def _at(result: xr.Dataset, dim: str, value: Any) -> xr.Dataset:
-    if value is None:
-        return result.isel({dim: -1})
-    if value not in result[dim].values:
-        raise unknown(dim, value, map(str, result[dim].values))
-    return result.sel({dim: value})
-
-
-def _one_cell(result: xr.Dataset, variable: str, learner: Any, horizon: Any) -> xr.Dataset:
-    return _at(_at(_select(result, variable), "learner", learner), "horizon", horizon)
-
-
-def _title(result: xr.Dataset, subject: str) -> str:
-    name = str(result.attrs.get("scenario_name", ""))
-    name = name if len(name) <= 28 else f"{name[:27]}…"
-    marks = ["fast-forward"] * is_fast_forward(result)
-    marks += ["assumptions broken"] * (BROKEN in result.attrs)
-    return f"{name}: {subject}" + (f" ({', '.join(marks)})" if marks else "")
 
 
 def _mean_of(variable: str) -> str:

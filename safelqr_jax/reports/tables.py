@@ -23,10 +23,13 @@ def figure(value: float) -> str:
 
 def regret_table(summary: pd.DataFrame, fields: list[str]) -> Columns:
     columns = _labels(summary, fields)
-    columns["paired regret"] = _plus_minus(summary, "paired_regret")
-    columns["regret"] = _plus_minus(summary, "regret")
-    if "regret_vs_best" in summary:
-        columns["against the best"] = _plus_minus(summary, "regret_vs_best")
+    for name, heading in (
+        ("paired_regret", "paired regret"),
+        ("regret", "regret"),
+        ("regret_vs_best", "against the best"),
+    ):
+        if name in summary:
+            columns[heading] = _plus_minus(summary, name)
     if summary["diverged"].any():
         columns["diverged, left out"] = _each(summary["diverged"])
     return columns

@@ -1,9 +1,9 @@
 """The safety filter for several states: project, and certify.
 
 Each pass bounds the expected next position over the whole set at the current control. If that is
-safe, the control is certified. If not, each face gets a cut from the plant that is worst for it, and
-the wanted control is projected onto the cuts. Later passes keep the cuts that bound, and move them
-further inwards, so a slow case costs some regret and still ends on a certified control.
+safe, the control is certified. If not, each face gets a cut from the plant that is worst for it,
+and the wanted control is projected onto the cuts. Later passes keep the cuts that bound, and move
+them further inwards, so a slow case costs some regret and still ends on a certified control.
 """
 
 from collections.abc import Callable
@@ -14,16 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from safelqr_jax.baselines.projection import control_rows, nearest, reached
+from safelqr_jax.baselines.projection import Nearest, nearest_control, reached
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Flag, Number, PerRun, in_any_run, root, varying
+from safelqr_jax.pytrees import Flag, Number, PerRun, at_most, in_any_run, varying
 from safelqr_jax.safety.matrix_region import MatrixRegion, Reach
 from safelqr_jax.tensors import joined, times, wide
 
-_INWARDS = np.array([1e-4] * 7 + [4e-4, 2e-3, 1e-2, 5e-2, 0.25, 0])
-"""In each pass, as a share of a face's margin or of the whole correction, whichever is less."""
+_INWARDS = np.array([2e-4] * 8 + [5e-4, 2e-3, 1e-2, 5e-2, 0.25, 0])
+"""In each pass, as a share of the correction, or if that is less, of ten times a face's margin."""
 _FRESH_PASSES = 3
-"""These start without old cuts, which came from a control that was still far off."""
+"""Their cuts are not kept: they come from a control that is still far off."""
 
 
 class _Pass(NamedTuple):
@@ -56,19 +56,26 @@ def certified_control(
         excess -= bounds
         certified = (excess <= 1e-10 * (1 + bounds)).all(0)
         # The first pass only finds where to look: the box or an ellipsoid may be the tighter there.
-        accepted = jnp.where(index == 0, admissible, (index > 1) | (margins == 0).all(0))
+        accepted = jnp.where(index == 0, admissible, (index > 1) | (region.ellipsoids is None))
         close = certified | (index >= _FRESH_PASSES) & (excess.max(0) <= 1.01 * state.slack)
         done = (
             state.done | accepted & close | (index == len(_INWARDS) - 1) | jnp.isnan(excess).any(0)
         )
-        room = times(normals, state.u - target) - excess
-        room -= inwards * jnp.minimum(
-            margins, root((times(normals, state.u - target) ** 2).max(0))[None]
+
+        def projected() -> Nearest:
+            corrections = times(normals, state.u - target)
+            shifts = at_most(10 * margins, jnp.maximum(abs(corrections), excess).max(0)[None])
+            room = jnp.where(done[None], 1.0, corrections - excess - inwards * shifts)
+            kept = jnp.where((index > _FRESH_PASSES) & ~done[None, None], state.binding, 0.0)
+            pivoting = (index >= _FRESH_PASSES) & ~done
+            return nearest_control(problem, normals, room, target, metric, kept, pivoting)
+
+        found = lax.cond(
+            in_any_run(jnp.any(~done)),
+            projected,
+            lambda: Nearest(state.u, state.slack, state.binding),
         )
-        rows = control_rows(problem, normals, room, target, metric)
-        rows = joined(rows, jnp.where(index >= _FRESH_PASSES, state.binding, 0.0))
-        found = nearest(jnp.where(done[None, None], 0.0, rows))
-        u = jnp.where(done[None], state.u, problem.saturate(target + times(metric, found.point)))
+        u = jnp.where(done[None], state.u, found.point)
         return _Pass(u, found.binding, found.slack, done, certified)
 
     def step(state: _Pass, given: tuple[Number, Number]) -> tuple[_Pass, None]:
@@ -100,12 +107,7 @@ def _worst(faces: Number, reach: Callable[[Number], list[Reach]], u: Number) -> 
             slopes = jnp.where((other < value)[:, None], other_slopes, slopes)
             value = jnp.minimum(value, other)
         ends.append((value, slopes))
-    (values, slopes), sides = (
-        map(lambda both: joined(*both), zip(*ends, strict=True)),
-        joined(jnp.maximum(faces, 0), jnp.maximum(-faces, 0), axis=1),
-    )
-    return (
-        times(sides, values),
-        reached(sides, slopes),
-        times(abs(faces), ends[0][0] + ends[1][0]) / 2,
-    )
+    (above, rising), (below, falling) = ends
+    values, slopes = joined(above, below), joined(rising, falling)
+    sides = joined(jnp.maximum(faces, 0), jnp.maximum(-faces, 0), axis=1)
+    return times(sides, values), reached(sides, slopes), times(abs(faces), above + below) / 2

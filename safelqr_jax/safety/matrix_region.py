@@ -105,7 +105,7 @@ class MatrixRegion(Struct):
     def narrowed(
         self, problem: Problem, sums: MatrixSums, log_confidence: Number
     ) -> tuple[Self, Flag]:
-        """This box cut by the data's ellipsoids, and whether nothing is left. Then it is all of Θ."""
+        """This box cut by the data's ellipsoids, and whether that left nothing. If so, all of Θ."""
         whole = self.box(problem.a, problem.b)
         noise = jnp.maximum(problem.noise.subgaussian * problem.spreads, _LEAST_NOISE)
         logs = 2 * (log_confidence + jnp.log(len(noise)))

@@ -21,7 +21,7 @@ def cell_of(batch: Batch, learner: Learner, course: Course, path: list[Seen]) ->
     cell["a"], cell["b"] = batch.problem.mirror(reference.truth)
     cell["baseline_gain"] = _components(reference.gain)
     if reference.cost is None:
-        cell["baseline_loss"] = reference.loss
+        cell["baseline_loss"] = np.asarray(reference.loss)
     else:
         cell["baseline_cost"], cell["baseline_spread"] = reference.cost, reference.spread
         cell["baseline_error"], cell["baseline_escape"] = reference.accuracy

@@ -75,8 +75,8 @@ def _quadrature(result: xr.Dataset) -> Iterator[str]:
             )
     if "baseline_loss" in result and (worst := _largest(result["baseline_loss"])) > LOSS:
         yield (
-            f"The baseline's K, carried from the centre of Θ, cost {worst:.1%} more than K_opt at a "
-            "test plant. Learners use the same K. Narrow the box. See the variable `baseline_loss`."
+            f"The baseline's K, carried from the centre of Θ, cost {worst:.1%} more than K_opt "
+            "at a test plant. Learners use the same K. Narrow the box. See `baseline_loss`."
         )
     if "baseline_cost" in result and _largest(result["baseline_cost"]) == math.inf:
         yield (

@@ -113,9 +113,8 @@ class Segments:
         shared = self._problem, self._source.seed, span.odd[0], span.steps
         # A group's state and policies should fit in the first cache. Polygons have more rows.
         rows = sum(leaf.size for leaf in jax.tree.leaves(actors)) // len(run)
-        tiling = Tiling(64 if rows <= 24 else 32, 2048, True, _is_built_in(self._problem, actors))
-        if self._problem.is_matrix:
-            tiling = Tiling(64, 256, True)
+        tile = 256 if self._problem.is_matrix else 2048
+        tiling = Tiling(64 if rows <= 24 else 32, tile, True, _is_built_in(self._problem, actors))
         return over_lanes(_steps, shared, (run, actors, positions, span.even), tiling, self._dtype)
 
 

@@ -1,0 +1,104 @@
+"""Figures of one recorded run, in the scenario's units."""
+
+import itertools
+import tomllib
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.patches import Polygon
+
+from safelqr_jax.errors import InputError
+from safelqr_jax.problem import checks
+from safelqr_jax.problem.polytopes import extremes
+from safelqr_jax.reports.selection import axes_or_new, one_cell, title_of
+from safelqr_jax.reports.style import finish
+
+_POSITION: Any = {"color": "#aaaaaa", "linewidth": 0.7, "label": "position"}
+_EXPECTED: Any = {"color": "#0072b2", "markersize": 3, "label": "expected position"}
+_LIMITS: Any = {"color": "#d55e00", "linewidth": 1}
+
+
+def trajectory(
+    result: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    learner: str | None = None,
+    horizon: int | None = None,
+    run: int = 0,
+    state: int = 0,
+) -> Axes:
+    """One recorded run against its limits. A polytope's are the furthest that `state` may go."""
+    ax, data = axes_or_new(ax), one_cell(result, "position", learner, horizon)
+    data, label = data.isel(recorded_run=run), "position"
+    band = tomllib.loads(result.attrs["scenario"])["limits"].get("position", [])
+    if "state" in data.dims:
+        state = checks.whole("state", state, 0, data.sizes["state"] - 1)
+        limits, band = _range(data, state), band and band[state]
+        data, label = data.isel(state=state), f"state {state + 1}"
+    else:
+        limits = data["position_limits"].values
+    time = data["trajectory_time"].values
+    first = np.nanmin(time)
+    ax.plot(time - first, data["position"], **_POSITION)
+    ax.plot(time - first + 1, data["expected_position"], ".", **_EXPECTED)
+    for ends, name, line in ((limits, "limits", "--"), (band, "band", "-")):
+        for i, end in enumerate(end for end in ends if np.isfinite(end)):
+            ax.axhline(end, linestyle=line, label=None if i else name, **_LIMITS)
+    return _finished(ax, data, f"steps after t = {first:,.0f}", label)
+
+
+def path(
+    result: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    learner: str | None = None,
+    horizon: int | None = None,
+    run: int = 0,
+) -> Axes:
+    """One recorded run of a plant with two states, inside its polytope."""
+    ax, data = axes_or_new(ax), one_cell(result, "position", learner, horizon)
+    if data.sizes.get("state") != 2:
+        raise InputError("result: a path needs a plant with two states. Use plots.trajectory.")
+    data = data.isel(recorded_run=run)
+    positions = data["position"].values.T
+    ax.plot(*positions, **_POSITION)
+    ax.plot(*data["expected_position"].values.T, ".", **_EXPECTED)
+    # An open polytope is closed far outside the view.
+    middle, size = np.nanmean(positions, 1), np.nanstd(positions, 1) + 1e-12
+    faces, bounds = _polytope(data)
+    corners = _corners(
+        np.vstack([faces, np.eye(2), -np.eye(2)]),
+        np.concatenate([bounds, middle + 1e3 * size, 1e3 * size - middle]),
+    )
+    ax.update_datalim(corners[(abs(corners - middle) < 20 * size).all(1)])
+    order = np.argsort(np.arctan2(*((corners - corners.mean(0)) / size).T))
+    outline = Polygon(corners[order], fill=False, linestyle="--", label="limits", zorder=3)
+    ax.add_artist(outline).set(**_LIMITS)
+    return _finished(ax, data, "state 1", "state 2")
+
+
+def _finished(ax: Axes, data: xr.Dataset, xlabel: str, ylabel: str) -> Axes:
+    ax.margins(y=0.2)
+    finish(ax, title_of(data, f"one run of {data['learner'].item()}"), xlabel, ylabel)
+    ax.legend(fontsize=8.5, ncols=4, loc="upper center", frameon=False)
+    return ax
+
+
+def _polytope(data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """A sweep pads the faces with NaN."""
+    faces, bounds = data["faces"].values, data["bounds"].values
+    return faces[np.isfinite(bounds)], bounds[np.isfinite(bounds)]
+
+
+def _range(data: xr.Dataset, state: int) -> list[float]:
+    axis = np.eye(data.sizes["state"])[state]
+    return [extremes(*_polytope(data), sign * axis[None])[0, state] for sign in (-1, 1)]
+
+
+def _corners(faces: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    pairs = np.array(list(itertools.combinations(range(len(faces)), 2)))
+    pairs = pairs[abs(np.linalg.det(faces[pairs])) > 1e-12]
+    points = np.linalg.solve(faces[pairs], bounds[pairs][..., None])[..., 0]
+    return points[(points @ faces.T <= bounds + 1e-9 * (abs(points) @ abs(faces.T))).all(1)]
