@@ -23,7 +23,7 @@ def kopt(
 
     Args:
         scenario: A built-in name or a TOML file.
-        theta: a and b, for one state. By default the scenario's truth, or else the centre of its box.
+        theta: a and b, for one state. By default the scenario's truth, or the centre of its box.
         horizon: By default the long run.
         baseline: truncated_linear, safe_linear, truncated_affine or truncated_tanh.
         plot: A .png, .pdf or .svg file. By default a new file here.

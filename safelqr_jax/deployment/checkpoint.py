@@ -12,6 +12,7 @@ import numpy as np
 
 from safelqr_jax import checksums
 from safelqr_jax.baselines import classes
+from safelqr_jax.deployment.history import History
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners import registry
 from safelqr_jax.learners.interface import Learner
@@ -46,6 +47,7 @@ class State(NamedTuple):
     epoch_start: int
     knowledge: Knowledge
     running: list[float]
+    history: Any = None
 
 
 def write(path: str | os.PathLike[str], setup: Setup, state: State) -> None:
@@ -134,16 +136,19 @@ def _state(saved: State, setup: Setup, first: Knowledge, later: Knowledge, size:
     if any(np.isnan(each).any() for each in (running, *leaves)):
         raise ValueError("a number is missing")
     leaves = [leaf.astype(shape.dtype) for leaf, shape in zip(leaves, shapes, strict=True)]
+    rest = scaled(setup.scenario, setup.horizon).rest(np.zeros(()))
+
+    def signals(given: Any) -> tuple[np.ndarray, np.ndarray]:
+        x, u = (arrays.shaped("last", v, z.shape) for v, z in zip(given, rest, strict=True))
+        return x, u
+
+    *recent, known = saved.history or History(*rest)
     return saved._replace(
+        history=History(*signals(recent), checks.whole("history", known, 0, arrays.MAX_STATES + 1)),
         steps=steps,
         infeasible_steps=checks.whole("infeasible_steps", saved.infeasible_steps, 0, steps),
         epoch_start=start,
-        last=tuple(
-            arrays.shaped("last", each, shape)
-            for each, shape in zip(
-                saved.last, scaled(setup.scenario, setup.horizon).shapes, strict=True
-            )
-        ),
+        last=signals(saved.last),
         knowledge=jax.tree.unflatten(structure, leaves),
         running=running.tolist(),
     )

@@ -12,6 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from safelqr_jax.baselines.classes import Baseline
 from safelqr_jax.deployment import checkpoint
+from safelqr_jax.deployment.history import History
 from safelqr_jax.errors import warn
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import Knowledge, Planner, epoch_end, initial_knowledge
@@ -59,6 +60,7 @@ class Controller:
         self.steps = self.infeasible_steps = 0
         self.infeasible = self.contradicted = False
         self._rest = self._last = self._problem.rest(np.zeros(()))
+        self._history = History(*self._rest)
         with on_cpu():
             self._planner = Planner(
                 self.learner, self._problem, self.horizon, self.seed, exact=False
@@ -74,9 +76,14 @@ class Controller:
     def act(self, x: Any, wanted: Any = None) -> Any:
         """The control for the position x: the learner's own, or the safe one nearest to `wanted`.
 
-        With several states all three are vectors. A bad argument changes nothing.
+        With several states all three are vectors. If the scenario has an `order`, x may be the one
+        reading, and the control is then one number. A bad argument changes nothing.
         """
-        position, asked = self._scaled(x), self._rest[1] + np.nan
+        order, history, asked = getattr(self.scenario, "order", None), None, self._rest[1] + np.nan
+        if order and arrays.array("x", x).size == 1:
+            reading = arrays.shaped("x", x, ()) - self.scenario.setpoint[0]
+            history = self._history.after(reading / self._problem.scale, order)
+        position = self._scaled(x) if history is None else history.state
         if wanted is not None:
             asked = _value("wanted", wanted, self._problem.shapes[1]) - self.scenario.hold_input
             asked *= self._problem.sign / self._problem.scale
@@ -87,11 +94,14 @@ class Controller:
                 self._begin(self.steps, self._knowledge())
                 u, infeasible = self._react(self._rest, position, asked)
         self._last, self.infeasible = (position, u), infeasible
+        if order:
+            self._history = (history or History(position, u, len(position)))._replace(control=u)
+            self._last = self._last if self._history.is_exact(order) else self._rest
         self.steps += 1
         self.infeasible_steps += infeasible
         if self.contradicted and not was_contradicted:
             warn(
-                "Controller: the data contradict the box for a and b, or the noise law. Safety is "
+                "Controller: the data contradict the box Θ, or the noise law. Safety is "
                 "not assured.",
                 2,
             )
@@ -99,11 +109,11 @@ class Controller:
             warn(
                 f"Controller: no control was safe at x = {x}, so the least unsafe one was given.", 2
             )
-        return self._absolute(u)
+        return self._absolute(u) if history is None else self._absolute(u).item()
 
     def skip(self) -> None:
         """Call after a missed step or an overridden control, so that it is not learnt from."""
-        self._last = self._rest
+        self._last, self._history = self._rest, self._history._replace(known=0)
 
     @property
     def estimate(self) -> Pair:
@@ -147,6 +157,7 @@ class Controller:
             self._start,
             self._known,
             self._running.tolist(),
+            [np.asarray(each).tolist() for each in self._history],
         )
         setup = checkpoint.Setup(self.scenario, self.learner, self.horizon, self.seed, self.run)
         checkpoint.write(path, setup, state)
@@ -168,7 +179,7 @@ class Controller:
             self._begin(state.epoch_start, state.knowledge)
         self.steps, self.infeasible_steps = state.steps, state.infeasible_steps
         self.infeasible, self.contradicted = state.infeasible, state.contradicted
-        self._last = state.last
+        self._last, self._history = state.last, state.history
         self._running = np.array(state.running)
         return self
 

@@ -51,7 +51,7 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
         super().reset(seed=seed)
         scenario = self.scenario
         drawn = tuple(self.np_random.uniform(*ends) for ends in (scenario.a, scenario.b))
-        self.truth = scenario.truth or drawn
+        self.truth: Any = scenario.truth or drawn
         self._x = np.zeros(self._problem.shapes[0])
         if isinstance(scenario, Scenario) and scenario.x0 is not None:
             self._x += scenario.x0 - scenario.setpoint

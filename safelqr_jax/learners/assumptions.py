@@ -14,6 +14,7 @@ from safelqr_jax.learners.matrix_assumptions import matrix_check
 from safelqr_jax.learners.warm_up import Initial, initial_slack
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.laws import Atoms
+from safelqr_jax.problem.matrix_scenario import MatrixScenario
 from safelqr_jax.problem.scaled import AnyScenario, Problem, scaled
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.safety.region import Region
@@ -22,10 +23,21 @@ from safelqr_jax.safety.region import Region
 def check(scenario: AnyScenario, horizon: int | str, *, initial: Initial = None) -> Check:
     """Which of the paper's assumptions hold at this horizon. `initial` is C_init."""
     steps = checks.horizon(horizon)
+    found = (
+        _scalar_check(scenario, steps, initial)
+        if not isinstance(scenario, MatrixScenario)
+        else matrix_check(scenario, steps)
+    )
+    if not scenario.doubts:
+        return found
+    doubt = Finding("The model fits its log", False, " ".join(scenario.doubts), {})
+    conclusion = f"The model is in doubt, so nothing is promised. Were it right: {found.conclusion}"
+    return Check(found.findings | {"doubts": doubt}, None, conclusion)
+
+
+def _scalar_check(scenario: Scenario, steps: int, initial: Initial) -> Check:
     problem = scaled(scenario, steps)
     family_of(problem)
-    if not isinstance(scenario, Scenario):
-        return matrix_check(problem, steps, scenario.risk)
     with jax.enable_x64(True):
         findings = {
             "1": _box(scenario),

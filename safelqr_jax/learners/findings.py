@@ -26,6 +26,7 @@ class Check:
 
     `theorem` is 1 for Õ(√T), 2 for Õ(T^(2/3)) alone, and None when neither applies.
     With several states the keys are "1" and "control", and `theorem` is None.
+    A scenario with doubts adds the key "doubts", and has no theorem.
     """
 
     findings: dict[str, Finding]

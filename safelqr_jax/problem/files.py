@@ -20,14 +20,14 @@ from safelqr_jax.problem.scenario import FILE_KEYS, Scenario
 from safelqr_jax.problem.text import read_text
 
 FORMAT_VERSION = 2
-"""Version 2 added matrices. A scalar scenario is still written as version 1."""
+"""Version 2 added matrices and doubts. A scenario with neither is still written as version 1."""
 MAX_BYTES = 2**20
 MAX_DEPTH = 32
 _DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{MAX_DEPTH}}}""")
 _NOISE_KEYS = (*PARAMETERS, "kind", "std")
 _SHARED = {"noise.std", "noise.bound"}
 NOISE_TABLES = ("noise", "true_noise")
-BUILT_IN = ("tight", "asymmetric", "loose", "bounded", "thermostat", "laplacian")
+BUILT_IN = ("tight", "asymmetric", "loose", "bounded", "thermostat", "laplacian", "cart")
 
 
 class Table(pydantic.BaseModel):
@@ -78,13 +78,15 @@ class _Baseline(Table):
 class _Common(Table):
     format_version: Any = FORMAT_VERSION
     name: str = "custom"
+    doubts: Any = ()
     baseline: _Baseline = pydantic.Field(default_factory=_Baseline)
     learner: dict[str, Any] = pydantic.Field(default_factory=dict)
     sweep: dict[str, Any] | None = None
 
     def fields(self) -> dict[str, Any]:
         named = {} if self.baseline.kind is None else {"baseline": self.baseline.kind}
-        return {"name": self.name, "learner_options": dotted(self.learner), **named}
+        options = dotted(self.learner)
+        return {"name": self.name, "doubts": self.doubts, "learner_options": options, **named}
 
 
 class _File(_Common):
@@ -103,6 +105,7 @@ class _MatrixPlant(Table):
     truth: Any = None
     setpoint: Any = 0.0
     hold_input: Any = 0.0
+    order: Any = None
 
 
 class _MatrixNoise(_Noise):
@@ -234,8 +237,10 @@ def to_tables(scenario: AnyScenario) -> dict[str, Any]:
                 "B": scenario.truth[1].tolist(),
             }
     else:
-        version, values = 1, {key: getattr(scenario, name) for name, key in FILE_KEYS.items()}
+        version = 2 if scenario.doubts else 1
+        values = {key: getattr(scenario, name) for name, key in FILE_KEYS.items()}
     values |= {
+        "doubts": scenario.doubts or None,
         "plant.misspecified": scenario.misspecified or None,
         **laws,
         "baseline.kind": getattr(scenario.baseline, "name", scenario.baseline),

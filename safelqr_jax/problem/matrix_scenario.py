@@ -15,7 +15,7 @@ from safelqr_jax.pytrees import Number, Pair, Struct, content
 FILE_KEYS = {
     **{
         name: f"plant.{name}"
-        for name in ("A", "B", "A_spread", "B_spread", "setpoint", "hold_input")
+        for name in ("A", "B", "A_spread", "B_spread", "setpoint", "hold_input", "order")
     },
     **{f"noise_{name}": f"noise.{name}" for name in ("std", "bound", "covariance")},
     **{name: f"cost.{name}" for name in ("Q", "R")},
@@ -47,14 +47,16 @@ class MatrixScenario(Struct):
         faces, bounds: a step is safe when `faces @ (expected next position) <= bounds`.
         control: a pair of limits for each input.
         baseline: `projected_linear`, `truncated_linear` or a `Baseline`.
-        learner_options: as for `Scenario`.
+        order: says that the state is this many latest readings and then past inputs, newest
+            first. A `Controller` then takes one reading, and keeps the rest itself.
+        learner_options, doubts: as for `Scenario`.
 
     >>> plant = MatrixScenario(np.eye(2), np.eye(2), A_spread=0.02, expected_position=(-1, 1))
     >>> plant.B.shape
     (2, 2)
     """
 
-    _static: ClassVar[tuple[str, ...]] = ("baseline", "learner_options")
+    _static: ClassVar[tuple[str, ...]] = ("baseline", "learner_options", "doubts", "order")
     misspecified: ClassVar[bool] = False
     true_noise: ClassVar[None] = None
 
@@ -81,6 +83,8 @@ class MatrixScenario(Struct):
     baseline: Any = "projected_linear"
     learner_options: Any = ()
     name: str = "custom"
+    order: int | None = None
+    doubts: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_shared_fields(self)
@@ -88,6 +92,8 @@ class MatrixScenario(Struct):
         self._check_noise()
         self._check_limits()
         self._check_stabilisable()
+        if self.order is not None:
+            self._check_history()
 
     def __eq__(self, other: object) -> bool:
         return content(self) == content(other)
@@ -289,6 +295,21 @@ class MatrixScenario(Struct):
                 f"{faces[missed[0]] @ self.setpoint:g}."
             )
 
+    def _check_history(self) -> None:
+        self._clean("order", checks.whole, 1, len(self.A))
+        order, rows = int(self.order or 0), np.hstack([self.A, self.B])
+        origin = [self.setpoint[0]] * order + [self.hold_input[0]] * (len(rows) - order)
+        if not (
+            np.array_equal(rows[1:], history_rows(len(rows), order))
+            and np.array_equal(self.setpoint, origin)
+            and not np.hstack([self.A_spread, self.B_spread, self.mixing])[1:].any()
+        ):
+            raise InputError(
+                "plant.order: needs one input, and states after the first that are exact copies "
+                "of past readings and inputs, with the same setpoint and holding input. Mend "
+                "those rows, or remove it."
+            )
+
     def _check_stabilisable(self) -> None:
         """Hautus's test, after balancing the units of the states."""
         from scipy.linalg import matrix_balance
@@ -324,6 +345,11 @@ class MatrixScenario(Struct):
                 f"past {low:.6g} and {high:.6g}."
             )
         return narrowed
+
+
+def history_rows(states: int, order: int) -> np.ndarray:
+    """The rows of (A, B) after the first, which pass readings and inputs down by one step."""
+    return np.eye(states + 1)[[states if row == order else row - 1 for row in range(1, states)]]
 
 
 def _columns(field: str, value: Any) -> np.ndarray:

@@ -64,6 +64,10 @@ def void_text(reasons: Any) -> str:
     return f"The safety guarantee is void: {'; '.join(reasons)}."
 
 
+def doubt_text(doubt: str) -> str:
+    return f"The scenario's model is in doubt. {doubt}"
+
+
 def as_simulated(problem: Problem, scenario: AnyScenario) -> Problem:
     """The step's copy of the problem."""
     problem, scale = problem.without_quadrature(), problem.scale

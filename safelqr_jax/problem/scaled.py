@@ -1,13 +1,16 @@
 """The problem as the paper states it: unit noise, b > 0, and the origin at the setpoint."""
 
+import functools
 import math
 from typing import Any, ClassVar, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.problem import checks
+from safelqr_jax.problem.lookahead import looking_ahead
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scenario import Scenario
@@ -135,6 +138,10 @@ class MatrixProblem(Problem):
     mixing: Number = None
     two_sided: bool = False
     """Whether the second half of the faces are the opposites of the first."""
+    stated: Any = None
+    """The user's limits, for the audit. `limits` may be an invariant polytope inside them."""
+    refuge: Number | None = None
+    """The gain that keeps that polytope invariant."""
 
     def __eq__(self, other: object) -> bool:
         return content(self) == content(other)
@@ -176,7 +183,7 @@ class MatrixProblem(Problem):
         return dot(x, times(self.q, x))
 
     def is_unsafe(self, y: Number) -> Flag:
-        return _is_beyond(y, *self.limits)
+        return _is_beyond(y, *self.stated)
 
     def leaves_band(self, x: Number) -> Flag:
         return _is_beyond(x, *self.band)  # type: ignore[misc]
@@ -208,7 +215,8 @@ def scaled(scenario: AnyScenario, horizon: int | None = None) -> Problem:
     """The scenario in the paper's units. The horizon matters only to a band with a risk."""
     if isinstance(scenario, MatrixScenario):
         checks.untraced("scenario", scenario)
-        return _scaled_matrices(scenario, horizon)
+        plain = scenario.replace(truth=None, learner_options=(), name="")
+        return _scaled_matrices(plain, None if scenario.noise.bounded else horizon)
     if not isinstance(scenario, Scenario):
         raise InputError(
             f"scenario: expected a Scenario, got {scenario!r}. Get one from load_scenario()."
@@ -243,7 +251,13 @@ def scaled(scenario: AnyScenario, horizon: int | None = None) -> Problem:
     return problem.replace(nodes=_resolution(problem))
 
 
+@functools.lru_cache(maxsize=1024)
 def _scaled_matrices(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
+    with jax.ensure_compile_time_eval():
+        return looking_ahead(scenario, horizon, _as_stated)
+
+
+def _as_stated(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
     scale = float(np.linalg.norm(scenario.mixing, axis=1).max())
 
     def convert(faces: np.ndarray, bounds: np.ndarray) -> Pair:
@@ -257,6 +271,7 @@ def _scaled_matrices(scenario: MatrixScenario, horizon: int | None) -> MatrixPro
         a=scenario.a,
         b=scenario.b,
         limits=limits,
+        stated=limits,
         control=control and tuple((np.array(control) - scenario.hold_input) / scale),
         band=band and convert(*band),
         noise=scenario.noise.replace(std=1.0),

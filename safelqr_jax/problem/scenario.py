@@ -28,6 +28,7 @@ class Scenario(Struct):
         truth: θ*. Without it every run draws its own from Θ.
         baseline: a built-in class's name, or a `Baseline`.
         learner_options: for example `{"delta": 0.01, "switching.threshold": 2}`.
+        doubts: sentences on why the model may be wrong. Every result repeats them.
 
     The rest break an assumption on purpose. Only the simulated plant knows of them.
 
@@ -43,7 +44,7 @@ class Scenario(Struct):
     10.0
     """
 
-    _static: ClassVar[tuple[str, ...]] = ("baseline", "learner_options")
+    _static: ClassVar[tuple[str, ...]] = ("baseline", "learner_options", "doubts")
 
     a: Pair
     b: Pair
@@ -67,6 +68,7 @@ class Scenario(Struct):
     drift: Pair | None = None
     sensor_noise: Number | None = None
     x0: Number | None = None
+    doubts: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         fields = vars(self)
@@ -169,10 +171,20 @@ def check_shared_fields(scenario: Any) -> None:
         if not isinstance(fields[name], Noise):
             raise InputError(f"{name}: expected a law such as Noise('uniform', std=0.5).")
     label = scenario.name
-    if not isinstance(label, str) or not label.isprintable() or len(label) > 200:
+    if not _is_line(label, 200):
         raise InputError("name: expected one line of text, of at most 200 characters.")
+    doubts = scenario.doubts
+    if not isinstance(doubts, list | tuple) or len(doubts) > 32:
+        raise InputError('doubts: expected a list of up to 32 sentences, such as ["It drifts."].')
+    if not all(_is_line(doubt, 1000) for doubt in doubts):
+        raise InputError("doubts: each must be one line of text, of at most 1,000 characters.")
+    fields["doubts"] = tuple(doubts)
     if isinstance(scenario.learner_options, Mapping):
         fields["learner_options"] = tuple(sorted(scenario.learner_options.items()))
+
+
+def _is_line(text: Any, longest: int) -> bool:
+    return isinstance(text, str) and text.isprintable() and len(text) <= longest
 
 
 def listed_plants(given: Any) -> np.ndarray:

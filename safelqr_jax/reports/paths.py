@@ -38,7 +38,7 @@ def trajectory(
         limits, band = _range(data, state), band and band[state]
         data, label = data.isel(state=state), f"state {state + 1}"
     else:
-        limits = data["position_limits"].values
+        limits = list(data["position_limits"].values)
     time = data["trajectory_time"].values
     first = np.nanmin(time)
     ax.plot(time - first, data["position"], **_POSITION)
@@ -76,6 +76,11 @@ def path(
     order = np.argsort(np.arctan2(*((corners - corners.mean(0)) / size).T))
     outline = Polygon(corners[order], fill=False, linestyle="--", label="limits", zorder=3)
     ax.add_artist(outline).set(**_LIMITS)
+    band = tomllib.loads(result.attrs["scenario"])["limits"].get("position", [])
+    pairs = zip((ax.axvline, ax.axhline), band, strict=False)
+    walls = [(draw, end) for draw, ends in pairs for end in ends if np.isfinite(end)]
+    for index, (draw, end) in enumerate(walls):
+        draw(end, label=None if index else "band", **_LIMITS)
     return _finished(ax, data, "state 1", "state 2")
 
 

@@ -4,7 +4,6 @@ Select one grid point of a sweep first, except for `swept`. Where a figure shows
 learner, the defaults are the longest horizon and the last learner.
 """
 
-
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes

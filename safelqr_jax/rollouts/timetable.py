@@ -16,7 +16,7 @@ from safelqr_jax.learners import registry
 from safelqr_jax.learners.interface import Epoch, Learner
 from safelqr_jax.learners.planner import Planner, epoch_end
 from safelqr_jax.problem.arrays import spell
-from safelqr_jax.problem.reality import broken, void_text
+from safelqr_jax.problem.reality import broken, doubt_text, void_text
 from safelqr_jax.problem.scaled import AnyScenario, Problem, scaled
 from safelqr_jax.pytrees import Number, Values, is_traced
 from safelqr_jax.tiles import on_cpu
@@ -81,6 +81,8 @@ def prepared(
 def warn_if_void(scenario: AnyScenario, *, simulated: bool) -> None:
     if reasons := broken(scenario, simulated=simulated):
         warn(void_text(reasons), 3)
+    for doubt in scenario.doubts:
+        warn(doubt_text(doubt), 3)
 
 
 def timetable(

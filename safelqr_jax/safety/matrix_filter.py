@@ -4,6 +4,7 @@ Each pass bounds the expected next position over the whole set at the current co
 safe, the control is certified. If not, each face gets a cut from the plant that is worst for it,
 and the wanted control is projected onto the cuts. Later passes keep the cuts that bound, and move
 them further inwards, so a slow case costs some regret and still ends on a certified control.
+Inside an invariant polytope, its gain is the last resort.
 """
 
 from collections.abc import Callable
@@ -92,7 +93,12 @@ def certified_control(
     )
     passes = np.arange(len(_INWARDS)), _INWARDS.astype(x.dtype)
     found = lax.scan(step, varying(start, (x[0], first[0])), passes)[0]
-    return found.u, found.certified
+    gain = problem.refuge  # type: ignore[attr-defined]
+    if gain is None:
+        return found.u, found.certified
+    refuge = problem.saturate(-times(gain, x))
+    holds = (_worst(faces, reach, refuge)[0] <= bounds).all(0)
+    return jnp.where((holds & ~found.certified)[None], refuge, found.u), found.certified | holds
 
 
 def _worst(faces: Number, reach: Callable[[Number], list[Reach]], u: Number) -> tuple[Number, ...]:

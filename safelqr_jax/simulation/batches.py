@@ -142,7 +142,7 @@ def inner_sizes(request: Request) -> dict[str, int]:
             "state": states,
             "from_state": states,
             "input": inputs,
-            "face": len(problem.limits[1]),
+            "face": max(len(scaled(request.scenario, T).limits[1]) for T in request.horizons),
         }
     return {
         **entries,

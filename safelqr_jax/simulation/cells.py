@@ -72,12 +72,11 @@ def _history(batch: Batch, learner: Learner, course: Course) -> Cell:
 def _trajectories(batch: Batch, path: list[Seen]) -> Cell:
     scenario, horizon = batch.request.scenario, batch.horizon
     seen = jax.tree.map(lambda *pieces: np.concatenate(pieces), *path)
-    limits = scenario.limits(horizon)
-    cell = (
-        {"position_limits": np.array(limits)}
-        if not batch.problem.is_matrix
-        else {"faces": limits[0], "bounds": limits[1]}
-    )
+    if batch.problem.is_matrix:
+        faces, bounds = batch.problem.limits
+        cell = {"faces": faces, "bounds": bounds * batch.problem.scale + faces @ scenario.setpoint}
+    else:
+        cell = {"position_limits": np.array(scenario.limits(horizon))}
     cell["trajectory_time"] = np.arange(horizon - len(seen.noise), horizon)
     return in_absolute_units(scenario, batch.problem, seen)._asdict() | cell
 

@@ -14,7 +14,7 @@ from safelqr_jax.baselines.accuracy import TOLERANCE, escape_text
 from safelqr_jax.baselines.matrix_gains import LOSS
 from safelqr_jax.errors import SafeLQRWarning
 from safelqr_jax.problem.checks import spell
-from safelqr_jax.problem.reality import void_text
+from safelqr_jax.problem.reality import doubt_text, void_text
 from safelqr_jax.simulation.dataset import BROKEN
 
 _FEW_STEPS = 0.01
@@ -25,7 +25,8 @@ _WARM_UPS = ("general", "large_noise", "switching")
 def doubts(result: xr.Dataset) -> list[str]:
     """One sentence or two for each kind of trouble."""
     result = result.expand_dims([dim for dim in ("learner", "horizon") if dim not in result.dims])
-    found = [*_quadrature(result), *_self_checks(result)]
+    written = tomllib.loads(result.attrs.get("scenario", "")).get("doubts", [])
+    found = [*map(doubt_text, written), *_quadrature(result), *_self_checks(result)]
     if BROKEN in result.attrs:
         found.insert(0, void_text([result.attrs[BROKEN]]))
     kinds = json.loads(result.attrs.get("options", "{}")).get("learners", {})

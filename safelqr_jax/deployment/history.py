@@ -1,0 +1,27 @@
+"""The state of a plant that is known by its past readings and inputs."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from safelqr_jax.problem.matrix_scenario import history_rows
+
+
+class History(NamedTuple):
+    """In scaled units. `known` counts the steps since the start or a break, this one included."""
+
+    state: np.ndarray
+    control: np.ndarray
+    known: int = 0
+
+    def after(self, reading: float, order: int) -> "History":
+        """After a break, the plant is taken to have rested at this reading."""
+        past = history_rows(len(self.state), order) @ np.append(self.state, self.control)
+        state = np.append(reading, past)
+        if not self.known:
+            state[:order] = reading
+        return History(state, self.control, min(self.known + 1, len(state) + 1))
+
+    def is_exact(self, order: int) -> bool:
+        """Whether nothing in the state is guessed, so that it may be learnt from."""
+        return self.known >= max(order, len(self.state) - order + 1)
