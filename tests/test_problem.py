@@ -62,7 +62,7 @@ def test_files_as_windows_saves_them(encoding, tmp_path):
         ("# truth = [1.0, 1.0]", "truth = [2, 1]", "plant.truth: .* outside"),
         ("[-1.0, 1.0]", "[0.5, 1]", "limits.expected_position: .* strictly inside"),
         ("expected_position", "position", "limits.risk: "),
-        ("format_version = 1", "format_version = 2", "newer release"),
+        ("format_version = 1", "format_version = 99", "newer release"),
         ("q = 1.0", "q = ", "not valid TOML"),
         ("truncated_linear", "linear", "baseline.kind: "),
         ("# [learner]", "[learner]\ndleta = 0.1\n#", "learner.dleta: .* Did you mean 'delta'"),

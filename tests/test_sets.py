@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import safelqr_jax as sl
+from safelqr_jax.learners.policy import Draw
 from safelqr_jax.problem.scaled import scaled
 from safelqr_jax.safety.polygon import HalfPlanes, Polygon, enclose
 
@@ -26,7 +27,7 @@ def ends(low, high):
 def filtered(region, limits, wanted, x):
     problem = PROBLEM.replace(limits=limits)
     policy = sl.Policy((1.0, 1.0), 0.0, region, dither=wanted).completed(problem)
-    return region.safe_interval(limits, x), policy.decide(problem, x, 1.0)
+    return region.safe_interval(limits, x), policy.decide(problem, x, Draw(1.0))
 
 
 def assert_exact_filter(region, corners, limits, wanted, x):

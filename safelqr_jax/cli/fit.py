@@ -1,14 +1,15 @@
 """`safelqr fit`: from a log to a plant, and on to a scenario file."""
 
 from pathlib import Path
+from typing import Any
 
 from safelqr_jax.cli import common, terminal
 from safelqr_jax.cli.common import Value
 from safelqr_jax.errors import InputError
 
 _HEADER = """\
-# Fitted from a log. The box holds the 99.9% intervals of a and b.
-# The holding input is treated as known; the noise law is an assumption, sized from the residuals.
+# Fitted from a log. The box allows for sampling error and for the change along the log.
+# The noise covers the log's residuals over that box, and the error in the holding input.
 """
 
 
@@ -20,6 +21,8 @@ def fit(
     input: str,
     time: str | None = None,
     every: Value = "1",
+    order: Value = "1",
+    delay: Value = "0",
     setpoint: float | None = None,
     band: tuple[float, float] | None = None,
     control: tuple[float, float] | None = None,
@@ -30,16 +33,19 @@ def fit(
     overwrite: bool = False,
     decimal: str | None = None,
     encoding: str | None = None,
+    sheet: str | None = None,
     json: bool = False,
 ) -> None:
     """Fit x' = a x + b u + c to a logged plant, and write a scenario for it.
 
     Args:
-        log: A table of up to 256 MiB, such as a CSV file.
-        position: The column of the measured position, by name or by number from 1.
-        input: The column of the input.
+        log: A table, a workbook, a long-form export or label:value lines, of up to 256 MiB.
+        position: The measured position: a column by name or number from 1, a sensor or a label.
+        input: The input, likewise.
         time: The column of times or dates. It reveals gaps and sets the time constant's unit.
         every: Keep every Nth position, and average the input between them.
+        order: How many past readings, and how many inputs, the next reading depends on.
+        delay: The steps before an input begins to act.
         setpoint: The position to hold. With --band, a scenario is written.
         band: The lowest and highest allowed position.
         control: The lowest and highest possible input.
@@ -50,10 +56,14 @@ def fit(
         overwrite: Replace these files if they exist.
         decimal: The decimal mark, for a file that leaves it open.
         encoding: The file's encoding, if it is neither Unicode nor Western European.
+        sheet: The sheet of a workbook. By default the one that has the columns.
         json: Print JSON.
     """
+    import numpy as np
+
     from safelqr_jax.logs.fitting import fit_log
     from safelqr_jax.problem.files import to_toml
+    from safelqr_jax.problem.scaled import scaled
     from safelqr_jax.problem.text import write_text
     from safelqr_jax.reports.diagnostics import fit_figure
 
@@ -65,37 +75,56 @@ def fit(
         raise InputError(f"out: {file} is the log itself. Choose another name.")
     beside = Path() if out is None else out.parent
     picture = common.plot_file(plot, str(beside / f"{log.stem}-fit.png"), overwrite)
-    found = fit_log(log, position, input, time, every, decimal=decimal, encoding=encoding)  # type: ignore[arg-type]
+    options: Any = {"order": order, "delay": delay, "every": every, "sheet": sheet}
+    found = fit_log(log, position, input, time, decimal=decimal, encoding=encoding, **options)
     for warning in found.warnings:
         terminal.complain(warning, "warning")
-    hold_input = None
+    hold_input, doubts = None, found.doubts
     if file is not None and setpoint is not None and band is not None:
         scenario = found.scenario(setpoint, band, control=control, risk=risk, r=r)
-        scenario.limits(2)
+        scaled(scenario, 2)
+        doubts = scenario.doubts
+        for doubt in doubts[len(found.doubts) :]:
+            terminal.complain(doubt, "warning")
         file.parent.mkdir(parents=True, exist_ok=True)
         write_text(file, _HEADER + to_toml(scenario.replace(name=file.stem)))
-        hold_input = scenario.hold_input
+        hold_input = np.ravel(scenario.hold_input).item()
     common.save_plot(fit_figure(found), picture)
 
-    estimates = {name: getattr(found, name) for name in found.intervals}
     if json:
-        details = ("intervals", "time_constant", "time_unit", "correlation", "warnings")
+        details = ("a", "b", "order", "delay", "intervals", "time_constant", "time_unit")
+        numbers = {name: getattr(found, name) for name in (*details, "correlation", "warnings")}
+        checks = {
+            "held_out": [block._asdict() for block in found.held_out],
+            "better": found.better and found.better._asdict(),
+            "doubts": doubts,
+        }
         files = {"plot": str(picture), "scenario": file and str(file)}
         rest = {"steps": len(found.residuals), "hold_input": hold_input, **files}
-        terminal.print_json(estimates | {name: getattr(found, name) for name in details} | rest)
+        terminal.print_json(found.estimates | numbers | checks | rest)
         return
-    columns = {
-        "": list(estimates),
-        "estimate": [f"{value:.5g}" for value in estimates.values()],
-        "95% interval": [f"{low:.5g} to {high:.5g}" for low, high in found.intervals.values()],
-    }
-    terminal.print_table(f"x' = a x + b u + c, from {len(found.residuals):,} steps", columns)
-    if found.time_constant is None:
-        print("Time constant: none, since a is not between 0 and 1.")
-    else:
-        print(f"Time constant: {found.time_constant:.4g} {found.time_unit}")
+    _print_fit(found)
     print(f"Plot: {picture}")
     if file is None:
-        print("--setpoint and --band give a scenario; its holding input is treated as known.")
+        print("--setpoint and --band give a scenario.")
     else:
-        print(f"Scenario: {file}\nIts holding input, {hold_input:.5g}, is treated as known.")
+        print(f"Scenario: {file}, with a holding input of {hold_input:.5g}")
+
+
+def _print_fit(found: Any) -> None:
+    columns = {
+        "": list(found.estimates),
+        "estimate": [f"{value:.5g}" for value in found.estimates.values()],
+        "95% interval": [f"{low:.5g} to {high:.5g}" for low, high in found.intervals.values()],
+    }
+    print(found.equation())
+    terminal.print_table(f"From {len(found.residuals):,} steps", columns)
+    if blocks := found.held_out:
+        columns = {"steps": [f"{block.start:,} to {block.stop:,}" for block in blocks]}
+        for name in ("rms", "mean", "largest"):
+            columns[f"{name} error"] = [f"{getattr(block, name):.3g}" for block in blocks]
+        terminal.print_table("Each block, predicted by a fit to the others", columns)
+    if found.time_constant is None:
+        print("Time constant: none, since the slowest pole is not between 0 and 1.")
+    else:
+        print(f"Time constant: {found.time_constant:.4g} {found.time_unit}")

@@ -8,7 +8,6 @@ from safelqr_jax.learners.findings import Check, Finding
 from safelqr_jax.problem.lookahead import NoInvariantSet
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
 from safelqr_jax.problem.one_step import ROUNDING, extreme_positions, shortfall
-from safelqr_jax.problem.polytopes import extremes
 from safelqr_jax.problem.scaled import scaled
 
 _TITLE = "A safe control exists"
@@ -31,17 +30,13 @@ def matrix_check(scenario: MatrixScenario, horizon: int) -> Check:
 
 
 def _invariant(problem: Any) -> Finding:
-    faces, bounds = problem.limits
-    axes = np.vstack([np.eye(faces.shape[1]), -np.eye(faces.shape[1])])
-    ends = [extremes(faces, bounds, axis[None])[0] @ axis for axis in axes]
-    reach = np.nan_to_num(ends, nan=np.inf).reshape(2, -1).min(0) * problem.scale
+    bounds = problem.limits[1]
     gain = "; ".join(", ".join(f"{k:.4g}" for k in row) for row in problem.refuge)
     text = (
         f"The band is held by looking ahead. For all of Θ, the gain ({gain}) keeps the expected "
-        f"position inside a polytope of {len(bounds)} faces, which lets the states go "
-        f"{', '.join(f'{each:.3g}' for each in reach)} to either side of the setpoint."
+        f"position inside a polytope of {len(bounds)} faces."
     )
-    numbers = {"faces": len(bounds), "gain": problem.refuge.tolist(), "reach": reach.tolist()}
+    numbers = {"faces": len(bounds), "gain": problem.refuge.tolist()}
     return Finding(_TITLE, True, text, numbers)
 
 

@@ -10,10 +10,28 @@ from pandas.tseries.api import guess_datetime_format
 
 from safelqr_jax.errors import InputError
 
-MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "–", "—", "?"])
+MISSING = frozenset(
+    [
+        "",
+        "na",
+        "n/a",
+        "#n/a",
+        "nan",
+        "null",
+        "none",
+        "-",
+        "--",
+        "–",
+        "—",
+        "?",
+        "unavailable",
+        "unknown",
+    ]
+)
+_SWITCHES = {"on": "1", "off": "0", "true": "1", "false": "0"}
 _NUMBER = re.compile(r"[+-]?(\d[\d.,']*|[.,]\d+)([eE][+-]?\d+)?")
 _SPACES = "[\u00a0\u202f\u2009']"
-_CLOCK = r"\d{1,3}:\d\d(:\d\d([.,]\d+)?)?"
+_CLOCK = r"\d{1,4}:\d\d(:\d\d)?([.,]\d+)?"
 _MOST_LOOSE_DATES = 50_000
 
 
@@ -50,6 +68,7 @@ def numbers(column: pd.Series, field: str, decimal: str | None) -> pd.Series:
         tidy = rest.str.replace("−", "-").str.replace(
             rf"{_SPACES}|(?<=\d) (?=\d{{3}})", "", regex=True
         )
+        tidy = tidy.str.lower().replace(_SWITCHES)
         values[rest.index] = pd.to_numeric(_without_groups(tidy, ","), errors="coerce")
     _refuse_unread(column, ~np.isfinite(values), field, "a number")
     if values.isna().all():
@@ -57,7 +76,9 @@ def numbers(column: pd.Series, field: str, decimal: str | None) -> pd.Series:
     return values
 
 
-def seconds(column: pd.Series, decimal: str | None) -> tuple[pd.Series, bool]:
+def seconds(
+    column: pd.Series, decimal: str | None, title: str, notes: list[str]
+) -> tuple[pd.Series, bool]:
     """Times as numbers, and whether they came from dates or a clock, and so are in seconds."""
     present = column[~is_missing(column)]
     if present.empty:
@@ -65,10 +86,7 @@ def seconds(column: pd.Series, decimal: str | None) -> tuple[pd.Series, bool]:
     if looks_numeric(present.iloc[0]) and present.iloc[0].count(".") < 2:
         return numbers(column, "time", decimal), False
     if re.fullmatch(_CLOCK, present.iloc[0]):
-        full = present.where(present.str.count(":") == 2, present + ":00").str.replace(",", ".")
-        values = pd.to_timedelta(full, errors="coerce").dt.total_seconds()
-        past_midnight = (values.diff() < -43_200).cumsum()
-        values += 86_400 * past_midnight
+        values = _clock(present, title, notes)
     else:
         values = _dates(present)
     values = values.reindex(column.index)
@@ -78,6 +96,33 @@ def seconds(column: pd.Series, decimal: str | None) -> tuple[pd.Series, bool]:
 
 def is_missing(column: pd.Series) -> pd.Series:
     return column.str.lower().isin(MISSING)
+
+
+def _clock(column: pd.Series, title: str, notes: list[str]) -> pd.Series:
+    """Times of day or from a stopwatch, which may wrap around."""
+    column = column.str.replace(",", ".").where(column.str.fullmatch(_CLOCK))
+    parts = column.str.split(":", expand=True).reindex(columns=range(3)).astype(float)
+    short, period = parts[2].isna() & column.notna(), 86_400
+    values = 3600 * parts[0] + 60 * parts[1] + parts[2].fillna(0)
+    if short.any():
+        wraps = parts[0].diff() < -12
+        last = parts[0].shift()[wraps]
+        minutes = bool(
+            re.search("mm?:ss|min:s", title.lower())
+            or column[short].str.contains(".", regex=False).any()
+            or (last > 23).any()
+            or (column.notna() & ~short).any()
+        )
+        if not minutes and not wraps.any() and not re.search("h:m", title.lower()):
+            minutes = bool(parts[0].iloc[0] == 0 or parts[0].max() > 23)
+            taken, other = ("mm:ss", "larger") if minutes else ("hh:mm", "smaller")
+            notes.append(
+                f"In times such as {column.dropna().iloc[0]}, mm:ss and hh:mm cannot be told "
+                f"apart. They were taken as {taken}; if not, the time constant is 60 times {other}."
+            )
+        if minutes:
+            values, period = values.mask(short, values / 60), 3600 if short.all() else period
+    return values + period * (values.diff() < -period / 2).cumsum()
 
 
 def _dates(column: pd.Series) -> pd.Series:

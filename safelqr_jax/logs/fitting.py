@@ -1,4 +1,4 @@
-"""Least squares for x' = a x + b u + c from a log, and the scenario that follows from it."""
+"""`fit_log`: a plant from its log, with what speaks against it."""
 
 import dataclasses
 import math
@@ -11,29 +11,33 @@ from scipy import special
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.logs.reading import read_log
+from safelqr_jax.logs.regression import Model, Regression, better_model, regress
 from safelqr_jax.logs.sampling import Steps, steps_of
+from safelqr_jax.logs.scenarios import scenario_of
+from safelqr_jax.logs.validation import Block, Validation, doubts, validate
 from safelqr_jax.problem import checks
-from safelqr_jax.problem.noise import Noise
-from safelqr_jax.problem.scenario import Scenario
-
-FEWEST_STEPS = 8
-BOX_CONFIDENCE = 0.999
+from safelqr_jax.problem.arrays import MAX_STATES
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fit:
-    """A fitted plant.
+    """A fitted plant x' = a x + b u + c + w.
 
     Attributes:
+        a, b: numbers; or above order 1, tuples with the newest reading or input first.
+        c: the constant.
         std: the noise's standard deviation.
-        intervals: 95% intervals for a, b, c and std. They assume uncorrelated residuals.
-        time_constant: −step / log a, in `time_unit`; None unless 0 < a < 1.
+        intervals: 95% intervals by name, as in `estimates`. They assume uncorrelated residuals.
+        time_constant: of the slowest pole, in `time_unit`; None unless that is between 0 and 1.
         correlation: of each residual with the next.
-        warnings: what makes the fit doubtful.
+        held_out: for each block of the log, the errors of a model fitted to the other blocks.
+        better: the (order, delay) that would fit clearly better, or None.
+        doubts: what speaks against the model. The scenario carries them.
+        warnings: remarks on how the file was read, and then the doubts.
     """
 
-    a: float
-    b: float
+    a: Any
+    b: Any
     c: float
     std: float
     intervals: dict[str, tuple[float, float]]
@@ -42,7 +46,33 @@ class Fit:
     correlation: float
     warnings: tuple[str, ...]
     residuals: np.ndarray = dataclasses.field(repr=False)
+    order: int
+    delay: int
+    held_out: tuple[Block, ...]
+    better: Model | None
+    doubts: tuple[str, ...]
     _steps: Steps = dataclasses.field(repr=False)
+    _regression: Regression = dataclasses.field(repr=False)
+    _validation: Validation = dataclasses.field(repr=False)
+
+    @property
+    def estimates(self) -> dict[str, float]:
+        """a, b, c and std by name. Above order 1 the names are a1, a2, b1 and so on."""
+        return dict(
+            zip(self.intervals, [*self._regression.weights.tolist(), self.std], strict=True)
+        )
+
+    def equation(self, form: str | None = None) -> str:
+        """The model as text: with names, or with its numbers in a format such as "{:+.4g}"."""
+        starts = (("x", 0), ("u", self.delay))
+        signals = [
+            name + f"[−{age}]" * (age > 0)
+            for name, start in starts
+            for age in range(start, start + self.order)
+        ]
+        weights = [form.format(v) if form else f"+ {k}" for k, v in self.estimates.items()]
+        terms = " ".join(f"{w} {s}" for w, s in zip(weights, [*signals, ""], strict=False))
+        return f"x' = {terms.strip('+ ')}"
 
     def scenario(
         self,
@@ -52,40 +82,30 @@ class Fit:
         control: tuple[float, float] | None = None,
         risk: float | None = None,
         r: float | None = None,
-    ) -> Scenario:
-        """A scenario that keeps the position in `band`. The holding input is treated as known.
+    ) -> Any:
+        """The scenario that keeps the position in `band`, with this fit's doubts.
 
-        Θ is made of the 99.9% intervals. The noise is a truncated Gaussian that ends a fifth past
-        the largest residual, or Gaussian when `risk` is given. q is 1, and r is b² by default: an
-        input that moves the position by one unit costs as much as being one unit off.
+        Args:
+            setpoint: the position to hold.
+            band: the lowest and the highest position allowed.
+            control: the actuator's range.
+            risk: takes the noise as Gaussian, with this chance of ever leaving the band.
+            r: the cost of a unit of input squared. By default b²: an input that moves the
+                position by one unit costs as much as being one unit off.
+
+        Returns:
+            A `Scenario`; or with a delay or a higher order, a `MatrixScenario`.
         """
-        setpoint = checks.number("setpoint", setpoint)
-        freedom = len(self.residuals) - 3
-        widen = special.stdtrit(freedom, (1 + BOX_CONFIDENCE) / 2) / special.stdtrit(freedom, 0.975)
-        a, b = (
-            tuple(mid + widen * (end - mid) for end in self.intervals[name])
-            for name, mid in (("a", self.a), ("b", self.b))
-        )
-        if b[0] <= 0 <= b[1]:
-            raise InputError(
-                f"input: the log leaves even the sign of b open ({b[0]:.3g} to {b[1]:.3g}). "
-                "Record for longer, or with larger changes of the input."
-            )
-        if self.std < 1e-9 * np.std(self._steps.x):
-            raise InputError("position: the log has no noise, and a scenario needs some. Add it.")
-        cutoff = float(np.clip(1.2 * np.abs(self.residuals).max() / self.std, 3, 8))
-        bounded = Noise("truncated_gaussian", self.std, cutoff)
-        return Scenario(
-            a=a,
-            b=b,
-            noise=bounded if risk is None else Noise("gaussian", self.std),
-            r=self.b**2 if r is None else r,
+        return scenario_of(
+            Model(self.order, self.delay),
+            self._regression,
+            self._validation,
+            list(self.doubts),
+            checks.number("setpoint", setpoint),
+            r,
             position=band,
-            risk=risk,
             control=control,
-            setpoint=setpoint,
-            hold_input=((1 - self.a) * setpoint - self.c) / self.b,
-            name="fitted",
+            risk=risk,
         )
 
 
@@ -96,44 +116,96 @@ def fit_log(
     time: str | int | None = None,
     every: int = 1,
     *,
+    order: int = 1,
+    delay: int = 0,
     decimal: str | None = None,
     encoding: str | None = None,
+    sheet: str | None = None,
 ) -> Fit:
-    """Fits a logged plant. Columns go by name, or by number from 1.
+    """Fits a logged plant by least squares, and checks the fit on held-out blocks.
 
-    `every` keeps every Nth position and averages the input between them. `decimal` and `encoding`
-    are needed only when the file leaves them open.
+    Args:
+        path: a table, a workbook, a long-form export or labelled lines, of up to 256 MiB.
+        position, input, time: columns, by name or by number from 1; or sensors, or labels.
+        every: keeps every Nth position, and averages the input between them.
+        order: how many past readings, and how many inputs, the next reading depends on.
+        delay: the steps before an input begins to act.
+        decimal, encoding, sheet: needed only when the file leaves them open.
+
+    Returns:
+        A `Fit`, whose method `scenario` leads on to a controller.
+
+    >>> import tempfile
+    >>> file = Path(tempfile.mkdtemp()) / "log.csv"
+    >>> inputs, x = np.random.default_rng(0).random(100), 0.0
+    >>> rows = [(x, u, x := 0.9 * x + 0.5 * u)[:2] for u in inputs]
+    >>> np.savetxt(file, rows, header="level pump")
+    >>> round(fit_log(file, 1, 2).a, 6)
+    0.9
     """
     every = checks.whole("every", every, 1, 10**7)
-    columns = {"position": position, "input": input} | ({} if time is None else {"time": time})
-    log = read_log(Path(path), columns, decimal, encoding)
-    steps = steps_of(log, every)
-    estimates, errors, residuals = _least_squares(steps)
-    freedom = len(residuals) - 3
-    std = math.sqrt(residuals @ residuals / freedom)
-    errors = errors * std * special.stdtrit(freedom, 0.975)
-    intervals: dict[str, Any] = {
-        name: (float(mid - half), float(mid + half))
-        for name, mid, half in zip("abc", estimates, errors, strict=True)
-    }
-    intervals["std"] = tuple(
-        std * math.sqrt(freedom / special.chdtri(freedom, tail)) for tail in (0.025, 0.975)
-    )
-    correlation = _lag_one(residuals, steps.joined)
-    notes = list(steps.warnings)
-    if abs(correlation) > max(3 / math.sqrt(len(residuals)), 0.05):
-        cause = "sensor noise" if correlation < 0 else "a delay, drift or slower dynamics"
-        notes.append(
-            f"The residuals are correlated (lag-one correlation {correlation:.2f}), a sign of "
-            f"{cause}. The estimates are then biased and the intervals unreliable. Try a larger "
-            "--every."
+    model = Model(checks.whole("order", order, 1, 6), checks.whole("delay", delay, 0, 10**7))
+    if model.states > MAX_STATES:
+        raise InputError(
+            f"delay: {model.flags} needs {model.states} states, past the limit of {MAX_STATES}. "
+            "Take longer steps with --every, and count the delay in those."
         )
-    a, b, c = map(float, estimates)
-    time_constant = -(steps.duration or every) / math.log(a) if 0 < a < 1 else None
-    unit = "rows" if time is None else "s" if log.time_in_seconds else "units of the time column"
-    return Fit(
-        a, b, c, std, intervals, time_constant, unit, correlation, tuple(notes), residuals, steps
+    columns = {"position": position, "input": input} | ({} if time is None else {"time": time})
+    log = read_log(Path(path), columns, decimal, encoding, sheet)
+    steps = steps_of(log, every)
+    fit = regress(steps, model)
+    checked, better = validate(fit), better_model(steps, model)
+    correlation = _lag_one(
+        fit.residuals, steps.joined[fit.places] & (np.diff(fit.places, prepend=-2) == 1)
     )
+    found = [*steps.doubts, *doubts(fit, checked, correlation)]
+    if better is not None:
+        found.append(_advice(model, *better))
+    a, b = np.split(fit.weights[:-1], 2)
+    pole = max(np.roots([1, *-a]), key=abs)
+    decays = abs(pole) < 1 and pole.real > 0
+    unit = "s" if log.time_in_seconds else "units of the time column"
+    return Fit(
+        a=tuple(a.tolist()) if model.order > 1 else a.item(),
+        b=tuple(b.tolist()) if model.order > 1 else b.item(),
+        c=float(fit.weights[-1]),
+        std=fit.std,
+        intervals=_intervals(fit, checked, model.order),
+        time_constant=-(steps.duration or every) / math.log(abs(pole)) if decays else None,
+        time_unit="rows" if log.time is None else unit,
+        correlation=correlation,
+        warnings=(*steps.notes, *found),
+        residuals=fit.residuals,
+        order=model.order,
+        delay=model.delay,
+        held_out=checked.blocks,
+        better=better and better[0],
+        doubts=tuple(found),
+        _steps=steps,
+        _regression=fit,
+        _validation=checked,
+    )
+
+
+def _advice(model: Model, better: Model, share: float) -> str:
+    changes = [f"a delay of {better.delay} step{'s' * (better.delay != 1)}"] * (
+        better.delay != model.delay
+    )
+    changes += [f"order {better.order}"] * (better.order != model.order)
+    text = f"A model with {' and '.join(changes)} has {1 - share:.0%} less error. "
+    text += f"Fit it with {better.flags}."
+    if better.states == MAX_STATES:
+        text += " The delay may be longer still: a larger --every would show it."
+    return text
+
+
+def _intervals(fit: Regression, checked: Validation, order: int) -> dict[str, Any]:
+    names = [f"{letter}{lag + 1 if order > 1 else ''}" for letter in "ab" for lag in range(order)]
+    halves = checked.errors(np.eye(len(fit.weights)), 0.95)[0]
+    ends = zip((fit.weights - halves).tolist(), (fit.weights + halves).tolist(), strict=True)
+    tails = special.chdtri(fit.freedom, (0.025, 0.975))
+    stds = tuple((fit.std * np.sqrt(fit.freedom / tails)).tolist())
+    return dict(zip([*names, "c"], ends, strict=True)) | {"std": stds}
 
 
 def _lag_one(residuals: np.ndarray, joined: np.ndarray) -> float:
@@ -142,37 +214,3 @@ def _lag_one(residuals: np.ndarray, joined: np.ndarray) -> float:
     if pairs.shape[1] < 3 or not pairs.std(axis=1).all():
         return 0.0
     return float(np.corrcoef(pairs)[0, 1])
-
-
-def _least_squares(steps: Steps) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """(a, b, c), their standard errors per unit of noise, and the residuals."""
-    if len(steps.x) < FEWEST_STEPS:
-        raise InputError(
-            f"log: only {len(steps.x)} usable steps, and a fit needs {FEWEST_STEPS}. Record for "
-            "longer, or use a smaller --every."
-        )
-    regressors = np.array([steps.x, steps.u])
-    if np.abs([*regressors, steps.following]).max() > checks.MAX_MAGNITUDE:
-        raise InputError("log: holds a number above 1e30. Empty the cells of failed readings.")
-    still = np.ptp(regressors, axis=1) <= 1e-12 * np.abs(regressors).max(axis=1)
-    if still[1]:
-        raise InputError(
-            "input: it never varies, so b cannot be told from the offset c. Record a log in which "
-            "the input changes."
-        )
-    if still[0]:
-        raise InputError("position: it never varies. Check the column and the sensor.")
-    mean, spread = regressors.mean(axis=1), regressors.std(axis=1)
-    standard = (regressors.T - mean) / spread
-    gram = standard.T @ standard
-    if 1 - abs(gram[0, 1]) / len(standard) < 1e-10:
-        raise InputError(
-            "input: it follows the position exactly, so a cannot be told from b. Record a log "
-            "with changes of the input that the feedback did not ask for."
-        )
-    level = steps.following.mean()
-    slopes = np.linalg.solve(gram, standard.T @ (steps.following - level))
-    covariance = np.linalg.inv(gram) / np.outer(spread, spread)
-    variances = [*np.diag(covariance), 1 / len(standard) + mean @ covariance @ mean]
-    estimates = np.array([*(slopes / spread), level - mean @ (slopes / spread)])
-    return estimates, np.sqrt(variances), steps.following - level - standard @ slopes

@@ -18,16 +18,20 @@ class Steps(NamedTuple):
     following: np.ndarray
     joined: np.ndarray
     duration: float | None
-    warnings: list[str]
+    notes: list[str]
+    doubts: list[str]
+    dropped_inputs: np.ndarray
+    """Of rows whose time the next row repeats."""
 
 
 def steps_of(log: Log, every: int) -> Steps:
     """Keeps every Nth position of each unbroken stretch, and averages the input between them."""
     x, u, spacing = log.position, log.input, None
-    notes: list[str] = []
+    notes, doubts, dropped = list(log.notes), list[str](), np.zeros(0)
     linked = np.ones(max(len(x) - 1, 0), bool)
     if log.time is not None:
-        x, u, linked, spacing, notes = _follow_clock(x, u, log.time)
+        dropped = u[:-1][np.diff(log.time) == 0]
+        x, u, linked, spacing = _follow_clock(x, u, log.time, notes, doubts)
     usable = linked & np.isfinite(x[:-1]) & np.isfinite(u[:-1]) & np.isfinite(x[1:])
     index = np.arange(len(usable))
     stretch_start = np.maximum.accumulate(np.where(usable, 0, index + 1))
@@ -38,16 +42,23 @@ def steps_of(log: Log, every: int) -> Steps:
         notes.append(f"The log has {gaps} gaps. No rows were paired across them.")
     inputs = u[starts[:, None] + np.arange(every if len(starts) else 1)].mean(axis=1)
     joined = np.concatenate([[False], starts[1:] == ends[:-1]])[: len(starts)]
-    return Steps(x[starts], inputs, x[ends], joined, spacing and spacing * every, notes)
+    return Steps(
+        x[starts], inputs, x[ends], joined, spacing and spacing * every, notes, doubts, dropped
+    )
+
+
+def depths(steps: Steps) -> np.ndarray:
+    """How many steps before each one belong to its stretch."""
+    index = np.arange(len(steps.x))
+    return index - np.maximum.accumulate(np.where(steps.joined, 0, index))
 
 
 def _follow_clock(
-    x: np.ndarray, u: np.ndarray, time: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, float, list[str]]:
-    """The rows in time order, which neighbours are one step apart, that step, and warnings."""
+    x: np.ndarray, u: np.ndarray, time: np.ndarray, notes: list[str], doubts: list[str]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    """The rows in time order, which neighbours are one step apart, and that step."""
     # The clock itself shows whether an empty row hides a missing sample.
     rows = np.array([x, u, time])[:, np.isfinite(x) | np.isfinite(u) | np.isfinite(time)]
-    notes = []
     ticks = np.diff(rows[2])
     if np.sum(ticks < 0) > 9 * np.sum(ticks > 0):
         rows, ticks = rows[:, ::-1], -ticks[::-1]
@@ -72,8 +83,8 @@ def _follow_clock(
             "taken as evenly spaced; uneven sampling cannot be seen."
         )
     elif (uneven := (np.abs(ticks / tick - 1) > _UNEVEN) & (ticks < _GAP * tick)).any():
-        notes.append(
+        doubts.append(
             f"The sampling is uneven: {uneven.sum()} of {len(ticks)} intervals are repeated times "
             f"or over 10% off the usual {tick:g}. The model takes every step to be equally long."
         )
-    return rows[0], rows[1], linked, float(ticks[linked].mean()), notes
+    return rows[0], rows[1], linked, float(ticks[linked].mean())

@@ -17,13 +17,23 @@ from safelqr_jax.problem.polytopes import extremes
 MOST_FACES = 160
 _SPARE = 1e-3
 """Each step ends this share inside, so that the filter never has a single point to find."""
-_ATTEMPTS = ((1.1, 0.004), (1.3, 0.02), (2.0, 0.05))
-"""By how much the search for K overstates the noise and Θ, and the share by which a new face is
-moved inwards so that it stands for its near neighbours."""
-_SIGNED = 6
-"""Of the states and inputs with unknown entries, so many have both signs tried."""
+_COARSENESS = 0.004
+"""A new face is moved inwards by this share, so that it stands for its near neighbours."""
+_ATTEMPTS = (
+    (0, 1.0, 1.05),
+    (2, 1.0, 1.1),
+    (0, 0.5, 1.05),
+    (0, 0.25, 1.05),
+    (0, 0.1, 1.05),
+    (4, 1.0, 1.3),
+    (2, 0.5, 1.5),
+    (4, 0.25, 2.0),
+)
+"""How many signals have both signs tried, the share of the limits to use, and by how much the
+search for K overstates the noise and Θ. One or two signals in all are always signed."""
 _CORNERS, _DIRECTIONS, _DOUBLINGS = 8, 128, 7
-_FAR = (-1e7, 1e7)
+_FAR, _CAP = 1e7, 4.0
+"""A free direction counts as `_CAP` times as long as the way to the nearest stated limit."""
 _AHEAD = np.r_[0:12, 12 : 2**_DOUBLINGS : 6]
 
 
@@ -35,66 +45,109 @@ class Invariant(NamedTuple):
 
 def invariant_set(problem: Any, chance: float) -> Invariant | None:
     """For a `MatrixProblem` with a band. Each noise may pass its bounds with twice this chance."""
-    search = _Search(problem, chance)
-    if search.stated[1].min() <= 0:
+    signals = int(_halves(problem).any(0).sum())
+    outer = _Search(problem, chance, signals, 1.0)
+    if outer.stated[1].min() <= 0 or outer.score(outer.best_gain(1.0), 1.0) <= 0:
         return None
-    for caution, coarseness in _ATTEMPTS:
+    for signed, share, caution in _ATTEMPTS:
+        search = _Search(problem, chance, signals if signals <= 2 else signed, share)
         gain = search.best_gain(caution)
-        if search.score(gain, 1.0) <= 0:
-            return None
-        if (found := search.built(gain, coarseness)) is not None:
+        if search.score(gain, 1.0) > 0 and (found := search.built(gain)) is not None:
             return found
     return None
 
 
+def _halves(problem: Any) -> np.ndarray:
+    return np.hstack([high - low for low, high in (problem.a, problem.b)]) / 2
+
+
 class _Search:
-    def __init__(self, problem: Any, chance: float) -> None:
+    """Θ adds Σ half-width × |signal| to a step, where a signal is a state or an input.
+
+    For `signed` signals both signs are tried, which is exact but multiplies the faces. The others
+    count as noise, at their largest size.
+    """
+
+    def __init__(self, problem: Any, chance: float, signed: int, share: float) -> None:
         self.problem, self.tails = problem, np.array(problem.noise.tails(chance), float)
-        self.middle = np.hstack(problem.centre)
-        self.half = np.hstack([high - low for low, high in (problem.a, problem.b)]) / 2
+        self.middle, self.half = np.hstack(problem.centre), _halves(problem)
         (faces, bounds), (sides, ends) = problem.limits, problem.band
-        self.stated = np.vstack([faces, sides]), np.r_[bounds, ends - self.push(sides)]
+        self.stated = np.vstack([faces, sides]), share * np.r_[bounds, ends - self.push(sides)]
         self.shape = np.linalg.cholesky(usual_covariance(problem))
         self.units = np.linalg.norm(self.shape, axis=1)
         random = np.random.default_rng(0)
         rays = random.normal(size=(len(self.shape), _DIRECTIONS))
         self.rays = self.shape @ (rays / np.linalg.norm(rays, axis=0))
+        self.nearest = 1 / ((self.stated[0] / self.stated[1][:, None]) @ self.rays).max()
+        self._split_signals(signed)
+        self.walls = np.maximum((abs(self.rays) / self.box[:, 1:]).max(0), 1 / _CAP / self.nearest)
         signs = random.choice((-1.0, 1.0), (_CORNERS // 2, *self.half.shape))
         signs[0], signs[1] = 1, np.where(np.arange(signs.shape[2]) < len(self.half), 1, -1)
         self.corners = np.vstack([signs, -signs]) * self.half
+
+    def _split_signals(self, signed: int) -> None:
+        """Sets `box`, which y keeps to anyway, and moves some of `half` into `lump`."""
+        states, eye = len(self.half), np.eye(len(self.half))
+        self.box = np.tile((-_FAR, _FAR), (states, 1)) * self.units[:, None]
+        if self.stated[1].min() <= 0:
+            return
+        noise = np.maximum(self.push(eye), self.push(-eye))
+        stated = self._most(*self.stated, np.vstack([eye, -eye])).reshape(2, -1).max(0)
+        inputs = np.full(self.half.shape[1] - states, np.inf)
+        if self.problem.control is not None:
+            inputs = np.abs(self.problem.control).max(0)
+        inputs = np.minimum(inputs, _FAR * self.units.max())
+        sizes = stated
+        for _ in range(states):  # a past reading or input inherits its limits
+            reached = (abs(self.middle) + self.half) @ np.r_[sizes + noise, inputs]
+            sizes = np.minimum(stated, reached)
+        self.box = np.outer(np.minimum(reached + 1e-9 * self.units, self.box[:, 1]), (-1, 1))
+        sizes = np.r_[sizes + noise, inputs]
+        order = np.argsort(-(self.half / self.units[:, None]).max(0) * sizes)
+        lumped = np.isin(np.arange(len(sizes)), order[signed:]) & self.half.any(0)
+        # A signal that has no limit of its own is given one.
+        self.caps = np.where(lumped & (sizes > _FAR**0.5 * self.units.max()), _CAP, np.inf)
+        self.lumped, self.sizes = self.half * lumped, sizes
+        self.half = self.half * ~lumped
 
     def push(self, rows: np.ndarray) -> np.ndarray:
         """The most that one step's noise adds to each row."""
         loads = rows @ self.problem.mixing
         return np.maximum(loads * self.tails[0], loads * self.tails[1]).sum(-1)
 
-    def limits(self, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The stated faces and the actuator's, their bounds, and what noise takes off those."""
+    def limits(self, gain: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The first faces, their bounds, what noise takes off those, and the lump of Θ."""
         (faces, bounds), control = self.stated, self.problem.control
         low, high = control or np.outer((-np.inf, np.inf), np.ones(len(gain)))
-        rows, ends = np.vstack([faces, -gain, gain]), np.r_[bounds, high, -low]
+        signals = np.vstack([np.eye(gain.shape[1]), -gain])
+        caps = self.caps * self.nearest * (np.linalg.norm(signals @ self.shape, axis=1) + 1e-300)
+        rows = np.vstack([faces, -gain, gain, signals, -signals])
+        ends, lump = (
+            np.r_[bounds, high, -low, caps, caps],
+            self.lumped @ np.minimum(self.sizes, caps),
+        )
         taken = self.push(rows) * (np.arange(len(rows)) >= len(faces))
         used = np.isfinite(ends) & rows.any(1)
-        return rows[used], ends[used], taken[used]
+        return rows[used], ends[used], taken[used], lump
 
     def score(self, gain: np.ndarray, caution: float) -> float:
         """The mean squared radius of the set for some fixed corners of Θ, or below 0 if none."""
         power = (self.middle + caution * self.corners) @ np.vstack([np.eye(gain.shape[1]), -gain])
         if (pole := abs(np.linalg.eigvals(power)).max()) >= 1:
             return float(-1e3 * pole)
-        rows, ends, taken = self.limits(gain)
+        rows, ends, taken, lump = self.limits(gain)
         ahead = np.broadcast_to(rows, (_CORNERS, 1, *rows.shape))
         for _ in range(_DOUBLINGS):
             ahead, power = np.hstack([ahead, ahead @ power[:, None]]), power @ power
         pushes = self.push(ahead)
         pushes[:, 0] = taken
+        pushes[:, 1:] += abs(ahead[:, :-1]) @ lump
         room = ends - caution * pushes.cumsum(1)
         if (least := (room / ends).min()) <= 0:
             return float(-np.log1p(-least))
         scaled = (ahead[:, _AHEAD] / room[:, _AHEAD, :, None]).reshape(-1, rows.shape[1])
-        # A free direction counts as four times the distance to the nearest stated limit.
-        nearest = ((self.stated[0] / self.stated[1][:, None]) @ self.rays).max()
-        return float(np.mean(np.maximum((scaled @ self.rays).max(0) / nearest, 0.25) ** -2))
+        closeness = np.maximum((scaled @ self.rays).max(0), self.walls) * self.nearest
+        return float(np.mean(closeness**-2))
 
     @functools.cached_property
     def starts(self) -> list[np.ndarray]:
@@ -129,58 +182,43 @@ class _Search:
         )
         return gain(found.x)
 
-    def built(self, gain: np.ndarray, coarseness: float) -> Invariant | None:
+    def built(self, gain: np.ndarray) -> Invariant | None:
         """Each face must hold after a step. Where it may not, that demand becomes a new face."""
-        faces, bounds, taken = self.limits(gain)
-        bounds = (bounds - taken) * np.where(taken > 0, 1 - _SPARE, 1)
-        signals = np.vstack([np.eye(gain.shape[1]), -gain])
-        # The centre of Θ goes first, and so bounds the signals whose signs are not tried.
-        many = np.count_nonzero(self.half.any(0)) > _SIGNED
-        for half in (0 * self.half, self.half) if many else (self.half,):
-            waiting = np.ones(len(bounds), bool)
-            while waiting.any():
-                index = int(np.argmax(waiting))
-                waiting[index] = False
-                face, bound, others = faces[index], bounds[index], np.arange(len(bounds)) != index
-                if self._most(faces[others], bounds[others], face[None])[0] <= bound:
-                    faces, bounds, waiting = faces[others], bounds[others], waiting[others]
-                    continue
-                doubts, rest = self._doubts(faces, bounds, abs(face) @ half, signals)
-                rows = face @ self.middle @ signals + doubts
-                ends = bound * (1 - _SPARE) - rest - self.push(rows)
-                if not ends.min() > 0:
-                    return None
-                while len(ends):
-                    excess = self._most(faces, bounds, rows) / ends
-                    worst, broken = int(np.argmax(excess)), ~(excess <= 1)
-                    if broken[worst]:
-                        size = np.linalg.norm(rows[worst])
-                        faces = np.vstack([faces, rows[worst] / size])
-                        bounds = np.r_[bounds, ends[worst] * (1 - coarseness) / size]
-                        waiting, broken[worst] = np.r_[waiting, True], False
-                    rows, ends = rows[broken], ends[broken]
-                if len(bounds) > MOST_FACES or (bounds / (abs(faces) @ self.units)).min() < 1e-9:
-                    return None
+        faces, bounds, taken, lump = self.limits(gain)
+        bounds, waiting = (bounds - taken) * (1 - _SPARE * (taken > 0)), np.ones(len(bounds), bool)
+        signals, signed = np.vstack([np.eye(gain.shape[1]), -gain]), self.half.any(0)
+        signs = np.array(list(itertools.product((-1.0, 1.0), repeat=signed.sum())))
+        while waiting.any():
+            index = int(np.argmax(waiting))
+            face, bound, waiting[index] = faces[index], bounds[index], False
+            doubts = signs * (abs(face) @ self.half)[signed] @ signals[signed]
+            rows = face @ self.middle @ signals + doubts
+            ends = bound * (1 - _SPARE) - abs(face) @ lump - self.push(rows)
+            if self._is_implied(faces, bounds, index):
+                faces, bounds, waiting = (np.delete(v, index, 0) for v in (faces, bounds, waiting))
+                continue
+            if not ends.min() > 0 or len(bounds) > MOST_FACES:
+                return None
+            while len(ends):
+                excess = self._most(faces, bounds, rows) / ends
+                worst, broken = int(np.argmax(excess)), ~(excess <= 1)
+                if broken[worst]:
+                    size = np.linalg.norm(rows[worst])
+                    faces = np.vstack([faces, rows[worst] / size])
+                    bounds = np.r_[
+                        bounds, ends[worst] * (1 - _COARSENESS * (len(signs) > 1)) / size
+                    ]
+                    waiting, broken[worst] = np.r_[waiting, True], False
+                rows, ends = rows[broken], ends[broken]
         for index in reversed(range(len(bounds))):
-            others = np.arange(len(bounds)) != index
-            if self._most(faces[others], bounds[others], faces[[index]])[0] <= bounds[index]:
-                faces, bounds = faces[others], bounds[others]
+            if self._is_implied(faces, bounds, index):
+                faces, bounds = np.delete(faces, index, 0), np.delete(bounds, index)
         lengths = np.linalg.norm(faces, axis=1)
         return Invariant(faces / lengths[:, None], bounds / lengths, gain)
 
-    def _doubts(
-        self, faces: Any, bounds: Any, weights: np.ndarray, signals: np.ndarray
-    ) -> tuple[np.ndarray, float]:
-        """Σ weight |signal| is at most the largest of these rows times x, plus this number."""
-        order = np.argsort(-weights * np.linalg.norm(signals @ self.shape, axis=1))
-        signed, others = np.split(order[weights[order] > 0], [_SIGNED])
-        signs = np.array(list(itertools.product((-1.0, 1.0), repeat=len(signed))))
-        rest = 0.0
-        if len(others):
-            both = np.vstack([signals[others], -signals[others]])
-            sizes = self._most(faces, bounds, both) + self.push(both)
-            rest = weights[others] @ sizes.reshape(2, -1).max(0)
-        return signs * weights[signed] @ signals[signed], rest
+    def _is_implied(self, faces: np.ndarray, bounds: np.ndarray, index: int) -> bool:
+        loosened = np.where(np.arange(len(bounds)) == index, 2 * bounds, bounds)
+        return bool(self._most(faces, loosened, faces[[index]])[0] <= bounds[index] * (1 + 1e-12))
 
     def _most(self, faces: Any, bounds: Any, rows: np.ndarray) -> np.ndarray:
         """Of each row over the polytope, solved in units in which all is of like size."""
@@ -189,5 +227,11 @@ class _Search:
         sides = faces * self.units
         widths = np.linalg.norm(sides, axis=1)
         return (
-            extremes(sides / widths[:, None], bounds / widths, aims / lengths, _FAR) * aims
+            extremes(
+                sides / widths[:, None],
+                bounds / widths,
+                aims / lengths,
+                self.box / self.units[:, None],
+            )
+            * aims
         ).sum(1)

@@ -1,5 +1,7 @@
 """The figures of `safelqr kopt` and `safelqr fit`."""
 
+import textwrap
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -42,12 +44,23 @@ def fit_figure(fit: Fit) -> Figure:
     figure = Figure(figsize=(7.2, 6.4), layout="constrained")
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=(2, 1, 1.2))
     steps = np.arange(len(fit.residuals))[:: -(-len(fit.residuals) // _MOST_POINTS)]
-    model = "model, from the input alone" if abs(fit.a) < 1 else "model, one step ahead"
-    top.plot(steps, fit._steps.following[steps], ".", color=GREY, markersize=3, label="measured")
-    top.plot(steps, _free_run(fit)[steps], color="#0072b2", label=model)
-    middle.plot(steps, fit._steps.u[steps], color="#009e73", drawstyle="steps-post", linewidth=1)
+    places, a = fit._regression.places[steps], np.atleast_1d(fit.a)
+    stable = bool(abs(np.roots([1, *-a])).max() < 1)
+    measured = fit._steps.following[places]
+    top.plot(steps, measured, ".", color=GREY, markersize=3, label="measured")
+    if stable:
+        top.plot(steps, _free_run(fit)[steps], color="#0072b2", label="model, from the input alone")
+    else:
+        top.plot(
+            steps, measured - fit.residuals[steps], color="#0072b2", label="model, one step ahead"
+        )
+    middle.plot(steps, fit._steps.u[places], color="#009e73", drawstyle="steps-post", linewidth=1)
+    for index, block in enumerate(fit.held_out):
+        label = None if index else "held out: mean ± 2 × rms"
+        ends = block.mean - 2 * block.rms, block.mean + 2 * block.rms
+        bottom.fill_between(block[:2], *ends, color=GREY, alpha=0.25, linewidth=0, label=label)
     bottom.plot(steps, fit.residuals[steps], ".", color="#d55e00", markersize=3)
-    finish(top, f"x' = {fit.a:.5g} x {fit.b:+.4g} u {fit.c:+.4g}", "", "position")
+    finish(top, textwrap.fill(fit.equation("{:+.4g}"), 75), "", "position")
     finish(middle, "", "", "input")
     title = f"one-step residuals: std {fit.std:.3g}, lag-one correlation {fit.correlation:.2f}"
     finish(bottom, title, "step", "residual")
@@ -55,12 +68,11 @@ def fit_figure(fit: Fit) -> Figure:
 
 
 def _free_run(fit: Fit) -> np.ndarray:
-    """The model driven by the input, restarted after each gap; one step ahead if it is unstable."""
-    steps, x, path = fit._steps, 0.0, []
-    stable = abs(fit.a) < 1
-    for start, u, joined in zip(
-        steps.x.tolist(), steps.u.tolist(), steps.joined.tolist(), strict=True
-    ):
-        x = fit.a * (x if joined and stable else start) + fit.b * u + fit.c
-        path.append(x)
-    return np.array(path)
+    """The model driven by the input, restarted after each gap. Its error obeys the same a."""
+    from scipy.signal import lfilter
+
+    places = fit._regression.places
+    breaks = np.flatnonzero(~fit._steps.joined[places][1:] | (np.diff(places) > 1)) + 1
+    poles = [1, *-np.atleast_1d(fit.a)]
+    errors = [lfilter([1], poles, part) for part in np.split(fit.residuals, breaks)]
+    return fit._steps.following[places] - np.concatenate(errors)

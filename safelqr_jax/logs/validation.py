@@ -1,0 +1,120 @@
+"""How a fit does on blocks of the log that it has not seen, and how far it can be trusted."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from safelqr_jax.logs.regression import Regression
+
+BOX_CONFIDENCE = 0.999
+_BLOCKS = 5
+_FALSE_ALARM = 0.003
+"""Of each test, on a log that follows the model."""
+
+
+class Block(NamedTuple):
+    """The errors on these steps of a model that was fitted to all the others."""
+
+    start: int
+    stop: int
+    rms: float
+    mean: float
+    largest: float
+
+
+class Validation(NamedTuple):
+    """`covariances` are of the weights, for independent and for correlated residuals.
+
+    `shifts` has a row for each block: how its own weights differ from those of the whole log.
+    """
+
+    blocks: tuple[Block, ...]
+    covariances: np.ndarray
+    shifts: np.ndarray
+    freedom: int
+    change_chance: float
+
+    def errors(self, rows: np.ndarray, confidence: float) -> np.ndarray:
+        """Half-widths for each of these combinations of the weights, under each covariance."""
+        variances = np.einsum("ij,cjk,ik->ci", rows, self.covariances, rows)
+        return np.sqrt(abs(variances)) * special.stdtrit(self.freedom, (1 + confidence) / 2)
+
+    def half_widths(self, rows: np.ndarray) -> np.ndarray:
+        """Wide enough for the estimate from another such log, and for each block's."""
+        sampling = math.sqrt(2) * self.errors(rows, BOX_CONFIDENCE).max(0)
+        return np.maximum(sampling, 1.5 * abs(self.shifts @ rows.T).max(0, initial=0))
+
+
+def validate(fit: Regression) -> Validation:
+    (columns, back), residuals = fit.whitened(), fit.residuals
+    count, size = columns.shape
+    # Newey and West's estimate, from sums over a sliding window.
+    width = math.ceil(math.sqrt(count))
+    sums = np.pad(columns * residuals[:, None], ((width, width), (0, 0))).cumsum(0)
+    windows = (sums[width:] - sums[:-width]) @ back.T
+    covariances = np.array([fit.std**2 * back @ back.T, windows.T @ windows / width])
+    parts = min(_BLOCKS, count // (2 * size + 2))
+    edges = np.linspace(0, count, parts + 1).astype(int).tolist() if parts > 1 else []
+    blocks, shifts, explained, ranks = [], [], 0.0, -size
+    for start, stop in itertools.pairwise(edges):
+        own, misses = columns[start:stop], residuals[start:stop]
+        gram, pull = own.T @ own, own.T @ misses
+        unseen = misses + own @ np.linalg.pinv(np.eye(size) - gram, 1e-9) @ pull
+        summary = np.sqrt(np.mean(unseen**2)), unseen.mean(), abs(unseen).max()
+        blocks.append(Block(start, stop, *map(float, summary)))
+        # Where a block shows little, as under a steady input, it keeps the whole log's weights.
+        shifts.append(back @ np.linalg.solve(gram + 0.1 / parts * np.eye(size), pull))
+        explained += pull @ np.linalg.pinv(gram, 1e-9) @ pull
+        ranks += int(np.linalg.matrix_rank(gram, rtol=1e-9))
+    chance, left = 1.0, max(residuals @ residuals - explained, 1e-300)
+    if ranks > 0:  # Chow's test
+        rest = fit.freedom - ranks
+        chance = float(special.fdtrc(ranks, rest, explained / ranks / left * rest))
+    return Validation(
+        tuple(blocks), covariances, np.reshape(shifts, (-1, size)), fit.freedom, chance
+    )
+
+
+def doubts(fit: Regression, found: Validation, correlation: float) -> Iterator[str]:
+    """What the residuals say against the model."""
+    count, std, readings = len(fit.residuals), fit.std, fit.regressors[:, 0]
+    if std < 1e-9 * readings.std():
+        return
+    if abs(correlation) > max(3 / math.sqrt(count), 0.05):
+        cause = "sensor noise" if correlation < 0 else "a delay, drift or slower dynamics"
+        yield (
+            f"The residuals are correlated (lag-one correlation {correlation:.2f}), a sign of "
+            f"{cause}. The estimates are then biased and the intervals unreliable. Try a larger "
+            "--every."
+        )
+    if len(found.blocks) < 3:
+        yield f"With {count} steps, the log is too short to check the fit on held-out blocks."
+        return
+    worst = max(found.blocks, key=lambda block: block.rms)
+    where = (
+        f"on held-out steps {worst.start} to {worst.stop} the error is {worst.rms / std:.2f} "
+        "times the fit's"
+    )
+    loudest = max(np.std(fit.residuals[block.start : block.stop]) for block in found.blocks) / std
+    if found.change_chance < _FALSE_ALARM:
+        yield (
+            f"The plant changes along the log: {where}. The box covers the change so far, but "
+            "not any further drift."
+        )
+    elif loudest > 1 + max(0.2, 2.5 / math.sqrt(worst.stop - worst.start)):
+        yield f"The noise changes its size along the log: {where}."
+    step = int(np.argmax(abs(fit.residuals)))
+    if (largest := abs(fit.residuals[step]) / std) > -special.ndtri(_FALSE_ALARM / 2 / count):
+        yield (
+            f"The residual at step {step} is {largest:.1f} standard deviations. The noise has "
+            "outliers or heavy tails, and a later one may pass its bound."
+        )
+    if (resolution := np.diff(np.unique(readings)).min()) > std:
+        yield (
+            f"The sensor is coarse: it moves in steps of {resolution:.3g}, and the residuals' "
+            f"standard deviation is {std:.3g}. Much of that is rounding. Try a larger --every."
+        )

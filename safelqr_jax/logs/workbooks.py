@@ -1,0 +1,94 @@
+"""A sheet of a workbook, as the text that a spreadsheet would export."""
+
+import csv
+import datetime
+import io
+import re
+import zipfile
+from pathlib import Path
+from typing import Any
+
+from safelqr_jax.errors import InputError, unknown
+from safelqr_jax.logs.tables import SAMPLE_LINES, Columns, plain
+
+MAX_CELLS = 2**24
+_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_FILLED_CELL = re.compile(rb'<c r="([A-Z]{1,3})(\d{1,7})"[^<>]*+(?<!/)>')
+
+
+def is_workbook(path: Path) -> bool:
+    """By its first bytes, whatever its name. A pipe is left unread."""
+    try:
+        if not path.is_file():
+            return False
+        with path.open("rb") as file:
+            return file.read(4) in _SIGNATURES
+    except OSError:
+        return False
+
+
+def sheet_text(
+    path: Path, limit: int, columns: Columns, sheet: str | None, notes: list[str]
+) -> str:
+    """Without `sheet`, the one that names the most of `columns`, and of those the longest."""
+    from python_calamine import CalamineError, CalamineWorkbook
+
+    try:
+        _check_size(path, limit)
+        with path.open("rb") as file:
+            book = CalamineWorkbook.from_filelike(file)
+        if sheet is not None and sheet not in book.sheet_names:
+            raise unknown("sheet", sheet, book.sheet_names, "sheet")
+        wanted = {plain(str(name)) for name in columns.values()}
+
+        def promise(name: str) -> tuple[int, int]:
+            found = book.get_sheet_by_name(name)
+            top = found.to_python(nrows=SAMPLE_LINES)
+            words = {plain(cell) for row in top for cell in row if isinstance(cell, str)}
+            return len(wanted & words), found.height
+
+        if sheet is None:
+            sheet = max(book.sheet_names, key=promise)
+            if len(book.sheet_names) > 1:
+                notes.append(f"The sheet {sheet!r} was read. --sheet names another.")
+        rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
+    except (CalamineError, zipfile.BadZipFile, OSError, EOFError, RuntimeError):
+        raise InputError(
+            f"log: {path} is not a workbook that can be read. If it is an archive, unpack it; if "
+            "it is damaged or has a password, save the sheet again as CSV."
+        ) from None
+    text = io.StringIO()
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(
+        map(_spelt, row) for row in rows
+    )
+    return text.getvalue()
+
+
+def _check_size(path: Path, limit: int) -> None:
+    """The reader fills the whole rectangle around a sheet's cells, so that is measured first."""
+    too_large = InputError(
+        f"log: {path} is past the limit of {limit // 2**20} MiB unpacked, or of {MAX_CELLS:,} "
+        "cells in a sheet's range. Delete stray cells, or save the sheet as CSV."
+    )
+    if path.stat().st_size > limit:
+        raise too_large
+    if not zipfile.is_zipfile(path):
+        return
+    with zipfile.ZipFile(path) as archive:
+        if sum(each.file_size for each in archive.infolist()) > limit:
+            raise too_large
+        for name in archive.namelist():
+            width = height = 0
+            for cell in _FILLED_CELL.finditer(archive.read(name)):
+                letters = reversed(cell[1])
+                width = max(width, sum((each - 64) * 26**i for i, each in enumerate(letters)))
+                height = max(height, int(cell[2]))
+            if width * height > MAX_CELLS:
+                raise too_large
+
+
+def _spelt(cell: Any) -> str:
+    if isinstance(cell, datetime.timedelta):
+        minutes, seconds = divmod(round(cell.total_seconds(), 3), 60)
+        return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+    return " ".join(str(cell).split())

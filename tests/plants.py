@@ -1,0 +1,62 @@
+"""Plants that write logs, in plain NumPy."""
+
+import numpy as np
+import pandas as pd
+from scipy.signal import lfilter
+
+
+class Heater:
+    """Two lags and a dead time, in a room whose temperature drifts."""
+
+    def __init__(self, seed, poles=(0.93, 0.6), delay=2, gain=0.8, std=0.03, drift=0.5):
+        self.random = np.random.default_rng(seed)
+        self.a, self.delay, self.std, self.drift = -np.poly(poles)[1:], delay, std, drift
+        self.leak = 1 - self.a.sum()
+        self.b = gain * self.leak * np.array([0.6, 0.4])
+        self.readings, self.inputs, self.time = [20 + 50 * gain] * 2, [50.0] * (delay + 1), 0
+
+    def step(self, u):
+        inputs = [u, *self.inputs]
+        room = 20 + self.drift * np.sin(self.time / 700)
+        y = self.a @ self.readings + self.b @ inputs[self.delay :] + self.leak * room
+        y += self.std * np.clip(self.random.normal(), -3.5, 3.5)
+        self.readings, self.inputs, self.time = [y, self.readings[0]], inputs[:-1], self.time + 1
+        return y
+
+    def log(self, steps=4000):
+        rows = []
+        for u in np.repeat(self.random.uniform(10, 90, steps // 8), 8):
+            rows.append((self.readings[0], u))
+            self.step(u)
+        return pd.DataFrame(rows, columns=["temp", "power"])
+
+
+def first_order_log(seed, fault=None):
+    """Of 200 to 4,000 rows. `fault` is "drift" or "colour", of a size from slight to gross."""
+    random = np.random.default_rng(seed)
+    rows, hold = int(200 * 20 ** random.random()), random.integers(1, 20)
+    a, std, size = random.uniform(0.5, 0.99), 10 ** random.uniform(-2, -0.5), random.random()
+    u, w = np.repeat(random.uniform(0, 100, rows), hold)[:rows], random.normal(0, std, rows)
+    push = 0.5 * (1 - a) * u
+    if fault == "colour":
+        w = lfilter([1], [1, -0.95 * size], w)
+    if fault == "drift":
+        time = np.linspace(0, 1, rows)
+        shapes = (
+            time,
+            np.sin(9 * time),
+            random.normal(size=rows).cumsum() / rows**0.5,
+            time * u / 50,
+        )
+        w += 0.1 * 50**size * std * shapes[seed % 4]
+    x = 45 + lfilter([0, 1], [1, -a], push - 25 * (1 - a) + w)
+    return pd.DataFrame({"temp": x, "power": u})
+
+
+def holds_on(scenario, log):
+    """Whether the log's own estimate is in the box, and its errors within the noise's bound."""
+    x, u = log["temp"].to_numpy() - scenario.setpoint, log["power"].to_numpy() - scenario.hold_input
+    a, b, _ = np.linalg.lstsq(np.c_[x[:-1], u[:-1], np.ones(len(x) - 1)], x[1:])[0]
+    errors = x[1:] - np.mean(scenario.a) * x[:-1] - np.mean(scenario.b) * u[:-1]
+    inside = scenario.a[0] <= a <= scenario.a[1] and scenario.b[0] <= b <= scenario.b[1]
+    return inside and abs(errors).max() <= scenario.noise.bound
