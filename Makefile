@@ -2,11 +2,11 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow audit benchmark gpu-check experiments notebooks
+.PHONY: demo test test-slow audit benchmark gpu-check experiments notebooks docs
 
 demo: $(VENV)/.core
 	$(BIN)/safelqr run tight --runs 512 --out results/demo --overwrite \
-		--horizon 2^12 --horizon 2^14 --horizon 2^16 --horizon 2^18 --horizon 2^20
+		--learner general,large_noise,ellipsoid,static --horizon 2^12,2^14,2^16,2^18,2^20
 
 test: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -38,6 +38,10 @@ $(VENV)-gpu/.ready: pyproject.toml
 experiments: $(VENV)/.core
 	$(BIN)/python experiments/build.py
 
+# The manual as a site, in site/. A broken link or docstring fails it.
+docs: $(VENV)/.docs
+	$(BIN)/mkdocs build --strict
+
 # Runs the notebooks in place, so that their stored figures are current.
 notebooks: $(VENV)/.notebooks
 	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/jupyter execute --inplace notebooks/*.ipynb
@@ -51,6 +55,6 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 
-$(VENV)/.dev $(VENV)/.benchmarks $(VENV)/.notebooks: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.benchmarks $(VENV)/.notebooks $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
 	@touch $@

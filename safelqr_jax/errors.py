@@ -9,11 +9,28 @@ DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class InputError(ValueError):
-    """Bad input. The message names the field and says how to mend it."""
+    """Bad input. The message names the field and says how to mend it.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> sl.Noise(std=-1)
+        Traceback (most recent call last):
+        safelqr_jax.errors.InputError: noise.std: must be above 0 (at least 1e-30), got -1.
+    """
 
 
 class SafeLQRWarning(UserWarning):
-    """The work went on, but a guarantee or a number needs a second look."""
+    """The work went on, but a guarantee or a number needs a second look.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", sl.SafeLQRWarning)  # stop at the first doubt
+        ...     sl.Controller(sl.load_scenario("tight").replace(doubts=["It drifts."]))
+        Traceback (most recent call last):
+        safelqr_jax.errors.SafeLQRWarning: The scenario's model is in doubt. It drifts.
+    """
 
 
 def warn(message: str, stacklevel: int) -> None:

@@ -41,3 +41,8 @@ def joined(*parts: Number, axis: int = 0) -> Number:
 def each_run(function: Callable[..., Tree], many: Any) -> Callable[..., Tree]:
     """A function of one run, for `many` on the last axis of every leaf if that is true."""
     return jax.vmap(function, -1, -1) if many else function
+
+
+def apart(rows: Number) -> tuple[Number, Number]:
+    """(A, B) from the two side by side."""
+    return rows[:, : len(rows)], rows[:, len(rows) :]

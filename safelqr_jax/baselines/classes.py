@@ -50,7 +50,11 @@ class Baseline(Family):
         gain_range: (low, high), or a function of θ that returns it. The ends have K's shape: a
             number, an array or a pytree.
 
-    >>> cubic = Baseline(lambda theta, K, x: -K * (x + 0.05 * x**3), gain_range=(0.0, 1.0))
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> cubic = sl.Baseline(lambda theta, K, x: -K * (x + 0.05 * x**3), gain_range=(0.0, 1.0))
+        >>> sl.load_scenario("tight").replace(baseline=cubic).baseline.name
+        'custom'
     """
 
     control: Callable[[Pair, Tree, Number], Number]

@@ -62,10 +62,27 @@ def monte_carlo_cost(
     *,
     standard_error: bool = False,
 ) -> Any:
-    """The mean cost per step of the baseline controller C_K^θ over `samples` rollouts.
+    """The mean cost per step of a baseline controller, over sampled rollouts.
 
-    The same key gives the same noise for every θ and K, so the result is differentiable.
-    `horizon` and `samples` are static. With `standard_error`, returns (mean, standard_error).
+    The same key gives the same noise for every θ and K, so the result is differentiable in both.
+
+    Args:
+        scenario: the problem, which names the baseline class.
+        theta: the plant, as the pair (a, b) or (A, B).
+        K: the member of that class.
+        horizon: the steps in each rollout. It is static under `jit`.
+        samples: the number of rollouts, static too.
+        key: a JAX key. By default it is that of seed 0.
+        standard_error: whether to return the sampling error too.
+
+    Returns:
+        The mean; or with `standard_error`, the pair (mean, standard_error).
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> tight = sl.load_scenario("tight")
+        >>> print(f"{sl.monte_carlo_cost(tight, (1.0, 1.0), 0.5):.1f}")
+        5.0
     """
     horizon, samples, key = sampling(horizon, samples, key)
     problem, theta, K = prepare(scenario, theta, horizon, K)
@@ -85,15 +102,26 @@ def exact_cost(
     nodes: int | None = None,
     error: bool = False,
 ) -> Any:
-    """The expected cost per step of C_K^θ by quadrature; `horizon=None` is the long-run average.
+    """The expected cost per step of a baseline controller, by quadrature. For one state only.
 
     It warns when its relative error passes 1e-5 (1e-3 in float32) or the plant may escape, also
-    under `jit`. With `error` it returns (cost, error, escape) instead. `nodes` fixes the
-    resolution. The long-run cost of a loop that does not settle is infinite.
+    under `jit`. The long-run cost of a loop that does not settle is infinite.
 
-    >>> import safelqr_jax as sl
-    >>> print(f"{sl.exact_cost(sl.load_scenario('tight'), (1.0, 1.0), 0.5):.3f}")
-    5.023
+    Args:
+        scenario: the problem, which names the baseline class.
+        theta: the plant, as the pair (a, b).
+        K: the member of that class.
+        horizon: T, or None for the long-run average.
+        nodes: fixes the resolution, from 8 to 512. By default it is refined as needed.
+        error: whether to return the accuracy too.
+
+    Returns:
+        The cost; or with `error`, (cost, absolute error, chance of an escape) and no warning.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> print(f"{sl.exact_cost(sl.load_scenario('tight'), (1.0, 1.0), 0.5):.3f}")
+        5.023
     """
     horizon = exact_horizon(horizon)
     form = Horizon.of(horizon)

@@ -118,7 +118,7 @@ class Tested(NamedTuple):
 def tested_gains(problem: Problem, horizon: int | None) -> Tested:
     """K_opt(·, T) by quadrature, from the cheapest table that passes; None is the long run."""
     if problem.is_matrix:
-        return Tested(matrix_gains.carried(problem), 0.0, 0.0, 0.0, 0.0, False)  # type: ignore[arg-type]
+        return Tested(matrix_gains.carried(problem)[0], 0.0, 0.0, 0.0, 0.0, False)  # type: ignore[arg-type]
     if moments.has_shortcut(problem):
         found = _test(problem, horizon, _pole_table(problem, horizon))
         if found.excess < EXCESS:
@@ -260,8 +260,7 @@ def forget_tables() -> None:
     """Empties the caches, so that a benchmark pays for planning each time."""
     for cached in (tested_gains, margin_shifts, _pole_table, _at_centre, _anchor):
         cached.cache_clear()
-    matrix_gains.carried.cache_clear()
-    matrix_gains.carrying_loss.cache_clear()
+    matrix_gains.forget()
 
 
 _fit_table = host_jit(moments.fit_table)

@@ -62,17 +62,30 @@ def k_opt(
     optimizer: Optimizer = None,
     steps: int = STEPS,
 ) -> KOpt:
-    """K_opt(θ, T): a grid search, then optax on the Monte Carlo cost. Never worse than the grid.
+    """The best member of the baseline class for a known plant: a grid search, then optax.
 
-    With `exact`, or with `horizon=None` for the long run, the cost comes from quadrature instead.
-    `optimizer` is any optax optimiser; it sees K's range mapped onto [0, 1]. `K` and `cost`
-    differentiate in θ and the scenario's numbers; the derivatives of the other fields are NaN.
+    `K` and `cost` differentiate in θ and the scenario's numbers; the derivatives of the other
+    fields are NaN. For a `MatrixScenario` the cost is always sampled, and only `cost`
+    differentiates, in θ.
 
-    For a `MatrixScenario` the cost is always sampled, and only `cost` differentiates, in θ.
+    Args:
+        scenario: the problem, which names the baseline class.
+        theta: the plant, as the pair (a, b) or (A, B).
+        horizon: T, or None for the long run. With one state, the long run comes from quadrature.
+        key: a JAX key for the Monte Carlo cost.
+        samples: the number of its rollouts.
+        exact: whether to minimise `exact_cost` instead.
+        optimizer: any optax optimiser. With one state it sees K's range mapped onto [0, 1].
+        steps: the most steps that it takes.
 
-    >>> import safelqr_jax as sl
-    >>> print(f"{sl.k_opt(sl.load_scenario('tight'), (1.0, 1.0), horizon=None).K:.3f}")
-    0.357
+    Returns:
+        `K` and its `cost` per step, never worse than the grid; `grid` and `grid_costs`; and the
+        optimiser's `path` and `path_costs`.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> print(f"{sl.k_opt(sl.load_scenario('tight'), (1.0, 1.0), horizon=None).K:.3f}")
+        0.357
     """
     steps = checks.whole("steps", steps, 0, 10**6)
     if optimizer is not None and not hasattr(optimizer, "update"):

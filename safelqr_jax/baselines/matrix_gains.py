@@ -21,13 +21,14 @@ from safelqr_jax.baselines.rolling import BLOCK
 from safelqr_jax.baselines.search import KOpt, Optimizer, best_index, descend, quasi_newton
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, Struct, Tree, constant
+from safelqr_jax.tensors import apart
 
 WEIGHTS = np.array([0.25, 0.5, 1, 1.4, 2, 2.8, 4, 8, 16, 64, 1024])
 """ρ."""
 LOSS = 0.01
 """How much more than the optimum the carried K may cost, relatively, without a warning."""
 _POSITIONS = 32
-_TEST_PLANTS = 3
+_TEST_PAIRS, _CORRECTED = 2, 6
 
 
 class Sampling(NamedTuple):
@@ -53,6 +54,8 @@ class Carried(Struct):
     inverse: Number
     excess: Number
     """What the limits add to the LQR's cost at the plant where `gain` was tuned."""
+    slopes: Number
+    """How K moves besides, with each entry of (A, B)."""
 
     def optimum(self, problem: Problem, theta: Pair) -> tuple[Tree, Number]:
         """K, and a rough cost per step, in which the limits have one price for all θ."""
@@ -61,6 +64,7 @@ class Carried(Struct):
             problem, theta, self.positions, lqr(problem, theta, self.weight).gain, self.gain
         )
         moved = flat - self.inverse @ jnp.nan_to_num(misses - self.misses).ravel()
+        moved += self.slopes @ (jnp.hstack(theta) - jnp.hstack(problem.centre)).ravel()
         return unravel(jnp.clip(moved, *_range(problem, theta))), lqr(
             problem, theta
         ).cost + self.excess
@@ -146,59 +150,79 @@ def tuned(
         at_home,
         inverse.reshape(len(flat), -1),
         found.cost - best.cost,
+        jnp.zeros((len(flat), jnp.hstack(theta).size), flat.dtype),
     )
     return KOpt(gain, found.cost, *seen), carried
 
 
 @functools.lru_cache(maxsize=256)
-def carried(problem: Problem) -> Carried:
-    """From the centre of Θ. Use under float64, like the rest of this file."""
-    return _tuned_at(problem, problem.centre)
+def carried(problem: Problem) -> tuple[Carried, float]:
+    """The map from the centre of Θ, and its loss. Use under float64, like the rest of this file.
+
+    The loss is the most that its K cost over one tuned on the spot, at a few corners of Θ. It is
+    relative, and both are judged on fresh noise.
+    """
+    home, (middle, half) = _home(problem), problem.box()
+    signs = np.random.default_rng(0).choice((-1, 1), (_TEST_PAIRS * int(half.any()), *half.shape))
+    signs[1:] = np.where(np.cumsum(half > 0).reshape(half.shape) % 2, 1, -1) * signs[:1]
+    plants = [apart(middle + sign * half) for sign in (*signs, *-signs)]
+
+    def cost(theta: Pair, gain: Tree) -> float:
+        horizon, samples, settling = _sampling(problem)
+        key = jax.random.key(1)
+        return float(matrix_costs(problem, theta, gain, horizon, samples, key, settling).mean())
+
+    best = [cost(theta, _tuned_at(problem, theta).gain) for theta in plants]
+
+    def tested(found: Carried) -> tuple[Carried, float]:
+        ours = [cost(theta, _optimum(found, problem, theta)[0]) for theta in plants]
+        losses = np.nan_to_num(np.divide(ours, best) - 1, nan=np.inf, posinf=np.inf)
+        return found, float(losses.max(initial=0))
+
+    plain = tested(home)
+    if plain[1] <= LOSS / 2:
+        return plain
+    return min(plain, tested(_corrected(problem, home)), key=lambda each: each[1])
+
+
+def _corrected(problem: Problem, home: Carried) -> Carried:
+    """With slopes from tuning at both ends of the entries that move the LQR's cost the most."""
+    (middle, half), slopes = problem.box(), np.zeros_like(home.slopes)
+    effects = abs(jax.grad(lambda rows: lqr(problem, apart(rows)).cost)(middle) * half).ravel()
+    for entry in np.argsort(-effects)[: min(_CORRECTED, np.count_nonzero(half))]:
+        for side in (-1, 1) if (width := half.flat[entry]) else ():
+            theta = apart(middle + side * width * np.eye(half.size)[entry].reshape(half.shape))
+            gains = _optimum(home, problem, theta)[0], _tuned_at(problem, theta).gain
+            change = ravel_pytree(_towards(problem, home, theta, *gains))[0]
+            slopes[:, entry] += side * np.nan_to_num(change) / (2 * width)
+    return home.replace(slopes=slopes)
 
 
 def shift(problem: Problem, margin: float) -> Tree:
     """How K moves at the centre of Θ when every limit closes in by this share."""
-    home, (faces, bounds) = carried(problem), problem.limits
-    other = carried(problem.replace(limits=(faces, bounds * (1 - margin))))
-    return jax.device_get(_towards(problem, home, other.gain))
+    home, (faces, bounds) = _home(problem), problem.limits
+    other = _home(problem.replace(limits=(faces, bounds * (1 - margin))))
+    return jax.device_get(_towards(problem, home, problem.centre, home.gain, other.gain))
 
 
 @jax.jit
-def _towards(problem: Problem, home: Carried, gain: Tree) -> Tree:
+def _towards(problem: Problem, home: Carried, theta: Pair, start: Tree, goal: Tree) -> Tree:
     """By the controls, since two good K of a network may be unrelated."""
     ours, theirs = (
-        _misses(problem, problem.centre, home.positions, jnp.zeros_like(problem.b[0].T), each)
-        for each in (home.gain, gain)
+        _misses(problem, theta, home.positions, jnp.zeros_like(problem.b[0].T), each)
+        for each in (start, goal)
     )
     return ravel_pytree(home.gain)[1](home.inverse @ (theirs - ours).ravel())
 
 
 @functools.lru_cache(maxsize=256)
-def carrying_loss(problem: Problem) -> float:
-    """The most that the carried K cost over one tuned on the spot, at a few corners of Θ.
+def _home(problem: Problem) -> Carried:
+    return _tuned_at(problem, problem.centre)
 
-    It is relative, and both are judged on fresh noise.
-    """
-    random, losses, (horizon, samples, settling) = (
-        np.random.default_rng(0),
-        [0.0],
-        _sampling(problem),
-    )
-    varies = any(np.any(low < high) for low, high in (problem.a, problem.b))
-    for _ in range(_TEST_PLANTS * varies):
-        a, b = (
-            np.where(random.random(low.shape) < 0.5, low, high)
-            for low, high in (problem.a, problem.b)
-        )
-        gains = _optimum(carried(problem), problem, (a, b))[0], _tuned_at(problem, (a, b)).gain
-        ours, best = (
-            matrix_costs(
-                problem, (a, b), gain, horizon, samples, jax.random.key(1), settling
-            ).mean()
-            for gain in gains
-        )
-        losses.append(float(ours / best - 1))
-    return float(np.max(np.nan_to_num(losses, nan=np.inf, posinf=np.inf)))
+
+def forget() -> None:
+    carried.cache_clear()
+    _home.cache_clear()
 
 
 @functools.lru_cache(maxsize=256)

@@ -49,7 +49,22 @@ class BestSafe(NamedTuple):
 
 
 def best_safe_policy(scenario: Scenario, theta: Pair) -> SafePolicy:
-    """The controller that attains `best_safe_cost`."""
+    """The controller that attains `best_safe_cost`.
+
+    Args:
+        scenario: the problem, with one state.
+        theta: the plant, as the pair (a, b).
+
+    Returns:
+        A function from absolute positions to controls. Its attribute `cost` is the long-run cost
+        per step.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> policy = sl.best_safe_policy(sl.load_scenario("tight"), (1.0, 1.0))
+        >>> print(f"{policy(3.0):.2f}")  # just enough to come back to the limit of 1
+        -2.00
+    """
     policy, reached = _solved(scenario, theta)
     cost, table = accuracy.announced(
         (policy.cost, policy._table), "best_safe_policy", reached, jnp.inf
@@ -60,7 +75,18 @@ def best_safe_policy(scenario: Scenario, theta: Pair) -> SafePolicy:
 def best_safe_cost(scenario: Scenario, theta: Pair, *, error: bool = False) -> Any:
     """The least long-run cost per step of any controller that is safe for θ.
 
-    Its warnings, and `error`, are those of `exact_cost`.
+    Args:
+        scenario: the problem, with one state.
+        theta: the plant, as the pair (a, b).
+        error: whether to return the accuracy too.
+
+    Returns:
+        The cost, with the warnings of `exact_cost`; or with `error`, (cost, error, escape).
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> print(f"{sl.best_safe_cost(sl.load_scenario('tight'), (1.0, 1.0)):.3f}")
+        4.799
     """
     policy, reached = _solved(scenario, theta)
     return reported(policy.cost, reached, "best_safe_cost", jnp.inf, error=error)

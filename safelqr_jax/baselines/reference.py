@@ -10,7 +10,7 @@ from safelqr_jax.baselines import gains as tables
 from safelqr_jax.baselines.accuracy import Accuracy
 from safelqr_jax.baselines.classes import Move, baseline_move
 from safelqr_jax.baselines.matrix_classes import Known, matrix_move
-from safelqr_jax.baselines.matrix_gains import carrying_loss
+from safelqr_jax.baselines.matrix_gains import carried
 from safelqr_jax.baselines.optimal import BestSafe, best_safe
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, PerRun, Tree, take
@@ -33,7 +33,7 @@ class Reference(NamedTuple):
     """If asked for: the baseline's long-run cost less the best safe one."""
     controller: Tree = None
     loss: PerRun | None = None
-    """With several states, these two stand in for what quadrature gives. See `carrying_loss`."""
+    """With several states, these two stand in for what quadrature gives. See `carried`."""
 
     @property
     def ready(self) -> Tree:
@@ -58,7 +58,7 @@ def reference(
     if problem.is_matrix:
         shared = tables.exact_gains(problem, None), problem
         gain, controller = over_lanes(_carried, shared, truth, Tiling(32, 256))
-        loss = np.full(truth[0].shape[-1], carrying_loss(problem))
+        loss = np.full(truth[0].shape[-1], carried(problem)[1])
         return Reference(truth, gain, None, None, None, None, controller=controller, loss=loss)  # type: ignore[arg-type]
     tested = tables.tested_gains(problem, horizon)
     gain, cost = tables.look_up(tested.gains, problem, truth)

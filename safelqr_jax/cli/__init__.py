@@ -6,10 +6,10 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from cyclopts import App, CycloptsError, Parameter
+from cyclopts import App, CycloptsError, Parameter, UnusedCliTokensError
 
 import safelqr_jax
-from safelqr_jax.cli import analysis, benchmark, fit, run, sweep, terminal
+from safelqr_jax.cli import analysis, benchmark, common, fit, run, sweep, terminal
 from safelqr_jax.errors import DISK_FULL, InputError
 
 app = App(
@@ -52,6 +52,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             terminal.show_warnings()
             return int(app(arguments, exit_on_error=False, print_error=False) or 0)
+    except UnusedCliTokensError as error:
+        terminal.complain(f"{' '.join(error.unused_tokens or ())} is left over: {common.PARTED}")
+        return 2
     except (InputError, CycloptsError) as error:
         terminal.complain(str(error))
         return 2

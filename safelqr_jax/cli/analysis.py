@@ -15,6 +15,8 @@ def kopt(
     theta: tuple[float, float] | None = None,
     horizon: Value | None = None,
     baseline: str | None = None,
+    set: list[str] | None = None,
+    truth: common.Pair | None = None,
     plot: Path | None = None,
     overwrite: bool = False,
     json: bool = False,
@@ -25,7 +27,10 @@ def kopt(
         scenario: A built-in name or a TOML file.
         theta: a and b, for one state. By default the scenario's truth, or the centre of its box.
         horizon: By default the long run.
-        baseline: truncated_linear, safe_linear, truncated_affine or truncated_tanh.
+        baseline: truncated_linear, safe_linear, truncated_affine or truncated_tanh; with several
+            states, projected_linear or truncated_linear.
+        set: Repeatable. Changes a key of the scenario, as cost.r=3. The value none removes it.
+        truth: Fixes the true plant: a and b, or two matrices as in a file.
         plot: A .png, .pdf or .svg file. By default a new file here.
         overwrite: Replace the plot if it exists.
         json: Print JSON.
@@ -35,10 +40,10 @@ def kopt(
     from safelqr_jax.problem.scaled import require_scalar
     from safelqr_jax.reports.diagnostics import cost_figure
 
-    chosen = common.scenario_from(scenario, baseline)
+    chosen = common.scenario_from(scenario, baseline, set, truth)
     file = common.plot_file(plot, f"{Path(scenario).stem}-kopt.png", overwrite)
     if theta:
-        require_scalar(chosen, "theta", "Set plant.truth in the file.")
+        require_scalar(chosen, "theta", "Use --truth.")
     a, b = theta or chosen.truth or (sum(chosen.a) / 2, sum(chosen.b) / 2)
     steps = None if horizon is None else checks.horizon(horizon)
     found = landscape(chosen, (a, b), steps)
@@ -72,19 +77,29 @@ def _spelt(gain: Any) -> str:
 
 
 def check(
-    scenario: str, /, *, horizon: Value = "2^16", baseline: str | None = None, json: bool = False
+    scenario: str,
+    /,
+    *,
+    horizon: Value = "2^16",
+    baseline: str | None = None,
+    set: list[str] | None = None,
+    truth: common.Pair | None = None,
+    json: bool = False,
 ) -> None:
     """Check the paper's assumptions over the whole box, and say which theorem applies.
 
     Args:
         scenario: A built-in name or a TOML file.
         horizon: T, as 65536, 1e6 or 2^20.
-        baseline: truncated_linear, safe_linear, truncated_affine or truncated_tanh.
+        baseline: truncated_linear, safe_linear, truncated_affine or truncated_tanh; with several
+            states, projected_linear or truncated_linear.
+        set: Repeatable. Changes a key of the scenario, as cost.r=3. The value none removes it.
+        truth: Fixes the true plant: a and b, or two matrices as in a file.
         json: Print JSON.
     """
     from safelqr_jax.learners import assumptions
 
-    chosen = common.scenario_from(scenario, baseline)
+    chosen = common.scenario_from(scenario, baseline, set, truth)
     found = assumptions.check(chosen, horizon)
     if json:
         terminal.print_json(dataclasses.asdict(found))

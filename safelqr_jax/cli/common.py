@@ -1,5 +1,6 @@
 """What several commands do before their work: the cache, the scenario, and where output goes."""
 
+import contextlib
 import itertools
 import os
 import re
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 
 Value = Annotated[str, Parameter(allow_leading_hyphen=True)]
 """A number still as text, so that the library's own check words the message."""
+Pair = Annotated[tuple[str, str], Parameter(allow_leading_hyphen=True)]
+PARTED = "values are parted by commas, not by spaces, as in --learner a,b or --horizon 1024,4096."
 UNREADABLE_ENTRY = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
 
 
@@ -51,31 +54,56 @@ def drop_damaged_entry(warning: str) -> bool:
     return bool(entries)
 
 
-def scenario_from(source: str, baseline: str | None) -> "AnyScenario":
-    from safelqr_jax.problem.files import load_scenario
+def scenario_from(
+    source: str, baseline: str | None, changes: list[str] | None, truth: Pair | None = None
+) -> "AnyScenario":
+    """`changes` are assignments such as `cost.r=3`. The value `none` removes a key."""
+    from safelqr_jax.problem import files
 
     use_compilation_cache()
-    scenario = load_scenario(source)
-    return scenario if baseline is None else scenario.replace(baseline=baseline)
+    tables, values = files.read_tables(source), parse_assignments("set", changes or [], "cost.r=3")
+    if truth is not None:
+        values["plant.truth"] = [_value(each) for each in truth]
+    if baseline is not None:
+        values["baseline.kind"] = baseline
+    for key, value in values.items():
+        files.set_key(tables, key, None if value == "none" else value)
+    return files.from_tables(tables)
 
 
-def parse_options(assignments: list[str]) -> dict[str, Any]:
-    """`delta=0.01` and the like. A value is read as in a scenario file, or else as a word."""
-    options: dict[str, Any] = {}
-    value: Any
+def parse_assignments(field: str, assignments: list[str], example: str) -> dict[str, Any]:
+    values = {}
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
         if not equals:
-            raise InputError(f"option: expected NAME=VALUE such as delta=0.01, got {assignment!r}.")
-        try:
-            value = float(text)
-        except ValueError:
-            try:
-                value = tomllib.loads(f"value = {text.lower()}")["value"]
-            except ValueError:
-                value = text
-        options[key.strip()] = value
-    return options
+            raise InputError(f"{field}: expected NAME=VALUE such as {example}, got {assignment!r}.")
+        values[key.strip()] = _value(text.strip())
+    return values
+
+
+def _value(text: str) -> Any:
+    """As in a scenario file, or else a word."""
+    for spelling in (text, text.lower()):
+        with contextlib.suppress(ValueError, RecursionError):
+            return tomllib.loads(f"value = {spelling}")["value"]
+    with contextlib.suppress(ValueError):
+        return float(text)
+    return text
+
+
+def listed(field: str, given: list[str] | None) -> list[str]:
+    """The values of a repeatable flag, each of which may be a list with commas."""
+    values = []
+    for text in given or []:
+        if re.fullmatch(r"\d{1,2}(,\d{3})+|\d+(,\d{3})*,0\d\d(,\d{3})*", text):
+            raise InputError(
+                f"{field}: {text} may be one number or a list. Write {text.replace(',', '')}, or "
+                f"repeat --{field}."
+            )
+        values += [each.strip() for each in text.split(",") if each.strip()]
+    if any(re.search(r"\w\s+\w", each) for each in values):
+        raise InputError(f"{field}: {PARTED}")
+    return values
 
 
 def unused(path: Path) -> Path:

@@ -21,6 +21,8 @@ def run(
     json: bool = False,
     overwrite: bool = False,
     baseline: str | None = None,
+    set: list[str] | None = None,
+    truth: common.Pair | None = None,
     option: list[str] | None = None,
     fast_forward: bool = False,
     decompose: bool = False,
@@ -34,15 +36,18 @@ def run(
 
     Args:
         scenario: A built-in name or a TOML file.
-        learner: Repeatable. general, large_noise and ellipsoid by default; also switching,
-            membership, thompson, optimistic, unsafe and static.
-        horizon: Repeatable, as 65536, 1e6 or 2^20. By default 2^10, 2^12, 2^14 and 2^16.
+        learner: A list with commas. general, large_noise and ellipsoid by default; also
+            switching, membership, thompson, optimistic, unsafe and static.
+        horizon: A list with commas, as 65536,1e6,2^20. By default 2^10,2^12,2^14,2^16.
         runs: Runs for each learner and horizon.
         seed: From 0 to 2^32 - 1.
         out: The folder for the results. By default a new one under results/.
         json: Print the summary as JSON.
         overwrite: Replace earlier results in the folder.
-        baseline: truncated_linear, safe_linear, truncated_affine or truncated_tanh.
+        baseline: truncated_linear, safe_linear, truncated_affine or truncated_tanh; with several
+            states, projected_linear or truncated_linear.
+        set: Repeatable. Changes a key of the scenario, as cost.r=3. The value none removes it.
+        truth: Fixes the true plant: a and b, or two matrices as in a file.
         option: Repeatable. A learner option, as delta=0.01 or switching.threshold=2.
         fast_forward: Approximate long epochs by their stationary law, for horizons up to 2^62.
         decompose: Split regret into warm-up, estimation, randomness and safety.
@@ -57,15 +62,15 @@ def run(
     from safelqr_jax.simulation.simulate import simulate
     from safelqr_jax.simulation.storage import RESULTS, save_results
 
-    chosen = common.scenario_from(scenario, baseline)
+    chosen = common.scenario_from(scenario, baseline, set, truth)
     with terminal.progress_bar("simulating") as progress:
         result = simulate(
             chosen,
-            learner or DEFAULT_LEARNERS,
-            horizon or DEFAULT_HORIZONS,
+            common.listed("learner", learner) or DEFAULT_LEARNERS,
+            common.listed("horizon", horizon) or DEFAULT_HORIZONS,
             runs,  # type: ignore[arg-type]
             seed,  # type: ignore[arg-type]
-            options=common.parse_options(option or []),
+            options=common.parse_assignments("option", option or [], "delta=0.01"),
             fast_forward=fast_forward,
             decompose=decompose,
             against_best=against_best,

@@ -106,8 +106,7 @@ def present(result: "xr.Dataset", folder: Any, *, as_json: bool) -> None:
         )
         return
     if len(rows) <= 120:
-        name, runs = result.attrs["scenario_name"], result.sizes["run"]
-        title = f"{name}: mean regret over {runs:,} runs, with 95% intervals"
+        title = f"{result.attrs['scenario_name']}: {tables.regret_title(result)}"
         approximate = " (fast-forward)" if summary.is_fast_forward(result) else ""
         print_table(title + approximate, tables.regret_table(rows, fields))
         if result.sizes["horizon"] > 1:

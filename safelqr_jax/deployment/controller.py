@@ -40,6 +40,20 @@ class Controller:
         infeasible: whether the last step had no control that was safe for the whole set.
         infeasible_steps: how many steps had none.
         contradicted: whether the data have ever ruled out all of Θ.
+
+    Args:
+        scenario: the problem. Its `truth` is not used.
+        learner: a built-in name or a `Learner`.
+        horizon: T, which the papers' learners and a band with a risk need.
+        seed: with `run`, gives the learner's own randomness.
+        run: see `seed`.
+        options: the learner's, as in `simulate`.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> controller = sl.Controller(sl.load_scenario("tight"), "static")
+        >>> round(controller.act(0.0, wanted=5.0), 4)
+        0.9615
     """
 
     def __init__(

@@ -21,7 +21,22 @@ from safelqr_jax.safety.region import Region
 
 
 def check(scenario: AnyScenario, horizon: int | str, *, initial: Initial = None) -> Check:
-    """Which of the paper's assumptions hold at this horizon. `initial` is C_init."""
+    """Which of the paper's assumptions hold over all of Θ, and whether a safe control exists.
+
+    Args:
+        scenario: the problem.
+        horizon: T.
+        initial: the warm-up's controller, as a JAX function of x.
+
+    Returns:
+        `findings` by key, each with `holds`, `text` and `numbers`; the `theorem` that applies, as
+        1, 2 or None; and a `conclusion`. Printing it gives all of that in words.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> sl.check(sl.load_scenario("cart"), 1000).findings["control"].holds
+        True
+    """
     steps = checks.horizon(horizon)
     found = (
         _scalar_check(scenario, steps, initial)

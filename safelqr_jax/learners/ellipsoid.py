@@ -20,6 +20,12 @@ class Ellipsoid(Learner):
         delta: δ; 1/T² by default, or 1e-9 without a horizon.
         growth: the ratio between the starts of late epochs.
         probing: whether to dither when the gain is too uncertain and the limits teach too little.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> learner = sl.Ellipsoid(delta=0.01, name="bold")  # for simulate, Controller and the rest
+        >>> learner.name
+        'bold'
     """
 
     name = "ellipsoid"

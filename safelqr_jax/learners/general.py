@@ -52,6 +52,12 @@ class General(Learner):
         ridge: λ.
         initial: C_init, a JAX function of x; −(a₀/b₀) x at the centre of Θ by default.
         planner: whether K_opt minimises the `monte_carlo` or the `exact` cost.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> learner = sl.General(ridge=2)  # for simulate, Controller and the rest
+        >>> learner.ridge
+        2.0
     """
 
     name = "general"

@@ -20,12 +20,24 @@ class Epoch(Struct):
     """All that a learner knows at the start of an epoch, for one run, in scaled units.
 
     Attributes:
+        problem: the scenario in scaled units, without θ*.
+        sums: the least-squares sums so far.
         start: the number of steps so far.
         length: the epoch's length, before any cut at the horizon.
         horizon: T, or None when it is not known.
         memory: the last policy's `memory`; at first, `Learner.initial_memory`.
         readings: what the last policy's watcher saw, if it had one.
         key: a JAX key of this run and epoch, independent of the noise and of the batch.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> def plan(epoch):
+        ...     box, theta = (epoch.problem.a, epoch.problem.b), epoch.problem.centre
+        ...     return sl.Policy(theta, epoch.best_gain(theta), sl.Region.box(*box))
+        >>> class Central(sl.Learner):
+        ...     plan = staticmethod(plan)
+        >>> sl.Controller(sl.load_scenario("tight"), Central()).estimate
+        (1.0, 1.0)
     """
 
     problem: Problem
@@ -68,6 +80,17 @@ class Learner(Struct):
 
     `plan` is a pure JAX function of one run, which the simulator compiles and batches. It never
     sees θ*. `name` labels the results.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> class Fixed(sl.Learner):
+        ...     gain: float = 0.5
+        ...
+        ...     def plan(self, epoch):
+        ...         problem = epoch.problem
+        ...         return sl.Policy(problem.centre, self.gain, sl.Region.box(problem.a, problem.b))
+        >>> round(sl.Controller(sl.load_scenario("tight"), Fixed(gain=0.4)).act(1.0), 6)
+        -0.4
     """
 
     name: str = dataclasses.field(default="", kw_only=True)

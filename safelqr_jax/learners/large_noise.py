@@ -14,7 +14,14 @@ from safelqr_jax.pytrees import Pair, Tree, in_any_run, varying
 
 
 class LargeNoise(General):
-    """Algorithm 3, with regret Õ(√T) when the noise reaches the limits. Options as `General`."""
+    """Algorithm 3, with regret Õ(√T) when the noise reaches the limits. Options as `General`.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> learner = sl.LargeNoise(planner="exact")  # for simulate, Controller and the rest
+        >>> learner.name
+        'large_noise'
+    """
 
     name = "large_noise"
     warm_up_exponent: ClassVar[float] = 1 / 2

@@ -45,6 +45,7 @@ def _one_step(problem: Any, chance: float) -> Finding:
     room = -shortfall(problem, positions, 1.0) * problem.scale
     numbers: dict[str, Any] = {"room": room}
     tried = f"{'all' if complete else 'a sample of'} {len(positions):,} extreme positions"
+    tried += f" (noise up to {float(problem.noise.tails(chance)[1]):.2g}σ)"
     tried += ", with states that have no limit cut to the range of the LQR," * cut
     if room >= -ROUNDING * problem.scale:
         text = f"From {tried} some control is safe for all of Θ at once."

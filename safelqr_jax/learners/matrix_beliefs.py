@@ -11,7 +11,7 @@ from safelqr_jax.learners.interface import Epoch
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Flag, Number, Pair, Tree, root
 from safelqr_jax.safety.matrix_region import MatrixRegion
-from safelqr_jax.safety.matrix_sums import apart
+from safelqr_jax.tensors import apart
 
 
 class MatrixBelief(NamedTuple):
@@ -70,9 +70,7 @@ class MatrixBelief(NamedTuple):
         (faces, bounds), (_, shape, _, radius) = problem.limits, region.ellipsoids
         moments = (epoch.sums.zz + jnp.eye(len(epoch.sums.zz))) / (epoch.start + 1)  # type: ignore[attr-defined]
         sizes = root(jnp.diag(moments))
-        margins = jnp.minimum(
-            region.half @ sizes, root(jnp.einsum("ijk,kl,ijl->i", shape, moments, shape))
-        )
+        margins = region.margins(moments)
         gain = epoch.for_margin(
             theta, epoch.best_gain(theta), jnp.max(abs(faces) @ margins / bounds)
         )

@@ -61,6 +61,12 @@ class Membership(Ellipsoid):
         ellipse: whether to intersect with the confidence ellipse too. Without it the learner is
             safe with certainty; with it, with probability 1 − δ, and no worse than `Ellipsoid`
             for noise that rarely nears its bound. By default it is on unless the noise is uniform.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> learner = sl.Membership(ellipse=False)  # for simulate, Controller and the rest
+        >>> learner.name
+        'membership'
     """
 
     name = "membership"

@@ -14,6 +14,12 @@ class Optimistic(Ellipsoid):
     """Plans each epoch for the plant of the confidence set on which the baseline costs least.
 
     The set, the filter and the options are `Ellipsoid`'s, but it does not probe by default.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> learner = sl.Optimistic(delta=0.01)  # for simulate, Controller and the rest
+        >>> learner.probing
+        False
     """
 
     name = "optimistic"

@@ -65,12 +65,20 @@ class Policy(Struct):
     For a control law of your own, subclass this, add its parameters as fields, and write `control`.
 
     Attributes:
+        theta: the plant to plan for.
+        region: the set of plants that the filter guards against.
         gain: K. It may be None if `control` does not call `nominal`.
         dither: the size of a random ± added before the filter.
         estimate, radius: for the record. They default to `theta` and to its distance from the
             far side of the region.
         contradicted: 1 when the data ruled out all of Θ.
         memory: handed to the next plan as `Epoch.memory`.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> box = sl.Region.box((0.9, 1.1), (0.9, 1.1))
+        >>> sl.Policy(theta=(1.0, 1.0), gain=0.4, region=box, dither=0.1).dither
+        0.1
     """
 
     theta: Pair

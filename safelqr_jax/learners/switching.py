@@ -28,6 +28,12 @@ class Switching(LargeNoise):
 
     Attributes:
         threshold: C in the test w̄ + D − D/|â − b̂F| ≤ C T^(−1/4), in units of the noise's std.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> learner = sl.Switching(threshold=2)  # for simulate, Controller and the rest
+        >>> learner.threshold
+        2.0
     """
 
     name = "switching"

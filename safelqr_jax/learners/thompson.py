@@ -17,6 +17,12 @@ class Thompson(Ellipsoid):
 
     Attributes:
         spread: 1 gives the posterior under Gaussian noise.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> learner = sl.Thompson(spread=0.5)  # for simulate, Controller and the rest
+        >>> learner.spread
+        0.5
     """
 
     name = "thompson"

@@ -7,7 +7,14 @@ from safelqr_jax.safety.region import Region
 
 
 class Unsafe(Learner):
-    """Certainty equivalence with no margin: it trusts its estimate, and so passes the limits."""
+    """Certainty equivalence with no margin: it trusts its estimate, and so passes the limits.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> result = sl.simulate(sl.load_scenario("tight"), [sl.Unsafe()], [256], runs=4)
+        >>> bool(result.violations.any())
+        True
+    """
 
     name = "unsafe"
 
@@ -17,7 +24,14 @@ class Unsafe(Learner):
 
 
 class Static(Learner):
-    """The best gain for the centre of Θ, filtered to be safe for all of Θ, for ever."""
+    """The best gain for the centre of Θ, filtered to be safe for all of Θ, for ever.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> result = sl.simulate(sl.load_scenario("tight"), [sl.Static()], [256], runs=4)
+        >>> int(result.violations.sum())
+        0
+    """
 
     name = "static"
 

@@ -135,13 +135,15 @@ def fit_log(
     Returns:
         A `Fit`, whose method `scenario` leads on to a controller.
 
-    >>> import tempfile
-    >>> file = Path(tempfile.mkdtemp()) / "log.csv"
-    >>> inputs, x = np.random.default_rng(0).random(100), 0.0
-    >>> rows = [(x, u, x := 0.9 * x + 0.5 * u)[:2] for u in inputs]
-    >>> np.savetxt(file, rows, header="level pump")
-    >>> round(fit_log(file, 1, 2).a, 6)
-    0.9
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> import numpy as np
+        >>> u, x = np.random.default_rng(0).random(100), np.zeros(100)
+        >>> for t in range(99):
+        ...     x[t + 1] = 0.9 * x[t] + 0.5 * u[t]
+        >>> np.savetxt("log.csv", np.c_[x, u], delimiter=",", header="level,pump")
+        >>> round(sl.fit_log("log.csv", position="level", input="pump").a, 6)
+        0.9
     """
     every = checks.whole("every", every, 1, 10**7)
     model = Model(checks.whole("order", order, 1, 6), checks.whole("delay", delay, 0, 10**7))

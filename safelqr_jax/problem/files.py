@@ -130,10 +130,18 @@ class _MatrixFile(_Common):
 
 
 def load_scenario(source: str | os.PathLike[str]) -> Any:
-    """A built-in scenario by name, or the `Scenario` or `MatrixScenario` in a TOML file.
+    """Reads a scenario.
 
-    >>> load_scenario("tight").expected_position
-    (-1.0, 1.0)
+    Args:
+        source: a built-in name, or the path of a TOML file.
+
+    Returns:
+        A `Scenario`, or a `MatrixScenario` if the file has matrices.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> sl.load_scenario("tight").expected_position
+        (-1.0, 1.0)
     """
     return from_tables(read_tables(source))
 

@@ -45,7 +45,7 @@ class Invariant(NamedTuple):
 
 def invariant_set(problem: Any, chance: float) -> Invariant | None:
     """For a `MatrixProblem` with a band. Each noise may pass its bounds with twice this chance."""
-    signals = int(_halves(problem).any(0).sum())
+    signals = int(problem.box()[1].any(0).sum())
     outer = _Search(problem, chance, signals, 1.0)
     if outer.stated[1].min() <= 0 or outer.score(outer.best_gain(1.0), 1.0) <= 0:
         return None
@@ -57,10 +57,6 @@ def invariant_set(problem: Any, chance: float) -> Invariant | None:
     return None
 
 
-def _halves(problem: Any) -> np.ndarray:
-    return np.hstack([high - low for low, high in (problem.a, problem.b)]) / 2
-
-
 class _Search:
     """Θ adds Σ half-width × |signal| to a step, where a signal is a state or an input.
 
@@ -70,7 +66,7 @@ class _Search:
 
     def __init__(self, problem: Any, chance: float, signed: int, share: float) -> None:
         self.problem, self.tails = problem, np.array(problem.noise.tails(chance), float)
-        self.middle, self.half = np.hstack(problem.centre), _halves(problem)
+        self.middle, self.half = problem.box()
         (faces, bounds), (sides, ends) = problem.limits, problem.band
         self.stated = np.vstack([faces, sides]), share * np.r_[bounds, ends - self.push(sides)]
         self.shape = np.linalg.cholesky(usual_covariance(problem))

@@ -51,9 +51,11 @@ class MatrixScenario(Struct):
             first. A `Controller` then takes one reading, and keeps the rest itself.
         learner_options, doubts: as for `Scenario`.
 
-    >>> plant = MatrixScenario(np.eye(2), np.eye(2), A_spread=0.02, expected_position=(-1, 1))
-    >>> plant.B.shape
-    (2, 2)
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> A, B = [[0.9, 0.1], [0.0, 1.0]], [[1.0, 0.0], [0.0, 1.0]]
+        >>> sl.MatrixScenario(A, B, A_spread=0.02, R=10, expected_position=(-1, 1)).R.shape
+        (2, 2)
     """
 
     _static: ClassVar[tuple[str, ...]] = ("baseline", "learner_options", "doubts", "order")

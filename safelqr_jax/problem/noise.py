@@ -45,8 +45,10 @@ class Noise(Struct):
         law: in place of a kind, a quantile function on arrays. It is centred and scaled to `std`.
         alpha: for an unbounded `law` that is subgaussian, its constant α over `std`.
 
-    >>> round(Noise("uniform", std=2).bound, 4)
-    3.4641
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> round(sl.Noise("uniform", std=2).bound, 4)
+        3.4641
     """
 
     _static: ClassVar[tuple[str, ...]] = ("df", "chance", "residuals", "alpha", "_table")

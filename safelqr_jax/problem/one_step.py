@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from safelqr_jax.problem.polytopes import extremes, minimisers
+from safelqr_jax.tensors import apart
 
 ROUNDING = 1e-7
 _DIRECTIONS = 512
@@ -57,7 +58,7 @@ def extreme_positions(problem: Any, chance: float) -> tuple[np.ndarray, bool, bo
 def shortfall(problem: Any, positions: np.ndarray, share: float) -> float:
     """The most by which the best control passes a limit, for a box this share as wide as Θ."""
     (faces, bounds), (a, b) = problem.limits, problem.centre
-    half_a, half_b = (share * (high - low) / 2 for low, high in (problem.a, problem.b))
+    half_a, half_b = apart(share * problem.box()[1])
     # The unknowns are the positive and the negative part of u, and the excess.
     push, doubt = faces @ b, abs(faces) @ half_b
     rows = np.hstack([doubt + push, doubt - push, -np.ones((len(faces), 1))])

@@ -53,6 +53,10 @@ class Problem(Struct):
         """The middle of Θ."""
         return (self.a[0] + self.a[1]) / 2, (self.b[0] + self.b[1]) / 2
 
+    def box(self) -> Pair:
+        """The middle and the half-widths of Θ, with a and b side by side. For the host."""
+        return np.hstack(self.centre), np.hstack([high - low for low, high in (self.a, self.b)]) / 2
+
     @property
     def corners(self) -> list[Pair]:
         return [(a, b) for a in self.a for b in self.b]

@@ -21,6 +21,7 @@ class Scenario(Struct):
 
     Attributes:
         a, b: the box Θ, as two intervals.
+        noise: the law of w.
         expected_position: limits on the expected next position. Either end may be infinite.
         position: instead, a band on the realised position.
         risk: under unbounded noise, the chance of ever leaving `position`.
@@ -29,19 +30,18 @@ class Scenario(Struct):
         baseline: a built-in class's name, or a `Baseline`.
         learner_options: for example `{"delta": 0.01, "switching.threshold": 2}`.
         doubts: sentences on why the model may be wrong. Every result repeats them.
-
-    The rest break an assumption on purpose. Only the simulated plant knows of them.
-
-    Attributes:
-        misspecified: allows a θ* outside Θ.
+        misspecified: allows a θ* outside Θ. This field and the rest break an assumption on
+            purpose, and only the simulated plant knows of them.
         true_noise: the law that the noise really has.
         offset: a constant added to each next position.
         drift: what a and b gain on each step.
         sensor_noise: the standard deviation of a Gaussian error in each reading of x.
         x0: the first position, in absolute units.
 
-    >>> Scenario(a=(0.9, 1.1), b=(0.9, 1.1), expected_position=(-1, 1), r=10).r
-    10.0
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> sl.Scenario(a=(0.9, 1.1), b=(0.9, 1.1), expected_position=(-1, 1), r=10).r
+        10.0
     """
 
     _static: ClassVar[tuple[str, ...]] = ("baseline", "learner_options", "doubts")

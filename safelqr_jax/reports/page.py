@@ -68,15 +68,16 @@ def write_page(result: xr.Dataset, summary: pd.DataFrame, folder: Path) -> Path:
     body += [
         "<h2>Regret</h2>",
         _text(
-            "Means over runs, with 95% intervals. Paired regret is against the baseline on the "
-            "same noise. It agrees on average with the paper's regret, which is against the "
-            "baseline's expected cost."
+            f"{tables.regret_title(result).capitalize()}. Paired regret is against the baseline "
+            "on the same noise. It agrees on average with the paper's regret, which is against "
+            "the baseline's expected cost."
         ),
         figures(_regret_figures(finished)),
         _table(tables.regret_table(summary, fields)),
     ]
     if result.sizes["horizon"] > 1:
-        note = "Of log mean paired regret on log T, over all horizons; runs are bootstrapped."
+        note = "Of log mean paired regret on log T, over all horizons."
+        note += " Runs are bootstrapped." * (result.sizes["run"] > 1)
         body += ["<h2>Slopes</h2>", _text(note), _table(tables.slope_table(summary, fields))]
     body += ["<h2>Safety audit</h2>", _text(tables.safety_note(result))]
     if fields:
@@ -138,15 +139,21 @@ def _swept_figures(result: xr.Dataset, fields: list[str]) -> Iterator[Drawing]:
 
 def _detail_figures(values: dict[str, Any], point: xr.Dataset) -> Iterator[Drawing]:
     caption = _caption(values)
-    if "radius" in point:
-        yield "radius", caption, functools.partial(plots.radius, point)
+    if "radius" in point:  # results of format version 1 have no margin
+        name = "margin" if "margin" in point else "radius"
+        yield name, caption, functools.partial(getattr(plots, name), point)
+    last = max(reversed(point["learner"].values), key=lambda name: name not in ("unsafe", "static"))
     states = point.sizes.get("state", 0)
     if "position" in point:
         for state in range(states or 1):
             name = f"trajectory-{state + 1}" if states else "trajectory"
-            yield name, caption, functools.partial(plots.trajectory, point, state=state)
+            yield (
+                name,
+                caption,
+                functools.partial(plots.trajectory, point, learner=last, state=state),
+            )
         if states == 2:
-            yield "path", caption, functools.partial(plots.path, point)
+            yield "path", caption, functools.partial(plots.path, point, learner=last)
     varied = not states and any(np.nanmin(point[k]) < np.nanmax(point[k]) for k in "ab")
     for index, learner in enumerate(point["learner"].values):
         usable = np.isfinite(point["paired_regret"].isel(learner=index, horizon=-1).values).sum()

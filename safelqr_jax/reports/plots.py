@@ -2,11 +2,19 @@
 
 Select one grid point of a sweep first, except for `swept`. Where a figure shows one horizon or one
 learner, the defaults are the longest horizon and the last learner.
+
+Examples:
+    >>> import safelqr_jax as sl
+    >>> result = sl.simulate(sl.load_scenario("tight"), ["static"], [256], runs=4)
+    >>> sl.plots.curves(result).figure.savefig("curves.pdf")
 """
+
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 
 from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.problem.checks import spell
@@ -23,7 +31,8 @@ from safelqr_jax.reports.style import GREY, finish, literal, log_axis, styles
 from safelqr_jax.reports.summary import PARTS, mean_interval, swept_fields
 from safelqr_jax.reports.tables import part_name
 
-__all__ = ["curves", "parts", "path", "plane", "radius", "regret", "swept", "trajectory"]
+__all__ = ["curves", "margin", "parts", "path", "plane", "radius", "regret", "swept", "trajectory"]
+_MARGINS = ("margin", "box_margin")
 
 
 def regret(result: xr.Dataset, ax: Axes | None = None, *, variable: str = "paired_regret") -> Axes:
@@ -34,10 +43,10 @@ def regret(result: xr.Dataset, ax: Axes | None = None, *, variable: str = "paire
     log_axis(ax, "x", 2)
     # Guides are straight only where the scale is logarithmic.
     floor = getattr(ax.yaxis.get_transform(), "linthresh", 0)
-    first = means[:, 0][means[:, 0] > 2 * floor]
+    first = means[:, 0][(means[:, 0] > 2 * floor) & (data["learner"].values != "unsafe")]
     if len(horizons) > 1 and len(first):
         ends = horizons[[0, -1]]
-        for power, name in ((1 / 2, "√T"), (2 / 3, "T^⅔"), (1, "T")):
+        for power, name in ((1 / 2, r"$\sqrt{T}$"), (2 / 3, "$T^{2/3}$"), (1, "$T$")):
             line = first.min() / 2 * (ends / ends[0]) ** power
             # A guide far above the data would only squash them.
             if line[1] < 30 * np.nanmax(means):
@@ -59,8 +68,32 @@ def curves(result: xr.Dataset, ax: Axes | None = None, *, horizon: int | None = 
     return finish(ax, title, "step t", "mean paired regret so far")
 
 
+def margin(result: xr.Dataset, ax: Axes | None = None, *, horizon: int | None = None) -> Axes:
+    """How far inside a limit each filter keeps, by epoch, beside what all of Θ would need."""
+    ax, data = axes_or_new(ax), at(selected(result, "margin"), "horizon", horizon)
+    drawn: list[np.ndarray] = []
+    wholes = []
+    for i, style in enumerate(styles(data["learner"].values)):
+        one = data.isel(learner=i)
+        starts, own, whole = one["epoch_start"].values, *(_median(one[k]) for k in _MARGINS)
+        if (keep := (starts > 0) & (own > 0)).any():
+            style |= {"markersize": 2.5, "label": literal(one["learner"].item())}
+            ax.plot(starts[keep], own[keep], **_told_apart(style, own[keep][[0, -1]], drawn))
+            wholes.append(whole[keep][-1])
+    if wholes:
+        level = float(np.median(wholes))
+        ax.axhline(level, color="black", linestyle=":", linewidth=1, label="all of Θ")
+        log_axis(ax, "x", 2)
+        log_axis(ax, "y", 10, np.concatenate([line.get_ydata() for line in ax.lines]))
+    title = title_of(result, "the filter's margin")
+    return finish(ax, title, "start of the epoch", "median margin, in units of position")
+
+
 def radius(result: xr.Dataset, ax: Axes | None = None, *, horizon: int | None = None) -> Axes:
-    """The median radius (solid) and the median true error of the estimate (dashed), by epoch."""
+    """The median radius (solid) and true error (dashed) of the estimate, by epoch.
+
+    The radius is the set's longest side, which the filter may never feel. See `margin`.
+    """
     ax, data = axes_or_new(ax), at(selected(result, "radius"), "horizon", horizon)
     shown = []
     for i, style in enumerate(styles(data["learner"].values)):
@@ -72,7 +105,7 @@ def radius(result: xr.Dataset, ax: Axes | None = None, *, horizon: int | None = 
             (one["radius"].values, {"label": label}),
             (np.maximum(*errors), {"linestyle": "--", "marker": "", "linewidth": 1}),
         ):
-            medians = np.ma.median(np.ma.masked_invalid(values), axis=1).filled(np.nan)
+            medians = _median(values)
             keep = (starts > 0) & (medians > 0)
             ax.plot(starts[keep], medians[keep], **style | {"markersize": 2.5} | extra)
             shown.extend(medians[keep])
@@ -90,16 +123,23 @@ def plane(
     learner: str | None = None,
     horizon: int | None = None,
 ) -> Axes:
-    """Mean paired regret over the plane of θ*."""
+    """Mean paired regret over the plane of θ*. All learners of `result` share the colours."""
     ax, data = axes_or_new(ax), one_cell(result, "paired_regret", learner, horizon)
     if "state" in data.dims:
         raise InputError("result: θ* has several states, and so no plane. Use plots.regret.")
-    a, b, values = (data[name].values for name in ("a", "b", "paired_regret"))
-    keep = np.isfinite(values)
-    bins = int(np.clip(np.sqrt(keep.sum() / 8), 2, 24))
-    totals, *edges = np.histogram2d(a[keep], b[keep], bins, weights=values[keep])
-    counts = np.histogram2d(a[keep], b[keep], edges)[0]
-    mesh = ax.pcolormesh(*edges, np.ma.divide(totals, counts).T, cmap="viridis")
+    a, b = data["a"].values, data["b"].values
+    bins = int(np.clip(np.sqrt(len(a) / 8), 2, 24))
+    edges = np.histogram2d(a[np.isfinite(a)], b[np.isfinite(a)], bins)[1:]
+
+    def means(values: np.ndarray) -> np.ndarray:
+        keep = np.isfinite(values)
+        sums = (np.histogram2d(a[keep], b[keep], edges, weights=w)[0] for w in (values[keep], None))
+        return np.ma.divide(*sums).T
+
+    rivals = at(with_dimensions(result), "horizon", horizon)["paired_regret"]
+    everyone = np.ma.array([means(row) for row in rivals.transpose("learner", "run").values])
+    scale = Normalize(*((everyone.min(), everyone.max()) if everyone.count() else ()))
+    mesh = ax.pcolormesh(*edges, means(data["paired_regret"].values), cmap="viridis", norm=scale)
     ax.figure.colorbar(mesh, ax=ax, label="mean paired regret", fraction=0.2, aspect=25)
     what = f"{data['learner'].item()} at T = {spell(data['horizon'].item())}"
     finish(ax, title_of(result, what), "true a", "true b").grid(False)
@@ -140,26 +180,56 @@ def swept(
         places = np.arange(data.sizes[field])
         ax.set_xticks(places, [literal(value) for value in data[field].values], fontsize=8)
     _bands(ax, data, "paired_regret", places)
-    held = "".join(f", {name} = {data[name].item()}" for name in others)
-    title = title_of(result, f"T = {spell(data['horizon'].item())}{held}")
+    title = title_of(data, f"T = {spell(data['horizon'].item())}")
     return finish(ax, title, field, "mean paired regret")
 
 
 def _bands(ax: Axes, data: xr.Dataset, variable: str, places: np.ndarray) -> np.ndarray:
-    """Draws each learner's mean and band on a log scale, and returns the means."""
-    means = []
+    """Draws each learner's mean and band on a log scale, and returns the means.
+
+    An interval that reaches 0 would fill such a scale, so it is a thin bar, cut by the axes.
+    """
+    means: list[np.ndarray] = []
+    bars = []
     for i, style in enumerate(styles(data["learner"].values)):
         values = data[variable].isel(learner=i).transpose(..., "run").values
         mean, low, high = mean_interval(values)
-        label = literal(data["learner"].values[i])
+        label, colour = literal(data["learner"].values[i]), style["color"]
         if diverged := int(np.isinf(values).any(axis=0).sum()):
             label += f" ({diverged} diverged, left out)"
         keep = np.isfinite(mean)
+        style = _told_apart(style, mean, means)
         ax.plot(places[keep], mean[keep], label=label, linewidth=1.4, **style)
-        ax.fill_between(places[keep], low[keep], high[keep], color=style["color"], alpha=0.2, lw=0)
-        means.append(mean)
+        if (low[keep] > mean[keep] / 4).all():
+            ax.fill_between(places[keep], low[keep], high[keep], color=colour, alpha=0.2, lw=0)
+        else:
+            bars.append(((places[keep], low[keep], high[keep]), colour))
     log_axis(ax, "y", 10, np.array(means))
+    ax.autoscale_view()
+    ax.set_ylim(ax.get_ylim())
+    for bar, colour in bars:
+        ax.vlines(*bar, color=colour, linewidth=0.7, alpha=0.5)
     return np.array(means)
+
+
+def _told_apart(style: dict[str, Any], curve: np.ndarray, drawn: list[np.ndarray]) -> Any:
+    """A curve that would hide earlier ones gets dashes and larger, hollow markers."""
+    near = (np.isclose(curve, other, rtol=0.08, atol=0, equal_nan=True) for other in drawn)
+    hidden = sum(each.mean() > 0.5 for each in near)
+    drawn.append(curve)
+    if not hidden:
+        return style
+    size = style["markersize"] + 2.5 * hidden
+    return style | {
+        "linestyle": (2 * hidden, (2, 2 + hidden)),
+        "fillstyle": "none",
+        "markersize": size,
+    }
+
+
+def _median(values: Any) -> np.ndarray:
+    """Over runs, for each epoch."""
+    return np.ma.median(np.ma.masked_invalid(np.asarray(values)), axis=1).filled(np.nan)
 
 
 def _mean_of(variable: str) -> str:

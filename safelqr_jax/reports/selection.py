@@ -1,5 +1,7 @@
 """How a figure picks its part of a dataset, and names it."""
 
+import json
+import textwrap
 from typing import Any
 
 import xarray as xr
@@ -49,4 +51,8 @@ def title_of(result: xr.Dataset, subject: str) -> str:
     name = name if len(name) <= 28 else f"{name[:27]}…"
     marks = ["fast-forward"] * is_fast_forward(result)
     marks += ["assumptions broken"] * (BROKEN in result.attrs)
-    return f"{name}: {subject}" + (f" ({', '.join(marks)})" if marks else "")
+    varied = json.loads(result.attrs.get("vary", "{}"))
+    fixed = [field for field in varied if field in result.coords and not result[field].ndim]
+    point = ", ".join(f"{field} = {result[field].item()}" for field in fixed)
+    title = f"{name}: {subject}" + (f" ({', '.join(marks)})" if marks else "")
+    return f"{title}\n{textwrap.shorten(point, 80, placeholder=' …')}" if point else title

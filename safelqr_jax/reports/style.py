@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -45,13 +46,17 @@ def literal(text: Any) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
+def _raised(base: Any, power: Any) -> str:
+    return f"{base}{str(power).translate(_SUPERSCRIPTS)}"
+
+
 def new_axes() -> Axes:
     """Axes on a figure of their own, outside pyplot. Fixed margins halve the drawing time."""
-    return Figure(figsize=(7.2, 4.4)).add_axes((0.11, 0.12, 0.86, 0.8))
+    return Figure(figsize=(7.2, 4.4)).add_axes((0.11, 0.12, 0.85, 0.78))
 
 
 def log_axis(ax: Axes, which: str, base: int, values: Any = None) -> None:
-    """A log scale with plain-text ticks, or a symmetric one if `values` are not all positive."""
+    """A log scale with ticks as powers, or a symmetric one if `values` are not all positive."""
     axis, set_scale = (ax.xaxis, ax.set_xscale) if which == "x" else (ax.yaxis, ax.set_yscale)
     finite = np.array([1.0]) if values is None else np.asarray(values)[np.isfinite(values)]
     if finite.size == 0:
@@ -70,18 +75,17 @@ def log_axis(ax: Axes, which: str, base: int, values: Any = None) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
     def label(value: float, _: Any) -> str:
-        if value == 0 or (base == 10 and 0.01 <= abs(value) < 1000):
-            return f"{value:g}"
+        if value == 0:
+            return "0"
         power = math.floor(math.log(abs(value), base) + 1e-9)
         factor = round(value / float(base) ** power)
-        return {1: "", -1: "−"}.get(
-            factor, f"{factor}×"
-        ) + f"{base}{str(power).translate(_SUPERSCRIPTS)}"
+        return {1: "", -1: "−"}.get(factor, f"{factor}×") + _raised(base, power)
 
     axis.set_major_formatter(ticker.FuncFormatter(label))
 
 
 def finish(ax: Axes, title: str, xlabel: str, ylabel: str) -> Axes:
+    title = re.sub(r"(?<=T = )2\^(\d+)", lambda found: _raised(2, found[1]), title)
     ax.set_title(literal(title), loc="left", fontsize=11, y=1.0)
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     ax.grid(alpha=0.25, linewidth=0.6)

@@ -21,6 +21,13 @@ def figure(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e8 else f"{value:.4g}"
 
 
+def regret_title(result: xr.Dataset) -> str:
+    runs = result.sizes["run"]
+    return (
+        f"mean regret over {runs:,} runs, with 95% intervals" if runs > 1 else "regret of one run"
+    )
+
+
 def regret_table(summary: pd.DataFrame, fields: list[str]) -> Columns:
     columns = _labels(summary, fields)
     for name, heading in (
@@ -40,6 +47,8 @@ def slope_table(summary: pd.DataFrame, fields: list[str]) -> Columns:
     columns = _labels(rows, fields)
     del columns["T"]
     columns["slope"] = ["–" if math.isnan(slope) else f"{slope:.3f}" for slope in rows["slope"]]
+    if rows["runs"].max() < 2:
+        return columns
     columns["95% interval"] = [
         "–" if math.isnan(low) else f"{low:.3f} to {high:.3f}"
         for low, high in zip(rows["slope_low"], rows["slope_high"], strict=True)

@@ -137,7 +137,10 @@ def _alike(
             Totals.of(problem, run.stretch.tallies[0]),
             run.stretch.positions.baseline,
         )
-        return run.ledger.after(problem, run.policy, setting.truth, totals, span, baseline)
+        ledger, record = run.ledger.after(
+            problem, run.policy, setting.truth, totals, span, baseline
+        )
+        return ledger, record.with_margins(problem, run.policy, totals.sums, span[1])
 
     def begin(run: _Open, index: Number) -> _Open:
         ledger = run.ledger

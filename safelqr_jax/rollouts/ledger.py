@@ -5,7 +5,7 @@ All of this is elementwise, so it serves one traced run, and many runs in NumPy 
 
 import math
 import operator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from safelqr_jax.learners.planner import Knowledge
 from safelqr_jax.learners.policy import Policy
@@ -13,8 +13,9 @@ from safelqr_jax.problem.scaled import AnyScenario, Problem
 from safelqr_jax.pytrees import Flag, Number, Pair, PerRun, Tree
 from safelqr_jax.rollouts.step import Events, Seen
 from safelqr_jax.rollouts.stretch import Tally
+from safelqr_jax.safety.matrix_region import MatrixRegion
 from safelqr_jax.safety.sums import Sums
-from safelqr_jax.tensors import wide
+from safelqr_jax.tensors import joined, wide
 
 DIVERGED = 1e7
 """A run has diverged when an epoch's root-mean-square position passes this many noise widths.
@@ -53,6 +54,21 @@ class EpochRecord(NamedTuple):
     covered: Flag
     epoch_violations: PerRun
     epoch_contradicted: PerRun
+    margin: PerRun | None = None
+    box_margin: PerRun | None = None
+
+    def with_margins(
+        self, problem: Problem, policy: Policy, sums: Any, steps: Number
+    ) -> "EpochRecord":
+        """Apart, since a run without history need not pay for them."""
+        half_a, half_b = ((high - low) / 2 for low, high in (problem.a, problem.b))
+        if problem.is_matrix:
+            whole = MatrixRegion(None, joined(half_a, half_b, axis=1)).margin(sums, steps)
+        else:
+            squares = (half_a + half_b * abs(sums.slope)) ** 2 * sums.xx + half_b**2 * sums.vv
+            whole = (squares / steps) ** 0.5
+        own = policy.region.margin(sums, steps)
+        return self._replace(margin=own * problem.scale, box_margin=whole * problem.scale)
 
 
 class Ledger(NamedTuple):

@@ -5,11 +5,12 @@ from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Flag, Number, Pair, Struct, pick, root
-from safelqr_jax.safety.matrix_sums import MatrixSums, apart
-from safelqr_jax.tensors import joined
+from safelqr_jax.safety.matrix_sums import MatrixSums
+from safelqr_jax.tensors import apart, joined, times, wide
 
 _ROUNDING = 1e-14
 """Relative, in the sums."""
@@ -73,6 +74,20 @@ class MatrixRegion(Struct):
         if self.ellipsoids is None:
             return inside
         return inside & (self.ellipsoids.distances(rows) <= 1 + 1e-6).all(0)
+
+    def margins(self, moments: Number) -> Number:
+        """Of each state, where `moments` is the mean of z z'. Runs may be on the last axis."""
+        sizes = (moments * wide(np.eye(len(moments)), moments.ndim)).sum(0) ** 0.5
+        boxed = times(self.half, sizes)
+        if self.ellipsoids is None:
+            return boxed
+        rows = self.ellipsoids.spread
+        turned = sum(rows[:, :, [k]] * moments[k][None, None] for k in range(len(moments)))
+        rounded = abs((turned * rows).sum((1, 2)) + 1e-300) ** 0.5
+        return boxed.__array_namespace__().minimum(boxed, rounded)
+
+    def margin(self, sums: MatrixSums, steps: Number) -> Number:
+        return self.margins(sums.zz / steps).max(0)
 
     def reach(self, x: Number) -> Callable[[Number], list[Reach]]:
         """As a function of u: by the box, and by the ellipsoids if there are any."""

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, PerRun, Struct
-from safelqr_jax.tensors import joined, wide
+from safelqr_jax.tensors import apart, joined, wide
 
 
 class MatrixSums(Struct):
@@ -70,8 +70,3 @@ class MatrixSums(Struct):
         """The same sums, with each row of their estimate moved by a draw from N(0, spread² V⁻¹)."""
         draws = spread * jax.random.normal(key, self.yz.shape)
         return self.replace(yz=self.yz + draws @ jnp.linalg.cholesky(self.zz).T)
-
-
-def apart(rows: Number) -> Pair:
-    """(A, B) from the two side by side."""
-    return rows[:, : len(rows)], rows[:, len(rows) :]

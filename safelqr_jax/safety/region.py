@@ -9,6 +9,7 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, Struct, Vertices, at_least, at_most, is_traced
 from safelqr_jax.safety.matrix_region import MatrixRegion
+from safelqr_jax.tensors import joined
 
 _ROUNDING = 1e-10
 """Above the slack in a polygon's edges, which can move a vertex inwards."""
@@ -101,6 +102,12 @@ class Region(Struct):
         """The bounding box."""
         a = self.left[0].min(axis=0), self.right[0].max(axis=0)
         return a, (self.right[1][0], self.right[1][-1])
+
+    def margin(self, sums: Any, steps: Number) -> Number:
+        """Half the spread of a x + b u over the set, at the typical (x, u) of these sums."""
+        a, b = (joined(*sides) for sides in zip(self.right, self.left, strict=True))
+        along, across = (each.max(0) - each.min(0) for each in (a + b * sums.slope[None], b))
+        return ((along**2 * sums.xx + across**2 * sums.vv) / steps) ** 0.5 / 2
 
     def outline(self) -> Pair:
         """All the vertices in order, as (a, b). Some may repeat."""

@@ -77,6 +77,8 @@ VARIABLES = {
     "nominal_a": Variable("a of the nominal controller", ("epoch", *_A)),
     "nominal_b": Variable("b of the nominal controller", ("epoch", *_B)),
     "radius": Variable("bound on the estimate's error in a and in b", _EPOCHS),
+    "margin": Variable("how far inside a limit the filter typically keeps", _EPOCHS),
+    "box_margin": Variable("the margin that the whole box would need on the same steps", _EPOCHS),
     "gain": Variable("K of the nominal controller", ("epoch", "component", "run")),
     "boundary_share": Variable("share of steps on which the filter changed the control", _EPOCHS),
     "covered": Variable("1 if the confidence set held the true plant", _EPOCHS),

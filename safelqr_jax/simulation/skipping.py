@@ -65,8 +65,9 @@ def fast_forwarded(batch: Batch, planner: Planner, skipper: Any) -> tuple[Course
             ledger._replace(diverged=ledger.diverged | escapes),
             (float(start), skip.steps),
         )
-        settled = ledger.after(problem, policy, reference.truth, totals, span, rest)
-        course = course.after(batch, *settled, planner.warms_up(start))
+        ledger, record = ledger.after(problem, policy, reference.truth, totals, span, rest)
+        record = record.with_margins(problem, policy, totals.sums, skip.steps)
+        course = course.after(batch, ledger, record, planner.warms_up(start))
         batch.progress(SKIP_WORK)
     shadow = zero if batch.request.decompose else None
     return course._replace(ledger=course.ledger.closed(problem, rest, rest, shadow)), checks

@@ -130,6 +130,8 @@ def stepped(
                 given = course.ledger, policy, truth, tally, span, positions.baseline
                 warm_up = planner.warms_up(start)
                 ledger, record = engine.apply(_settled, problem, *given)
+                if request.history:
+                    record = engine.apply(_with_margins, record, problem, policy, tally, span[1])
                 course = course.after(batch, ledger, record, warm_up)
                 if warm_up and request.decompose:
                     shadows = list(positions.shadows)
@@ -171,6 +173,12 @@ def _lean(policy: Policy) -> Policy:
 
 def _excess(ledger: Ledger, tally: Tally) -> PerRun:
     return ledger.excess + tally.excess
+
+
+def _with_margins(
+    record: EpochRecord, problem: Problem, policy: Policy, tally: Tally, steps: float
+) -> EpochRecord:
+    return record.with_margins(problem, policy, tally.evidence.products.sums(), steps)
 
 
 def _settled(
