@@ -25,7 +25,7 @@ def run() -> Outcome:
                 if unsafe
                 else ratio_text(skipped[index], stepped[index])
             )
-    bounded = sl.load_scenario("bounded").replace(truth=(1, 1))
+    bounded = sl.load_scenario("bounded")
     result = sl.simulate(bounded, ["membership"], [2**16, 2**20, 2**24], 128, history=False)
     growth = {f"T = 2^{p}": mean_text(result.paired_regret.sel(horizon=2**p)) for p in (16, 20, 24)}
     return None, {"accuracy": rows, "membership": [growth]}

@@ -19,7 +19,8 @@ EXPERIMENTS = (
     "learners",
     "assumptions",
     "accuracy",
-    "thermostat",
+    "plants",
+    "matrices",
     "demo",
 )
 

@@ -43,7 +43,6 @@ def run() -> Outcome:
                     "learner": f"`{learner}`",
                     "slope of the radius in t": mean_text(slopes, 4),
                     "share of steps on the boundary": f"{hits[-1] / starts[-1]:.2g}",
-                    "paired regret": mean_text(one.paired_regret),
                 }
             )
     guide = np.array([2.0**16, 2.0**42])

@@ -2,7 +2,7 @@
 
 import math
 
-from shared import Outcome, mean_text, panels, ratio_text
+from shared import Outcome, mean_text, panels
 
 import safelqr_jax as sl
 from safelqr_jax.learners.registry import BUILT_IN as LEARNERS
@@ -21,30 +21,19 @@ OTHERS = (
 
 def run() -> Outcome:
     sheet, axes = panels(2, 3)
-    rows = []
+    rows = [{"learner": f"`{name}`"} for name in LEARNERS]
     for index, scenario in enumerate((*map(sl.load_scenario, SCENARIOS), *OTHERS)):
+        scenario = scenario.replace(truth=None)
         usable = [name for name in LEARNERS if scenario.noise.bounded or name != "membership"]
         result = sl.simulate(scenario, usable, HORIZONS, RUNS, history=False)
         if scenario.name in SCENARIOS:
             sl.plots.regret(result, axes.flat[index])
-        row = {"scenario": f"`{scenario.name}`" if scenario.name in SCENARIOS else scenario.name}
-        for name in LEARNERS:
-            row[f"`{name}`"] = ""
+        column = f"`{scenario.name}`" if scenario.name in SCENARIOS else scenario.name
+        for name, row in zip(LEARNERS, rows, strict=True):
+            row[column] = ""
             if name in usable:
                 one = result.sel(learner=name, horizon=HORIZONS[-1])
                 violated = int((one.violations > 0).sum())
-                row[f"`{name}`"] = mean_text(one.paired_regret) + f" ({violated})" * bool(violated)
-        rows.append(row)
+                row[column] = mean_text(one.paired_regret) + f" ({violated})" * bool(violated)
     axes.flat[-1].set_axis_off()
-    return sheet, {"learners": rows, "centre": at_the_centre()}
-
-
-def at_the_centre() -> list[dict[str, str]]:
-    rows, names = [], ["general", "large_noise", "ellipsoid"]
-    for name in SCENARIOS[:4]:
-        scenario = sl.load_scenario(name).replace(truth=(1, 1))
-        regrets = sl.simulate(scenario, names, [2**20], RUNS, history=False).paired_regret
-        row = {f"`{each}`": mean_text(regrets.sel(learner=each)) for each in names}
-        gain = ratio_text(regrets[1], regrets[2], ".2f")
-        rows.append({"scenario": f"`{name}`", **row, "`large_noise` / `ellipsoid`": gain})
-    return rows
+    return sheet, {"learners": rows}

@@ -1,13 +1,13 @@
 """Regret against T from 2^10 to 2^60 for the paper's two algorithms, with local slopes."""
 
 import numpy as np
-from shared import OFF_CENTRE, Outcome, mean_text, panels
+from shared import Outcome, mean_text, panels
 
 import safelqr_jax as sl
 from safelqr_jax.reports.style import GREY, finish, log_axis, styles
 from safelqr_jax.reports.summary import slope_interval
 
-LEARNERS = ["general", "large_noise"]
+LEARNERS = ["general", "large_noise", "static"]
 STEPPED, SKIPPED = 2 ** np.arange(10, 23, 2), 2 ** np.arange(10, 61, 2)
 
 
@@ -15,20 +15,19 @@ def run() -> Outcome:
     sheet, axes = panels(2, 2, sharex=True, height_ratios=(3, 2))
     rows = []
     for name, (top, bottom) in zip(("tight", "loose"), axes.T, strict=True):
-        scenario = sl.load_scenario(name).replace(truth=OFF_CENTRE)
+        scenario = sl.load_scenario(name)
         stepped = sl.simulate(scenario, LEARNERS, STEPPED, 256, history=False)
         skipped = sl.simulate(scenario, LEARNERS, SKIPPED, 256, history=False, fast_forward=True)
         for learner, style in zip(LEARNERS, styles(LEARNERS), strict=True):
             regrets, colour = skipped.paired_regret.sel(learner=learner).values, style["color"]
             means = regrets.mean(axis=1)
-            top.plot(SKIPPED, means, color=colour, label=f"{learner}, fast-forward")
+            top.plot(SKIPPED, means, color=colour, label=learner)
             real = stepped.paired_regret.sel(learner=learner).mean("run")
             top.plot(
                 STEPPED,
                 real,
                 linestyle="",
                 fillstyle="none",
-                label=f"{learner}, stepped",
                 **style | {"markersize": 6},
             )
             bottom.plot(2 * SKIPPED[:-1], np.diff(np.log2(means)) / 2, **style | {"markersize": 3})
@@ -43,6 +42,8 @@ def run() -> Outcome:
         log_axis(top, "x", 2)
         log_axis(top, "y", 10)
         bottom.set_ylim(0.45, 1.05)
-        finish(top, name, "", "mean paired regret")
+        finish(
+            top, f"{name}: lines are fast-forward, markers are stepped", "", "mean paired regret"
+        )
         finish(bottom, "", "horizon T", "local slope")
     return sheet, {"theorems": rows}

@@ -101,7 +101,7 @@ def listed(field: str, given: list[str] | None) -> list[str]:
                 f"repeat --{field}."
             )
         values += [each.strip() for each in text.split(",") if each.strip()]
-    if any(re.search(r"\w\s+\w", each) for each in values):
+    if any(re.search(r"\w\s+(?!\d{3}\b)\w", each) for each in values):  # 65 536 is one number
         raise InputError(f"{field}: {PARTED}")
     return values
 

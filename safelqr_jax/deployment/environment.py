@@ -20,6 +20,19 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
 
     The action space is the actuator's range. `control` sets that range, for agents that need a
     finite one. There is nothing to render.
+
+    Args:
+        scenario: a scenario, a built-in name or a file.
+        horizon: the steps in an episode.
+        control: replaces the actuator's range.
+        render_mode: must be None.
+
+    Examples:
+        >>> from safelqr_jax.gym import SafeLQREnv
+        >>> env = SafeLQREnv("tight")
+        >>> _ = env.reset(seed=0)
+        >>> env.step([100.0])[-1]["violation"]
+        True
     """
 
     def __init__(

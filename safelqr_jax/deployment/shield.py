@@ -29,11 +29,13 @@ class Shield(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):  # type:
         remember: whether the plant stays the same at a reset, so that what was learnt still holds.
             By default, only if the scenario fixes `truth`.
 
-    >>> env = Shield(SafeLQREnv("tight"))
-    >>> _ = env.reset(seed=0)
-    >>> info = env.step([100.0])[-1]
-    >>> info["shielded"], info["violation"]
-    (True, False)
+    Examples:
+        >>> from safelqr_jax.gym import SafeLQREnv, Shield
+        >>> env = Shield(SafeLQREnv("tight"))
+        >>> _ = env.reset(seed=0)
+        >>> info = env.step([100.0])[-1]
+        >>> info["shielded"], info["violation"]
+        (True, False)
     """
 
     def __init__(

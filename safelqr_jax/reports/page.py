@@ -46,7 +46,21 @@ Drawing = tuple[str, str, Callable[[], Any]]
 
 
 def write_report(result: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
-    """Writes `report.html`, `summary.csv`, `comparisons.csv` and `figures/`. Returns the page."""
+    """Writes `report.html`, `summary.csv`, `comparisons.csv` and `figures/`.
+
+    Args:
+        result: a dataset from `simulate`, `run_sweep` or `open_results`.
+        folder: where to write. It is made if need be.
+
+    Returns:
+        The path of the page.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> result = sl.simulate(sl.load_scenario("tight"), ["static"], [256], runs=4)
+        >>> sl.write_report(result, "report").name
+        'report.html'
+    """
     return write_page(result, summarize(result), Path(folder))
 
 

@@ -95,7 +95,7 @@ def radius(result: xr.Dataset, ax: Axes | None = None, *, horizon: int | None = 
     The radius is the set's longest side, which the filter may never feel. See `margin`.
     """
     ax, data = axes_or_new(ax), at(selected(result, "radius"), "horizon", horizon)
-    shown = []
+    shown: list[float] = []
     for i, style in enumerate(styles(data["learner"].values)):
         one = data.isel(learner=i)
         misses = (abs(one[f"estimate_{k}"] - one[k]) for k in "ab")

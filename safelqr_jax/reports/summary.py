@@ -91,6 +91,18 @@ def summarize(result: xr.Dataset) -> pd.DataFrame:
 
     Means leave out diverged runs, which the column `diverged` counts, and the missing runs of an
     unfinished sweep. Columns ending in `_low` and `_high` are 95% intervals.
+
+    Args:
+        result: a dataset from `simulate`, `run_sweep` or `open_results`.
+
+    Returns:
+        A pandas DataFrame, as in `summary.csv`.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> result = sl.simulate(sl.load_scenario("tight"), ["static"], [256], runs=4)
+        >>> sl.summarize(result)[["learner", "horizon", "violations"]].values.tolist()
+        [['static', 256, 0]]
     """
     wanted = (*_MEANS, *_RUN_COUNTS, "violations", "infeasible_steps", "expected_unsafe_steps")
     rows = []

@@ -129,12 +129,14 @@ def make_agent(
     Returns:
         An agent with `init(key)`, `step(state, x, wanted=None)` and `skip(state)`.
 
-    >>> import safelqr_jax as sl
-    >>> agent = sl.make_agent(sl.load_scenario("tight"), "static")
-    >>> with jax.enable_x64(True):
-    ...     state, u = agent.step(agent.init(jax.random.key(0)), 0.0, wanted=5.0)
-    ...     print(f"{u:.4f}")
-    0.9615
+    Examples:
+        >>> import jax
+        >>> import safelqr_jax as sl
+        >>> agent = sl.make_agent(sl.load_scenario("tight"), "static")
+        >>> with jax.enable_x64(True):
+        ...     state, u = agent.step(agent.init(jax.random.key(0)), 0.0, wanted=5.0)
+        ...     print(f"{u:.4f}")
+        0.9615
     """
     steps = None if horizon is None else checks.horizon(horizon)
     problem, chosen = prepared(scenario, learner, steps, options)

@@ -167,11 +167,13 @@ def make_rollout(
         `rollout(key, theta=None, learner=None)`. The key gives the noise, and θ* unless the
         scenario or `theta` does. `theta` and the numbers in `learner` may be traced.
 
-    >>> import safelqr_jax as sl
-    >>> rollout = sl.make_rollout(sl.load_scenario("tight"), "static", horizon=256)
-    >>> with jax.enable_x64(True):
-    ...     print(jax.vmap(rollout)(sl.run_keys(seed=0, runs=4)).violations)
-    [0 0 0 0]
+    Examples:
+        >>> import jax
+        >>> import safelqr_jax as sl
+        >>> rollout = sl.make_rollout(sl.load_scenario("tight"), "static", horizon=256)
+        >>> with jax.enable_x64(True):
+        ...     print(jax.vmap(rollout)(sl.run_keys(seed=0, runs=4)).violations)
+        [0 0 0 0]
     """
     steps = checks.whole("horizon", horizon, 2, streams.MAX_STEPS)
     return Rollout(

@@ -55,8 +55,10 @@ def run_keys(seed: int, runs: int) -> jax.Array:
     Returns:
         An array of JAX keys. Key i has the θ*, the noise and the dither of run i.
 
-    >>> run_keys(seed=0, runs=8).shape
-    (8,)
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> sl.run_keys(seed=0, runs=8).shape
+        (8,)
     """
     ids = np.arange(checks.whole("runs", runs, 1, checks.MAX_RUNS), dtype=np.uint32)
     data = np.stack([np.full_like(ids, checks.seed(seed)), ids], axis=1)

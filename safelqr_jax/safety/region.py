@@ -24,11 +24,17 @@ class _Inverses(NamedTuple):
 
 
 class Region(Struct):
-    """A convex polygon of plants with b > 0.
+    """A convex set of plants, against which the filter guards. Build one with `Region.box`.
 
     Attributes:
         right, left: the vertices (a, b) with the largest and the smallest a, by rising b.
         pivot: midway between the two plants that bind when no control is safe.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> box = sl.Region.box(a=(0.9, 1.1), b=(0.5, 2.0))
+        >>> [round(float(end), 2) for end in box.safe_interval((-1.0, 1.0), x=0.0)]
+        [-0.5, 0.5]
     """
 
     right: tuple[Vertices, Vertices]

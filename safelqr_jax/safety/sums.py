@@ -52,6 +52,12 @@ class Sums(Struct):
         vv: Σ v².
         drift: Σ x x' / Σ x², which estimates a + b · slope.
         vy: Σ v x'.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> data = sl.Sums.from_products(xx=1.0, xu=0.0, uu=1.0, xy=0.8, uy=2.0)
+        >>> (sl.Sums.prior(centre=(1.0, 1.0), weights=(1.0, 1.0)) + data).estimate
+        (0.9, 1.5)
     """
 
     xx: PerRun = 0.0

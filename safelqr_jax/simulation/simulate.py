@@ -50,8 +50,11 @@ def simulate(
     Run i sees the same θ* and noise whatever the batch size, devices, learner or horizon.
 
     Args:
+        scenario: the problem.
         learners: built-in names or `Learner` objects.
+        horizons: the values of T, as numbers or as text such as "2^20".
         runs: 256 by default, or the length of `truth`.
+        seed: from 0 to 2^32 − 1, or a JAX key.
         options: learner options, such as `{"delta": 0.01, "general.ridge": 2}`.
         truth: θ* as an array with one row (a, b) for each run; or for matrices, the pair (A, B)
             with the runs first.
@@ -66,6 +69,16 @@ def simulate(
         time_parallel: lets a long epoch run as segments in spare lanes.
         device: `cpu`, `gpu`, or one such as `gpu:1`.
         progress: called with the share of the work done.
+
+    Returns:
+        An xarray dataset with the dimensions learner, horizon and run. Its main variables are
+        `regret`, `paired_regret` and `violations`.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> result = sl.simulate(sl.load_scenario("tight"), ["static"], [256], runs=4)
+        >>> result.paired_regret.shape, int(result.violations.sum())
+        ((1, 1, 4), 0)
     """
     if is_abstract(()):
         raise InputError("simulate: works on the host, so not inside jit. Use make_rollout there.")

@@ -25,7 +25,17 @@ class DamagedError(InputError):
 
 
 def save_results(result: xr.Dataset, path: str | os.PathLike[str]) -> None:
-    """Writes a dataset as NetCDF. An earlier file stays whole until the new one is."""
+    """Writes a dataset as NetCDF. An earlier file stays whole until the new one is.
+
+    Args:
+        result: a dataset from `simulate`, `run_sweep` or `open_results`.
+        path: the file to write. It gets a checksum.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> result = sl.simulate(sl.load_scenario("tight"), ["static"], [256], runs=4)
+        >>> sl.save_results(result, "results.nc")
+    """
     require_space(Path(path), result.nbytes)
     with atomic(Path(path)) as scratch:
         result.to_netcdf(scratch, engine="h5netcdf")
@@ -58,6 +68,20 @@ def open_results(path: str | os.PathLike[str]) -> xr.Dataset:
     """Opens `results.nc`, or the folder that holds it. Variables are read when they are used.
 
     The whole file is checked against its checksum first.
+
+    Args:
+        path: the file or its folder.
+
+    Returns:
+        The dataset. Close it, or use it in a `with` block.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> result = sl.simulate(sl.load_scenario("tight"), ["static"], [256], runs=4)
+        >>> sl.save_results(result, "results.nc")
+        >>> with sl.open_results("results.nc") as opened:
+        ...     opened.regret.equals(result.regret)
+        True
     """
     file = Path(path) / RESULTS if Path(path).is_dir() else Path(path)
     if not file.is_file():

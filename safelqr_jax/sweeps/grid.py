@@ -36,6 +36,13 @@ class Sweep:
     Attributes:
         vary: lists of values by field, such as `{"cost.r": [1, 10], "learner.delta": [0.1, 0.01]}`.
             Each field becomes a dimension of the results.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> tight = sl.load_scenario("tight")
+        >>> sweep = sl.Sweep(tight, ["static"], [256], runs=4, vary={"cost.r": [1, 10]})
+        >>> sweep.runs
+        4
     """
 
     scenario: AnyScenario
@@ -66,7 +73,23 @@ class _SweepTable(files.Table):
 
 
 def load_sweep(path: str | os.PathLike[str]) -> Sweep:
-    """The sweep in a scenario file that has a `[sweep]` table."""
+    """The sweep in a scenario file that has a `[sweep]` table.
+
+    Args:
+        path: the TOML file.
+
+    Returns:
+        A `Sweep`.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> with open("grid.toml", "w") as file:
+        ...     print("plant = {a = [0.9, 1], b = [1, 2]}", file=file)
+        ...     print("limits.expected_position = [-1, 1]", file=file)
+        ...     print("sweep.runs = 8", file=file)
+        >>> sl.load_sweep("grid.toml").runs
+        8
+    """
     tables = files.read_tables(path)
     scenario = files.from_tables(tables)
     if "sweep" not in tables:

@@ -32,7 +32,17 @@ MAX_WORKERS = 256
 
 
 class SweepError(RuntimeError):
-    """Some tasks failed. The others are saved, and running the sweep again retries these."""
+    """Some tasks failed. The others are saved, and running the sweep again retries these.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> tight = sl.load_scenario("tight")
+        >>> sweep = sl.Sweep(tight, ["static"], [256], runs=4, vary={"cost.r": [1, 10]})
+        >>> try:
+        ...     sl.run_sweep(sweep, "grid").close()
+        ... except sl.SweepError as error:
+        ...     print(error)  # names the tasks that failed
+    """
 
     def __init__(self, failures: dict[str, str], heading: str | None = None) -> None:
         lines = [f"  {label}: {cause}" for label, cause in itertools.islice(failures.items(), 20)]
@@ -62,8 +72,28 @@ def run_sweep(
 ) -> xr.Dataset:
     """Computes whatever the folder `out` lacks, writes `results.nc` there, and opens it.
 
-    Tasks run in this process on all local devices, unless `workers` starts a local Dask cluster, or
-    `scheduler` or `client` names your own. Raises `SweepError` at the end if any task failed.
+    Tasks run in this process on all local devices, unless a cluster is named. If any task failed,
+    `SweepError` is raised at the end.
+
+    Args:
+        sweep: a `Sweep`, or the path of a sweep file.
+        out: the folder, which the same call resumes.
+        workers: starts a local Dask cluster of this many processes.
+        scheduler: the address of your own Dask scheduler.
+        client: your own `distributed.Client`.
+        device: `cpu`, `gpu`, or one such as `gpu:1`.
+        progress: called with the share of the work done.
+
+    Returns:
+        The dataset, with a dimension for each swept field.
+
+    Examples:
+        >>> import safelqr_jax as sl
+        >>> tight = sl.load_scenario("tight")
+        >>> sweep = sl.Sweep(tight, ["static"], [256], runs=4, vary={"cost.r": [1, 10]})
+        >>> with sl.run_sweep(sweep, "grid") as result:
+        ...     result.paired_regret.dims
+        ('cost.r', 'learner', 'horizon', 'run')
     """
     if sum(each is not None for each in (workers, scheduler, client)) > 1:
         raise InputError("workers: give only one of workers, scheduler and client.")

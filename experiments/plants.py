@@ -1,0 +1,47 @@
+"""What learning saves on the built-in air conditioner and cart."""
+
+import jax
+import xarray as xr
+from shared import Outcome, mean_text
+
+import safelqr_jax as sl
+
+HORIZON = 2**16
+CASES = {"thermostat": (["ellipsoid", "membership"], 1024), "cart": (["ellipsoid"], 256)}
+
+
+def baseline_cost(scenario: sl.MatrixScenario, result: xr.Dataset) -> float:
+    """Per step, by sampling, since there is no quadrature with several states."""
+    a, b, gains = (result[k].transpose("run", ...).values for k in ("a", "b", "baseline_gain"))
+    keys = jax.random.split(jax.random.key(0), len(a))
+    costs = (
+        sl.monte_carlo_cost(scenario, (a[i], b[i]), gains[i].reshape(b[i].T.shape), 2048, 8, key)
+        for i, key in enumerate(keys)
+    )
+    return float(sum(costs) / len(a))
+
+
+def run() -> Outcome:
+    tables = {}
+    for plant, (learners, runs) in CASES.items():
+        scenario = sl.load_scenario(plant).replace(truth=None)
+        result = sl.simulate(scenario, ["static", *learners], [HORIZON], runs).isel(horizon=0)
+        static = result.paired_regret.sel(learner="static")
+        cost = (
+            result.baseline_cost if "baseline_cost" in result else baseline_cost(scenario, result)
+        )
+        total = (static + HORIZON * cost).mean()
+        tables[plant] = []
+        for name in ("static", *learners):
+            one = result.sel(learner=name)
+            saved = mean_text(100 * (static - one.paired_regret) / total)
+            tables[plant].append(
+                {
+                    "learner": f"`{name}`",
+                    "paired regret": mean_text(one.paired_regret),
+                    "total cost saved over `static`, %": "" if name == "static" else saved,
+                    "steps outside the band": str(int(one.band_exits.sum())),
+                    "infeasible steps": str(int(one.infeasible_steps.sum())),
+                }
+            )
+    return None, tables
