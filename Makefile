@@ -23,6 +23,7 @@ audit: $(VENV)/.core
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/budgets.py
+	$(BIN)/python benchmarks/matrices.py
 
 # In its own environment, since JAX would try NVIDIA's compiler for all else too.
 gpu-check: $(VENV)-gpu/.ready

@@ -90,17 +90,18 @@ def controller() -> str:
     import safelqr_jax as sl
 
     reports = []
-    for name, learner in (("tight", "ellipsoid"), ("thermostat", "membership")):
+    cases = ("tight", "ellipsoid"), ("thermostat", "membership"), ("laplacian", "ellipsoid")
+    for name, learner in cases:
         scenario = sl.load_scenario(name)
-        loop, x, times = sl.Controller(scenario, learner), 0.0, []
+        loop, x, times = sl.Controller(scenario, learner), 0 * scenario.setpoint, []
         a, b = sum(scenario.a) / 2, sum(scenario.b) / 2
-        for w in scenario.noise.quantile(np.random.default_rng(0).random(20_000)):
+        for w in scenario.noise.quantile(np.random.default_rng(0).random((20_000, *np.shape(x)))):
             controls: list[float] = []
             reading = scenario.setpoint + x
             times.append(timed(lambda c=controls, m=loop, r=reading: c.append(m.act(r))))
-            x = a * x + b * (controls[0] - scenario.hold_input) + w
+            x = np.dot(a, x) + np.dot(b, controls[0] - scenario.hold_input) + w
         reports.append(
-            f"{learner} {np.median(times) * 1e6:.0f} µs, at worst {max(times) * 1e3:.0f} ms"
+            f"{name} {np.median(times) * 1e6:.0f} µs, at worst {max(times) * 1e3:.0f} ms"
         )
     return f"a step: {'; '.join(reports)}"
 
@@ -180,6 +181,16 @@ def log() -> str:
     return f"a million rows with dates and decimal commas fit in {seconds:.1f} s"
 
 
+def wide_log() -> str:
+    import safelqr_jax as sl
+
+    with tempfile.TemporaryDirectory() as folder:
+        file, rows = Path(folder) / "log.csv", np.random.default_rng(0).random((200_000, 2))
+        np.savetxt(file, rows, "%.4f", ",", header="x,u" + "," * 3000)
+        sl.fit_log(file, "x", "u")
+    return f"200,000 rows under a header with 3,000 empty cells: peak {peak_megabytes():.0f} MB"
+
+
 def start_up() -> str:
     command = str(Path(sys.executable).with_name("safelqr"))
     small = ["run", "tight", "--learner", "large_noise", "--horizon", "4096", "--runs", "16"]
@@ -203,6 +214,7 @@ MEASUREMENTS = (
     float32,
     sweep,
     log,
+    wide_log,
     start_up,
 )
 

@@ -22,6 +22,10 @@ from safelqr_jax.learners.registry import BUILT_IN
 from safelqr_jax.simulation import accelerator, batches
 
 RUNS, HORIZON = 256, 2**16
+CASES = [(name, "bounded" if name == "membership" else "tight") for name in BUILT_IN]
+CASES.append(("ellipsoid", "laplacian"))
+MATRIX_KERNELS = 2000
+"""That filter iterates until it is certified, and every branch counts here as if it were taken."""
 _CARD = {
     "core_count": 108,
     "fpus_per_core": 64,
@@ -99,19 +103,19 @@ def lowered(function: Callable[..., Any], structure: Any, shapes: Any) -> Any:
 
 @functools.cache
 def launches(call: Any) -> np.ndarray:
-    """The kernels and the waits for the host in one call."""
+    """The kernels, the waits for the host and the loops of unknown length in one call."""
     text = lowered(*call).compile().as_text()
     bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) \(.*\n((?:  .*\n)+)", text, re.M))
 
     def count(name: str) -> np.ndarray:
-        total = np.zeros(2)
+        total = np.zeros(3)
         for line in bodies[name].splitlines():
             total[0] += bool(re.search(r" (fusion|copy|custom-call|sort)\(", line))
             if " while(" in line:
                 trips = re.search(r'"known_trip_count":\{"n":"(\d+)"', line)
-                if not trips:
-                    raise SystemExit(f"{call[0]} has a loop of unknown length")
-                total += int(trips[1]) * count(re.search(r"body=%([\w.-]+)", line)[1])
+                body = count(re.search(r"body=%([\w.-]+)", line)[1])
+                # A loop of unknown length counts as one trip, and asks the host before and after.
+                total += int(trips[1]) * body if trips else body + np.array([0, 2, 1])
             elif re.search(r" (conditional|call)\(", line):
                 inner = [each for each in re.findall(r"%([\w.-]+)", line) if each in bodies]
                 total += np.max([count(each) for each in inner], 0)
@@ -121,27 +125,29 @@ def launches(call: Any) -> np.ndarray:
     return count(re.search(r"^ENTRY %(\S+)", text, re.M)[1])
 
 
-def row(learner: str) -> bool:
+def row(learner: str, name: str) -> bool:
     """Prints one learner's counts, and says whether they meet their limits."""
     engine = Counter()
-    scenario = sl.load_scenario("bounded" if learner == "membership" else "tight")
+    scenario = sl.load_scenario(name)
     with mock.patch.object(batches, "engines", lambda *_, **__: [engine]):
         sl.simulate(scenario, [learner], [HORIZON], RUNS)
     lengths = {
         accelerator.kernel(np.float64, blocks): blocks * accelerator.BLOCK
         for blocks in accelerator.LENGTHS
     }
-    kernels, waits = sum(times * launches(call) for call, times in engine.calls.items())
+    kernels, waits, unknown = sum(times * launches(call) for call, times in engine.calls.items())
     longest = [call for call in engine.calls if lengths.get(call[0]) == max(lengths.values())]
     per_step = max(launches(call)[0] for call in longest) / max(lengths.values())
     useful = HORIZON / sum(times * lengths.get(call[0], 0) for call, times in engine.calls.items())
     waits, megabytes = (waits + engine.waits) * 4096 / HORIZON, engine.traffic / 1e6
     print(
-        f"| `{learner}` | {per_step:.2f} | {kernels / HORIZON:.2f} | {waits:.2f} | {useful:.1%} "
-        f"| {megabytes:.1f} |",
+        f"| `{learner}` on `{name}` | {per_step:.2f} | {kernels / HORIZON:.2f} | {waits:.2f} "
+        f"| {useful:.1%} | {megabytes:.1f} |",
         flush=True,
     )
-    return per_step <= 1 and waits <= 1 and useful >= 0.5 and megabytes <= 20
+    if isinstance(scenario, sl.MatrixScenario):
+        return per_step <= MATRIX_KERNELS and useful >= 0.5 and megabytes <= 100
+    return per_step <= 1 and waits <= 1 and not unknown and useful >= 0.5 and megabytes <= 20
 
 
 if __name__ == "__main__":
@@ -151,5 +157,6 @@ if __name__ == "__main__":
         "| learner | kernels per step, long epoch | and over the whole run | waits per 4096 steps "
         "| useful lane-steps | MB to and from the host |\n|---|---|---|---|---|---|"
     )
-    missed = [name for name in sys.argv[1:] or BUILT_IN if not row(name)]
+    chosen = [case for case in CASES if {*sys.argv[1:]} <= {*case}]
+    missed = [" on ".join(case) for case in chosen if not row(*case)]
     sys.exit(f"Past a limit: {', '.join(missed)}" if missed else 0)

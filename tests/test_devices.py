@@ -1,5 +1,7 @@
 """The accelerator's path, run on virtual CPU devices against the CPU's own."""
 
+import json
+
 import jax
 import numpy as np
 import pytest
@@ -10,7 +12,11 @@ from safelqr_jax.simulation import accelerator, devices
 
 @pytest.mark.parametrize(
     ("name", "learner"),
-    [("tight", "large_noise"), pytest.param("bounded", "membership", marks=pytest.mark.slow)],
+    [
+        ("tight", "large_noise"),
+        pytest.param("bounded", "membership", marks=pytest.mark.slow),
+        pytest.param("laplacian", "static", marks=pytest.mark.slow),
+    ],
 )
 def test_the_accelerator_path_agrees_with_the_cpu(name, learner, monkeypatch):
     def run():
@@ -28,3 +34,12 @@ def test_the_accelerator_path_agrees_with_the_cpu(name, learner, monkeypatch):
     assert not jax.config.jax_enable_x64
     for variable in plain.data_vars:
         np.testing.assert_allclose(spread[variable], plain[variable], 1e-7, 1e-9, err_msg=variable)
+
+
+@pytest.mark.slow
+def test_the_benchmark_command_checks_and_measures(command):
+    status, out, _ = command("benchmark", "--device", "cpu", "--json")
+    found = json.loads(out)
+    assert (status, found["agrees"]) == (0, True)
+    assert {rate["precision"] for rate in found["rates"]} == {"float32", "float64"}
+    assert found["batch_size"] in [rate["runs"] for rate in found["rates"]]

@@ -104,7 +104,7 @@ def test_gradients_pass_through_the_projection():
     slopes = jax.grad(cost)(point)
     for step in 1e-7 * np.random.default_rng(0).normal(size=(3, *point.shape)):
         wanted = (cost(point + step) - cost(point - step)) / 2
-        assert np.sum(slopes * step) == pytest.approx(wanted, rel=1e-4)
+        assert np.sum(slopes * step) == pytest.approx(float(wanted), rel=1e-4)
 
 
 def filter_case(seed, states, inputs):
@@ -230,7 +230,7 @@ def test_other_classes():
         for each in ("projected_linear", "truncated_linear", own)
     )
     assert projected < truncated
-    assert bent == pytest.approx(projected, rel=0.05)
+    assert bent == pytest.approx(float(projected), rel=0.05)
 
 
 def test_files_and_state_space_objects_give_the_same_scenario(tmp_path):
@@ -284,8 +284,8 @@ def test_what_stays_scalar_refuses_by_name():
         ({"A_spread": 0.01}, None),
         ({"A_spread": 0.1}, "box"),
         ({"control": (-1, 1)}, "actuator"),
-        ({"B": [[1], [0], [0]], "B_spread": 0}, "late"),
-        ({"B": [[1], [2], [4]], "B_spread": 0}, "inputs"),
+        ({"B": [[1], [0], [0]], "B_spread": 0, "R": 1, "hold_input": 0}, "late"),
+        ({"B": [[1], [2], [4]], "B_spread": 0, "R": 1, "hold_input": 0}, "inputs"),
     ],
 )
 def test_check_says_why_no_control_is_safe(changes, cause):

@@ -21,7 +21,7 @@ from safelqr_jax.pytrees import Flag, Number, PerRun, at_most, in_any_run, varyi
 from safelqr_jax.safety.matrix_region import MatrixRegion, Reach
 from safelqr_jax.tensors import joined, times, wide
 
-_INWARDS = np.array([2e-4] * 8 + [5e-4, 2e-3, 1e-2, 5e-2, 0.25, 0])
+_INWARDS = np.array([5e-5] * 8 + [3e-4, 2e-3, 1e-2, 5e-2, 0.25, 0])
 """In each pass, as a share of the correction, or if that is less, of ten times a face's margin."""
 _FRESH_PASSES = 3
 """Their cuts are not kept: they come from a control that is still far off."""
