@@ -1,4 +1,4 @@
-"""What the site adds to the pages: the README, the notebooks, and mathematics that works offline."""
+"""What the site adds: the README, the notebooks, and mathematics that works offline."""
 
 import html
 import re

@@ -19,7 +19,18 @@ OWN = sl.Baseline(
 )
 
 
-@pytest.fixture(params=[*classes.BUILT_IN, OWN], ids=lambda each: getattr(each, "name", each))
+@pytest.fixture(
+    params=[
+        "truncated_linear",
+        OWN,
+        *(
+            pytest.param(name, marks=pytest.mark.slow)
+            for name in classes.BUILT_IN
+            if name != "truncated_linear"
+        ),
+    ],
+    ids=lambda each: getattr(each, "name", each),
+)
 def scenario(request):
     return sl.load_scenario("asymmetric").replace(baseline=request.param)
 
@@ -71,6 +82,7 @@ def test_a_users_linear_class_gives_the_built_in_numbers():
     np.testing.assert_allclose(theirs.paired_regret, ours.paired_regret, rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_safe_linear_is_safe_without_truncation(x64):
     gaussian = sl.load_scenario("tight").replace(baseline="safe_linear")
     assert float(sl.k_opt(gaussian, (0.9, 1.2), None).K) == pytest.approx(0.9 / 1.2)

@@ -58,6 +58,7 @@ def bare_scheduler(folder):
             scheduler.kill()
 
 
+@pytest.mark.slow
 def test_a_sweep_waits_for_workers_and_names_a_lost_scheduler(tmp_path, monkeypatch):
     monkeypatch.setattr(executors, "_CONNECT_SECONDS", 3)
     with bare_scheduler(tmp_path) as (scheduler, address), contextlib.ExitStack() as stack:

@@ -46,6 +46,7 @@ def test_an_escape_is_ignored_or_stated():
         sl.exact_cost(TIGHT.replace(control=(-0.6, 0.6)), (1.04, 1), 0.4, 2**14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hold_input", [0.9, 0.93, 0.95])
 def test_a_thermostat_near_the_end_of_its_range(hold_input):
     scenario = sl.load_scenario("thermostat").replace(hold_input=hold_input)
@@ -87,6 +88,7 @@ def test_a_very_slow_plant():
     np.testing.assert_allclose([found.K, found.cost], [1.23607, 3.09017e6], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_affine_class_with_one_limit():
     scenario = TIGHT.replace(expected_position=(-INF, 0.5), baseline="truncated_affine")
     found = sl.k_opt(scenario, ONE, 2**16, exact=True)

@@ -44,7 +44,15 @@ def test_contract(learner, tmp_path):
     np.testing.assert_allclose(controls, result.control[:, 5], atol=1e-7, rtol=0)
 
 
-@pytest.mark.parametrize("kind", ["gaussian", "uniform", "triangular", "truncated_gaussian"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "gaussian",
+        "uniform",
+        pytest.param("triangular", marks=pytest.mark.slow),
+        pytest.param("truncated_gaussian", marks=pytest.mark.slow),
+    ],
+)
 @pytest.mark.filterwarnings("ignore:.*contradict", "ignore:.*a confidence set failed")
 def test_guarantee_where_it_could_fail(kind):
     scenario = TIGHT.replace(noise=kind)

@@ -173,10 +173,12 @@ class Sampler(sl.Learner):
         return sl.Policy(theta, epoch.best_gain(theta), sl.Region.box(problem.a, problem.b))
 
 
-@slow
+LEARNERS = [*sorted(BUILT_IN.keys() - {"membership", "switching", "unsafe"}), Sampler()]
+
+
 @pytest.mark.parametrize(
     "learner",
-    [*sorted(BUILT_IN.keys() - {"membership", "switching", "unsafe"}), Sampler()],
+    [pytest.param(each, marks=[slow] * (each != "static")) for each in LEARNERS],
     ids=str,
 )
 def test_every_way_of_running_agrees_with_a_plain_audit(learner, tmp_path):

@@ -37,7 +37,7 @@ def slow(*values):
     ("scenario", "learner"),
     [
         (TIGHT, "ellipsoid"),
-        (TIGHT, "large_noise"),
+        slow(TIGHT, "large_noise"),
         (TIGHT, Averaging()),
         slow(sl.load_scenario("thermostat"), "membership"),
         slow(BOUNDED, "switching"),
@@ -66,7 +66,7 @@ def test_all_four_ways_give_the_same_runs(scenario, learner):
 
 
 @pytest.mark.parametrize(
-    ("mode", "limits"), [(jax.grad, (None, 1.0)), slow(jax.jacfwd, (-1.0, 1.0))]
+    ("mode", "limits"), [slow(jax.grad, (None, 1.0)), slow(jax.jacfwd, (-1.0, 1.0))]
 )
 def test_gradients_match_finite_differences(mode, limits):
     rollout = sl.make_rollout(TIGHT.replace(expected_position=limits), "ellipsoid", 8192)
@@ -100,6 +100,7 @@ def test_runs_spread_over_devices():
     np.testing.assert_allclose(found, sl.simulate(TIGHT, ["static"], [100], RUNS).regret[0, 0])
 
 
+@pytest.mark.slow
 def test_a_reckless_policy_is_safe_behind_the_shield_and_gains_room():
     agent, (_, high) = sl.make_agent(TIGHT, "ellipsoid", 4096), TIGHT.limits()
     a, b = np.tile(np.array([(a, b) for a in TIGHT.a for b in TIGHT.b]).T, 256)

@@ -15,6 +15,7 @@ THERMOSTAT = sl.load_scenario("thermostat")
 OURS = ["ellipsoid", "membership"]
 
 
+@pytest.mark.slow
 def test_thermostat_stays_in_its_band_and_duty_range():
     result = sl.simulate(THERMOSTAT, OURS, [2**16], 1024, trajectories=4, history=False)
     assert result.band_exits.sum() == result.violations.sum() == result.infeasible_steps.sum() == 0

@@ -96,6 +96,12 @@ def test_run_in_its_own_process(tmp_path):
         (("tight", "--horizon", "2^20", "--trajectories", "nan"), "trajectories: "),
         (("loose", "--horizon", "2^38", "--trajectories", "64"), "GiB, over half"),
         (("tight", "--option", "delta"), "NAME=VALUE"),
+        (("tight", "--learner", "static", "unsafe"), "parted by commas"),
+        (("tight", "--horizon", "1024 4096"), "parted by commas"),
+        (("tight", "--horizon", "65,536"), "Write 65536"),
+        (("tight", "--set", "cost.rr=3"), "Did you mean 'r'"),
+        (("tight", "--set", "cost.r"), "NAME=VALUE"),
+        (("tight", "--truth", "-1", "1"), "plant.truth: [-1.0, 1.0] lies outside"),
         (("tight", "--device", "gpu"), "device: JAX sees no gpu"),
         (("tight", "--rnus", "3"), "--rnus"),
     ],
@@ -104,6 +110,29 @@ def test_bad_arguments(arguments, message, command, tmp_path):
     status, out, err = command("run", *arguments)
     assert (status, out, list(tmp_path.iterdir())) == (2, "", [])
     assert message in err
+
+
+def test_lists_and_changes_on_the_command_line(command):
+    lists = "--learner", "static,ellipsoid", "--horizon", "128,2^8"
+    changes = "--set", "cost.r=3", "--truth", "1.01", "0.99"
+    status, out, _ = command("run", "tight", *lists, *changes, "--runs", 1)
+    assert status == 0
+    assert "interval" not in out
+    changed = sl.load_scenario("tight").replace(r=3, truth=(1.01, 0.99))
+    wanted = sl.simulate(changed, ["static", "ellipsoid"], [128, 256], 1)
+    with sl.open_results("results/tight") as result:
+        assert result.regret.equals(wanted.regret)
+
+
+def test_the_margin_is_that_of_the_recorded_steps():
+    tight = sl.load_scenario("tight").replace(noise=sl.Noise(std=0.8))
+    result = sl.simulate(tight, ["static", "ellipsoid"], [2**15], 1, trajectories=1).squeeze()
+    static, learnt = (result.sel(learner=name) for name in ("static", "ellipsoid"))
+    spread = 0.04 * (abs(static.position) + abs(static.control))[2**14 :]
+    last = static.margin.dropna("epoch")[-1]
+    assert float(last) == pytest.approx(float((spread**2).mean() ** 0.5), rel=0.15)
+    np.testing.assert_allclose(static.margin, static.box_margin)
+    assert (learnt.margin / learnt.box_margin).dropna("epoch")[-1] < 0.8
 
 
 def test_scenarios_kopt_and_check(command, tmp_path):

@@ -67,6 +67,7 @@ class Explorer(sl.Learner):
         )
 
 
+@pytest.mark.slow
 def test_draws_keys_and_memory(tmp_path):
     scenario = TIGHT.replace(expected_position=(-900, 900))
     result = sl.simulate(scenario, [Explorer()], [512], 256, trajectories=64).squeeze()
@@ -120,7 +121,7 @@ BROKEN = sl.Scenario(
 
 
 @broken
-@pytest.mark.parametrize("sensor", [None, 0.05])
+@pytest.mark.parametrize("sensor", [None, pytest.param(0.05, marks=pytest.mark.slow)])
 def test_broken_assumptions_against_a_plain_loop(sensor, x64):
     scenario, steps = BROKEN.replace(sensor_noise=sensor), 1000
     result = sl.simulate(scenario, ["static"], [steps], 2, trajectories=2).squeeze()
@@ -156,6 +157,7 @@ def test_broken_assumptions_against_a_plain_loop(sensor, x64):
         np.testing.assert_array_equal(runs.violations, result.violations)
 
 
+@pytest.mark.slow
 def test_a_plant_outside_the_box_is_refused_unless_asked_for():
     plants = [(1.2, 0.8), (1.0, 1.0)]
     with pytest.raises(sl.InputError, match=r"row 0.*misspecified"):

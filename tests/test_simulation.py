@@ -76,7 +76,7 @@ SLOW = sl.Scenario(a=(0.9999, 1), b=(0.99, 1.01), r=1e6, expected_position=(None
     ("scenario", "learner", "horizon"),
     [
         (TIGHT, "large_noise", 200_003),
-        (sl.load_scenario("bounded"), "membership", 50_000),
+        pytest.param(sl.load_scenario("bounded"), "membership", 50_000, marks=pytest.mark.slow),
         (SLOW, "static", 2**21),
     ],
     ids=["tight", "membership", "pole 0.999"],
@@ -183,6 +183,7 @@ def test_fast_forward_agrees_with_stepping(name):
     assert skipped.expected_unsafe_steps.max() < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "learner", "wanted"),
     [
@@ -207,6 +208,7 @@ def test_fast_forward_expects_the_violations_that_stepping_counts():
         sl.simulate(sl.load_scenario("bounded"), ["membership"], fast_forward=True)
 
 
+@pytest.mark.slow
 def test_ellipsoid_keeps_the_truth_to_the_end_of_time():
     result = sl.simulate(sl.load_scenario("loose"), ["ellipsoid"], [2**60], 16, fast_forward=True)
     assert result.lost_truth.sum() == result.contradicted.sum() == 0

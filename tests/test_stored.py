@@ -40,3 +40,16 @@ def test_results_from_a_newer_release_are_refused(stored, tmp_path):
         sl.save_results(result.assign_attrs(format_version=99), tmp_path / "results.nc")
     with pytest.raises(sl.InputError, match="newer release"):
         sl.open_results(tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:The scenario's model")
+def test_files_with_matrices_and_doubts():
+    stored = Path(__file__).parent / "stored/2/matrices"
+    scenario = sl.load_scenario(stored / "heater.toml")
+    assert (scenario.order, scenario.A.shape, len(scenario.doubts)) == (2, (5, 5), 2)
+    with sl.open_results(stored) as result:
+        assert result.a.dims == ("state", "from_state", "run")
+        assert sl.summarize(result)["runs"].tolist() == [2]
+    controller = sl.Controller.load(stored / "controller.json")
+    readings, controls = json.loads((stored / "controller-next.json").read_text())
+    np.testing.assert_allclose([controller.act(x) for x in readings], controls, rtol=0.01)

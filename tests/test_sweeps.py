@@ -220,6 +220,7 @@ def test_killed_sweep_resumes(tmp_path, undisturbed, command):
     assert_same(finish(file, out), undisturbed)
 
 
+@pytest.mark.slow
 def test_killed_dask_worker_changes_nothing(tmp_path, undisturbed):
     from concurrent.futures import ThreadPoolExecutor
 
