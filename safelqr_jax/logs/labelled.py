@@ -11,6 +11,7 @@ _PAIR = re.compile(
     r"""([^\W\d][^:=,;|\t"'{}]{0,60}+)["']?\s*[:=]\s*["']?"""
     r"([+-]?[\d.][\d.:/+TZeE-]*(?:,\d+)?|(?i:nan|null|on|off|true|false)\b)"
 )
+_COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _STAMP = re.compile(r"\[?((?:\d{4}-\d\d-\d\d[ T])?\d\d?:\d\d:\d\d(?:\.\d+)?)Z?\]?")
 
 
@@ -51,9 +52,9 @@ def labelled_table(
 
 def _pairs(line: str) -> dict[str, str]:
     """A terminal's time stamp goes by the label `time`."""
-    stamp = _STAMP.match(line)
+    stamp = _STAMP.match(line := _COLOUR.sub("", line))
     pairs = {
-        label.strip(): value for label, value in _PAIR.findall(line, stamp.end() if stamp else 0)
+        label.strip().lower(): value for label, value in _PAIR.findall(line, stamp.end() if stamp else 0)
     }
     if stamp:
         pairs.setdefault("time", stamp[1])

@@ -123,7 +123,7 @@ def _find_header(rows: list[list[str]], columns: Columns) -> tuple[list[str], in
 
 
 def _count_settings(rows: list[list[str]], used: set[int]) -> int:
-    """Leading rows with a word where the data have none. The last may only label the data."""
+    """Leading rows that are not shaped like the data. The last may only label the data."""
     width = max(map(len, rows))
     if width > 1000:
         width = max(place for row in rows for place, cell in enumerate(row, 1) if cell)
@@ -132,10 +132,13 @@ def _count_settings(rows: list[list[str]], used: set[int]) -> int:
     words = ~digits & [[cell.lower() not in cells.MISSING for cell in row] for row in grid]
     body = slice(len(rows) // 2, None)
     labels = words & (words[body].mean(0) < 0.2) & [place not in used for place in range(width)]
-    labelled = np.flatnonzero(labels.any(1)[: np.argmin(labels.any(1) | ~digits.any(1))])
-    if not len(labelled):
+    # A counter or a clock, to the left of the data, is in every true row.
+    counters = (digits[body].mean(0) > 0.8) & (np.arange(width) < min(used))
+    uncounted = (counters & ~digits).any(1)
+    odd = labels.any(1) | uncounted
+    if not len(leading := np.flatnonzero(odd[: np.argmin(odd | ~digits.any(1))])):
         return 0
-    last = labelled[-1]
+    last = leading[-1]
     whole = digits[last, digits[body].mean(0) > 0.8].all()
     return int(last + (not whole or bool(_SETTING.match(grid[last][np.argmax(labels[last])]))))
 

@@ -4,6 +4,7 @@ import csv
 import datetime
 import io
 import re
+import unicodedata
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -91,4 +92,6 @@ def _spelt(cell: Any) -> str:
     if isinstance(cell, datetime.timedelta):
         minutes, seconds = divmod(round(cell.total_seconds(), 3), 60)
         return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
-    return " ".join(str(cell).split())
+    if isinstance(cell, float):
+        return repr(cell).removesuffix(".0")
+    return " ".join(unicodedata.normalize("NFKC", str(cell)).split())
