@@ -146,6 +146,7 @@ def test_the_bound_covers_a_coarse_sensor_over_the_whole_box(tmp_path):
     assert any("sensor is coarse" in doubt for doubt in scenario.doubts)
 
 
+@pytest.mark.slow
 def test_scenarios_hold_on_the_second_half_or_carry_a_doubt(tmp_path):
     def outcome(seed, fault):
         log = first_order_log(seed, fault)

@@ -153,9 +153,11 @@ def _swept_figures(result: xr.Dataset, fields: list[str]) -> Iterator[Drawing]:
 
 def _detail_figures(values: dict[str, Any], point: xr.Dataset) -> Iterator[Drawing]:
     caption = _caption(values)
-    if "radius" in point:  # results of format version 1 have no margin
-        name = "margin" if "margin" in point else "radius"
-        yield name, caption, functools.partial(getattr(plots, name), point)
+    if "margin" in point:
+        yield "margin", caption, functools.partial(plots.margin, point)
+    if "radius" in point:
+        note = "The radius can stay large while the margin shrinks: the set may be long and thin"
+        yield "radius", note, functools.partial(plots.radius, point)
     last = max(reversed(point["learner"].values), key=lambda name: name not in ("unsafe", "static"))
     states = point.sizes.get("state", 0)
     if "position" in point:
