@@ -69,8 +69,8 @@ class Policy(Struct):
         region: the set of plants that the filter guards against.
         gain: K. It may be None if `control` does not call `nominal`.
         dither: the size of a random ± added before the filter.
-        estimate, radius: for the record. They default to `theta` and to its distance from the
-            far side of the region.
+        estimate: for the record; `theta` by default.
+        radius: for the record; by default the estimate's distance from the far side of the region.
         contradicted: 1 when the data ruled out all of Θ.
         memory: handed to the next plan as `Epoch.memory`.
 

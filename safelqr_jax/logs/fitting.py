@@ -24,7 +24,8 @@ class Fit:
     """A fitted plant x' = a x + b u + c + w.
 
     Attributes:
-        a, b: numbers; or above order 1, tuples with the newest reading or input first.
+        a: a number; or above order 1, a tuple that starts with the newest reading.
+        b: the same for the inputs.
         c: the constant.
         std: the noise's standard deviation.
         intervals: 95% intervals by name, as in `estimates`. They assume uncorrelated residuals.
@@ -126,11 +127,15 @@ def fit_log(
 
     Args:
         path: a table, a workbook, a long-form export or labelled lines, of up to 256 MiB.
-        position, input, time: columns, by name or by number from 1; or sensors, or labels.
+        position: a column, by name or by number from 1; or a sensor, or a label.
+        input: likewise.
+        time: likewise. It reveals gaps, and gives the time constant its unit.
         every: keeps every Nth position, and averages the input between them.
         order: how many past readings, and how many inputs, the next reading depends on.
         delay: the steps before an input begins to act.
-        decimal, encoding, sheet: needed only when the file leaves them open.
+        decimal: the decimal mark, if the file leaves it open.
+        encoding: the file's, if it is neither Unicode nor Western European.
+        sheet: of a workbook. By default it is the one that has the columns.
 
     Returns:
         A `Fit`, whose method `scenario` leads on to a controller.

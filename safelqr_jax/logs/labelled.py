@@ -54,7 +54,8 @@ def _pairs(line: str) -> dict[str, str]:
     """A terminal's time stamp goes by the label `time`."""
     stamp = _STAMP.match(line := _COLOUR.sub("", line))
     pairs = {
-        label.strip().lower(): value for label, value in _PAIR.findall(line, stamp.end() if stamp else 0)
+        label.strip().lower(): value
+        for label, value in _PAIR.findall(line, stamp.end() if stamp else 0)
     }
     if stamp:
         pairs.setdefault("time", stamp[1])

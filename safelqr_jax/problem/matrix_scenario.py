@@ -34,22 +34,28 @@ class MatrixScenario(Struct):
     limits, or several. There may be up to 12 states, 6 inputs and 64 faces.
 
     Attributes:
-        A, B: the centre of the box Θ.
-        A_spread, B_spread: its half-widths, as a number or a matrix. 0 marks a known entry.
+        A: the centre of the box Θ, states × states.
+        B: likewise, states × inputs.
+        A_spread: the half-widths of A, as a number or a matrix. 0 marks a known entry.
+        B_spread: those of B.
         truth: θ* as the pair (A, B). Without it every run draws its own from Θ.
         noise: the law of each state's noise. Its size is one of the next three, or the law's own.
-        noise_std, noise_bound: a number, or one for each state, where 0 is allowed.
+        noise_std: a number, or one for each state, where 0 is allowed.
+        noise_bound: likewise, for a bounded law.
         noise_covariance: for Gaussian noise.
-        Q, R: a number, a diagonal or a matrix. Q may be singular.
+        Q: a number, a diagonal or a matrix. It may be singular.
+        R: likewise, but positive definite.
         expected_position: a pair of limits on each state's expected next value.
         position: a band for each state's realised value.
         risk: under unbounded noise, the chance of ever leaving `position`.
-        faces, bounds: a step is safe when `faces @ (expected next position) <= bounds`.
+        faces: a step is safe when `faces @ (expected next position) <= bounds`.
+        bounds: one for each face.
         control: a pair of limits for each input.
         baseline: `projected_linear`, `truncated_linear` or a `Baseline`.
         order: says that the state is this many latest readings and then past inputs, newest
             first. A `Controller` then takes one reading, and keeps the rest itself.
-        learner_options, doubts: as for `Scenario`.
+        learner_options: as for `Scenario`.
+        doubts: as for `Scenario`.
 
     Examples:
         >>> import safelqr_jax as sl

@@ -20,7 +20,10 @@ class Scenario(Struct):
     pytree, so `scenario.replace(r=r)` can be differentiated in r.
 
     Attributes:
-        a, b: the box Θ, as two intervals.
+        a: the interval that holds the true a.
+        b: the same for b. It must exclude 0. Together they are the box Θ.
+        q: the cost of the position squared.
+        r: the cost of the control squared.
         noise: the law of w.
         expected_position: limits on the expected next position. Either end may be infinite.
         position: instead, a band on the realised position.

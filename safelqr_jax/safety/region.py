@@ -27,7 +27,8 @@ class Region(Struct):
     """A convex set of plants, against which the filter guards. Build one with `Region.box`.
 
     Attributes:
-        right, left: the vertices (a, b) with the largest and the smallest a, by rising b.
+        right: the vertices (a, b) with the largest a, by rising b.
+        left: those with the smallest a.
         pivot: midway between the two plants that bind when no control is safe.
 
     Examples:
