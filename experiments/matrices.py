@@ -71,6 +71,6 @@ def truncation() -> list[dict[str, str]]:
                 mean, error = sl.monte_carlo_cost(
                     scenario, theta, gain, 2**14, 256, jax.random.key(1), standard_error=True
                 )
-            row[f"`{name}`"] = f"{mean:.3f} ± {1.97 * error:.3f}"
+            row[f"`{name}`"] = f"{mean:.3f} ± {1.97 * float(error):.3f}"
         rows.append(row)
     return rows

@@ -14,7 +14,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
+from matplotlib.lines import Line2D
 
 from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.problem.checks import spell
@@ -48,9 +50,8 @@ def regret(result: xr.Dataset, ax: Axes | None = None, *, variable: str = "paire
         ends = horizons[[0, -1]]
         for power, name in ((1 / 2, r"$\sqrt{T}$"), (2 / 3, "$T^{2/3}$"), (1, "$T$")):
             line = first.min() / 2 * (ends / ends[0]) ** power
-            # A guide far above the data would only squash them.
-            if line[1] < 30 * np.nanmax(means):
-                ax.plot(ends, line, ":", color=GREY, linewidth=1)
+            if line[1] < np.nanmax(means):
+                ax.add_artist(Line2D(ends, line, linestyle=":", color=GREY, linewidth=1))
                 ax.annotate(f" {name}", (ends[1], line[1]), color=GREY, fontsize=9, va="center")
     return finish(ax, title_of(result, "regret at the horizon"), "horizon T", _mean_of(variable))
 
@@ -190,7 +191,6 @@ def _bands(ax: Axes, data: xr.Dataset, variable: str, places: np.ndarray) -> np.
     An interval that reaches 0 would fill such a scale, so it is a thin bar, cut by the axes.
     """
     means: list[np.ndarray] = []
-    bars = []
     for i, style in enumerate(styles(data["learner"].values)):
         values = data[variable].isel(learner=i).transpose(..., "run").values
         mean, low, high = mean_interval(values)
@@ -203,12 +203,11 @@ def _bands(ax: Axes, data: xr.Dataset, variable: str, places: np.ndarray) -> np.
         if (low[keep] > mean[keep] / 4).all():
             ax.fill_between(places[keep], low[keep], high[keep], color=colour, alpha=0.2, lw=0)
         else:
-            bars.append(((places[keep], low[keep], high[keep]), colour))
+            bars = np.transpose([[places, low], [places, high]], (2, 0, 1))[keep]
+            ax.add_collection(
+                LineCollection(list(bars), color=colour, lw=0.7, alpha=0.5), autolim=False
+            )
     log_axis(ax, "y", 10, np.array(means))
-    ax.autoscale_view()
-    ax.set_ylim(ax.get_ylim())
-    for bar, colour in bars:
-        ax.vlines(*bar, color=colour, linewidth=0.7, alpha=0.5)
     return np.array(means)
 
 
