@@ -27,11 +27,11 @@ RUNS, START, N = 512, 2**13, 3
 LAPLACIAN = sl.load_scenario("laplacian")
 
 
-def last_epoch(scenario: sl.MatrixScenario) -> tuple[Any, ...]:
+def last_epoch(scenario: sl.MatrixScenario, horizon: int = START) -> tuple[Any, ...]:
     """The stepper of a real simulation, with its last policies and positions."""
     method = segments.Segments.advance
     with mock.patch.object(segments.Segments, "advance", autospec=True, side_effect=method) as spy:
-        sl.simulate(scenario, ["ellipsoid"], [START], RUNS, history=False)
+        sl.simulate(scenario, ["ellipsoid"], [horizon], RUNS, history=False)
     return spy.call_args.args[:3]
 
 
@@ -189,12 +189,11 @@ if __name__ == "__main__":
     rate("3 states", ours, epoch, 2**12)
     rate("the same, 8 times as long", ours, epoch, 2**15)
     rate("Numba", by_numba, epoch, 2**12)
-    # A new name for the loop makes it compile anew.
-    renamed = mock.patch.object(segments, "_steps", lambda *given, f=segments._steps: f(*given))
-    with mock.patch.object(matrix_filter, "nearest_control", by_qpax), renamed:
+    # qpax calls LAPACK, so it needs the compiler's settings for a user's code.
+    foreign = mock.patch.object(segments, "_is_built_in", lambda *_: False)
+    with mock.patch.object(matrix_filter, "nearest_control", by_qpax), foreign:
         jax.clear_caches()
         rate("qpax", ours, epoch, 2**6)
     jax.clear_caches()
     for states in (6, 12):
-        RUNS, START = 512, 2**9
-        rate(f"{states} states", ours, last_epoch(chain(states)), 2**9)
+        rate(f"{states} states", ours, last_epoch(chain(states), 2**7), 2**8)

@@ -11,7 +11,7 @@ from harness import fresh_process, heading, peak_megabytes, simulation_seconds, 
 SHAPES = ((1, 2**28), (16, 2**24), (1024, 2**18), (16384, 2**14), (65536, 2**10))
 RIVALS = ("numba", "scan", "numpy")
 OTHER_LEARNERS = {"ellipsoid": "tight", "membership": "bounded"}
-REPEATS = 7
+REPEATS = 5
 
 
 def plants(runs: int) -> np.ndarray:

@@ -156,7 +156,7 @@ def _nearest(points: jax.Array, target: Number) -> jax.Array:
 
 @functools.cache
 def _lobatto() -> np.ndarray:
-    return np.array([-1, *legendre.Legendre.basis(DEGREE).deriv().roots(), 1])
+    return np.array([-1, *legendre.Legendre.basis(DEGREE).deriv().roots().real, 1])
 
 
 @functools.cache
