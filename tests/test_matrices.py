@@ -9,6 +9,7 @@ import pytest
 from scipy import linalg, optimize, signal
 
 import safelqr_jax as sl
+from safelqr_jax import elimination
 from safelqr_jax.gym import SafeLQREnv, Shield
 from safelqr_jax.learners.registry import BUILT_IN
 from safelqr_jax.problem.files import built_in_path, to_toml
@@ -34,6 +35,17 @@ PAIR = sl.MatrixScenario(
     faces=[[1.0, -1.0]],
     bounds=[13.8],
 )
+
+
+@pytest.mark.parametrize("size", [1, 5])
+def test_elimination_matches_numpy(size):
+    matrix, right = np.random.default_rng(0).normal(size=(2, size, size))
+    definite = matrix @ matrix.T
+    matrix[0, 0] *= size == 1
+    found = elimination.solve(matrix, right, pivot=True)
+    np.testing.assert_allclose(found, np.linalg.solve(matrix, right), 1e-9)
+    np.testing.assert_allclose(elimination.inverse(definite), np.linalg.inv(definite), 1e-8)
+    np.testing.assert_allclose(elimination.cholesky(definite), np.linalg.cholesky(definite), 1e-9)
 
 
 def long_run(scenario, gain):

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from safelqr_jax import elimination
 from safelqr_jax.baselines import derivatives
 from safelqr_jax.baselines.classes import Move, family_of
 from safelqr_jax.baselines.projection import nearest_control, reached
@@ -31,8 +32,8 @@ class Known(NamedTuple):
             return cls(gain, eye)
         # A plant that cannot be stabilised has no value function.
         curvature = jnp.where(jnp.isfinite(found.curvature).all(), found.curvature, problem.r)
-        root = jnp.linalg.cholesky(curvature / jnp.trace(curvature))
-        return cls(gain, jax.scipy.linalg.solve_triangular(root, eye, lower=True).T)
+        root = elimination.cholesky(curvature / jnp.trace(curvature))
+        return cls(gain, elimination.inverse(root).T)
 
 
 def foreseen(value: Number, x: Number, y: Number) -> PerRun:

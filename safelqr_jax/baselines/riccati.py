@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from safelqr_jax import elimination
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, in_any_run, pick, varying
 
@@ -30,7 +31,7 @@ def lqr(problem: Problem, theta: Pair, weight: Number = 1.0) -> LQR:
     def double(state: tuple[Number, ...]) -> tuple[Number, ...]:
         power, reach, value = state
         ahead, spread = jnp.split(
-            jnp.linalg.solve(eye + reach @ value, jnp.hstack([power, reach])), 2, 1
+            elimination.solve(eye + reach @ value, jnp.hstack([power, reach]), pivot=True), 2, 1
         )
         return power @ ahead, reach + power @ spread @ power.T, value + power.T @ value @ ahead
 
@@ -42,9 +43,9 @@ def lqr(problem: Problem, theta: Pair, weight: Number = 1.0) -> LQR:
 
     # The trace of cost on every state makes the solution the stabilising one, if Q is singular.
     q = weight * (problem.q + 1e-13 * jnp.trace(problem.q) * eye)
-    start = a, b @ jnp.linalg.solve(problem.r, b.T), q
+    start = a, b @ elimination.solve(problem.r, b.T), q
     value = lax.scan(step, varying(start, start), length=_DOUBLINGS)[0][2]
     value = (value + value.T) / 2
     curvature, mixing = problem.r + b.T @ value @ b, problem.mixing  # type: ignore[attr-defined]
-    gain = jnp.linalg.solve(curvature, b.T @ value @ a)
+    gain = elimination.solve(curvature, b.T @ value @ a)
     return LQR(gain, value, curvature, jnp.trace(mixing.T @ value @ mixing))

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from safelqr_jax import elimination
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Flag, Number, Pair, Struct, pick, root
 from safelqr_jax.safety.matrix_sums import MatrixSums
@@ -155,8 +156,8 @@ def _ellipsoid(
     gram = zz * jnp.outer(scaled, scaled)
     # A ridge as large as the rounding keeps V definite, and β pays for both.
     ridge = 1 + _ROUNDING * jnp.diag(gram)
-    factor = jnp.linalg.cholesky(gram + jnp.diag(ridge))
-    inverse = jax.scipy.linalg.solve_triangular(factor, jnp.eye(len(half)), lower=True)
+    factor = elimination.cholesky(gram + jnp.diag(ridge))
+    inverse = elimination.inverse(factor)
     learnt = 2 * jnp.log(jnp.diag(factor)).sum() - jnp.log(ridge).sum()
     radius = jnp.sqrt(jnp.sum(ridge * (half > 0)) + learnt + logs)
     sizes = root(jnp.diag(zz))

@@ -5,6 +5,7 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 
+from safelqr_jax import elimination
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, PerRun, Struct
 from safelqr_jax.tensors import apart, joined, wide
@@ -54,19 +55,19 @@ class MatrixSums(Struct):
 
     @property
     def log_determinant(self) -> Number:
-        return 2 * jnp.log(jnp.diag(jnp.linalg.cholesky(self.zz))).sum()
+        return 2 * jnp.log(jnp.diag(elimination.cholesky(self.zz))).sum()
 
     @property
     def least_known(self) -> Number:
         """The largest diagonal entry of the inverse of `zz`."""
-        return jnp.diag(jnp.linalg.inv(self.zz)).max()
+        return jnp.diag(elimination.inverse(self.zz)).max()
 
     @property
     def estimate(self) -> Pair:
         """The least-squares (A, B). Add a prior first."""
-        return apart(jnp.linalg.solve(self.zz, self.yz.T).T)
+        return apart(elimination.solve(self.zz, self.yz.T).T)
 
     def sampled(self, key: jax.Array, spread: Number = 1.0) -> Self:
         """The same sums, with each row of their estimate moved by a draw from N(0, spread² V⁻¹)."""
         draws = spread * jax.random.normal(key, self.yz.shape)
-        return self.replace(yz=self.yz + draws @ jnp.linalg.cholesky(self.zz).T)
+        return self.replace(yz=self.yz + draws @ elimination.cholesky(self.zz).T)
