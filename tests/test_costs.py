@@ -49,6 +49,7 @@ def test_finite_horizon_against_a_grid_chain(kind):
     assert sl.exact_cost(scenario, (1.1, -0.8), -0.4, 7) == pytest.approx(wanted, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_actuator_limits_against_a_grid_chain():
     scenario = TIGHT.replace(control=(-1.0, 0.6), expected_position=(-2, 2))
     wanted = oracles.grid_cost(scenario, (0.8, 1.0), lambda x: -0.5 * x, 14)
@@ -78,6 +79,7 @@ def test_riccati_without_limits(a, b, r):
     assert sl.best_safe_cost(scenario, theta) == pytest.approx(cost, rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("a", "b", "r"), [(-1, 1, 10), (1.5, 1, 1e6), (1, -2, 10), (0.995, 1, 1000), (0.5, 1, 1e6)]
 )
@@ -130,6 +132,7 @@ def test_gradients_in_everything(cost):
         np.testing.assert_allclose(forward(point), reverse(point), rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_k_opt_batches_and_takes_any_optimizer():
     plants = np.random.default_rng(0).uniform(0.5, 1.5, (4096, 2))
     found = jax.vmap(lambda theta: sl.k_opt(TIGHT, theta, 64, samples=32))(plants)

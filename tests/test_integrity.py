@@ -179,6 +179,7 @@ def test_report_rebuilds_results_that_were_cut_short(tmp_path, command):
         assert rebuilt.equals(stored)
 
 
+@pytest.mark.slow
 def test_a_cut_cache_entry_is_replaced(tmp_path):
     script = (
         "import jax; from safelqr_jax.cli import terminal; terminal.show_warnings();"

@@ -53,6 +53,7 @@ def long_run(scenario, gain):
     return sl.monte_carlo_cost(scenario, theta, np.array(gain), 8192, 64, standard_error=True)
 
 
+@pytest.mark.slow
 def test_distant_limits_give_the_riccati_solution():
     free = PAIR.replace(expected_position=[[-1e4, 1e4], [None, 1e4]], bounds=[1e4])
     value = linalg.solve_discrete_are(free.A, free.B, free.Q, free.R)

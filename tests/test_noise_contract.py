@@ -57,9 +57,8 @@ def test_quantiles_and_the_subgaussian_constant(name):
         assert 0.99 * ours.subgaussian < needed.max() <= ours.subgaussian
 
 
-@pytest.mark.parametrize(
-    "name", [n if n == "own" else pytest.param(n, marks=pytest.mark.slow) for n in LAWS]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LAWS)
 @pytest.mark.filterwarnings("ignore:.*quadrature")
 def test_one_law_feeds_rollouts_costs_fast_forward_and_check(name, tmp_path):
     (ours, theirs), steps = LAWS[name], 2**14

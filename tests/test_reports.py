@@ -72,6 +72,7 @@ def test_run_writes_everything_and_overwrites_nothing(command, tmp_path):
     assert "Slope of log paired regret" in command("report", "here")[1]
 
 
+@pytest.mark.slow
 def test_run_in_its_own_process(tmp_path):
     # The entry point sets up its process, which the `command` fixture skips.
     line = [sys.executable, "-m", "safelqr_jax", "run", "tight", *map(str, SMALL), "--json"]

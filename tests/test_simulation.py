@@ -160,7 +160,8 @@ def test_float32_state_stays_close():
     assert not np.array_equal(single.paired_regret, exact.paired_regret)
 
 
-@pytest.mark.parametrize("name", ["tight", pytest.param("bounded", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["tight", "bounded"])
 def test_fast_forward_agrees_with_stepping(name):
     scenario = sl.load_scenario(name).replace(truth=(1.01, 0.99), expected_position=(-1, 1))
     learners = ["general", "large_noise", "ellipsoid", "static"]
