@@ -162,9 +162,7 @@ def fit_log(
     steps = steps_of(log, every)
     fit = regress(steps, model)
     checked, better = validate(fit), better_model(steps, model)
-    correlation = _lag_one(
-        fit.residuals, steps.joined[fit.places] & (np.diff(fit.places, prepend=-2) == 1)
-    )
+    correlation = _lag_one(fit.residuals, fit.joined)
     found = [*steps.doubts, *doubts(fit, checked, correlation)]
     if better is not None:
         found.append(_advice(model, *better))

@@ -35,9 +35,12 @@ class Model(NamedTuple):
 
 
 class Regression(NamedTuple):
-    """`places` says which steps have their whole past. `weights` ends with the constant's."""
+    """`places` says which steps have their whole past, and `joined` which of them follow on from
+    the one before. `weights` ends with the constant's.
+    """
 
     places: np.ndarray
+    joined: np.ndarray
     regressors: np.ndarray
     weights: np.ndarray
     residuals: np.ndarray
@@ -60,7 +63,8 @@ class Regression(NamedTuple):
 
 
 def regress(steps: Steps, model: Model) -> Regression:
-    places = np.flatnonzero(depths(steps) >= model.memory)
+    depth = depths(steps)
+    places = np.flatnonzero(depth >= model.memory)
     if len(places) < (needed := 2 * model.order + 1 + _SPARE_STEPS):
         raise InputError(
             f"log: only {len(places)} usable steps, and a fit needs {needed}. Record for longer, "
@@ -83,7 +87,8 @@ def regress(steps: Steps, model: Model) -> Regression:
             + "."
         )
     weights = np.append(slopes / spread, following.mean() - mean @ (slopes / spread))
-    return Regression(places, regressors, weights, following - following.mean() - standard @ slopes)
+    residuals = following - following.mean() - standard @ slopes
+    return Regression(places, depth[places] > model.memory, regressors, weights, residuals)
 
 
 def _refuse_flat(regressors: np.ndarray, following: np.ndarray, steps: Steps) -> None:

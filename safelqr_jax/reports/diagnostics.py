@@ -72,7 +72,7 @@ def _free_run(fit: Fit) -> np.ndarray:
     from scipy.signal import lfilter
 
     places = fit._regression.places
-    breaks = np.flatnonzero(~fit._steps.joined[places][1:] | (np.diff(places) > 1)) + 1
+    breaks = np.flatnonzero(~fit._regression.joined)[1:]
     poles = [1, *-np.atleast_1d(fit.a)]
     errors = [lfilter([1], poles, part) for part in np.split(fit.residuals, breaks)]
     return fit._steps.following[places] - np.concatenate(errors)

@@ -32,7 +32,7 @@ def trajectory(
     """One recorded run against its limits. A polytope's are the furthest that `state` may go."""
     ax, data = axes_or_new(ax), one_cell(result, "position", learner, horizon)
     data, label = data.isel(recorded_run=run), "position"
-    band = tomllib.loads(result.attrs["scenario"])["limits"].get("position", [])
+    band = _band(result)
     if "state" in data.dims:
         state = checks.whole("state", state, 0, data.sizes["state"] - 1)
         limits, band = _range(data, state), band and band[state]
@@ -76,7 +76,7 @@ def path(
     order = np.argsort(np.arctan2(*((corners - corners.mean(0)) / size).T))
     outline = Polygon(corners[order], fill=False, linestyle="--", label="limits", zorder=3)
     ax.add_artist(outline).set(**_LIMITS)
-    band = tomllib.loads(result.attrs["scenario"])["limits"].get("position", [])
+    band = _band(result)
     pairs = zip((ax.axvline, ax.axhline), band, strict=False)
     walls = [(draw, end) for draw, ends in pairs for end in ends if np.isfinite(end)]
     for index, (draw, end) in enumerate(walls):
@@ -89,6 +89,10 @@ def _finished(ax: Axes, data: xr.Dataset, xlabel: str, ylabel: str) -> Axes:
     finish(ax, title_of(data, f"one run of {data['learner'].item()}"), xlabel, ylabel)
     ax.legend(fontsize=8.5, ncols=4, loc="upper center", frameon=False)
     return ax
+
+
+def _band(result: xr.Dataset) -> list[Any]:
+    return tomllib.loads(result.attrs["scenario"])["limits"].get("position", [])
 
 
 def _polytope(data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:

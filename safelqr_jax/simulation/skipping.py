@@ -66,7 +66,8 @@ def fast_forwarded(batch: Batch, planner: Planner, skipper: Any) -> tuple[Course
             (float(start), skip.steps),
         )
         ledger, record = ledger.after(problem, policy, reference.truth, totals, span, rest)
-        record = record.with_margins(problem, policy, totals.sums, skip.steps)
+        if batch.request.history:
+            record = record.with_margins(problem, policy, totals.sums, skip.steps)
         course = course.after(batch, ledger, record, planner.warms_up(start))
         batch.progress(SKIP_WORK)
     shadow = zero if batch.request.decompose else None
