@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 import safelqr_jax as sl
+from safelqr_jax.cli.common import scenario_from
 from safelqr_jax.reports import summary
 
 SMALL = ("--learner", "large_noise", "--horizon", "2^9", "--horizon", "1e3", "--runs", 8)
@@ -101,6 +102,7 @@ def test_run_in_its_own_process(tmp_path):
         (("tight", "--horizon", "1024 4096"), "parted by commas"),
         (("tight", "--horizon", "65,536"), "Write 65536"),
         (("tight", "--set", "cost.rr=3"), "Did you mean 'r'"),
+        (("tight", "--set", "cost.rr=none"), "no cost.rr to remove"),
         (("tight", "--set", "cost.r"), "NAME=VALUE"),
         (("tight", "--truth", "-1", "1"), "plant.truth: [-1.0, 1.0] lies outside"),
         (("tight", "--device", "gpu"), "device: JAX sees no gpu"),
@@ -123,6 +125,11 @@ def test_lists_and_changes_on_the_command_line(command):
     wanted = sl.simulate(changed, ["static", "ellipsoid"], [128, 256], 1)
     with sl.open_results("results/tight") as result:
         assert result.regret.equals(wanted.regret)
+
+
+def test_none_restores_a_default():
+    assert sl.load_scenario("tight").r != 1
+    assert scenario_from("tight", None, ["cost.r=none"]).r == 1
 
 
 def test_the_margin_is_that_of_the_recorded_steps():

@@ -67,8 +67,20 @@ def scenario_from(
     if baseline is not None:
         values["baseline.kind"] = baseline
     for key, value in values.items():
-        files.set_key(tables, key, None if value == "none" else value)
+        if value == "none":
+            _remove_key(tables, key)
+        else:
+            files.set_key(tables, key, value)
     return files.from_tables(tables)
+
+
+def _remove_key(tables: Any, key: str) -> None:
+    *parents, last = key.split(".")
+    for parent in parents:
+        tables = tables.get(parent) if isinstance(tables, dict) else None
+    if not isinstance(tables, dict) or last not in tables:
+        raise InputError(f"set: the scenario has no {key} to remove. Check the name, or drop it.")
+    del tables[last]
 
 
 def parse_assignments(field: str, assignments: list[str], example: str) -> dict[str, Any]:
