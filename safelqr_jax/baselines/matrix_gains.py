@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from safelqr_jax import elimination
 from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.baselines.matrix_classes import matrix_costs
 from safelqr_jax.baselines.riccati import lqr
@@ -83,7 +84,7 @@ def tuned(
     (low, high), best = _range(problem, theta), lqr(problem, theta)
     unravel = ravel_pytree(family_of(problem).bounds(problem, theta)[0])[1]
     positions = _positions(problem, theta, best.gain)
-    root = jnp.linalg.cholesky(best.curvature / (best.cost * _POSITIONS))
+    root = elimination.cholesky(best.curvature / (best.cost * _POSITIONS))
 
     def misses(flat: Number, feedback: Number) -> Number:
         return (_misses(problem, theta, positions, feedback, unravel(flat)) @ root).ravel()
@@ -95,10 +96,7 @@ def tuned(
         sizes = jnp.diag(curvature)
         # A parameter with little effect may not cross its whole range in one step.
         damping = 1e-5 * sizes + 1e-2 / (high - low + 1e-30) ** 2 + (sizes == 0) * 1e-30
-        factor = jnp.linalg.cholesky(curvature + jnp.diag(damping))
-        columns = jax.scipy.linalg.solve_triangular(
-            factor, jnp.eye(len(flat), dtype=flat.dtype), lower=True
-        ).T
+        columns = elimination.inverse(elimination.cholesky(curvature + jnp.diag(damping))).T
         return columns, slopes @ columns
 
     def likest(weight: Number) -> Number:
@@ -264,7 +262,7 @@ def _positions(problem: Problem, theta: Pair, feedback: Number) -> Number:
     spread = lax.scan(double, (loop, mixing @ mixing.T), length=10)[0][1]
     spread += jnp.diag(1e-4 * jnp.diag(spread) + 1e-12 * jnp.trace(spread))
     normals = np.linalg.qr(np.random.default_rng(0).normal(size=(_POSITIONS, len(loop))))[0]
-    return constant(normals * math.sqrt(_POSITIONS), loop.dtype) @ jnp.linalg.cholesky(spread).T
+    return constant(normals * math.sqrt(_POSITIONS), loop.dtype) @ elimination.cholesky(spread).T
 
 
 def _misses(
