@@ -9,8 +9,9 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import lax
 
-from safelqr_jax.pytrees import Number, Tree
+from safelqr_jax.pytrees import Flag, Number, Tree, in_any_run
 
 
 def wide(array: Number, rank: int) -> Number:
@@ -36,6 +37,28 @@ def product(first: Number, second: Number) -> Number:
 def joined(*parts: Number, axis: int = 0) -> Number:
     traced = any(isinstance(part, jax.Array) for part in parts)
     return (jax.numpy if traced else np).concatenate(parts, axis)
+
+
+@jax.custom_jvp
+def stored(tree: Tree) -> Tree:
+    """The same arrays, computed once.
+
+    On a CPU, XLA recomputes a cheap array for each entry of each product that reads it, even across
+    an `optimization_barrier`. It cannot do so across a loop, and this one never runs.
+    """
+
+    def never(tree: Tree) -> Flag:
+        return in_any_run((jax.tree.leaves(tree)[0].ravel()[:1] ** 2 < 0).any())
+
+    def loop(tree: Tree) -> Tree:
+        return lax.while_loop(
+            never, lambda tree: jax.tree.map(lambda leaf: leaf * leaf, tree), tree
+        )
+
+    return lax.platform_dependent(tree, cpu=loop, default=lambda tree: tree)
+
+
+stored.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
 
 
 def each_run(function: Callable[..., Tree], many: Any) -> Callable[..., Tree]:

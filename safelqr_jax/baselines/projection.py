@@ -16,7 +16,7 @@ from jax import lax
 
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Flag, Number, Pair, PerRun, at_least, in_any_run, varying
-from safelqr_jax.tensors import dot, joined, product, times, wide
+from safelqr_jax.tensors import dot, joined, product, stored, times, wide
 
 _MOST_PIVOTS = 500
 _FEW_ROWS, _SWEEPS, _ROUNDS = 8, 3, 8
@@ -69,7 +69,7 @@ def nearest_control(
         lower = joined(lower, joined(-metric, (target - low)[:, None], zero, axis=1))
     # Of two opposite rows, the nearer one is likely to be all that matters.
     likely = joined(jnp.where((upper[:, -2] < lower[:, -2])[:, None], upper, lower), lone)
-    rows = joined(upper, lower, lone)
+    rows, likely = stored((joined(upper, lower, lone), likely))
     found = nearest(rows, rows[:0] if kept is None else kept, likely, pivoting)
     return found._replace(point=problem.saturate(target + times(metric, found.point)))
 
@@ -174,7 +174,7 @@ def _search(rows: Number) -> _Search:
         gap = dot(normal, point) - row[-2] - row[-1] * slack
         # The new normal is a free direction plus shares of the binding ones.
         last = _orthogonal(joined(joined(binding[:, :-2], normal[None]), identity, axis=1))[-1]
-        free, shares = last[:size], -last[size:]
+        free, shares = stored((last[:size], -last[size:]))
         length = dot(free, free)
         moves = (length > 16 * eps * dot(normal, normal)) & ~used.all(0)
         to_bind = jnp.where(moves, gap / length, jnp.inf)
@@ -189,6 +189,7 @@ def _search(rows: Number) -> _Search:
         proof = joined(places, adding[None]), joined(-shares, filled(1, 1))
         conflict = jax.tree.map(lambda new, old: jnp.where(stuck[None], new, old), proof, conflict)
         point = jnp.where(stuck[None], 0.0, point - jnp.where(moves, step, 0.0)[None] * free)
+        point, slack, step, binds, drops, stuck = stored((point, slack, step, binds, drops, stuck))
         enters = binds[None] & (slots == _first(~used, slots)[None])
         leaves = stuck[None] | drops[None] & (slots == _first(ratios == to_drop[None], slots)[None])
 

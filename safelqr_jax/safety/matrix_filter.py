@@ -19,7 +19,7 @@ from safelqr_jax.baselines.projection import Nearest, nearest_control, reached
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Flag, Number, PerRun, at_most, in_any_run, varying
 from safelqr_jax.safety.matrix_region import MatrixRegion, Reach
-from safelqr_jax.tensors import joined, times, wide
+from safelqr_jax.tensors import product, stored, times, wide
 
 _INWARDS = np.array([5e-5] * 8 + [3e-4, 2e-3, 1e-2, 5e-2, 0.25, 0])
 """In each pass, as a share of the correction, or if that is less, of ten times a face's margin."""
@@ -114,6 +114,8 @@ def _worst(faces: Number, reach: Callable[[Number], list[Reach]], u: Number) -> 
             value = jnp.minimum(value, other)
         ends.append((value, slopes))
     (above, rising), (below, falling) = ends
-    values, slopes = joined(above, below), joined(rising, falling)
-    sides = joined(jnp.maximum(faces, 0), jnp.maximum(-faces, 0), axis=1)
-    return times(sides, values), reached(sides, slopes), times(abs(faces), above + below) / 2
+    twice = stored(Reach(above - below, above + below, rising - falling, rising + falling))
+    sides, sizes = faces / 2, abs(faces) / 2
+    margins = times(sizes, twice.margin)
+    slopes = reached(sides, twice.middle_slopes) + product(sizes, twice.margin_slopes)
+    return times(sides, twice.middle) + margins, slopes, margins
