@@ -5,7 +5,7 @@ import numpy as np
 from shared import Outcome, panels
 
 import safelqr_jax as sl
-from safelqr_jax.reports.style import finish, log_axis, styles
+from safelqr_jax.reports.style import finish, log_axis, styles, told_apart
 
 CLASSES = ("safe_linear", "truncated_linear", "truncated_affine")
 THETA = (1.0, 1.0)
@@ -36,11 +36,12 @@ def run() -> Outcome:
             base = sl.load_scenario("tight").replace(noise=kind)
             with jax.enable_x64(True):
                 found = {near: gaps(base.replace(expected_position=limits(near))) for near in NEAR}
+            drawn: list[np.ndarray] = []
             for index, style in enumerate(styles(CLASSES)):
-                excess = np.array([each[1][index] for each in found.values()])
-                ax.plot(NEAR, np.maximum(excess, 1e-4), label=CLASSES[index], **style)
+                shown = np.maximum([each[1][index] for each in found.values()], 1e-4)
+                ax.plot(NEAR, shown, label=CLASSES[index], **told_apart(style, shown, drawn))
             log_axis(ax, "y", 10)
-            finish(ax, f"{kind} noise, {label}", "D", "cost above the best safe, %")
+            finish(ax, f"{kind} noise, {label}", "limit D", "cost above the best safe, %")
             rows += [
                 {
                     "noise": kind,

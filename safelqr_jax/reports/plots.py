@@ -29,7 +29,7 @@ from safelqr_jax.reports.selection import (
     title_of,
     with_dimensions,
 )
-from safelqr_jax.reports.style import GREY, finish, literal, log_axis, styles
+from safelqr_jax.reports.style import GREY, finish, literal, log_axis, styles, told_apart
 from safelqr_jax.reports.summary import PARTS, mean_interval, swept_fields
 from safelqr_jax.reports.tables import part_name
 
@@ -79,7 +79,7 @@ def margin(result: xr.Dataset, ax: Axes | None = None, *, horizon: int | None = 
         starts, own, whole = one["epoch_start"].values, *(_median(one[k]) for k in _MARGINS)
         if (keep := (starts > 0) & (own > 0)).any():
             style |= {"markersize": 2.5, "label": literal(one["learner"].item())}
-            ax.plot(starts[keep], own[keep], **_told_apart(style, own[keep][[0, -1]], drawn))
+            ax.plot(starts[keep], own[keep], **told_apart(style, own[keep][[0, -1]], drawn))
             wholes.append(whole[keep][-1])
     if wholes:
         level = float(np.median(wholes))
@@ -198,7 +198,7 @@ def _bands(ax: Axes, data: xr.Dataset, variable: str, places: np.ndarray) -> np.
         if diverged := int(np.isinf(values).any(axis=0).sum()):
             label += f" ({diverged} diverged, left out)"
         keep = np.isfinite(mean)
-        style = _told_apart(style, mean, means)
+        style = told_apart(style, mean, means)
         ax.plot(places[keep], mean[keep], label=label, linewidth=1.4, **style)
         if (low[keep] > mean[keep] / 4).all():
             ax.fill_between(places[keep], low[keep], high[keep], color=colour, alpha=0.2, lw=0)
@@ -209,21 +209,6 @@ def _bands(ax: Axes, data: xr.Dataset, variable: str, places: np.ndarray) -> np.
             )
     log_axis(ax, "y", 10, np.array(means))
     return np.array(means)
-
-
-def _told_apart(style: dict[str, Any], curve: np.ndarray, drawn: list[np.ndarray]) -> Any:
-    """A curve that would hide earlier ones gets dashes and larger, hollow markers."""
-    near = (np.isclose(curve, other, rtol=0.08, atol=0, equal_nan=True) for other in drawn)
-    hidden = sum(each.mean() > 0.5 for each in near)
-    drawn.append(curve)
-    if not hidden:
-        return style
-    size = style["markersize"] + 2.5 * hidden
-    return style | {
-        "linestyle": (2 * hidden, (2, 2 + hidden)),
-        "fillstyle": "none",
-        "markersize": size,
-    }
 
 
 def _median(values: Any) -> np.ndarray:

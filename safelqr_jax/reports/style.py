@@ -40,6 +40,21 @@ def styles(learners: Iterable[Any]) -> list[dict[str, Any]]:
     return [{"color": _PALETTE[i], "marker": _MARKERS[i], "markersize": 4} for i in slots]
 
 
+def told_apart(style: dict[str, Any], curve: np.ndarray, drawn: list[np.ndarray]) -> Any:
+    """A curve that would hide earlier ones gets dashes and larger, hollow markers."""
+    near = (np.isclose(curve, other, rtol=0.08, atol=0, equal_nan=True) for other in drawn)
+    hidden = sum(each.mean() > 0.5 for each in near)
+    drawn.append(curve)
+    if not hidden:
+        return style
+    size = style["markersize"] + 2.5 * hidden
+    return style | {
+        "linestyle": (2 * hidden, (2, 2 + hidden)),
+        "fillstyle": "none",
+        "markersize": size,
+    }
+
+
 def literal(text: Any) -> str:
     """Text that matplotlib shows as it is, without reading it as mathematics or hiding it."""
     text = str(text).replace("$", r"\$")
