@@ -124,13 +124,13 @@ def _audit(result: xr.Dataset, kind: str | None) -> Iterator[str]:
 
     if count := runs_with("diverged"):
         yield (
-            f"{count} runs diverged. Their regret is infinite; summaries count them and leave them "
-            "out. See the variable `diverged`."
+            f"{_runs(count)} diverged. Such runs have infinite regret; summaries count them and "
+            "leave them out. See the variable `diverged`."
         )
     if count := runs_with("contradicted"):
         yield (
-            f"{count} runs had data that contradict the box, and fell back on the whole box. See "
-            "the variable `contradicted`."
+            f"{_runs(count)} had data that contradict the box, and fell back on the whole box. "
+            "See the variable `contradicted`."
         )
     if kind == "unsafe":
         return
@@ -140,7 +140,7 @@ def _audit(result: xr.Dataset, kind: str | None) -> Iterator[str]:
     events, causes = [], []
     for steps, label in ((unsafe, "violations"), (infeasible, "infeasible steps")):
         if (total := np.nansum(steps)) >= _FEW_STEPS:
-            where = "expected in all runs together" if skipped else f"in {np.sum(steps > 0):,} runs"
+            where = "expected in all runs together" if skipped else f"in {_runs((steps > 0).sum())}"
             events.append(f"{total:,.{2 if total % 1 and total < 100 else 0}f} {label} {where}")
     if np.nansum(infeasible) >= _FEW_STEPS:
         limits = tomllib.loads(result.attrs.get("scenario", "")).get("limits", {})
@@ -150,7 +150,7 @@ def _audit(result: xr.Dataset, kind: str | None) -> Iterator[str]:
             "limits"
         )
     if lost.any():
-        events.append(f"lost θ* in {lost.sum():,} runs")
+        events.append(f"lost θ* in {_runs(lost.sum())}")
         causes.append("a confidence set failed, as it may with chance δ in each run")
     if np.nansum(unsafe[~lost & (infeasible < unsafe / 2)]) >= _FEW_STEPS:
         warm_up = "the warm-up has no filter, and Assumption 2 fails"
@@ -159,6 +159,10 @@ def _audit(result: xr.Dataset, kind: str | None) -> Iterator[str]:
         yield f"{', '.join(events)}. Likely cause: {result.attrs[BROKEN]}."
     elif events:
         yield f"{', '.join(events)}. Likely cause: {'; '.join(causes)}. Run `safelqr check`."
+
+
+def _runs(count: int) -> str:
+    return "1 run" if count == 1 else f"{count:,} runs"
 
 
 def _largest(values: xr.DataArray) -> float:
