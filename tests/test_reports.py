@@ -14,6 +14,7 @@ from scipy import stats
 import safelqr_jax as sl
 from safelqr_jax.cli.common import scenario_from
 from safelqr_jax.reports import summary
+from safelqr_jax.reports.style import log_axis
 
 SMALL = ("--learner", "large_noise", "--horizon", "2^9", "--horizon", "1e3", "--runs", 8)
 
@@ -25,6 +26,20 @@ def test_intervals_match_scipy():
     for events in (0, 3, 50):
         wanted = stats.binomtest(events, 50, alternative="less").proportion_ci().high
         assert summary.binomial_bound(events, 50) == pytest.approx(wanted)
+
+
+@pytest.mark.parametrize("ends", [(0.0401, 0.0405), (1400, 2300), (0.012, 0.4), (-30, 5e6)])
+def test_tick_labels_say_where_the_ticks_are(ends):
+    ax = Figure().add_subplot()
+    ax.plot(ends)
+    log_axis(ax, "y", 10, ends)
+    plain = str.maketrans("−⁻⁰¹²³⁴⁵⁶⁷⁸⁹", "--0123456789")
+    read = []
+    for label in ax.get_yticklabels():
+        text = re.sub("(^|(?<=−))10(?=\\D)", "1×10", label.get_text()).replace("×10", "e")
+        read.append(float(text.translate(plain)))
+    np.testing.assert_allclose(read, ax.get_yticks())
+    assert sum(ends[0] <= each <= ends[1] for each in read) > 1
 
 
 def test_slope_intervals_cover_the_true_slope():

@@ -86,6 +86,8 @@ def margin(result: xr.Dataset, ax: Axes | None = None, *, horizon: int | None = 
         ax.axhline(level, color="black", linestyle=":", linewidth=1, label="all of Θ")
         log_axis(ax, "x", 2)
         log_axis(ax, "y", 10, np.concatenate([line.get_ydata() for line in ax.lines]))
+        # Or the scatter of a margin that has not moved would fill the figure.
+        ax.set_ylim(min(ax.get_ylim()[0], level / 2), max(ax.get_ylim()[1], 1.1 * level))
     title = title_of(result, "the filter's margin")
     return finish(ax, title, "start of the epoch", "median margin, in units of position")
 

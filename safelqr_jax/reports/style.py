@@ -85,7 +85,7 @@ def log_axis(ax: Axes, which: str, base: int, values: Any = None) -> None:
         axis.set_major_locator(ticker.FixedLocator([*-ticks[::-1], 0, *ticks]))
     else:
         set_scale("log", base=base)
-        narrow = values is not None and finite.max() < 30 * finite.min()
+        narrow = values is not None and finite.max() < 100 * finite.min()
         axis.set_major_locator(ticker.LogLocator(base, (1, 2, 5) if narrow else (1,), numticks=9))
     axis.set_minor_locator(ticker.NullLocator())
 
@@ -93,8 +93,9 @@ def log_axis(ax: Axes, which: str, base: int, values: Any = None) -> None:
         if value == 0:
             return "0"
         power = math.floor(math.log(abs(value), base) + 1e-9)
-        factor = round(value / float(base) ** power)
-        return {1: "", -1: "−"}.get(factor, f"{factor}×") + _raised(base, power)
+        # In a narrow range, Matplotlib puts ticks between the whole factors.
+        factor = f"{abs(value) / float(base) ** power:.9g}×"
+        return "−" * bool(value < 0) + ("" if factor == "1×" else factor) + _raised(base, power)
 
     axis.set_major_formatter(ticker.FuncFormatter(label))
 
