@@ -17,6 +17,7 @@ from safelqr_jax.problem.scaled import scaled
 from safelqr_jax.safety.filter import nearest_safe, readied
 from safelqr_jax.safety.matrix_region import MatrixRegion
 from safelqr_jax.safety.matrix_sums import MatrixSums
+from safelqr_jax.sweeps.runner import preview
 
 pytestmark = pytest.mark.usefixtures("x64")
 slow = pytest.mark.slow
@@ -214,6 +215,30 @@ def test_every_way_of_running_agrees_with_a_plain_audit(learner, tmp_path):
     own = None if isinstance(learner, str) else learner
     controller = sl.Controller.load(tmp_path / "saved.json", learner=own)
     np.testing.assert_allclose([*played, *map(controller.act, x[150:])], u, atol=1e-6)
+
+
+def test_a_sweep_resumes_and_is_reported(command, tmp_path):
+    def sweep(*spreads):
+        return sl.Sweep(PAIR, ["static"], [300], 2, vary={"plant.A_spread": spreads})
+
+    sl.run_sweep(sweep(0.02), "grid").close()
+    assert len(preview(sweep(0.01, 0.02), "grid").pending) == 1
+    with sl.run_sweep(sweep(0.01, 0.02), "grid") as swept:
+        direct = sl.simulate(PAIR, ["static"], [300], 2)
+        np.testing.assert_allclose(swept.paired_regret[1], direct.paired_regret)
+        np.testing.assert_allclose(
+            swept.a[1] - PAIR.A[..., None], 2 * (swept.a[0] - PAIR.A[..., None])
+        )
+    assert command("report", "grid")[::2] == (0, "")
+    assert (tmp_path / "grid/figures/regret-2.png").exists()
+    vary = {
+        "plant.B": [[[1], [1]], np.eye(2)],
+        "plant.hold_input": [0],
+        "plant.B_spread": [0],
+        "cost.R": [1],
+    }
+    with pytest.raises(sl.InputError, match="inputs cannot vary"):
+        preview(sl.Sweep(PAIR, vary=vary), None)
 
 
 @slow

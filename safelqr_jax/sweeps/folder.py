@@ -25,7 +25,7 @@ _TASK_VERSION = 1
 MANIFEST = "sweep.json"
 _MAX_MANIFEST_BYTES = 2**26
 _MANIFEST_KEYS = {
-    "identity": {"sweep.history", "sweep.seed", "plant.a", "plant.b"},
+    "identity": {"sweep.history", "sweep.seed"},
     "sizes": {"run", "time", "epoch", "component"},
     "attributes": {"format_version", "scenario", "scenario_name", "options", "seed", "method"},
     **{key: set[str]() for key in ("learners", "vary", "horizons", "jobs")},
