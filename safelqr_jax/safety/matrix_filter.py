@@ -96,9 +96,14 @@ def certified_control(
     gain = problem.refuge  # type: ignore[attr-defined]
     if gain is None:
         return found.u, found.certified
-    refuge = problem.saturate(-times(gain, x))
-    holds = (_worst(faces, reach, refuge)[0] <= bounds).all(0)
-    return jnp.where((holds & ~found.certified)[None], refuge, found.u), found.certified | holds
+
+    def with_refuge() -> tuple[Number, Flag]:
+        refuge = problem.saturate(-times(gain, x))
+        taken = (_worst(faces, reach, refuge)[0] <= bounds).all(0) & ~found.certified
+        return jnp.where(taken[None], refuge, found.u), found.certified | taken
+
+    needed = in_any_run(jnp.any(~found.certified))
+    return lax.cond(needed, with_refuge, lambda: (found.u, found.certified))
 
 
 def _worst(faces: Number, reach: Callable[[Number], list[Reach]], u: Number) -> tuple[Number, ...]:
