@@ -1,5 +1,6 @@
 """Several states and inputs, against SciPy, the scalar path and plain NumPy."""
 
+import json
 import re
 
 import jax
@@ -239,6 +240,18 @@ def test_a_sweep_resumes_and_is_reported(command, tmp_path):
     }
     with pytest.raises(sl.InputError, match="inputs cannot vary"):
         preview(sl.Sweep(PAIR, vary=vary), None)
+
+
+@slow
+def test_kopt_gives_the_error_of_its_sampled_cost(command, tmp_path):
+    (tmp_path / "pair.toml").write_text(to_toml(PAIR))
+    found = json.loads(command("kopt", "pair.toml", "--horizon", 256, "--json")[1])
+    theta, gain = (PAIR.A, PAIR.B), np.array(found["K"])
+    keys = jax.random.split(jax.random.key(1), 32)
+    again = np.array([sl.monte_carlo_cost(PAIR, theta, gain, 256, key=key) for key in keys])
+    assert found["standard_error"] == pytest.approx(again.std(), rel=0.4)
+    assert found["cost"] == pytest.approx(again.mean(), abs=4 * again.std())
+    assert "95% interval" in command("kopt", "pair.toml", "--horizon", 256)[1]
 
 
 @slow

@@ -36,12 +36,13 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
 from safelqr_jax.problem.scaled import NARROW, AnyScenario, Problem, scaled
-from safelqr_jax.pytrees import Pair, Tree, constant
+from safelqr_jax.pytrees import Number, Pair, Tree, constant
 
 STEPS = 32
 GRID_POINTS = 17
 _USABLE_ERROR = 1e-2
 _TABLE_STEPS = 7
+_SAMPLES = 256
 
 
 class Optimum(NamedTuple):
@@ -57,7 +58,7 @@ def k_opt(
     horizon: int | None = 1024,
     key: jax.Array | None = None,
     *,
-    samples: int = 256,
+    samples: int = _SAMPLES,
     exact: bool = False,
     optimizer: Optimizer = None,
     steps: int = STEPS,
@@ -91,7 +92,7 @@ def k_opt(
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise InputError("optimizer: expected an optax optimiser such as optax.adam(1e-2).")
     if isinstance(scenario, MatrixScenario) and not exact:
-        return _matrix_optimum(scenario, theta, horizon, key, samples, optimizer, steps)
+        return matrix_optimum(scenario, theta, horizon, key, samples, optimizer, steps)[0]
     if exact or horizon is None:
         horizon = exact_horizon(horizon)
         form = Horizon.of(horizon)
@@ -115,24 +116,26 @@ def k_opt(
     return _followed(found, _sampled(horizon, samples), problem, theta, (Horizon.of(horizon), key))
 
 
-def _matrix_optimum(
+def matrix_optimum(
     scenario: MatrixScenario,
     theta: Pair,
     horizon: int | None,
-    key: Any,
-    samples: int,
-    optimizer: Optimizer,
-    steps: int,
-) -> KOpt:
+    key: Any = None,
+    samples: int = _SAMPLES,
+    optimizer: Optimizer = None,
+    steps: int = STEPS,
+) -> tuple[KOpt, Number]:
+    """With the standard error of its cost."""
     length, samples, key = sampling(horizon or 1, samples, key)
     sizes = Sampling(length, samples) if horizon else Sampling.long_run(scaled(scenario), samples)
     problem, theta, _ = prepare(scenario, theta, horizon)
     found = tuned(problem, lax.stop_gradient(theta), key, sizes, optimizer, steps)[0]
     # On the noise that K was fitted to, the cost would come out too low.
     fresh, length = jax.random.fold_in(key, 2**30), horizon or 16 * sizes.horizon
-    cost = matrix_costs(problem, theta, found.K, length, samples, fresh, sizes.settling).mean()
-    cost = derivatives.smooth(problem, theta, found.K, cost)
-    return derivatives.without_derivative(theta, found)._replace(cost=cost)
+    costs = matrix_costs(problem, theta, found.K, length, samples, fresh, sizes.settling)
+    cost = derivatives.smooth(problem, theta, found.K, costs.mean())
+    error = costs.std(ddof=1) / samples**0.5
+    return derivatives.without_derivative(theta, found)._replace(cost=cost), error
 
 
 def _followed(

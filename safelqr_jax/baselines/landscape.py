@@ -11,7 +11,7 @@ from safelqr_jax.baselines.chart import Chart, riccati
 from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.baselines.costs import prepare
 from safelqr_jax.baselines.gains import evaluated
-from safelqr_jax.baselines.kopt import k_opt
+from safelqr_jax.baselines.kopt import k_opt, matrix_optimum
 from safelqr_jax.baselines.matrix_gains import WEIGHTS
 from safelqr_jax.baselines.optimal import best_safe_cost
 from safelqr_jax.baselines.riccati import lqr
@@ -36,6 +36,8 @@ class Landscape(NamedTuple):
     best_safe_cost: float
     gains: np.ndarray
     costs: np.ndarray
+    standard_error: float = np.nan
+    """Of `cost`, where that is sampled."""
 
 
 def landscape(scenario: AnyScenario, theta: Pair, horizon: int | None) -> Landscape:
@@ -43,11 +45,11 @@ def landscape(scenario: AnyScenario, theta: Pair, horizon: int | None) -> Landsc
     if isinstance(scenario, Scenario):
         return _by_quadrature(scenario, theta, horizon)
     with jax.enable_x64(True):
-        found = jax.device_get(k_opt(scenario, theta, horizon))
+        found, error = jax.device_get(matrix_optimum(scenario, theta, horizon))
         problem, plant, _ = prepare(scenario, theta, horizon)
         free = jax.device_get(lqr(problem, plant))
     name, costs = family_of(problem).name, found.grid_costs
-    return Landscape(name, found.K, found.cost, free.gain, free.cost, np.nan, WEIGHTS, costs)
+    return Landscape(name, found.K, found.cost, free.gain, free.cost, np.nan, WEIGHTS, costs, error)
 
 
 def _by_quadrature(scenario: Scenario, theta: Pair, horizon: int | None) -> Landscape:

@@ -66,6 +66,8 @@ def kopt(
         "K": [gain for _, gain, _ in rows],
         "cost per step": [f"{cost:#.6g}" for _, _, cost in rows],
     }
+    if found.K.ndim > 1:
+        columns["95% interval"] = [f"± {1.97 * found.standard_error:.2g}", "exact"]
     terminal.print_table(title, columns)
     print(f"Plot: {file}")
 
