@@ -5,7 +5,7 @@ from pathlib import Path
 from safelqr_jax.cli import common, terminal
 from safelqr_jax.errors import InputError
 
-_STEPS_PER_CORE_SECOND = 1.5e8
+_STEPS_PER_CORE_SECOND, _WITH_MATRICES = 1.5e8, 1e6
 _LISTED_TASKS = 200
 
 
@@ -79,11 +79,14 @@ def _preview(file: Path, out: Path | None, *, as_json: bool) -> None:
     from rich.filesize import decimal
 
     from safelqr_jax.compiling import usable_cores
+    from safelqr_jax.problem.matrix_scenario import MatrixScenario
     from safelqr_jax.sweeps.runner import preview
 
     plan, cores = preview(file, out), usable_cores()
     labels = [task.label for task in plan.pending]
-    seconds = round(plan.steps / (_STEPS_PER_CORE_SECOND * cores))
+    several = any(isinstance(task.job.request.scenario, MatrixScenario) for task in plan.pending)
+    rate = _WITH_MATRICES if several else _STEPS_PER_CORE_SECOND
+    seconds = round(plan.steps / (rate * cores))
     if as_json:
         sizes = {"finished": plan.finished, "seconds": seconds, "disk_bytes": plan.disk_bytes}
         terminal.print_json({"tasks": labels, **sizes})
@@ -95,6 +98,6 @@ def _preview(file: Path, out: Path | None, *, as_json: bool) -> None:
     print(
         f"\n{len(labels):,} tasks to do, {plan.finished:,} finished.\n"
         f"Time: about {datetime.timedelta(seconds=seconds)} on these {cores} cores, plus "
-        f"compilation, assuming {_STEPS_PER_CORE_SECOND / 1e6:.0f} million steps/s on each.\n"
+        f"compilation, assuming {rate / 1e6:.0f} million steps/s on each.\n"
         f"Disk: up to about {decimal(plan.disk_bytes)}."
     )
