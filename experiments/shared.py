@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from safelqr_jax.reports.summary import mean_interval
-from safelqr_jax.reports.tables import figure
+from safelqr_jax.reports.tables import plus_minus
 
 Rows = list[dict[str, str]]
 Outcome = tuple[Figure | None, dict[str, Rows]]
@@ -23,11 +23,7 @@ def mean_text(values: Any, decimals: int | None = None) -> str:
     mean, _, high = mean_interval(np.ravel(values))
     if decimals is not None:
         return f"{mean:z.{decimals}f} ± {high - mean:.{decimals}f}"
-    if abs(mean) >= 1e8:
-        power = int(np.log10(abs(mean)))
-        digits = int(np.clip(power - np.floor(np.log10(high - mean)), 1, 6))
-        return f"({mean / 10**power:.{digits}f} ± {(high - mean) / 10**power:.{digits}f})e{power}"
-    return f"{figure(float(mean))} ± {figure(float(f'{high - mean:.2g}'))}"
+    return plus_minus(float(mean), float(high - mean))
 
 
 def ratio_text(numerator: Any, denominator: Any, form: str = ".4f") -> str:

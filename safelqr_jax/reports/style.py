@@ -67,7 +67,7 @@ def _raised(base: Any, power: Any) -> str:
 
 def new_axes() -> Axes:
     """Axes on a figure of their own, outside pyplot. Fixed margins halve the drawing time."""
-    return Figure(figsize=(7.2, 4.4)).add_axes((0.125, 0.12, 0.835, 0.78))
+    return Figure(figsize=(7.2, 4.4)).add_axes((0.145, 0.12, 0.815, 0.78))
 
 
 def log_axis(ax: Axes, which: str, base: int, values: Any = None) -> None:

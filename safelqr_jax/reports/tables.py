@@ -21,6 +21,17 @@ def figure(value: float) -> str:
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e8 else f"{value:.4g}"
 
 
+def plus_minus(mean: float, half: float) -> str:
+    """A mean with the half-width of its interval, which may be NaN."""
+    if math.isnan(half):
+        return figure(mean)
+    if 1e8 <= abs(mean) < math.inf and 0 < half < math.inf:
+        power = int(math.log10(abs(mean)))
+        digits = min(max(power - math.floor(math.log10(half)), 1), 6)
+        return f"({mean / 10**power:.{digits}f} ± {half / 10**power:.{digits}f})e{power}"
+    return f"{figure(mean)} ± {figure(float(f'{half:.2g}'))}"
+
+
 def regret_title(result: xr.Dataset) -> str:
     runs = result.sizes["run"]
     return (
@@ -138,11 +149,7 @@ def _each(values: Any) -> list[str]:
 
 
 def _plus_minus(rows: pd.DataFrame, name: str) -> list[str]:
-    def one(mean: float, half: float) -> str:
-        if math.isnan(half):
-            return figure(mean)
-        return f"{figure(mean)} ± {figure(float(f'{half:.2g}'))}"
-
     return [
-        one(mean, high - mean) for mean, high in zip(rows[name], rows[f"{name}_high"], strict=True)
+        plus_minus(mean, high - mean)
+        for mean, high in zip(rows[name], rows[f"{name}_high"], strict=True)
     ]
