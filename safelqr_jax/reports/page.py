@@ -90,8 +90,8 @@ def write_page(result: xr.Dataset, summary: pd.DataFrame, folder: Path) -> Path:
         _table(tables.regret_table(summary, fields)),
     ]
     if result.sizes["horizon"] > 1:
-        note = "Of log mean paired regret on log T, over all horizons."
-        note += " Runs are bootstrapped." * (result.sizes["run"] > 1)
+        note = "A slope of p means that mean paired regret grows like T^p over these horizons."
+        note += " The intervals come from a bootstrap over runs." * (result.sizes["run"] > 1)
         body += ["<h2>Slopes</h2>", _text(note), _table(tables.slope_table(summary, fields))]
     body += ["<h2>Safety audit</h2>", _text(tables.safety_note(result))]
     if fields:
@@ -99,7 +99,7 @@ def write_page(result: xr.Dataset, summary: pd.DataFrame, folder: Path) -> Path:
     body += [_table(tables.safety_table(summary, fields))]
     if len(comparisons):
         longest = comparisons[comparisons["horizon"] == comparisons["horizon"].max()]
-        note = "Differences in paired regret, on the same plants and noise, at the longest horizon."
+        note = "These are differences in paired regret at the longest horizon, run by run."
         body += ["<h2>Learners compared</h2>", _text(note)]
         body += [_table(tables.comparison_table(longest, fields))]
     if PARTS[0] in result:
