@@ -36,6 +36,10 @@ class LargeNoise(General):
 def earliest_truncation(epoch: Epoch, box: ConfidenceBox) -> tuple[Pair, Tree]:
     """Line 10: the θ̂ of the box whose K_opt makes P smallest, and that K_opt."""
     problem = epoch.problem
+
+    def best_gains(plants: jax.Array) -> Tree:
+        return jax.vmap(epoch.best_gain)((plants[0], plants[1]))
+
     corners = jnp.array([(a, b) for a in box.a for b in box.b]).T
     if family_of(problem).linear:
         # P = D/|a − bK| is least for the weakest feedback, which lies at a corner.
@@ -44,8 +48,8 @@ def earliest_truncation(epoch: Epoch, box: ConfidenceBox) -> tuple[Pair, Tree]:
         whole = jnp.array(problem.corners).T
         gains = lax.cond(
             in_any_run(lax.stop_gradient(jnp.any(corners != whole))),
-            lambda: jax.vmap(epoch.best_gain)(tuple(corners)),
-            lambda: varying(jax.vmap(epoch.best_gain)(tuple(whole)), corners),
+            lambda: best_gains(corners),
+            lambda: varying(best_gains(whole), corners),
         )
         scores = gains * problem.sign * jnp.where(box.clipped[0] < 0, -1.0, 1.0)
     else:
@@ -53,7 +57,7 @@ def earliest_truncation(epoch: Epoch, box: ConfidenceBox) -> tuple[Pair, Tree]:
         lattice = jnp.stack([jnp.repeat(a, 3), jnp.tile(b, 3)])
         # The estimate comes first, so it stands when the class never meets the limit.
         points = jnp.concatenate([jnp.array(box.clipped)[:, None], lattice], axis=1)
-        gains = jax.vmap(epoch.best_gain)(tuple(points))
+        gains = best_gains(points)
         upper = jnp.isfinite(problem.limits[1])
 
         def least_start(gain: Tree) -> jax.Array:

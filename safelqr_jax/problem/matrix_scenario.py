@@ -157,7 +157,7 @@ class MatrixScenario(Struct):
             parts.append(_as_faces(self.expected_position))
         if self.position is not None:
             parts.append(_as_faces(self._narrowed_band(horizon)))
-        if self.faces is not None:
+        if self.faces is not None and self.bounds is not None:
             lengths = np.linalg.norm(self.faces, axis=1)
             parts.append((self.faces / lengths[:, None], self.bounds / lengths))
         faces, bounds = map(np.concatenate, zip(*parts, strict=True))

@@ -33,7 +33,8 @@ def cost_figure(found: Landscape, title: str) -> Figure:
         # Good gains may fill only a sliver of the class's range.
         shown = np.flatnonzero(found.costs < 3 * found.cost)
         if 0 < len(shown) < len(found.gains):
-            ax.set_xlim(*found.gains[np.clip(shown[[0, -1]] + [-1, 1], 0, len(found.gains) - 1)])
+            first, last = max(shown[0] - 1, 0), min(shown[-1] + 1, len(found.gains) - 1)
+            ax.set_xlim(found.gains[first], found.gains[last])
     label = "K" if len(found.K) == 1 else "K[0], with the rest of K at its best"
     finish(ax, title, label, "cost per step")
     return figure

@@ -161,7 +161,7 @@ def _audit(result: xr.Dataset, kind: str | None) -> Iterator[str]:
         yield f"{', '.join(events)}. Likely cause: {'; '.join(causes)}. Run `safelqr check`."
 
 
-def _runs(count: int) -> str:
+def _runs(count: int | np.integer) -> str:
     return "1 run" if count == 1 else f"{count:,} runs"
 
 
