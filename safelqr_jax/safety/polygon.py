@@ -141,7 +141,9 @@ def _support(normal: Pair, offset: jax.Array, radius: Number, towards: Pair) -> 
     cosine = nx[:, None] * nx[None] + ny[:, None] * ny[None]
     room = (offset + slack)[:, None] - offset[None] * cosine
     chord = root(radius**2 - offset**2)
-    limit = room / jnp.where(along == 0, 1e-300, along)
+    # Dividing by a tiny number for parallel lines would overflow in the derivative.
+    parallel = jnp.where(room < 0, -jnp.inf, jnp.inf)
+    limit = jnp.where(along == 0, parallel, room / jnp.where(along == 0, 1.0, along))
     high = jnp.minimum(chord, jnp.min(jnp.where(along >= 0, limit, jnp.inf), axis=0))
     low = jnp.maximum(-chord, jnp.max(jnp.where(along < 0, limit, -jnp.inf), axis=0))
     present = (low <= high) & (abs(offset) <= radius)
