@@ -163,6 +163,16 @@ def test_degenerate_boxes_give_a_clean_audit(half_width):
     assert result.violations.sum() == result.lost_truth.sum() == 0
 
 
+@pytest.mark.slow
+def test_a_known_parameter_does_not_set_off_the_dither():
+    plant = {"a": (1.0033, 1.0033), "b": (25.8, 26.4), "control": (-0.0067, 0.02), "r": 167}
+    noise = sl.Noise("uniform", std=0.27)
+    scenario = S(**plant, noise=noise, expected_position=(-0.08, INF), baseline="truncated_tanh")
+    regrets = sl.simulate(scenario, ["ellipsoid", "static"], [2**12], 32).paired_regret
+    learnt, static = regrets.mean("run").values.ravel()
+    assert learnt < 2 * abs(static)
+
+
 def test_a_known_plant_has_no_regret():
     known = TIGHT.replace(a=(1, 1), b=(1, 1))
     result = sl.simulate(known, ["ellipsoid"], [2**60], 2, fast_forward=True)

@@ -75,6 +75,8 @@ class BoxGains(Gains):
     def optimum(self, problem: Problem, theta: Pair) -> tuple[Tree, Number]:
         def polynomials(value: Number, ends: Pair) -> jax.Array:
             z = (2 * value - ends[0] - ends[1]) / jnp.maximum(ends[1] - ends[0], 1e-12)
+            # Learners look just past Θ. Past a known parameter, that would blow up rounding errors.
+            z = jnp.clip(z, -1.1, 1.1)
             terms = [jnp.ones_like(z), z]
             while len(terms) < len(self.cost):
                 terms.append(2 * z * terms[-1] - terms[-2])
