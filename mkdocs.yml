@@ -2,6 +2,7 @@ site_name: safelqr-jax
 use_directory_urls: false
 exclude_docs: hooks.py
 hooks: [docs/hooks.py]
+extra_css: [style.css]
 theme:
   name: material
   font: false
