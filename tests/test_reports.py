@@ -28,7 +28,9 @@ def test_intervals_match_scipy():
         assert summary.binomial_bound(events, 50) == pytest.approx(wanted)
 
 
-@pytest.mark.parametrize("ends", [(0.0401, 0.0405), (1400, 2300), (0.012, 0.4), (-30, 5e6)])
+@pytest.mark.parametrize(
+    "ends", [(0.0401, 0.0405), (1400, 2300), (0.08, 0.16), (0.012, 0.4), (-30, 5e6), (-0.03, 0.2)]
+)
 def test_tick_labels_say_where_the_ticks_are(ends):
     ax = Figure().add_subplot()
     ax.plot(ends)

@@ -77,7 +77,9 @@ def log_axis(ax: Axes, which: str, base: int, values: Any = None) -> None:
     if finite.size == 0:
         return
     if (finite <= 0).any():
-        linear = 10.0 ** math.ceil(math.log10(max(-finite.min(), 1)))
+        # The linear part holds the negative values, unless 0 would then be the only tick.
+        largest = math.floor(math.log10(abs(finite).max() or 1))
+        linear = 10.0 ** min(math.ceil(math.log10(max(-finite.min(), 1))), largest)
         set_scale("symlog", linthresh=linear)
         # Matplotlib's own ticks reach into the linear part, where they overlap.
         decades = math.ceil(math.log10(max(finite.max() / linear, 1)))
@@ -85,15 +87,15 @@ def log_axis(ax: Axes, which: str, base: int, values: Any = None) -> None:
         axis.set_major_locator(ticker.FixedLocator([*-ticks[::-1], 0, *ticks]))
     else:
         set_scale("log", base=base)
-        narrow = values is not None and finite.max() < 100 * finite.min()
-        axis.set_major_locator(ticker.LogLocator(base, (1, 2, 5) if narrow else (1,), numticks=9))
+        span = math.inf if values is None else finite.max() / finite.min()
+        powers = ticker.LogLocator(base, (1, 2, 5) if span < 100 else (1,), numticks=9)
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5]) if span < 5 else powers)
     axis.set_minor_locator(ticker.NullLocator())
 
     def label(value: float, _: Any) -> str:
         if value == 0:
             return "0"
         power = math.floor(math.log(abs(value), base) + 1e-9)
-        # In a narrow range, Matplotlib puts ticks between the whole factors.
         factor = f"{abs(value) / float(base) ** power:.9g}×"
         return "−" * bool(value < 0) + ("" if factor == "1×" else factor) + _raised(base, power)
 
