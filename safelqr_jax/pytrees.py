@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree, Real, UInt64
 
+from safelqr_jax.compiling import is_outermost
+
 Values: TypeAlias = Any
 """A Python number, a NumPy array or a JAX array, possibly traced."""
 Number: TypeAlias = Real[Values, "..."]
@@ -26,8 +28,8 @@ Tree: TypeAlias = PyTree[Number]
 class Struct:
     """Subclasses are frozen dataclasses and pytrees.
 
-    Numbers are leaves, so changing one compiles nothing. Strings, booleans, functions and the
-    fields named in `_static` belong to the tree's structure.
+    Numbers are leaves, so changing one compiles nothing. Strings, booleans, plain functions and
+    the fields named in `_static` belong to the tree's structure.
     """
 
     _static: ClassVar[tuple[str, ...]] = ()
@@ -45,9 +47,12 @@ class Struct:
         traced: dict[str, Any] = {}
         static: dict[str, Any] = {}
         for name, value in sorted(vars(self).items()):
-            is_function = callable(value) and not isinstance(value, Struct)
-            fixed = is_function or isinstance(value, str | bool) or name in self._static
-            (static if fixed else traced)[name] = value
+            if name in self._static or _is_static(value):
+                static[name] = value
+            elif callable(value) and not isinstance(value, Struct):
+                traced[name] = _Callable(value)
+            else:
+                traced[name] = value
         return list(traced.values()), (tuple(traced), tuple(static.items()))
 
     @classmethod
@@ -55,8 +60,32 @@ class Struct:
         # JAX rebuilds trees from placeholders, which must not reach validation.
         names, static = structure
         instance = object.__new__(cls)
-        vars(instance).update(static, **dict(zip(names, children, strict=True)))
+        values = (each.tree if isinstance(each, _Callable) else each for each in children)
+        vars(instance).update(static, **dict(zip(names, values, strict=True)))
         return instance
+
+
+def _is_static(value: Any) -> bool:
+    return isinstance(value, str | bool) or (callable(value) and jax.tree_util.all_leaves([value]))
+
+
+@jax.tree_util.register_pytree_node_class
+class _Callable:
+    """A callable pytree, such as a network. Its sizes, names and functions stay static."""
+
+    def __init__(self, tree: Any) -> None:
+        self.tree = tree
+
+    def tree_flatten(self) -> tuple[list[Any], Any]:
+        leaves, structure = jax.tree.flatten(self.tree)
+        static = tuple(each if _is_static(each) or type(each) is int else None for each in leaves)
+        traced = [leaf for leaf, kept in zip(leaves, static, strict=True) if kept is None]
+        return traced, (structure, static)
+
+    @classmethod
+    def tree_unflatten(cls, outline: Any, children: Any) -> Self:
+        (structure, static), traced = outline, iter(children)
+        return cls(structure.unflatten(next(traced) if each is None else each for each in static))
 
 
 def content(tree: Tree) -> Any:
@@ -72,9 +101,10 @@ def is_traced(tree: Tree) -> bool:
 
 def is_abstract(tree: Tree) -> bool:
     """Whether what is computed from `tree` has no value yet: under `jit` or `vmap`, not `grad`."""
+    probe = None if is_outermost() else jnp.zeros(()) + 0
     return any(
         isinstance(leaf, jax.core.Tracer) and leaf.to_concrete_value() is None
-        for leaf in jax.tree.leaves((tree, jnp.zeros(()) + 0))
+        for leaf in jax.tree.leaves((tree, probe))
     )
 
 

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from safelqr_jax.compiling import OLDEST_JAX, host_jit, usable_cores
+from safelqr_jax.compiling import OLDEST_JAX, host_device, usable_cores, with_options
 from safelqr_jax.pytrees import Number, Tree, take
 
 
@@ -99,14 +99,6 @@ def on_cpu() -> Iterator[None]:
 
 
 @functools.cache
-def host_device() -> Any:
-    try:
-        return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
-        return jax.local_devices()[0]
-
-
-@functools.cache
 def _threads(workers: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, thread_name_prefix="safelqr")
 
@@ -151,14 +143,13 @@ def _compiled(
     whole.__name__ = function.__name__
     with on_cpu():
         examples = np.zeros(1 + shared.rows), np.zeros((lanes.rows, tiling.tile))
-        return host_jit(whole, **_HOT if tiling.hot else {}).lower(*examples).compile(), layouts[0]
+        lowered = jax.jit(whole).lower(*examples)
+        return with_options(lowered.compile, _HOT if tiling.hot else {}), layouts[0]
 
 
 _HOT: dict[str, Any] = {
     "xla_backend_optimization_level": 3,
     "xla_cpu_prefer_vector_width": 512,
-    # Calls into the library for large reductions would cost more than our small ones do.
-    "xla_cpu_experimental_ynn_fusion_type": "",
     # Without the analysis, XLA copies each block of noise twice.
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }

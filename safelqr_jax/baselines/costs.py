@@ -17,6 +17,7 @@ from safelqr_jax.baselines.classes import Move, as_gain, baseline_move, family_o
 from safelqr_jax.baselines.matrix_classes import matrix_costs
 from safelqr_jax.baselines.rolling import roll
 from safelqr_jax.baselines.survey import Loop
+from safelqr_jax.compiling import jit
 from safelqr_jax.errors import InputError
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.scaled import AnyScenario, Problem, require_scalar, scaled
@@ -164,7 +165,7 @@ def precisely(
         return cast(found, dtype), jax.device_get(reached)
 
 
-@jax.jit
+@jit
 def expected_cost(
     problem: Problem, theta: Pair, gain: Tree, horizon: Horizon, variance: Number = None
 ) -> Evaluation:
@@ -236,7 +237,7 @@ def judged(
     return jnp.where(endless, jnp.inf, cost), reached
 
 
-@functools.partial(jax.jit, static_argnames=("horizon", "samples"))
+@functools.partial(jit, static=("horizon", "samples"))
 def sampled_costs(
     problem: Problem, theta: Pair, gain: Tree, horizon: int, samples: int, key: jax.Array
 ) -> jax.Array:

@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 
 from safelqr_jax.baselines import accuracy, survey
 from safelqr_jax.baselines.classes import Baseline, Move, family_of
+from safelqr_jax.compiling import jit
 from safelqr_jax.errors import SafeLQRWarning
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, Tree
@@ -102,7 +103,7 @@ def _at_optimum_jvp(cost: Cost, exact: Cost, primals: Any, tangents: Any) -> Pai
     return (gain, value), _follow(cost, exact, primals[:2], tangents[:2], primals[2], gain)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(jit, static=("cost", "exact"))
 def _follow(cost: Cost, exact: Cost, inputs: Pair, changes: Pair, rest: Tree, gain: Tree) -> Pair:
     flat, unravel = ravel_pytree(gain)
 
@@ -126,7 +127,7 @@ def _follow(cost: Cost, exact: Cost, inputs: Pair, changes: Pair, rest: Tree, ga
     return moved, change
 
 
-@jax.jit
+@jit
 def _jumps(problem: Problem, theta: Pair, gain: Tree) -> jax.Array:
     def nominal(x: Number) -> Move:
         u = jnp.vectorize(functools.partial(family_of(problem).nominal, problem, theta, gain))(x)

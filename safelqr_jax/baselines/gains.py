@@ -18,7 +18,7 @@ from safelqr_jax.baselines.classes import family_of, gain_size
 from safelqr_jax.baselines.continuation import MANY, follow
 from safelqr_jax.baselines.costs import Evaluation, expected_cost
 from safelqr_jax.baselines.kopt import Optimum, exact_optimum, table_optimum
-from safelqr_jax.compiling import host_jit
+from safelqr_jax.compiling import jit
 from safelqr_jax.errors import InputError
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, Struct, Tree, spread, take
@@ -265,7 +265,7 @@ def forget_tables() -> None:
     matrix_gains.forget()
 
 
-_fit_table = host_jit(moments.fit_table)
+_fit_table = jit(moments.fit_table)
 
 
 def _look_up(shared: tuple[Gains, Problem], plants: Pair) -> tuple[Tree, Number]:

@@ -32,6 +32,7 @@ from safelqr_jax.baselines.search import (
     rough_best_index,
     unit_grid,
 )
+from safelqr_jax.compiling import jit
 from safelqr_jax.errors import InputError
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
@@ -159,7 +160,7 @@ def _sampled(horizon: int, samples: int) -> derivatives.Cost:
     return cost
 
 
-@functools.partial(jax.jit, static_argnames=("optimizer", "steps", "table"))
+@functools.partial(jit, static=("optimizer", "steps", "table"))
 def exact_optimum(
     problem: Problem,
     theta: Pair,
@@ -189,7 +190,7 @@ def exact_optimum(
     return Optimum(_confirm(found, direct), reached._replace(error=error))
 
 
-@functools.partial(jax.jit, static_argnames=("horizon", "samples", "optimizer", "steps"))
+@functools.partial(jit, static=("horizon", "samples", "optimizer", "steps"))
 def _sampled_optimum(
     problem: Problem,
     theta: Pair,
@@ -220,7 +221,7 @@ def _confirm(found: KOpt, direct: jax.Array) -> KOpt:
     return found._replace(K=gain, cost=jnp.fmin(direct, found.grid_costs[node]))
 
 
-@functools.partial(jax.jit, static_argnames=("optimizer", "steps"))
+@functools.partial(jit, static=("optimizer", "steps"))
 def search_table(
     problem: Problem, theta: Pair, table: jax.Array, optimizer: Optimizer, steps: int
 ) -> KOpt:

@@ -12,6 +12,7 @@ from safelqr_jax.baselines.classes import Move, family_of
 from safelqr_jax.baselines.projection import nearest_control, reached
 from safelqr_jax.baselines.riccati import lqr
 from safelqr_jax.baselines.rolling import BLOCK, roll
+from safelqr_jax.compiling import jit
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, PerRun, Tree
 from safelqr_jax.tensors import dot, each_run, times, wide
@@ -56,7 +57,7 @@ def matrix_move(problem: Problem, theta: Pair, known: Known, x: Number) -> Move:
     return Move(problem.expected(theta, x, u), u)
 
 
-@functools.partial(jax.jit, static_argnames=("horizon", "samples", "settling"))
+@functools.partial(jit, static=("horizon", "samples", "settling"))
 def matrix_costs(
     problem: Problem,
     theta: Pair,

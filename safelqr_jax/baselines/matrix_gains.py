@@ -20,6 +20,7 @@ from safelqr_jax.baselines.matrix_classes import matrix_costs
 from safelqr_jax.baselines.riccati import lqr
 from safelqr_jax.baselines.rolling import BLOCK
 from safelqr_jax.baselines.search import KOpt, Optimizer, best_index, descend, quasi_newton
+from safelqr_jax.compiling import jit
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, Struct, Tree, constant
 from safelqr_jax.tensors import apart
@@ -71,7 +72,7 @@ class Carried(Struct):
         ).cost + self.excess
 
 
-@functools.partial(jax.jit, static_argnames=("sampling", "optimizer", "steps"))
+@functools.partial(jit, static=("sampling", "optimizer", "steps"))
 def tuned(
     problem: Problem,
     theta: Pair,
@@ -203,7 +204,7 @@ def shift(problem: Problem, margin: float) -> Tree:
     return jax.device_get(_towards(problem, home, problem.centre, home.gain, other.gain))
 
 
-@jax.jit
+@jit
 def _towards(problem: Problem, home: Carried, theta: Pair, start: Tree, goal: Tree) -> Tree:
     """By the controls, since two good K of a network may be unrelated."""
     ours, theirs = (
@@ -232,7 +233,7 @@ def relaxation_time(problem: Problem) -> float:
     return float(1 / max(1 - abs(np.linalg.eigvals(a - b @ gain)).max(), 1e-6))
 
 
-_optimum = jax.jit(Carried.optimum)
+_optimum = jit(Carried.optimum)
 
 
 def _sampling(problem: Problem) -> Sampling:

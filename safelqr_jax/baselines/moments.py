@@ -16,6 +16,7 @@ from jax import lax
 from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.baselines.costs import products
 from safelqr_jax.baselines.rolling import roll
+from safelqr_jax.compiling import jit
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, clamp, constant
 
@@ -106,7 +107,7 @@ def interpolant(polynomials: jax.Array) -> Callable[[Number], list[jax.Array]]:
     return lambda cells: [_horner(column, cells) for column in columns]
 
 
-@jax.jit
+@jit
 def _horner(coefficients: tuple[Number, ...], x: Number) -> jax.Array:
     return functools.reduce(lambda total, term: lax.add(lax.mul(total, x), term), coefficients)
 

@@ -13,6 +13,7 @@ from safelqr_jax.baselines.chain import Horizon
 from safelqr_jax.baselines.chart import riccati
 from safelqr_jax.baselines.classes import Move, truncate
 from safelqr_jax.baselines.costs import judged, precisely, reported
+from safelqr_jax.compiling import jit
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.pytrees import Number, Pair, Struct
@@ -101,7 +102,7 @@ def _solved(scenario: Scenario, theta: Pair) -> tuple[SafePolicy, Accuracy]:
     return precisely(compute, scenario, theta, None)
 
 
-@jax.jit
+@jit
 def best_safe(problem: Problem, theta: Pair) -> BestSafe:
     """At the problem's resolution. The error includes the progress of the last round."""
     y = jnp.linspace(-1, 1, _KNOTS, dtype=theta[0].dtype)

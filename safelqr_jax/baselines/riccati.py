@@ -2,11 +2,11 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
 from safelqr_jax import elimination
+from safelqr_jax.compiling import jit
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair, in_any_run, pick, varying
 
@@ -22,7 +22,7 @@ class LQR(NamedTuple):
     cost: Number
 
 
-@jax.jit
+@jit
 def lqr(problem: Problem, theta: Pair, weight: Number = 1.0) -> LQR:
     """For the state cost `weight` Q, by the structured doubling algorithm."""
     (a, b), eye = theta, jnp.eye(len(theta[0]), dtype=theta[0].dtype)

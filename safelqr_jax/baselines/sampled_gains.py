@@ -9,7 +9,7 @@ from jax import lax
 
 from safelqr_jax.baselines import moments
 from safelqr_jax.baselines.gains import PoleGains, pole_gains, relaxation_time, table_poles
-from safelqr_jax.compiling import host_jit
+from safelqr_jax.compiling import jit
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Pair
 
@@ -63,7 +63,7 @@ class SampledGains:
         return pole_gains(means / np.maximum(variance, 0.25))
 
 
-@host_jit
+@jit
 def _block(limits: Pair, poles: jax.Array, x: jax.Array, noise: jax.Array) -> Pair:
     """The new positions, and at each step the means of x², xd, d² and the next x²."""
     average = jnp.full(PATHS, 1 / PATHS)

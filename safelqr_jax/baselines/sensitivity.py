@@ -21,7 +21,7 @@ from safelqr_jax.baselines.classes import (
 from safelqr_jax.baselines.costs import Evaluation, loop_cost
 from safelqr_jax.baselines.gains import Gains, exact_gains, look_up, tested_gains
 from safelqr_jax.baselines.rolling import roll
-from safelqr_jax.compiling import host_jit
+from safelqr_jax.compiling import jit
 from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Pair, Tree
 
@@ -69,7 +69,7 @@ def _mismatched_cost(problem: Problem, horizon: Horizon, lane: Tree) -> Evaluati
     return loop_cost(problem, functools.partial(mismatched_move, problem, *lane), horizon)
 
 
-@functools.partial(host_jit, static="horizon")
+@functools.partial(jit, static="horizon")
 def _start_slopes(problem: Problem, cases: Any, starts: Any, horizon: int) -> jax.Array:
     def one(case: jax.Array) -> jax.Array:
         theta = (case[0], case[1])
@@ -90,7 +90,7 @@ def _start_slopes(problem: Problem, cases: Any, starts: Any, horizon: int) -> ja
     return lax.map(one, cases)
 
 
-@host_jit
+@jit
 def _starts(problem: Problem, gains: Gains, plants: jax.Array) -> Pair:
     def one(a: jax.Array, b: jax.Array) -> Pair:
         gain = gains.optimum(problem, (a, b))[0]

@@ -11,6 +11,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from safelqr_jax.baselines.classes import Baseline
+from safelqr_jax.compiling import jit
 from safelqr_jax.deployment import checkpoint
 from safelqr_jax.deployment.history import History
 from safelqr_jax.errors import warn
@@ -264,4 +265,4 @@ def _compiled_step(unpack_fixed: Any, unpack_running: Any) -> Callable[..., jax.
         decision = policy.shield(problem, following, draw, wanted)
         return ravel_pytree((decision.u, decision.infeasible.astype(float), evidence))[0]
 
-    return jax.jit(step)
+    return jit(step)

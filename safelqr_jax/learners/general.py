@@ -13,7 +13,7 @@ from safelqr_jax.learners.policy import Policy
 from safelqr_jax.learners.warm_up import Initial, initial_slack, warm_up_policy
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Number, Pair, Tree, clamp
+from safelqr_jax.pytrees import Number, Pair, Tree, clamp, is_traced
 from safelqr_jax.safety.region import Region
 from safelqr_jax.safety.sums import Sums
 
@@ -85,6 +85,8 @@ class General(Learner):
                 "use the learner ellipsoid."
             )
         if problem.is_matrix:  # its warm-up is filtered
+            return
+        if is_traced(self.initial):
             return
         slack = initial_slack(problem, horizon, self.initial)
         if not slack.room >= 0:

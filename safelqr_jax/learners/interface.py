@@ -10,7 +10,7 @@ from safelqr_jax.baselines.gains import MARGINS, Gains, within_range
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Number, Pair, Struct, Tree, cast
+from safelqr_jax.pytrees import Number, Pair, Struct, Tree, cast, is_traced
 from safelqr_jax.safety.sums import Sums
 
 DELTA_WITHOUT_HORIZON = 1e-9
@@ -105,6 +105,10 @@ class Learner(Struct):
         if not isinstance(label, str) or not label.isprintable() or len(label) > 200:
             raise InputError("name: expected one line of text, of at most 200 characters.")
         vars(self)["name"] = label
+        for option, value in vars(self).items():
+            # JAX would trace a switch that came out of an array, and no `if` could read it.
+            if getattr(value, "shape", None) == () and value.dtype == bool and not is_traced(value):
+                vars(self)[option] = bool(value)
 
     def plan(self, epoch: Epoch) -> Policy:
         """The policy for the coming epoch."""

@@ -51,7 +51,7 @@ class Noise(Struct):
         3.4641
     """
 
-    _static: ClassVar[tuple[str, ...]] = ("df", "chance", "residuals", "alpha", "_table")
+    _static: ClassVar[tuple[str, ...]] = ("df", "chance", "residuals", "law", "alpha", "_table")
 
     kind: str = "gaussian"
     std: Number = None

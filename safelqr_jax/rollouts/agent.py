@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Float
 
 from safelqr_jax.baselines.costs import as_key
+from safelqr_jax.compiling import jit
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import MAX_EPOCHS, Knowledge, epoch_end, initial_knowledge, plan
 from safelqr_jax.learners.policy import Policy
@@ -153,7 +154,7 @@ def make_agent(
     return Agent(scenario, chosen, timetable(chosen, problem, steps, checks.seed(seed), edges))
 
 
-@jax.jit
+@jit
 def _init(agent: Agent, key: jax.Array) -> AgentState:
     learner, table, zero = agent.learner, agent._timetable, jnp.zeros(())
     problem, first = table.shared.problem, table.epoch(0, 0)
@@ -180,7 +181,7 @@ def _init(agent: Agent, key: jax.Array) -> AgentState:
     return varying(state, (source, learner))
 
 
-@jax.jit
+@jit
 def _step(
     agent: Agent, state: AgentState, x: Scalar, wanted: Scalar | None
 ) -> tuple[AgentState, Scalar]:

@@ -12,6 +12,7 @@ from safelqr_jax.baselines import accuracy
 from safelqr_jax.baselines.costs import as_key, one_plant
 from safelqr_jax.baselines.gains import EXCESS, Gains, tested_gains
 from safelqr_jax.baselines.reference import readied, reference
+from safelqr_jax.compiling import jit
 from safelqr_jax.errors import warn
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import schedule
@@ -181,7 +182,7 @@ def make_rollout(
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static="shape")
 def _run(
     shape: Shape,
     table: Timetable,

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from safelqr_jax.compiling import jit
 from safelqr_jax.learners.interface import Epoch, Learner
 from safelqr_jax.learners.planner import plan_runs
 from safelqr_jax.learners.policy import Policy
@@ -96,5 +97,5 @@ def kernel(dtype: Any, blocks: int) -> Callable[..., Stretch]:
     return steps
 
 
-_jitted = functools.cache(jax.jit)
+_jitted = functools.cache(jit)
 _PLANS = {warm_up: functools.partial(plan_runs, warm_up) for warm_up in (False, True)}

@@ -20,10 +20,12 @@ from safelqr_jax.simulation.request import (
     Request,
     make_request,
 )
+from safelqr_jax.tiles import on_cpu
 
 Progress = Callable[[float], None]
 
 
+@on_cpu()
 def simulate(
     scenario: AnyScenario,
     learners: Iterable[str | Learner] = DEFAULT_LEARNERS,

@@ -6,6 +6,7 @@ import logging
 import os
 import pickle
 import queue
+import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -62,8 +63,13 @@ def _scatter(client: Any, tasks: Iterator[Task], arguments: tuple[Any, ...]) -> 
         while True:
             threads = _worker_threads(client, address)
             if not threads and not waiting:
-                warn(f"The scheduler at {address} has no workers. Waiting for some to join.", 2)
-                waiting = True
+                # Python shows the same text only once, so this one carries the time.
+                warn(
+                    f"The scheduler at {address} has no workers at {time.strftime('%H:%M:%S')}. "
+                    "Waiting for some to join.",
+                    2,
+                )
+            waiting = not threads
             for task in itertools.islice(tasks, max(max(2, 2 * threads) - len(flying), 0)):
                 call = packer.call(compute, task, *arguments)
                 future = client.submit(pickle.loads, call, pure=False)
