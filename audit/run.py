@@ -1,6 +1,6 @@
 """A differential test on random scenarios: every number is right, or the library says otherwise.
 
-python audit/run.py [--count 320] [--seed 0] [--workers 2]
+python audit/run.py [--count 320] [--matrices 100] [--seed 0] [--workers 2]
 """
 
 import argparse
@@ -14,6 +14,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import jax
+import matrices
+import matrix_problems
 import numpy as np
 import problems
 import stepping
@@ -79,11 +81,18 @@ def learning(scenario: sl.Scenario, seed: int) -> Iterator[str]:
             yield f"{name} differ: {float(one.mean()):.6g} and {float(other.mean()):.6g}"
 
 
-def judge(number: int, seed: int = 0) -> Verdict:
-    scenario, began = problems.draw(number, seed), time.perf_counter()
+_KINDS = {
+    "one state": (problems, (known_dynamics, learning)),
+    "matrices": (matrix_problems, (matrices.compared,)),
+}
+
+
+def judge(number: int, seed: int = 0, kind: str = "one state") -> Verdict:
+    source, checks = _KINDS[kind]
+    scenario, began = source.draw(number, seed), time.perf_counter()
     wrong, said, silent = [], [], False
     # A warning excuses only the call that gave it, and only if it is about the number in question.
-    for check in (known_dynamics, learning):
+    for check in checks:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", sl.SafeLQRWarning)
             try:
@@ -104,29 +113,36 @@ def judge(number: int, seed: int = 0) -> Verdict:
     return Verdict(number, outcome, details, time.perf_counter() - began)
 
 
-def judge_alike(numbers: list[int], seed: int) -> list[Verdict]:
+def judge_alike(numbers: list[int], seed: int, kind: str) -> list[Verdict]:
     verdicts = []
     for number in numbers:
-        verdicts.append(verdict := judge(number, seed))
+        verdicts.append(verdict := judge(number, seed, kind))
         heading = f"{number:4} {verdict.outcome} ({verdict.seconds:.0f} s)"
         print(heading, *verdict.details, sep="\n       ", flush=True)
     return verdicts
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("count", 320), ("seed", 0), ("workers", 2)):
-        parser.add_argument(f"--{name}", type=int, default=default)
-    given = parser.parse_args()
+def passes(kind: str, count: int, seed: int, workers: int) -> bool:
     # Scenarios that share their compiled code share a process, which then ends and frees it.
-    ordered = sorted(range(given.count), key=problems.structure)
-    groups = [(list(g), given.seed) for _, g in itertools.groupby(ordered, problems.structure)]
-    with multiprocessing.get_context("spawn").Pool(given.workers, maxtasksperchild=1) as pool:
+    structure = _KINDS[kind][0].structure
+    alike = itertools.groupby(sorted(range(count), key=structure), structure)
+    groups = [(list(numbers), seed, kind) for _, numbers in alike]
+    with multiprocessing.get_context("spawn").Pool(workers, maxtasksperchild=1) as pool:
         verdicts = list(itertools.chain(*pool.starmap(judge_alike, groups, 1)))
     counts = collections.Counter(each.outcome for each in verdicts)
-    print(*(f"{count:4} {outcome}" for outcome, count in counts.most_common()), sep="\n")
+    print(f"{kind}:", *(f"{n:4} {outcome}" for outcome, n in counts.most_common()), sep="\n")
     doubtful = counts["warned of accuracy"] + counts["refused"]
-    return int(counts["silent error"] > 0 or doubtful > 0.05 * given.count)
+    return counts["silent error"] == 0 and doubtful <= 0.05 * count
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    for name, default in (("count", 320), ("matrices", 100), ("seed", 0), ("workers", 2)):
+        parser.add_argument(f"--{name}", type=int, default=default)
+    given = parser.parse_args()
+    counts = {"matrices": given.matrices, "one state": given.count}
+    passed = [passes(kind, count, given.seed, given.workers) for kind, count in counts.items()]
+    return int(not all(passed))
 
 
 if __name__ == "__main__":

@@ -124,8 +124,14 @@ def cast(tree: Tree, dtype: Any) -> Tree:
 
 
 def pick(condition: Flag, yes: Tree, no: Tree) -> Tree:
-    """`where` on every leaf."""
-    return jax.tree.map(lambda one, other: jnp.where(condition, one, other), yes, no)
+    """`where` on every leaf. The condition may have an entry for each run, on the last axis."""
+
+    def where(one: Number, other: Number) -> Number:
+        lacking = max(np.ndim(one), np.ndim(other)) - np.ndim(condition)
+        widened = condition[(None,) * lacking] if np.ndim(condition) and lacking > 0 else condition
+        return jnp.where(widened, one, other)
+
+    return jax.tree.map(where, yes, no)
 
 
 def varying(tree: Tree, sources: Tree) -> Tree:

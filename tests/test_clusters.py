@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 import warnings
+from unittest import mock
 
 import pytest
 from distributed import Client
@@ -56,6 +57,25 @@ def bare_scheduler(folder):
             yield scheduler, address
         finally:
             scheduler.kill()
+
+
+def test_a_sweep_says_each_time_that_its_workers_have_left(monkeypatch):
+    class Ended(Exception):
+        pass
+
+    counts = iter([0, 0, 2, 0, 0])
+
+    def threads(*_):
+        if (count := next(counts, None)) is None:
+            raise Ended
+        return count
+
+    monkeypatch.setattr(executors, "_worker_threads", threads)
+    monkeypatch.setattr(executors, "_POLL_SECONDS", 0.01)
+    client = mock.Mock()
+    with pytest.warns(sl.SafeLQRWarning, match="no workers") as said, pytest.raises(Ended):
+        list(executors._scatter(client, iter(range(9)), ()))
+    assert len(said) == 2
 
 
 @pytest.mark.slow

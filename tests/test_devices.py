@@ -43,3 +43,15 @@ def test_the_benchmark_command_checks_and_measures(command):
     assert (status, found["agrees"]) == (0, True)
     assert {rate["precision"] for rate in found["rates"]} == {"float32", "float64"}
     assert found["batch_size"] in [rate["runs"] for rate in found["rates"]]
+
+
+def test_simulate_keeps_off_the_default_device():
+    used = set()
+
+    class Watching(sl.Static):
+        def validate(self, problem, horizon):
+            used.add(jax.numpy.zeros(()).device)
+
+    with jax.default_device(jax.devices()[1]):
+        sl.simulate(sl.load_scenario("tight"), [Watching()], [64], 2, device="cpu:0")
+    assert used == {jax.devices()[0]}

@@ -1,15 +1,14 @@
 """Loops that saturate, drift or escape. Right values are from stepping or a fine Markov chain."""
 
 import math
-import sys
 import warnings
-from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import oracles
 import pytest
+import run as audit
 
 import safelqr_jax as sl
 from safelqr_jax.simulation import doubts
@@ -188,9 +187,6 @@ def test_violations_come_with_their_cause():
 
 
 @pytest.mark.parametrize("number", [0, 16])
-def test_a_slice_of_the_audit(number, monkeypatch):
-    monkeypatch.setattr(sys, "path", [str(Path(__file__).parents[1] / "audit"), *sys.path])
-    import run
-
-    verdict = run.judge(number)
+def test_a_slice_of_the_audit(number):
+    verdict = audit.judge(number)
     assert (verdict.outcome, verdict.details) == ("right", [])

@@ -3,6 +3,7 @@
 import gymnasium
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import safelqr_jax as sl
@@ -60,3 +61,19 @@ def test_gymnasium_arguments():
     env = gymnasium.make("SafeLQR-v0", render_mode=None, control=(-3, 2))
     assert isinstance(env.unwrapped, safelqr_jax.gym.SafeLQREnv)
     assert (env.action_space.low, env.action_space.high) == (-3, 2)
+
+
+def test_a_numpy_boolean_is_a_switch():
+    assert sl.Ellipsoid(probing=np.True_).probing is True
+    assert jax.tree.structure(sl.Ellipsoid(probing=np.False_)) == jax.tree.structure(
+        sl.Ellipsoid(probing=False)
+    )
+
+
+def test_the_weights_of_a_callable_field_differentiate():
+    def output(weights):
+        learner = sl.General(initial=jax.tree_util.Partial(lambda w, x: w * x, weights))
+        assert any(leaf is weights for leaf in jax.tree.leaves(learner))
+        return jax.jit(lambda learner: learner.initial(3.0))(learner)
+
+    assert jax.grad(output)(0.5) == 3

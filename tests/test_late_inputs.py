@@ -24,7 +24,7 @@ def test_the_polytope_is_invariant_at_every_vertex_and_is_large():
     faces, bounds = problem.limits[0], problem.limits[1] * problem.scale
     vertices = spatial.HalfspaceIntersection(np.c_[faces, -bounds], np.zeros(2)).intersections
     x = (vertices[:, None] + NOISES).reshape(-1, 2)
-    u = -x @ problem.refuge.T
+    u = -x @ problem.backup_gain.T
     assert abs(x[:, 0]).max() <= 1 + 1e-12
     assert abs(u).max() <= 2
     assert all(((x @ a.T + u @ b.T) @ faces.T <= bounds).all() for a, b in CORNERS)

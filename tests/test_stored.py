@@ -1,5 +1,6 @@
 """Files written by a release keep opening whole."""
 
+import dataclasses
 import json
 import shutil
 from pathlib import Path
@@ -53,3 +54,24 @@ def test_files_with_matrices_and_doubts():
     controller = sl.Controller.load(stored / "controller.json")
     readings, controls = json.loads((stored / "controller-next.json").read_text())
     np.testing.assert_allclose([controller.act(x) for x in readings], controls, rtol=0.01)
+
+
+def test_a_matrix_sweep_opens_and_extending_it_warns(command, tmp_path):
+    stored = Path(__file__).parent / "stored/2/matrices"
+    folder = shutil.copytree(stored / "sweep", tmp_path / "sweep")
+    assert command("report", folder)[0] == 0
+    sweep = sl.load_sweep(stored / "sweep.toml")
+    with sl.open_results(folder) as result:
+        old = result.paired_regret.values
+    for runs in (3, 4):
+        with pytest.warns(sl.SafeLQRWarning, match="has been corrected"):
+            extended = sl.run_sweep(dataclasses.replace(sweep, runs=runs), folder)
+        with extended:
+            np.testing.assert_array_equal(extended.paired_regret[..., :2], old)
+            assert np.isnan(extended.unconverged_steps.values.ravel()).tolist()[:3] == [1, 1, 0]
+
+
+def test_a_scenario_with_outputs():
+    scenario = sl.load_scenario(Path(__file__).parent / "stored/3/outputs.toml")
+    np.testing.assert_allclose(scenario.band()[0], [[0.6, 0.8], [-0.6, -0.8]])
+    np.testing.assert_allclose(scenario.band()[1], [2, 1])

@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 
 from safelqr_jax.errors import warn
-from safelqr_jax.problem.scaled import NARROW, Problem
+from safelqr_jax.problem.base import Problem
+from safelqr_jax.problem.scaled import NARROW
 from safelqr_jax.pytrees import Number, Pair, Tree, is_abstract, take
 from safelqr_jax.tiles import Tiling, over_lanes
 

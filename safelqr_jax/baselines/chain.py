@@ -24,8 +24,8 @@ from safelqr_jax.baselines import survey
 from safelqr_jax.baselines.classes import Move
 from safelqr_jax.baselines.mesh import DEGREE, Mesh, dot, lay
 from safelqr_jax.problem import laws
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Struct, clamp, constant, is_traced
 
 _PANEL_POINTS = 14

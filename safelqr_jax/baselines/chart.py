@@ -10,7 +10,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from safelqr_jax.baselines.classes import family_of
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Pair, Tree, constant
 
 _POSITIONS = np.linspace(-1.65, 1.65, 22)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from safelqr_jax.errors import InputError, unknown
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Number, Pair, Tree, clamp
 from safelqr_jax.tensors import times
 

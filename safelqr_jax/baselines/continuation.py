@@ -18,7 +18,7 @@ from safelqr_jax.baselines.chart import riccati
 from safelqr_jax.baselines.classes import baseline_move, family_of
 from safelqr_jax.baselines.costs import expected_cost
 from safelqr_jax.baselines.search import descend
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Pair, Tree, constant
 
 MANY = 4

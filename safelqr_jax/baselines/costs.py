@@ -20,7 +20,8 @@ from safelqr_jax.baselines.survey import Loop
 from safelqr_jax.compiling import jit
 from safelqr_jax.errors import InputError
 from safelqr_jax.problem import checks
-from safelqr_jax.problem.scaled import AnyScenario, Problem, require_scalar, scaled
+from safelqr_jax.problem.base import Problem
+from safelqr_jax.problem.scaled import AnyScenario, require_scalar, scaled
 from safelqr_jax.pytrees import Number, Pair, Tree, cast, is_abstract, is_traced
 
 MAX_SAMPLED_HORIZON = 2**24

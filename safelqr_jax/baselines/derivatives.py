@@ -13,7 +13,7 @@ from safelqr_jax.baselines import accuracy, survey
 from safelqr_jax.baselines.classes import Baseline, Move, family_of
 from safelqr_jax.compiling import jit
 from safelqr_jax.errors import SafeLQRWarning
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Number, Pair, Tree
 
 Cost = Callable[[Problem, Pair, Tree, Tree], jax.Array]

@@ -20,7 +20,8 @@ from safelqr_jax.baselines.costs import Evaluation, expected_cost
 from safelqr_jax.baselines.kopt import Optimum, exact_optimum, table_optimum
 from safelqr_jax.compiling import jit
 from safelqr_jax.errors import InputError
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
+from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.pytrees import Number, Pair, Struct, Tree, spread, take
 from safelqr_jax.tiles import Tiling, over_lanes
 
@@ -119,7 +120,7 @@ class Tested(NamedTuple):
 @functools.lru_cache(maxsize=256)
 def tested_gains(problem: Problem, horizon: int | None) -> Tested:
     """K_opt(·, T) by quadrature, from the cheapest table that passes; None is the long run."""
-    if problem.is_matrix:
+    if isinstance(problem, MatrixProblem):
         return Tested(matrix_gains.carried(problem)[0], 0.0, 0.0, 0.0, 0.0, False)  # type: ignore[arg-type]
     if moments.has_shortcut(problem):
         found = _test(problem, horizon, _pole_table(problem, horizon))
@@ -160,7 +161,7 @@ def epoch_gains(problem: Problem, horizon: int) -> Gains:
 @functools.lru_cache(maxsize=64)
 def margin_shifts(problem: Problem) -> Tree:
     """How K_opt at the centre of Θ moves when both limits close in by each of `MARGINS`."""
-    if problem.is_matrix:
+    if isinstance(problem, MatrixProblem):
         shifts = (matrix_gains.shift(problem, share) for share in MARGINS)
         return jax.tree.map(lambda *each: np.stack(each), *shifts)
     low, high = problem.limits
@@ -179,7 +180,7 @@ def margin_shifts(problem: Problem) -> Tree:
 
 def relaxation_time(problem: Problem) -> float:
     """Roughly how many steps the best loop takes to forget its start, at worst over Θ."""
-    if problem.is_matrix:
+    if isinstance(problem, MatrixProblem):
         return matrix_gains.relaxation_time(problem)
     pole = max(abs(a - b * riccati(problem, (a, b))[0]) for a, b in problem.corners)
     width = problem.limits[1] - problem.limits[0]

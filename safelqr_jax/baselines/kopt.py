@@ -35,8 +35,9 @@ from safelqr_jax.baselines.search import (
 from safelqr_jax.compiling import jit
 from safelqr_jax.errors import InputError
 from safelqr_jax.problem import checks
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
-from safelqr_jax.problem.scaled import NARROW, AnyScenario, Problem, scaled
+from safelqr_jax.problem.scaled import NARROW, AnyScenario, scaled
 from safelqr_jax.pytrees import Number, Pair, Tree, constant
 
 STEPS = 32

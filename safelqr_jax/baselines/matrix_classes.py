@@ -13,9 +13,12 @@ from safelqr_jax.baselines.projection import nearest_control, reached
 from safelqr_jax.baselines.riccati import lqr
 from safelqr_jax.baselines.rolling import BLOCK, roll
 from safelqr_jax.compiling import jit
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.pytrees import Number, Pair, PerRun, Tree
 from safelqr_jax.tensors import dot, each_run, times, wide
+
+_MOST_STRETCH = 1e4
+"""Between two inputs' natural units, in the paper's |u|. More would only lose the digits of u."""
 
 
 class Known(NamedTuple):
@@ -26,14 +29,15 @@ class Known(NamedTuple):
     """Its columns are changes of the control that are equally dear, and independently so."""
 
     @classmethod
-    def of(cls, problem: Problem, theta: Pair, gain: Tree) -> "Known":
-        found = lqr(problem, theta)
-        eye = jnp.eye(len(found.curvature), dtype=found.curvature.dtype)
+    def of(cls, problem: MatrixProblem, theta: Pair, gain: Tree) -> "Known":
+        units = problem.input_units
         if family_of(problem).smallest:
-            return cls(gain, eye)
+            # The paper's |u| is in the user's units.
+            return cls(gain, jnp.diag(jnp.maximum(units.min(), units / _MOST_STRETCH)))
         # A plant that cannot be stabilised has no value function.
-        curvature = jnp.where(jnp.isfinite(found.curvature).all(), found.curvature, problem.r)
-        root = elimination.cholesky(curvature / jnp.trace(curvature))
+        curvature = lqr(problem, theta).curvature
+        curvature = jnp.where(jnp.isfinite(curvature).all(), curvature, problem.r)
+        root = elimination.cholesky(curvature / (jnp.diag(curvature) @ units**2))
         return cls(gain, elimination.inverse(root).T)
 
 
@@ -42,7 +46,7 @@ def foreseen(value: Number, x: Number, y: Number) -> PerRun:
     return dot(y, times(value, y)) - dot(x, times(value, x))
 
 
-def matrix_move(problem: Problem, theta: Pair, known: Known, x: Number) -> Move:
+def matrix_move(problem: MatrixProblem, theta: Pair, known: Known, x: Number) -> Move:
     """One step of C_K^θ on the plant θ, for one run or many."""
     family, (faces, bounds) = family_of(problem), problem.limits
     target = each_run(functools.partial(family.nominal, problem), x.ndim > 1)(theta, known.gain, x)
@@ -59,7 +63,7 @@ def matrix_move(problem: Problem, theta: Pair, known: Known, x: Number) -> Move:
 
 @functools.partial(jit, static=("horizon", "samples", "settling"))
 def matrix_costs(
-    problem: Problem,
+    problem: MatrixProblem,
     theta: Pair,
     gain: Tree,
     horizon: int,

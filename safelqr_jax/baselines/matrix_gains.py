@@ -21,7 +21,8 @@ from safelqr_jax.baselines.riccati import lqr
 from safelqr_jax.baselines.rolling import BLOCK
 from safelqr_jax.baselines.search import KOpt, Optimizer, best_index, descend, quasi_newton
 from safelqr_jax.compiling import jit
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
+from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.pytrees import Number, Pair, Struct, Tree, constant
 from safelqr_jax.tensors import apart
 
@@ -59,7 +60,7 @@ class Carried(Struct):
     slopes: Number
     """How K moves besides, with each entry of (A, B)."""
 
-    def optimum(self, problem: Problem, theta: Pair) -> tuple[Tree, Number]:
+    def optimum(self, problem: MatrixProblem, theta: Pair) -> tuple[Tree, Number]:
         """K, and a rough cost per step, in which the limits have one price for all θ."""
         flat, unravel = ravel_pytree(self.gain)
         misses = _misses(
@@ -74,7 +75,7 @@ class Carried(Struct):
 
 @functools.partial(jit, static=("sampling", "optimizer", "steps"))
 def tuned(
-    problem: Problem,
+    problem: MatrixProblem,
     theta: Pair,
     key: jax.Array,
     sampling: Sampling,
@@ -155,7 +156,7 @@ def tuned(
 
 
 @functools.lru_cache(maxsize=256)
-def carried(problem: Problem) -> tuple[Carried, float]:
+def carried(problem: MatrixProblem) -> tuple[Carried, float]:
     """The map from the centre of Θ, and its loss. Use under float64, like the rest of this file.
 
     The loss is the most that its K cost over one tuned on the spot, at a few corners of Θ. It is
@@ -184,7 +185,14 @@ def carried(problem: Problem) -> tuple[Carried, float]:
     return min(plain, tested(_corrected(problem, home)), key=lambda each: each[1])
 
 
-def _corrected(problem: Problem, home: Carried) -> Carried:
+def loss_text(loss: float) -> str:
+    return (
+        f"The baseline's K, carried from the centre of Θ, cost {loss:.1%} more than K_opt at a "
+        "test plant. Learners use the same K. Narrow the box."
+    )
+
+
+def _corrected(problem: MatrixProblem, home: Carried) -> Carried:
     """With slopes from tuning at both ends of the entries that move the LQR's cost the most."""
     (middle, half), slopes = problem.box(), np.zeros_like(home.slopes)
     effects = abs(jax.grad(lambda rows: lqr(problem, apart(rows)).cost)(middle) * half).ravel()
@@ -197,7 +205,7 @@ def _corrected(problem: Problem, home: Carried) -> Carried:
     return home.replace(slopes=slopes)
 
 
-def shift(problem: Problem, margin: float) -> Tree:
+def shift(problem: MatrixProblem, margin: float) -> Tree:
     """How K moves at the centre of Θ when every limit closes in by this share."""
     home, (faces, bounds) = _home(problem), problem.limits
     other = _home(problem.replace(limits=(faces, bounds * (1 - margin))))
@@ -205,7 +213,7 @@ def shift(problem: Problem, margin: float) -> Tree:
 
 
 @jit
-def _towards(problem: Problem, home: Carried, theta: Pair, start: Tree, goal: Tree) -> Tree:
+def _towards(problem: MatrixProblem, home: Carried, theta: Pair, start: Tree, goal: Tree) -> Tree:
     """By the controls, since two good K of a network may be unrelated."""
     ours, theirs = (
         _misses(problem, theta, home.positions, jnp.zeros_like(problem.b[0].T), each)
@@ -215,7 +223,7 @@ def _towards(problem: Problem, home: Carried, theta: Pair, start: Tree, goal: Tr
 
 
 @functools.lru_cache(maxsize=256)
-def _home(problem: Problem) -> Carried:
+def _home(problem: MatrixProblem) -> Carried:
     return _tuned_at(problem, problem.centre)
 
 
@@ -225,26 +233,31 @@ def forget() -> None:
 
 
 @functools.lru_cache(maxsize=256)
-def relaxation_time(problem: Problem) -> float:
+def relaxation_time(problem: MatrixProblem) -> float:
     """Roughly how many steps the LQR at the centre of Θ takes to forget its start."""
     a, b = problem.centre
     with jax.enable_x64(True), jax.ensure_compile_time_eval():
         gain = np.asarray(lqr(problem, (a, b)).gain)
-    return float(1 / max(1 - abs(np.linalg.eigvals(a - b @ gain)).max(), 1e-6))
+    return float(
+        1
+        / max(
+            1 - abs(np.linalg.eigvals(np.nan_to_num(a - b @ gain, posinf=0, neginf=0))).max(), 1e-6
+        )
+    )
 
 
 _optimum = jit(Carried.optimum)
 
 
-def _sampling(problem: Problem) -> Sampling:
+def _sampling(problem: MatrixProblem) -> Sampling:
     return Sampling.long_run(problem, 64)
 
 
-def _tuned_at(problem: Problem, theta: Pair) -> Carried:
+def _tuned_at(problem: MatrixProblem, theta: Pair) -> Carried:
     return jax.device_get(tuned(problem, theta, jax.random.key(0), _sampling(problem), None, 12)[1])
 
 
-def _range(problem: Problem, theta: Pair) -> Pair:
+def _range(problem: MatrixProblem, theta: Pair) -> Pair:
     one, other = (
         ravel_pytree(end)[0].astype(theta[0].dtype)
         for end in family_of(problem).bounds(problem, theta)
@@ -252,22 +265,22 @@ def _range(problem: Problem, theta: Pair) -> Pair:
     return jnp.minimum(one, other), jnp.maximum(one, other)
 
 
-def _positions(problem: Problem, theta: Pair, feedback: Number) -> Number:
+def _positions(problem: MatrixProblem, theta: Pair, feedback: Number) -> Number:
     """A sample of the LQR's stationary law, as rows, with a little in directions that it lacks."""
-    loop, mixing = theta[0] - theta[1] @ feedback, problem.mixing  # type: ignore[attr-defined]
+    loop, mixing = theta[0] - theta[1] @ feedback, problem.mixing
 
     def double(state: Pair, _: None) -> tuple[Pair, None]:
         power, spread = state
         return (power @ power, spread + power @ spread @ power.T), None
 
     spread = lax.scan(double, (loop, mixing @ mixing.T), length=10)[0][1]
-    spread += jnp.diag(1e-4 * jnp.diag(spread) + 1e-12 * jnp.trace(spread))
+    spread += jnp.diag(1e-4 * jnp.diag(spread) + 1e-12 * problem.state_units**2)
     normals = np.linalg.qr(np.random.default_rng(0).normal(size=(_POSITIONS, len(loop))))[0]
     return constant(normals * math.sqrt(_POSITIONS), loop.dtype) @ elimination.cholesky(spread).T
 
 
 def _misses(
-    problem: Problem, theta: Pair, positions: Number, feedback: Number, gain: Tree
+    problem: MatrixProblem, theta: Pair, positions: Number, feedback: Number, gain: Tree
 ) -> Number:
     nominal = functools.partial(family_of(problem).nominal, problem, theta, gain)
     return jax.vmap(nominal)(positions) + positions @ feedback.T

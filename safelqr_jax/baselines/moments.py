@@ -17,7 +17,7 @@ from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.baselines.costs import products
 from safelqr_jax.baselines.rolling import roll
 from safelqr_jax.compiling import jit
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Number, Pair, clamp, constant
 
 CELLS = 47

@@ -14,7 +14,7 @@ from safelqr_jax.baselines.chart import riccati
 from safelqr_jax.baselines.classes import Move, truncate
 from safelqr_jax.baselines.costs import judged, precisely, reported
 from safelqr_jax.compiling import jit
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.pytrees import Number, Pair, Struct
 

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.pytrees import Flag, Number, Pair, PerRun, at_least, in_any_run, varying
 from safelqr_jax.tensors import dot, joined, product, stored, times, wide
 
@@ -24,7 +24,7 @@ _FAR = 1e30
 
 
 class Nearest(NamedTuple):
-    """`binding` holds the rows that the point rests on, if it was found by pivoting."""
+    """`binding` holds the rows that decide the point and the slack, if pivoting found them."""
 
     point: Number
     slack: PerRun
@@ -46,7 +46,7 @@ class _Search(NamedTuple):
 
 
 def nearest_control(
-    problem: Problem,
+    problem: MatrixProblem,
     normals: Number,
     room: Number,
     target: Number,
@@ -60,13 +60,14 @@ def nearest_control(
     and must be all zeros unless `pivoting` is asked for.
     """
     rows = joined(product(normals, metric), room[:, None], jnp.ones_like(room)[:, None], axis=1)
-    half = len(rows) // 2 * problem.two_sided  # type: ignore[attr-defined]
+    half = len(rows) // 2 * problem.two_sided
     upper, lower, lone = rows[:half], rows[half : 2 * half], rows[2 * half :]
     if problem.control is not None:
-        low, high = (jnp.clip(wide(end, target.ndim), -_FAR, _FAR) for end in problem.control)
-        zero = jnp.zeros_like(target)[:, None]
-        upper = joined(upper, joined(metric, (high - target)[:, None], zero, axis=1))
-        lower = joined(lower, joined(-metric, (target - low)[:, None], zero, axis=1))
+        far = _FAR * problem.input_units
+        low, high = (wide(jnp.clip(end, -far, far), target.ndim) for end in problem.control)
+        zero, units = jnp.zeros_like(target)[:, None], wide(problem.input_units, rows.ndim)
+        upper = joined(upper, joined(metric, (high - target)[:, None], zero, axis=1) / units)
+        lower = joined(lower, joined(-metric, (target - low)[:, None], zero, axis=1) / units)
     # Of two opposite rows, the nearer one is likely to be all that matters.
     likely = joined(jnp.where((upper[:, -2] < lower[:, -2])[:, None], upper, lower), lone)
     rows, likely = stored((joined(upper, lower, lone), likely))
@@ -84,18 +85,38 @@ def reached(faces: Number, inputs: Number) -> Number:
 def nearest(rows: Number, kept: Number, likely: Number, pivoting: Flag) -> Nearest:
     """Coordinate ascent tries the `likely` ones among the rows."""
     if len(likely) > _FEW_ROWS:
-        return Nearest(*_search(joined(rows, kept))[:3])
+        return _by_pivoting(joined(rows, kept))
     point, settled = _ascent(likely[:, :-2], likely[:, -2])
     excess = times(rows[:, :-2], point) - rows[:, -2] - _allowance(rows[:, -2])
     settled &= ~(excess.max(0) > 0) & jnp.logical_not(pivoting)
-    blank = jnp.zeros((len(point), *rows.shape[1:]), rows.dtype)
+    blank = no_rows(point)
 
     def exactly() -> Nearest:
-        found = Nearest(*_search(jnp.where(settled[None, None], 0.0, joined(rows, kept)))[:3])
+        found = _by_pivoting(jnp.where(settled[None, None], 0.0, joined(rows, kept)))
         return found._replace(point=jnp.where(settled[None], point, found.point))
 
     quick = varying(Nearest(point, jnp.zeros_like(point[0]), blank), rows[0, 0])
     return lax.cond(in_any_run(jnp.any(~settled)), exactly, lambda: quick)
+
+
+def no_rows(u: Number) -> Number:
+    """Zeros in the shape of `Nearest.binding`."""
+    return jnp.zeros((2 * len(u) + 1, len(u) + 2, *u.shape[1:]), u.dtype)
+
+
+def moved(rows: Number, loosening: PerRun, origin: Number | None = None) -> Number:
+    """The same rows with this much more slack, and measured from a new origin."""
+    offsets = rows[:, -2] + rows[:, -1] * loosening[None]
+    if origin is not None:
+        offsets -= times(rows[:, :-2], origin)
+    return joined(rows[:, :-2], offsets[:, None], rows[:, -1:], axis=1)
+
+
+def _by_pivoting(rows: Number) -> Nearest:
+    found = _search(rows)
+    return Nearest(
+        found.point, found.slack, joined(found.binding, _picked(rows, found.conflict[0]))
+    )
 
 
 def _ascent(normals: Number, offsets: Number) -> tuple[Number, Flag]:
@@ -143,7 +164,7 @@ def _nearest_jvp(primals: Any, tangents: Any) -> Any:
         point = 0.0
         for row in _orthogonal(joined(joined(binding[:, :-2], levels[:, None], axis=1), zero))[:-1]:
             point += row[:-1] * (row[-1] / _or_one(dot(row[:-1], row[:-1])))[None]
-        return Nearest(point, slack, binding)
+        return Nearest(point, slack, joined(binding, _picked(rows, places)))
 
     return jax.jvp(again, (rows,), (change,))
 

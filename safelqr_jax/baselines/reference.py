@@ -12,7 +12,8 @@ from safelqr_jax.baselines.classes import Move, baseline_move
 from safelqr_jax.baselines.matrix_classes import Known, matrix_move
 from safelqr_jax.baselines.matrix_gains import carried
 from safelqr_jax.baselines.optimal import BestSafe, best_safe
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
+from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.pytrees import Number, Pair, PerRun, Tree, take
 from safelqr_jax.tiles import Tiling, over_lanes
 
@@ -43,12 +44,14 @@ class Reference(NamedTuple):
 
 def readied(problem: Problem, theta: Pair, gain: Tree) -> Tree:
     """`Reference.ready` for one run."""
-    return Known.of(problem, theta, gain) if problem.is_matrix else gain
+    return Known.of(problem, theta, gain) if isinstance(problem, MatrixProblem) else gain
 
 
 def known_move(problem: Problem, theta: Pair, ready: Tree, x: Number) -> Move:
     """One step of the baseline."""
-    return (matrix_move if problem.is_matrix else baseline_move)(problem, theta, ready, x)
+    if isinstance(problem, MatrixProblem):
+        return matrix_move(problem, theta, ready, x)
+    return baseline_move(problem, theta, ready, x)
 
 
 def reference(

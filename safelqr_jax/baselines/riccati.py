@@ -7,7 +7,8 @@ from jax import lax
 
 from safelqr_jax import elimination
 from safelqr_jax.compiling import jit
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.matrix_problem import MatrixProblem
+from safelqr_jax.problem.units import RIDGE
 from safelqr_jax.pytrees import Number, Pair, in_any_run, pick, varying
 
 _DOUBLINGS = 32
@@ -23,9 +24,10 @@ class LQR(NamedTuple):
 
 
 @jit
-def lqr(problem: Problem, theta: Pair, weight: Number = 1.0) -> LQR:
-    """For the state cost `weight` Q, by the structured doubling algorithm."""
-    (a, b), eye = theta, jnp.eye(len(theta[0]), dtype=theta[0].dtype)
+def lqr(problem: MatrixProblem, theta: Pair, weight: Number = 1.0) -> LQR:
+    """For the state cost `weight` Q, by the structured doubling algorithm in natural units."""
+    x, u, (a, b) = problem.state_units, problem.input_units, problem.natural_plant(theta)
+    problem, eye = problem.natural(), jnp.eye(len(a), dtype=a.dtype)
     eps = jnp.finfo(eye.dtype).eps
 
     def double(state: tuple[Number, ...]) -> tuple[Number, ...]:
@@ -41,11 +43,15 @@ def lqr(problem: Problem, theta: Pair, weight: Number = 1.0) -> LQR:
             in_any_run(going), lambda: pick(going, double(state), state), lambda: state
         ), None
 
-    # The trace of cost on every state makes the solution the stabilising one, if Q is singular.
-    q = weight * (problem.q + 1e-13 * jnp.trace(problem.q) * eye)
+    q = weight * (problem.q + RIDGE * jnp.trace(problem.q) * eye)
     start = a, b @ elimination.solve(problem.r, b.T), q
     value = lax.scan(step, varying(start, start), length=_DOUBLINGS)[0][2]
     value = (value + value.T) / 2
-    curvature, mixing = problem.r + b.T @ value @ b, problem.mixing  # type: ignore[attr-defined]
+    curvature = problem.r + b.T @ value @ b
     gain = elimination.solve(curvature, b.T @ value @ a)
-    return LQR(gain, value, curvature, jnp.trace(mixing.T @ value @ mixing))
+    return LQR(
+        gain * jnp.outer(u, 1 / x),
+        value / jnp.outer(x, x),
+        curvature / jnp.outer(u, u),
+        jnp.trace(problem.mixing.T @ value @ problem.mixing),
+    )

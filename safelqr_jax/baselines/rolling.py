@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Tree
 
 BLOCK = 128

@@ -10,7 +10,7 @@ from jax import lax
 from safelqr_jax.baselines import moments
 from safelqr_jax.baselines.gains import PoleGains, pole_gains, relaxation_time, table_poles
 from safelqr_jax.compiling import jit
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Pair
 
 PATHS = 64

@@ -22,7 +22,7 @@ from safelqr_jax.baselines.costs import Evaluation, loop_cost
 from safelqr_jax.baselines.gains import Gains, exact_gains, look_up, tested_gains
 from safelqr_jax.baselines.rolling import roll
 from safelqr_jax.compiling import jit
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Pair, Tree
 
 _PATHS, _LONGEST_PATH = 32, 1024

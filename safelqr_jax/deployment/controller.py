@@ -19,8 +19,9 @@ from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import Knowledge, Planner, epoch_end, initial_knowledge
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.problem import arrays, checks
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.problem.scaled import AnyScenario, Problem, require_scalar
+from safelqr_jax.problem.scaled import AnyScenario, require_scalar
 from safelqr_jax.pytrees import Number, Pair, spread, take
 from safelqr_jax.rollouts import streams
 from safelqr_jax.rollouts.ledger import absolute_control
@@ -40,6 +41,7 @@ class Controller:
         steps: the number of controls given so far.
         infeasible: whether the last step had no control that was safe for the whole set.
         infeasible_steps: how many steps had none.
+        unconverged: whether the last step was infeasible only in that the filter ran out of passes.
         contradicted: whether the data have ever ruled out all of Θ.
 
     Args:
@@ -71,9 +73,9 @@ class Controller:
         self.horizon = None if horizon is None else checks.horizon(horizon)
         self.seed, self.run = checks.seed(seed), checks.whole("run", run, 0, checks.MAX_RUNS - 1)
         self._problem, self.learner = prepared(scenario, learner, self.horizon, options)
-        warn_if_void(scenario, simulated=False)
+        warn_if_void(scenario, self._problem, simulated=False)
         self.steps = self.infeasible_steps = 0
-        self.infeasible = self.contradicted = False
+        self.infeasible = self.unconverged = self.contradicted = False
         self._rest = self._last = self._problem.rest(np.zeros(()))
         self._history = History(*self._rest)
         with on_cpu():
@@ -104,11 +106,11 @@ class Controller:
             asked *= self._problem.sign / self._problem.scale
         was_contradicted = self.contradicted
         with on_cpu():
-            u, infeasible = self._react(self._last, position, asked)
+            u, infeasible, unconverged = self._react(self._last, position, asked)
             if self.steps == self._end:
                 self._begin(self.steps, self._knowledge())
-                u, infeasible = self._react(self._rest, position, asked)
-        self._last, self.infeasible = (position, u), infeasible
+                u, infeasible, unconverged = self._react(self._rest, position, asked)
+        self._last, self.infeasible, self.unconverged = (position, u), infeasible, unconverged
         if order:
             self._history = (history or History(position, u, len(position)))._replace(control=u)
             self._last = self._last if self._history.is_exact(order) else self._rest
@@ -120,7 +122,9 @@ class Controller:
                 "not assured.",
                 2,
             )
-        if infeasible and self.infeasible_steps == 1:
+        if unconverged:
+            warn("Controller: the filter did not converge, so its control may not be safe.", 2)
+        elif infeasible and self.infeasible_steps == 1:
             warn(
                 f"Controller: no control was safe at x = {x}, so the least unsafe one was given.", 2
             )
@@ -215,12 +219,16 @@ class Controller:
         self._running = np.asarray(running)
         self._react(self._rest, *self._rest)
 
-    def _react(self, last: Pair, x: Number, wanted: Number) -> tuple[Number, bool]:
-        """Learns from the step that led to x, and returns the control and its infeasibility."""
+    def _react(self, last: Pair, x: Number, wanted: Number) -> tuple[Number, bool, bool]:
+        """Learns from the step that led to x, and returns the control and its two statuses."""
         inputs = (self.seed, self.run, self.steps), *last, x, wanted, self._running
         outcome, size = np.asarray(self._step(np.concatenate(inputs, axis=None))), np.size(wanted)
-        self._running = outcome[size + 1 :]
-        return outcome[:size].reshape(np.shape(wanted)), bool(outcome[size])
+        self._running = outcome[size + 2 :]
+        return (
+            outcome[:size].reshape(np.shape(wanted)),
+            bool(outcome[size]),
+            bool(outcome[size + 1]),
+        )
 
     def _knowledge(self) -> Knowledge:
         products, readings = jax.device_get(self._unpack(jnp.asarray(self._running)))
@@ -263,6 +271,7 @@ def _compiled_step(unpack_fixed: Any, unpack_running: Any) -> Callable[..., jax.
         draw = streams.draw_at(problem, streams.Source(seed, run), time, whole=policy.has_own_law)
         evidence = unpack_running(running).after(policy.watcher, x, u, following)
         decision = policy.shield(problem, following, draw, wanted)
-        return ravel_pytree((decision.u, decision.infeasible.astype(float), evidence))[0]
+        statuses = jnp.array([decision.infeasible, decision.unconverged], float)
+        return ravel_pytree((decision.u, statuses, evidence))[0]
 
     return jit(step)

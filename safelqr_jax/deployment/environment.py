@@ -1,5 +1,7 @@
 """A scenario as a Gymnasium environment."""
 
+from collections import deque
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium
@@ -11,6 +13,8 @@ from safelqr_jax.problem.files import load_scenario
 from safelqr_jax.problem.scaled import AnyScenario, scaled
 from safelqr_jax.problem.scenario import Scenario
 
+_DRAWN_STEPS = 256
+
 
 class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
     """Observations are positions and actions are controls, in absolute units; reward is −cost.
@@ -19,13 +23,13 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
     for a band, `band_exit`. θ* is the scenario's, or drawn from Θ at each reset.
 
     The action space is the actuator's range. `control` sets that range, for agents that need a
-    finite one. There is nothing to render.
+    finite one.
 
     Args:
         scenario: a scenario, a built-in name or a file.
         horizon: the steps in an episode.
         control: replaces the actuator's range.
-        render_mode: must be None.
+        render_mode: with "rgb_array", `render` draws the latest positions against their limits.
 
     Examples:
         >>> from safelqr_jax.gym import SafeLQREnv
@@ -35,6 +39,8 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
         True
     """
 
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 30}  # noqa: RUF012
+
     def __init__(
         self,
         scenario: AnyScenario | str = "tight",
@@ -43,8 +49,9 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
         control: Any = None,
         render_mode: str | None = None,
     ) -> None:
-        if render_mode is not None:
-            raise InputError(f"render_mode: {render_mode!r} is not offered. Leave it out.")
+        if render_mode not in (None, "rgb_array"):
+            raise InputError(f"render_mode: {render_mode!r} is not offered. Use 'rgb_array'.")
+        self.render_mode = render_mode
         self.scenario = scenario if isinstance(scenario, AnyScenario) else load_scenario(scenario)
         if control is not None:
             self.scenario = self.scenario.replace(control=control)
@@ -57,6 +64,10 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
             self._control[0], self._control[1], inputs, np.float64
         )
         self._steps: int | None = None
+        self._positions: deque[np.ndarray] = deque(maxlen=_DRAWN_STEPS)
+        # A shield uses these two to see what the wrappers in between have done.
+        self._observation = np.zeros(states)
+        self._intercept: Callable[[np.ndarray], np.ndarray] = np.asarray
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -69,13 +80,15 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
         if isinstance(scenario, Scenario) and scenario.x0 is not None:
             self._x += scenario.x0 - scenario.setpoint
         self._steps, self._violations = 0, 0
+        self._positions.clear()
         return self._observed(), {"violations": 0}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if self._steps is None:
             raise InputError("step: call reset() first.")
         scenario, problem, (states, inputs) = self.scenario, self._problem, self._problem.shapes
-        u = np.clip(arrays.shaped("action", action, inputs), *self._control) - scenario.hold_input
+        control = self._intercept(arrays.shaped("action", action, inputs))
+        u = np.clip(control, *self._control) - scenario.hold_input
         cost = problem.cost(self._x, u) / problem.scale**2
         aim = problem.expected(self.truth, self._x, u)
         if isinstance(scenario, Scenario):
@@ -92,11 +105,37 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
             "violations": self._violations,
             "expected_position": scenario.setpoint + aim,
         }
-        if scenario.position is not None:
+        if problem.band is not None:
             info["band_exit"] = bool(problem.leaves_band(self._x / problem.scale))
         return self._observed(), -float(cost), False, self._steps >= self.horizon, info
+
+    def render(self) -> Any:
+        if self.render_mode is None:
+            return None
+        if self._steps is None:
+            raise InputError("render: call reset() first.")
+        from matplotlib.backends.backend_agg import FigureCanvasAgg
+        from matplotlib.figure import Figure
+
+        positions, scenario = np.array(self._positions), self.scenario
+        pairs = scenario.expected_position if scenario.position is None else scenario.position
+        limits = np.broadcast_to(np.inf if pairs is None else pairs, (positions.shape[1], 2))
+        figure = Figure((6.4, 1.6 + 0.8 * positions.shape[1]), 80, layout="constrained")
+        axes = figure.subplots(positions.shape[1], sharex=True, squeeze=False)[:, 0]
+        for state, ax in enumerate(axes):
+            ax.plot(np.arange(1 - len(positions), 1) + self._steps, positions[:, state])
+            for end in limits[state]:
+                if np.isfinite(end):
+                    ax.axhline(end, color="#d55e00", linestyle="--")
+            ax.set_ylabel(f"state {state + 1}")
+        axes[-1].set_xlabel("step")
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+        return np.array(canvas.buffer_rgba())[..., :3]
 
     def _observed(self) -> np.ndarray:
         spread = getattr(self.scenario, "sensor_noise", None)
         error = self.np_random.normal(0, spread) if spread else 0.0
-        return np.atleast_1d(self.scenario.setpoint + self._x + error)
+        self._positions.append(np.atleast_1d(self.scenario.setpoint + self._x))
+        self._observation = self._positions[-1] + error
+        return self._observation.copy()

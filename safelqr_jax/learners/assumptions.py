@@ -13,9 +13,10 @@ from safelqr_jax.learners.findings import Check, Finding
 from safelqr_jax.learners.matrix_assumptions import matrix_check
 from safelqr_jax.learners.warm_up import Initial, initial_slack
 from safelqr_jax.problem import checks
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.laws import Atoms
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
-from safelqr_jax.problem.scaled import AnyScenario, Problem, scaled
+from safelqr_jax.problem.scaled import AnyScenario, scaled
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.safety.region import Region
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.baselines.search import best_index
 from safelqr_jax.learners.interface import Epoch
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Flag, Number, Pair, Tree, clamp, pick, root
 from safelqr_jax.safety.filter import finite_limits
 from safelqr_jax.safety.polygon import HalfPlanes, Polygon, enclose, half_widths

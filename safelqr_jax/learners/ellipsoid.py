@@ -9,7 +9,7 @@ from safelqr_jax.learners.interface import Epoch, Learner
 from safelqr_jax.learners.matrix_beliefs import beliefs_for
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.problem import checks
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Number, Pair, Tree, is_traced
 
 

@@ -6,18 +6,21 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from safelqr_jax.errors import InputError, SafeLQRWarning, unknown
+from safelqr_jax.errors import InputError, SafeLQRWarning, unknown, warn
 from safelqr_jax.learners.interface import Epoch, Learner
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.learners.warm_up import Initial, initial_slack, warm_up_policy
 from safelqr_jax.problem import checks
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
+from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.pytrees import Number, Pair, Tree, clamp, is_traced
 from safelqr_jax.safety.region import Region
 from safelqr_jax.safety.sums import Sums
 
 PLANNERS = ("monte_carlo", "exact")
+_UNLIKE_UNITS = 300
 
 
 class ConfidenceBox(NamedTuple):
@@ -84,7 +87,14 @@ class General(Learner):
                 f"horizon: {type(self).name} needs the number of steps in advance. Give one, or "
                 "use the learner ellipsoid."
             )
-        if problem.is_matrix:  # its warm-up is filtered
+        if isinstance(problem, MatrixProblem):  # its warm-up is filtered
+            if (ratio := float(np.max(problem.units) / np.min(problem.units))) > _UNLIKE_UNITS:
+                warn(
+                    f"{self.name}: the paper's dither, ridge and radius are the same for all "
+                    f"states and inputs, but their usual sizes differ {ratio:.2g}-fold, so it "
+                    "will learn badly. Restate the scenario in like units, or use ellipsoid.",
+                    2,
+                )
             return
         if is_traced(self.initial):
             return

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from safelqr_jax.baselines.gains import MARGINS, Gains, within_range
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Number, Pair, Struct, Tree, cast, is_traced
 from safelqr_jax.safety.sums import Sums
 

@@ -1,6 +1,6 @@
 """What a learner concludes from its confidence set, for a plant with several states."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,8 @@ from jax import lax
 
 from safelqr_jax.learners.beliefs import Belief
 from safelqr_jax.learners.interface import Epoch
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
+from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.pytrees import Flag, Number, Pair, Tree, root
 from safelqr_jax.safety.matrix_region import MatrixRegion
 from safelqr_jax.tensors import apart
@@ -66,21 +67,23 @@ class MatrixBelief(NamedTuple):
 
     def tuned(self, epoch: Epoch, theta: Pair) -> tuple[Tree, Number]:
         """The gain for θ under the margin in force, and each input's dither, as for one state."""
-        problem, region, states = epoch.problem, self.region, len(theta[0])
+        problem, region, states = cast(MatrixProblem, epoch.problem), self.region, len(theta[0])
         (faces, bounds), (_, shape, _, radius) = problem.limits, region.ellipsoids
-        moments = (epoch.sums.zz + jnp.eye(len(epoch.sums.zz))) / (epoch.start + 1)  # type: ignore[attr-defined]
+        # As for one state, the largest noise is 1 in these units.
+        units = problem.units * jnp.max(problem.relative(problem.spreads))
+        rows = units[:states, None]
+        moments = (epoch.sums.zz + jnp.diag(units**2)) / (epoch.start + 1)  # type: ignore[attr-defined]
         sizes = root(jnp.diag(moments))
         margins = region.margins(moments)
         gain = epoch.for_margin(
             theta, epoch.best_gain(theta), jnp.max(abs(faces) @ margins / bounds)
         )
         # The best control moves by about its own size per relative change of its column of B.
-        strengths = (
-            root((theta[1] ** 2).sum(0)) + root((region.half[:, states:] ** 2).sum(0)) + 1e-30
-        )
-        target = sizes[states:] / strengths * jnp.sqrt(epoch.start + epoch.length)
-        variances = ((shape[:, :, states:] ** 2).sum(1) / radius[:, None] ** 2).max(0)
-        return gain, root((target - 1 / (variances + 1e-100)) / epoch.length)
+        effects, spreads = theta[1] / rows, region.half[:, states:] / rows
+        strengths = root((effects**2).sum(0)) + root((spreads**2).sum(0))
+        target = sizes[states:] / (strengths + 1e-100) * jnp.sqrt(epoch.start + epoch.length)
+        variances = ((shape[:, :, states:] ** 2).sum(1) / (rows * radius[:, None]) ** 2).max(0)
+        return gain, root((target - 1 / (variances + 1e-200)) / epoch.length)
 
     def _boxed(self, rows: Number) -> Number:
         return jnp.clip(

@@ -10,7 +10,8 @@ from safelqr_jax.learners.beliefs import Belief
 from safelqr_jax.learners.ellipsoid import Ellipsoid
 from safelqr_jax.learners.interface import Epoch
 from safelqr_jax.learners.policy import Policy, Watcher
-from safelqr_jax.problem.scaled import Problem, require_scalar
+from safelqr_jax.problem.base import Problem
+from safelqr_jax.problem.scaled import require_scalar
 from safelqr_jax.pytrees import Number, Tree
 from safelqr_jax.safety.polygon import HalfPlanes
 

@@ -14,7 +14,7 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.learners import memory
 from safelqr_jax.learners.interface import Epoch, Learner
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Number, Pair, Tree, cast
 from safelqr_jax.safety.sums import Sums, no_products
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from safelqr_jax.baselines.classes import as_control, as_gain, family_of, no_gain
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners import memory
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Number, Pair, Struct, Tree, cast
 from safelqr_jax.safety.filter import Decision, nearest_safe, readied
 from safelqr_jax.safety.region import Region

@@ -9,7 +9,8 @@ from safelqr_jax.learners.interface import Epoch
 from safelqr_jax.learners.large_noise import LargeNoise, earliest_truncation
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.problem import checks
-from safelqr_jax.problem.scaled import Problem, require_scalar
+from safelqr_jax.problem.base import Problem
+from safelqr_jax.problem.scaled import require_scalar
 from safelqr_jax.pytrees import Number, Tree, pick
 
 

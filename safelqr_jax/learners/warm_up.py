@@ -11,7 +11,7 @@ import numpy as np
 from safelqr_jax.baselines.riccati import lqr
 from safelqr_jax.learners.interface import Epoch
 from safelqr_jax.learners.policy import Draw, Policy
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Number, pick
 from safelqr_jax.safety.filter import Decision
 from safelqr_jax.safety.region import Region

@@ -32,12 +32,20 @@ def array(field: str, value: Any, *, infinite: bool = False, depth: int = 2) -> 
 def shaped(field: str, value: Any, shape: tuple[int, ...], *, fill: bool = False) -> np.ndarray:
     """Of this shape. With `fill`, one number stands for every entry."""
     found = array(field, value)
+    if len(shape) == 1 and 1 in found.shape:  # a column or a row
+        found = found.ravel()
     if found.shape == shape or (found.size == 1 and (fill or math.prod(shape) == 1)):
         return np.broadcast_to(found.reshape(found.shape if found.size > 1 else ()), shape).copy()
     raise InputError(
         f"{field}: must be {spell(shape)}, to match plant.A and plant.B, but is "
         f"{spell(found.shape)}."
     )
+
+
+def columns(field: str, value: Any) -> np.ndarray:
+    """A matrix, where a flat list is one column."""
+    found = array(field, value)
+    return found if found.ndim == 2 else found.reshape(-1, 1)
 
 
 def sizes(field: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -48,19 +56,24 @@ def sizes(field: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
 
 def weights(field: str, value: Any, size: int, *, singular: bool) -> np.ndarray:
     """A symmetric matrix from a number, a diagonal or a matrix. It may be `singular` but not 0."""
-    if array(field, value).ndim < 2:
+    if array(field, value).squeeze().ndim < 2:
         value = np.diag(shaped(field, value, (size,), fill=True))
     found = shaped(field, value, (size, size))
-    units = np.sqrt(np.where(np.diag(found) > 0, np.diag(found), abs(found).max() or 1))
-    relative = found / np.outer(units, units)
-    if abs(relative - relative.T).max() > 1e-9:
+    # A diagonal entry that is not positive has no unit of its own, so it is judged strictly.
+    units = np.sqrt(np.where(np.diag(found) > 0, np.diag(found), 1e-4 * abs(found).max() or 1))
+    relative, rounding = found / np.outer(units, units), size * checks.ROUNDING
+    if abs(relative - relative.T).max() > rounding:
         raise InputError(f"{field}: must be symmetric. Make it equal to its transpose.")
-    if np.linalg.eigvalsh(relative)[0] < (-1e-10 if singular else 1e-10) or not found.any():
+    values, vectors = np.linalg.eigh((relative + relative.T) / 2)
+    if values[0] < (-rounding if singular else 1e-10) or not found.any():
         kind = "semidefinite and not all 0" if singular else "definite"
         raise InputError(
             f"{field}: must be positive {kind}, but has the eigenvalue "
             f"{np.linalg.eigvalsh(found)[0]:.4g}. Raise its diagonal."
         )
+    if values[0] < -1e-10:  # a singular matrix that float32 has rounded
+        found = vectors * np.maximum(values, 0) @ vectors.T * np.outer(units, units)
+        found[np.diag(relative) <= 0] = found[:, np.diag(relative) <= 0] = 0
     return (found + found.T) / 2
 
 

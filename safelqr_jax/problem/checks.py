@@ -17,6 +17,8 @@ MAX_HORIZON = 2**62
 MAX_SEED = 2**32 - 1
 MAX_RUNS = 2**24
 MAX_MAGNITUDE = 1e30
+ROUNDING = 2e-7
+"""The relative error of a number that has passed through float32, with some to spare."""
 
 
 def untraced(field: str, value: Any) -> None:

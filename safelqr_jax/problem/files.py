@@ -19,8 +19,8 @@ from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.problem.scenario import FILE_KEYS, Scenario
 from safelqr_jax.problem.text import read_text
 
-FORMAT_VERSION = 2
-"""Version 2 added matrices and doubts. A scenario with neither is still written as version 1."""
+FORMAT_VERSION = 3
+"""2 added matrices and doubts, and 3 outputs. A file has the lowest version that can hold it."""
 MAX_BYTES = 2**20
 MAX_DEPTH = 32
 _DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{MAX_DEPTH}}}""")
@@ -106,6 +106,7 @@ class _MatrixPlant(Table):
     setpoint: Any = 0.0
     hold_input: Any = 0.0
     order: Any = None
+    C: Any = None
 
 
 class _MatrixNoise(_Noise):
@@ -120,6 +121,8 @@ class _MatrixCost(Table):
 class _MatrixLimits(_Limits):
     faces: Any = None
     bounds: Any = None
+    expected_output: Any = None
+    output: Any = None
 
 
 class _MatrixFile(_Common):
@@ -235,7 +238,7 @@ def to_tables(scenario: AnyScenario) -> dict[str, Any]:
         for name in _NOISE_KEYS
     }
     if isinstance(scenario, MatrixScenario):
-        version, keys = 2, matrix_scenario.FILE_KEYS
+        version, keys = 2 if scenario.C is None else 3, matrix_scenario.FILE_KEYS
         values = {key: np.array(getattr(scenario, name)).tolist() for name, key in keys.items()}
         if any(values[key] is not None for key in values if key.startswith("noise.")):
             del laws["noise.std"]

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safelqr_jax.problem.one_step import lqr_gain, usual_covariance
+from safelqr_jax.problem.one_step import noise_reach
 from safelqr_jax.problem.polytopes import extremes
+from safelqr_jax.problem.units import lqr_gain, usual_covariance
 
 MOST_FACES = 160
 _SPARE = 1e-3
@@ -44,7 +45,7 @@ class Invariant(NamedTuple):
 
 
 def invariant_set(problem: Any, chance: float) -> Invariant | None:
-    """For a `MatrixProblem` with a band. Each noise may pass its bounds with twice this chance."""
+    """For a problem in its natural units. Each noise may pass each bound with this chance."""
     signals = int(problem.box()[1].any(0).sum())
     outer = _Search(problem, chance, signals, 1.0)
     if outer.stated[1].min() <= 0 or outer.score(outer.best_gain(1.0), 1.0) <= 0:
@@ -89,11 +90,8 @@ class _Search:
             return
         noise = np.maximum(self.push(eye), self.push(-eye))
         stated = self._most(*self.stated, np.vstack([eye, -eye])).reshape(2, -1).max(0)
-        inputs = np.full(self.half.shape[1] - states, np.inf)
-        if self.problem.control is not None:
-            inputs = np.abs(self.problem.control).max(0)
-        inputs = np.minimum(inputs, _FAR * self.units.max())
-        sizes = stated
+        inputs = np.minimum(np.abs(self.problem.actuator).max(0), _FAR * self.units.max())
+        stated = sizes = np.where(np.isnan(stated), self.box[:, 1], stated)
         for _ in range(states):  # a past reading or input inherits its limits
             reached = (abs(self.middle) + self.half) @ np.r_[sizes + noise, inputs]
             sizes = np.minimum(stated, reached)
@@ -108,13 +106,11 @@ class _Search:
 
     def push(self, rows: np.ndarray) -> np.ndarray:
         """The most that one step's noise adds to each row."""
-        loads = rows @ self.problem.mixing
-        return np.maximum(loads * self.tails[0], loads * self.tails[1]).sum(-1)
+        return noise_reach(self.problem, rows, self.tails)
 
     def limits(self, gain: np.ndarray) -> tuple[np.ndarray, ...]:
         """The first faces, their bounds, what noise takes off those, and the lump of Θ."""
-        (faces, bounds), control = self.stated, self.problem.control
-        low, high = control or np.outer((-np.inf, np.inf), np.ones(len(gain)))
+        (faces, bounds), (low, high) = self.stated, self.problem.actuator
         signals = np.vstack([np.eye(gain.shape[1]), -gain])
         caps = self.caps * self.nearest * (np.linalg.norm(signals @ self.shape, axis=1) + 1e-300)
         rows = np.vstack([faces, -gain, gain, signals, -signals])
@@ -151,8 +147,10 @@ class _Search:
         sides = self.stated[0] / self.stated[1][:, None]
         near, usual = sides.T @ sides, np.linalg.inv(self.shape @ self.shape.T)
         usual *= np.trace(self.shape.T @ near @ self.shape) / len(usual)
+        # An input that its actuator keeps weak is priced as if it were strong, so it is used less.
         b = self.problem.centre[1]
-        effort = np.diag(np.diag(b.T @ usual @ b) + 1e-30)
+        b = b * abs(b).max() / (abs(b).max(0) + 1e-300)
+        effort = np.diag(np.diag(b.T @ usual @ b) + ~b.any(0))
         return [
             lqr_gain(self.problem, near + share * usual, weight * effort)
             for share in (1e-6, 0.03, 1)

@@ -6,23 +6,24 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from safelqr_jax.errors import InputError
-from safelqr_jax.problem import arrays, checks
+from safelqr_jax.problem import arrays, checks, state_space
 from safelqr_jax.problem.arrays import MAX_FACES, MAX_INPUTS, MAX_STATES
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scenario import check_shared_fields, listed_plants
+from safelqr_jax.problem.units import one_step_sizes
 from safelqr_jax.pytrees import Number, Pair, Struct, content
+from safelqr_jax.tensors import apart
 
+BANDS = ("position", "output")
+_INTERVALS = ("expected_position", "position", "expected_output", "output")
 FILE_KEYS = {
     **{
         name: f"plant.{name}"
-        for name in ("A", "B", "A_spread", "B_spread", "setpoint", "hold_input", "order")
+        for name in ("A", "B", "A_spread", "B_spread", "setpoint", "hold_input", "order", "C")
     },
     **{f"noise_{name}": f"noise.{name}" for name in ("std", "bound", "covariance")},
     **{name: f"cost.{name}" for name in ("Q", "R")},
-    **{
-        name: f"limits.{name}"
-        for name in ("expected_position", "position", "faces", "bounds", "risk", "control")
-    },
+    **{name: f"limits.{name}" for name in (*_INTERVALS, "faces", "bounds", "risk", "control")},
 }
 """Where each numeric field stands in a scenario file."""
 
@@ -47,7 +48,10 @@ class MatrixScenario(Struct):
         R: likewise, but positive definite.
         expected_position: a pair of limits on each state's expected next value.
         position: a band for each state's realised value.
-        risk: under unbounded noise, the chance of ever leaving `position`.
+        C: outputs × states. An output is C times the absolute position.
+        expected_output: like `expected_position`, for each output.
+        output: like `position`, for each output.
+        risk: under unbounded noise, the chance of ever leaving `position` or `output`.
         faces: a step is safe when `faces @ (expected next position) <= bounds`.
         bounds: one for each face.
         control: a pair of limits for each input.
@@ -82,6 +86,9 @@ class MatrixScenario(Struct):
     R: Number = 1.0
     expected_position: Number | None = None
     position: Number | None = None
+    C: Number | None = None
+    expected_output: Number | None = None
+    output: Number | None = None
     risk: Number | None = None
     faces: Number | None = None
     bounds: Number | None = None
@@ -111,16 +118,14 @@ class MatrixScenario(Struct):
 
     @classmethod
     def from_system(cls, system: Any, **fields: Any) -> Self:
-        """From the A and B of a discrete state-space object of python-control or SciPy."""
-        if not all(hasattr(system, name) for name in ("A", "B", "dt")):
-            raise InputError(
-                "system: expected a state-space object. Convert it with ss() or to_ss()."
-            )
-        if not system.dt:
-            raise InputError(
-                "system: is in continuous time. Sample it, with sample(dt) or to_discrete(dt)."
-            )
-        return cls(system.A, system.B, **fields)
+        """From a discrete state-space object of python-control or SciPy.
+
+        `output` and `expected_output` limit its outputs. Without a `hold_input`, the one that
+        holds `setpoint` is solved for.
+        """
+        scenario = cls(**state_space.scenario_fields(system, fields))
+        state_space.warn_of_mismatch(system, scenario)
+        return scenario
 
     @property
     def a(self) -> Pair:
@@ -140,23 +145,31 @@ class MatrixScenario(Struct):
     def mixing(self) -> np.ndarray:
         """L with w = L z, for independent z of variance 1."""
         if self.noise_covariance is not None:
-            values, vectors = np.linalg.eigh(self.noise_covariance)
-            return vectors * np.sqrt(np.maximum(values, 0)) @ vectors.T
+            # The root of the correlations does not depend on the states' units.
+            stds = np.sqrt(np.maximum(np.diag(self.noise_covariance), 0))
+            scaled = np.where(stds > 0, stds, np.inf)
+            values, vectors = np.linalg.eigh(self.noise_covariance / np.outer(scaled, scaled))
+            roots = np.sqrt(np.where(values > 1e-14, values, 0))
+            return stds[:, None] * (vectors * roots @ vectors.T) * (stds > 0)
         if self.noise_bound is not None:
             return np.diag(self.noise_bound * self.noise.std / self.noise.bound)
         return np.eye(len(self.A)) * (self.noise.std if self.noise_std is None else self.noise_std)
 
     def band(self) -> Pair | None:
-        """`position` as faces and bounds."""
-        return None if self.position is None else _as_faces(self.position)
+        """`position` and `output` as faces and bounds."""
+        parts = [self._as_faces(name, getattr(self, name)) for name in self._given(BANDS)]
+        return tuple(map(np.concatenate, zip(*parts, strict=True))) or None  # type: ignore[return-value]
+
+    def centre_of(self, name: str) -> np.ndarray:
+        """What the pairs of limits of this name must have inside them."""
+        return self.hold_input if name == "control" else self._rows(name) @ self.setpoint
 
     def limits(self, horizon: int | None = None) -> Pair:
         """All limits on the expected position, as faces of length 1 and their absolute bounds."""
         parts = [(np.zeros((0, len(self.A))), np.zeros(0))]
-        if self.expected_position is not None:
-            parts.append(_as_faces(self.expected_position))
-        if self.position is not None:
-            parts.append(_as_faces(self._narrowed_band(horizon)))
+        for name in self._given(_INTERVALS):
+            pairs = self._narrowed(name, horizon) if name in BANDS else getattr(self, name)
+            parts.append(self._as_faces(name, pairs))
         if self.faces is not None and self.bounds is not None:
             lengths = np.linalg.norm(self.faces, axis=1)
             parts.append((self.faces / lengths[:, None], self.bounds / lengths))
@@ -176,7 +189,7 @@ class MatrixScenario(Struct):
         if (a.shape[1:], b.shape) != (self.A.shape, (len(a), *self.B.shape)) or not len(a):
             raise wrong
         for name, plants, (low, high) in (("A", a, self.a), ("B", b, self.b)):
-            rounding = 1e-12 * (abs(low) + abs(high))
+            rounding = checks.ROUNDING * (abs(low) + abs(high))
             if len(
                 outside := np.argwhere(~((plants >= low - rounding) & (plants <= high + rounding)))
             ):
@@ -186,7 +199,7 @@ class MatrixScenario(Struct):
                     f"[{low[row, column]:g}, {high[row, column]:g}]. Move it inside, or widen "
                     f"plant.{name}_spread."
                 )
-        return np.moveaxis(a, 0, -1), np.moveaxis(b, 0, -1)
+        return np.moveaxis(a.clip(*self.a), 0, -1), np.moveaxis(b.clip(*self.b), 0, -1)
 
     def plant(self, field: str, given: Any) -> Pair:
         """The shapes of one θ, checked."""
@@ -195,7 +208,7 @@ class MatrixScenario(Struct):
                 f"{field}: expected the pair (A, B); in a file, {{ A = ..., B = ... }}."
             )
         return arrays.shaped(f"{field}.A", given[0], self.A.shape), arrays.shaped(
-            f"{field}.B", _columns(field, given[1]), self.B.shape
+            f"{field}.B", arrays.columns(field, given[1]), self.B.shape
         )
 
     def _clean(self, name: str, check: Any, *arguments: Any, **options: Any) -> None:
@@ -203,7 +216,7 @@ class MatrixScenario(Struct):
             vars(self)[name] = check(FILE_KEYS[name], getattr(self, name), *arguments, **options)
 
     def _check_plant(self) -> None:
-        a, b = np.atleast_2d(arrays.array("plant.A", self.A)), _columns("plant.B", self.B)
+        a, b = np.atleast_2d(arrays.array("plant.A", self.A)), arrays.columns("plant.B", self.B)
         if a.shape[0] != a.shape[1]:
             raise InputError(f"plant.A: must be square, but is {arrays.spell(a.shape)}.")
         if len(b) != len(a):
@@ -218,7 +231,7 @@ class MatrixScenario(Struct):
                 )
         vars(self).update(A=a, B=b)
         if np.ndim(arrays.array("plant.B_spread", self.B_spread)):
-            self._clean("B_spread", _columns)
+            self._clean("B_spread", arrays.columns)
         self._clean("A_spread", arrays.sizes, a.shape)
         self._clean("B_spread", arrays.sizes, b.shape)
         self._clean("setpoint", arrays.shaped, b.shape[:1], fill=True)
@@ -226,8 +239,8 @@ class MatrixScenario(Struct):
         self._clean("Q", arrays.weights, len(a), singular=True)
         self._clean("R", arrays.weights, b.shape[1], singular=False)
         if self.truth is not None:
-            truth = vars(self)["truth"] = self.plant("plant.truth", self.truth)
-            self.plants("plant.truth", [each[None] for each in truth])
+            given = [each[None] for each in self.plant("plant.truth", self.truth)]
+            vars(self)["truth"] = tuple(each[..., 0] for each in self.plants("plant.truth", given))
 
     def _check_noise(self) -> None:
         given = [name for name in FILE_KEYS if "noise" in name and getattr(self, name) is not None]
@@ -251,28 +264,37 @@ class MatrixScenario(Struct):
             vars(self)["noise"] = self.noise.replace(std=1.0)
 
     def _check_limits(self) -> None:
-        for name in ("expected_position", "position"):
-            self._clean(name, arrays.intervals, self.setpoint, "plant.setpoint")
+        self._check_outputs()
+        for name in self._given(_INTERVALS):
+            self._clean(name, arrays.intervals, self.centre_of(name), "plant.setpoint")
         self._clean("control", arrays.intervals, self.hold_input, "plant.hold_input")
         self._clean("risk", checks.probability)
         if self.faces is not None or self.bounds is not None:
             self._check_polytope()
-        if all(
-            each is None
-            for each in (self.expected_position, self.position, self.faces, self.control)
-        ):
+        if not self._given((*_INTERVALS, "faces", "control")):
             raise InputError(
                 "limits: give expected_position, position, faces with bounds, or control. Use inf "
                 "for a side without a limit."
             )
-        checks.risk(
-            self.risk,
-            needed=self.position is not None and not self.noise.bounded,
-            band=self.position is not None,
-        )
+        band = bool(self._given(BANDS))
+        checks.risk(self.risk, needed=band and not self.noise.bounded, band=band)
         if (count := len(self.limits(1)[1])) > MAX_FACES:
             raise InputError(
                 f"limits: {count} faces in all is past the limit of {MAX_FACES}. Remove some."
+            )
+
+    def _check_outputs(self) -> None:
+        if self.C is None:
+            for name in self._given(("expected_output", "output")):
+                raise InputError(
+                    f"limits.{name}: needs plant.C, which defines the outputs. Give it."
+                )
+            return
+        rows = vars(self)["C"] = np.atleast_2d(arrays.array("plant.C", self.C))
+        if rows.shape[1] != len(self.A) or not rows.any(axis=1).all():
+            raise InputError(
+                f"plant.C: each row must have {len(self.A)} entries, one for each state, and not "
+                "all 0."
             )
 
     def _check_polytope(self) -> None:
@@ -280,7 +302,7 @@ class MatrixScenario(Struct):
             raise InputError("limits.faces, limits.bounds: one is missing. Give both, or neither.")
         faces, bounds = (
             np.atleast_2d(arrays.array("limits.faces", self.faces)),
-            np.atleast_1d(arrays.array("limits.bounds", self.bounds)),
+            np.atleast_1d(arrays.array("limits.bounds", self.bounds).squeeze()),
         )
         if faces.shape[1] != len(self.A) or not faces.any(axis=1).all():
             raise InputError(
@@ -319,11 +341,11 @@ class MatrixScenario(Struct):
             )
 
     def _check_stabilisable(self) -> None:
-        """Hautus's test, after balancing the units of the states."""
-        from scipy.linalg import matrix_balance
-
-        a, (units, _) = matrix_balance(self.A, permute=False, separate=True)
-        b = self.B / units[:, None]
+        """Hautus's test, in units that do not depend on the user's."""
+        rows, weights = np.hstack([self.A, self.B]), np.r_[np.diag(self.Q), np.diag(self.R)]
+        noise = np.linalg.norm(self.mixing, axis=1)
+        units = one_step_sizes(abs(rows), noise, np.full(len(weights), np.inf), weights)
+        a, b = apart(rows * units / units[: len(rows), None])
         b = b / np.maximum(np.linalg.norm(b, axis=0), 1e-300)
         for pole in np.linalg.eigvals(a):
             reach = np.linalg.svd(np.hstack([a - pole * np.eye(len(a)), b]), compute_uv=False)
@@ -333,23 +355,38 @@ class MatrixScenario(Struct):
                     "so the centre of Θ cannot be stabilised. Add an input that reaches it."
                 )
 
-    def _narrowed_band(self, horizon: int | None) -> np.ndarray:
-        """The risk is shared equally among the steps and the limited states."""
-        assert self.position is not None
-        limited = max(int(np.isfinite(self.position).any(axis=1).sum()), 1)
+    def _given(self, names: tuple[str, ...]) -> list[str]:
+        return [name for name in names if getattr(self, name) is not None]
+
+    def _rows(self, name: str) -> np.ndarray:
+        """From the position to what the limits of this name bound."""
+        return np.eye(len(self.A)) if "position" in name else np.asarray(self.C)
+
+    def _as_faces(self, name: str, pairs: np.ndarray) -> Pair:
+        lengths = np.linalg.norm(self._rows(name), axis=1, keepdims=True)
+        rows, (low, high) = self._rows(name) / lengths, (pairs / lengths).T
+        faces, bounds = np.vstack([rows, -rows + 0.0]), np.r_[high, -low]
+        return faces[np.isfinite(bounds)], bounds[np.isfinite(bounds)]
+
+    def _narrowed(self, name: str, horizon: int | None) -> np.ndarray:
+        """A band less the noise. The risk is shared equally among the steps and the pairs."""
+        pairs = np.vstack([getattr(self, each) for each in self._given(BANDS)])
+        limited = max(int(np.isfinite(pairs).any(axis=1).sum()), 1)
         chance = checks.chance_per_step(self.risk, horizon, self.noise.bounded) / limited
-        tails = (
-            np.outer(np.linalg.norm(self.mixing, axis=1), self.noise.tails(chance)) / self.noise.std
-        )
-        narrowed = self.position - tails
-        if len(
-            tight := np.flatnonzero(
-                (narrowed[:, 0] >= self.setpoint) | (narrowed[:, 1] <= self.setpoint)
-            )
-        ):
-            low, high = self.setpoint[tight[0]] + tails[tight[0]]
+
+        def reach(loads: np.ndarray) -> np.ndarray:
+            """Of a weighted sum of the noises, downwards and upwards."""
+            if self.noise.is_gaussian:
+                loads = np.linalg.norm(loads, axis=0, keepdims=True)
+            ends = np.outer(loads, self.noise.tails(chance / max(np.count_nonzero(loads), 1)))
+            return np.sort(ends, axis=1).sum(0) / self.noise.std
+
+        tails = np.array([reach(loads) for loads in self._rows(name) @ self.mixing])
+        narrowed, centre = getattr(self, name) - tails, self.centre_of(name)
+        for index in np.flatnonzero((narrowed[:, 0] >= centre) | (narrowed[:, 1] <= centre)):
+            low, high = centre[index] + tails[index]
             raise InputError(
-                f"limits.position: pair {tight[0] + 1} is too narrow for the noise. It must reach "
+                f"limits.{name}: pair {index + 1} is too narrow for the noise. It must reach "
                 f"past {low:.6g} and {high:.6g}."
             )
         return narrowed
@@ -358,14 +395,3 @@ class MatrixScenario(Struct):
 def history_rows(states: int, order: int) -> np.ndarray:
     """The rows of (A, B) after the first, which pass readings and inputs down by one step."""
     return np.eye(states + 1)[[states if row == order else row - 1 for row in range(1, states)]]
-
-
-def _columns(field: str, value: Any) -> np.ndarray:
-    """A flat list is one column."""
-    found = arrays.array(field, value)
-    return found if found.ndim == 2 else found.reshape(-1, 1)
-
-
-def _as_faces(pairs: np.ndarray) -> Pair:
-    eye, bounds = np.eye(len(pairs)), np.concatenate([pairs[:, 1], -pairs[:, 0]])
-    return np.vstack([eye, -eye + 0.0])[np.isfinite(bounds)], bounds[np.isfinite(bounds)]

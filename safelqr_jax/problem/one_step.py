@@ -1,69 +1,91 @@
 """Whether one step can always bring a plant with several states back inside its limits.
 
-The positions that have a safe control form a convex set. So it is enough to try the extreme ones
-among those that a safe step can lead to. Everything here takes a `MatrixProblem`, on the host.
+A safe step leads to some x = y + w, with y within the limits and w within the noise's bounds. From
+x, a control u within the actuator's range is safe if for each face f with the bound b
+
+    f (A x + B u) + |f| (H_A |x| + H_B |u|) ≤ b,
+
+where (A, B) is the centre of Θ and H holds its half-widths. This is convex in (x, u), so a linear
+program at each vertex and along each ray of the set of such x is a proof. Everything here takes a
+problem in its natural units, on the host.
 """
 
 import itertools
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from safelqr_jax.problem.polytopes import extremes, minimisers
+from safelqr_jax.problem.matrix_problem import MatrixProblem
+from safelqr_jax.problem.polytopes import extent, generators, minimisers
 from safelqr_jax.tensors import apart
 
-ROUNDING = 1e-7
-_DIRECTIONS = 512
+TOLERANCE = 1e-7
+"""That of the linear programs."""
+_MOST_SUMS = 1024
+"""Of a vertex and a corner of the noise. Past this, a polytope around them stands in."""
 
 
-def lqr_gain(problem: Any, q: np.ndarray, r: np.ndarray) -> np.ndarray:
-    """At the centre of Θ."""
-    from scipy import linalg
+class Reachable(NamedTuple):
+    """The positions that a safe step can lead to. Unless `exact`, it holds some others too."""
 
-    a, b = problem.centre
-    value = linalg.solve_discrete_are(a, b, q + 1e-12 * np.trace(q) * np.eye(len(a)), r)
-    return np.linalg.solve(r + b.T @ value @ b, b.T @ value @ a)
-
-
-def usual_covariance(problem: Any) -> np.ndarray:
-    """Of the position under the scenario's own LQR, with a little in directions that it lacks."""
-    from scipy import linalg
-
-    a, b = problem.centre
-    loop = a - b @ lqr_gain(problem, problem.q, problem.r)
-    spread = linalg.solve_discrete_lyapunov(loop, problem.mixing @ problem.mixing.T)
-    return spread + np.diag(1e-4 * np.diag(spread) + 1e-12 * np.trace(spread))
+    vertices: np.ndarray
+    rays: np.ndarray
+    exact: bool
 
 
-def extreme_positions(problem: Any, chance: float) -> tuple[np.ndarray, bool, bool]:
-    """With whether they are all the extreme ones, and whether a free state had to be cut."""
-    (faces, bounds), mixing = problem.limits, problem.mixing
-    states, (down, up) = len(mixing), map(float, problem.noise.tails(chance))
-    square = all((np.count_nonzero(each, axis=1) <= 1).all() for each in (faces, mixing))
-    directions = np.array(list(itertools.product((-1.0, 1.0), repeat=states)))
-    if not square:
-        directions = np.random.default_rng(0).normal(size=(_DIRECTIONS, states))
-    aims = extremes(faces, bounds, directions)
-    if cut := bool(np.isnan(aims).any()):
-        ends = np.outer(np.sqrt(np.diag(usual_covariance(problem))), (down, up))
-        for state, side in np.ndindex(ends.shape):
-            axis = (2 * side - 1) * np.eye(states)[[state]]
-            if np.isfinite(end := extremes(faces, bounds, axis)[0, state]):
-                ends[state, side] = end
-        aims = extremes(faces, bounds, directions, ends)
-    noise = np.where(directions @ mixing > 0, up, down) @ mixing.T
-    return np.unique((aims + noise).round(12), axis=0), square and not cut, cut
+def noise_reach(problem: MatrixProblem, faces: np.ndarray, tails: np.ndarray) -> np.ndarray:
+    """The most that one step's noise adds to each face, if each draw is between the `tails`."""
+    loads = faces @ problem.mixing
+    return np.maximum(loads * tails[0], loads * tails[1]).sum(-1)
 
 
-def shortfall(problem: Any, positions: np.ndarray, share: float) -> float:
-    """The most by which the best control passes a limit, for a box this share as wide as Θ."""
-    (faces, bounds), (a, b) = problem.limits, problem.centre
+def reachable(problem: MatrixProblem, chance: float) -> Reachable:
+    """Each noise may pass each of its bounds with this chance."""
+    (faces, bounds), tails = problem.limits, np.array(problem.noise.tails(chance), float)
+    mixing = problem.mixing[:, problem.mixing.any(0)]
+    aims = generators(faces, bounds)
+    if aims is not None and len(aims.vertices) * 2 ** mixing.shape[1] <= _MOST_SUMS:
+        noises = np.array(list(itertools.product(tails, repeat=mixing.shape[1]))) @ mixing.T
+        return Reachable(
+            (aims.vertices[:, None] + noises).reshape(-1, len(mixing)), aims.rays, True
+        )
+    if (found := generators(faces, bounds + noise_reach(problem, faces, tails))) is not None:
+        square = all((np.count_nonzero(each, axis=1) <= 1).all() for each in (faces, mixing))
+        return Reachable(*found, square)
+    axes = np.vstack([-np.eye(len(mixing)), np.eye(len(mixing))])
+    ends = abs(extent(faces, bounds)).T.ravel() + noise_reach(problem, axes, tails)
+    box = generators(axes * np.isfinite(ends)[:, None], np.where(np.isfinite(ends), ends, 1))
+    assert box is not None
+    return Reachable(*box, False)
+
+
+def shortfall(problem: MatrixProblem, positions: Reachable, share: float = 1.0) -> float:
+    """The most by which the best control passes a limit, for a box this share as wide as Θ.
+
+    It is infinite if the excess grows along a ray.
+    """
+    bounds, (low, high) = problem.limits[1], problem.actuator
+    # Far out along a ray, the limits and any finite range of the actuator shrink to nothing.
+    ranges = np.r_[high, -low]
+    endless = np.where(np.isinf(ranges), np.inf, 0.0)
+    if (
+        len(positions.rays)
+        and _excess(problem, positions.rays, share, 0 * bounds, endless) > TOLERANCE
+    ):
+        return np.inf
+    return _excess(problem, positions.vertices, share, bounds, ranges)
+
+
+def _excess(
+    problem: MatrixProblem, x: np.ndarray, share: float, bounds: np.ndarray, ranges: np.ndarray
+) -> float:
+    """The unknowns are the positive and the negative part of u, within `ranges`, and the excess."""
+    faces, (a, b) = problem.limits[0], problem.centre
     half_a, half_b = apart(share * problem.box()[1])
-    # The unknowns are the positive and the negative part of u, and the excess.
-    push, doubt = faces @ b, abs(faces) @ half_b
-    rows = np.hstack([doubt + push, doubt - push, -np.ones((len(faces), 1))])
-    offsets = bounds - positions @ (faces @ a).T - abs(positions) @ (abs(faces) @ half_a).T
-    low, high = problem.control or np.outer((-np.inf, np.inf), np.ones(b.shape[1]))
-    ends = [*((0, most) for most in (*high, *-low)), (-bounds.min(), np.inf)]
-    costs = np.tile(np.eye(len(ends))[-1], (len(positions), 1))
-    return float(minimisers(costs, rows, offsets, ends)[:, -1].max())
+    effect, margin = faces @ b, abs(faces) @ half_b
+    rows = np.hstack([margin + effect, margin - effect, -np.ones((len(faces), 1))])
+    offsets = bounds - x @ (faces @ a).T - abs(x) @ (abs(faces) @ half_a).T
+    ends = [*((0, most) for most in ranges), (-bounds.min(), np.inf)]
+    costs = np.tile(np.eye(len(ends))[-1], (len(x), 1))
+    worst = minimisers(costs, rows, offsets, ends)[:, -1].max()
+    return np.inf if np.isnan(worst) else float(worst)

@@ -1,18 +1,77 @@
-"""Linear programs over polytopes, on the host. Many small ones are solved as one."""
+"""Polytopes {y: faces @ y ≤ bounds} around the origin, on the host."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import numpy as np
+
+_MOST_FACETS = 100_000
+"""Qhull takes about a second for this many."""
+_FURTHEST = 1e9
+"""A vertex this many times as far as the nearest face counts as a ray."""
+
+
+class Generators(NamedTuple):
+    """A polytope is the convex hull of its vertices, plus any positive multiples of its rays."""
+
+    vertices: np.ndarray
+    rays: np.ndarray
+
+
+def generators(faces: np.ndarray, bounds: np.ndarray) -> Generators | None:
+    """From the facets of the polar, the hull of 0 and faces / bounds. None if they are too many."""
+    from scipy import linalg, spatial
+
+    units = axis_distances(faces, bounds)
+    polar = faces * units / bounds[:, None]
+    lines, span = linalg.null_space(polar).T, linalg.orth(polar.T)
+    points, rank = np.vstack([polar @ span, np.zeros(span.shape[1])]), span.shape[1]
+    if rank == 0:
+        return Generators(np.zeros((1, len(units))), np.vstack([lines, -lines]))
+    if rank == 1:
+        facets = np.array([[1, -points.max()], [-1, points.min()]])
+    elif 2 * math.comb(len(points) - (rank + 1) // 2, rank // 2) > _MOST_FACETS:  # McMullen's bound
+        return None
+    else:
+        try:
+            facets = spatial.ConvexHull(points).equations
+        except spatial.QhullError:
+            return None
+    facets = facets[np.unique(facets.round(12), axis=0, return_index=True)[1]]
+    normals, distances = facets[:, :-1] @ span.T, -facets[:, -1]
+    near = distances > 1 / _FURTHEST
+    rays = np.vstack([normals[~near], lines, -lines]) * units
+    vertices = normals[near] / distances[near, None] * units
+    return Generators(vertices, rays / abs(rays).max(1, keepdims=True))
+
+
+def axis_distances(faces: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """From the origin to the nearest face along each axis, or 1 where there is none."""
+    closeness = abs(faces / bounds[:, None]).max(0)
+    return 1 / np.where(closeness > 0, closeness, 1)
+
+
+def extent(faces: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """The least and the largest value of each coordinate, which may be infinite."""
+    units = axis_distances(faces, bounds)
+    polar, ends = faces * units / bounds[:, None], np.zeros((len(units), 2))
+    for state, side in np.ndindex(ends.shape):
+        direction = (2 * side - 1) * np.eye(len(units))[[state]]
+        end = extremes(polar, np.ones(len(polar)), direction)[0, state]
+        ends[state, side] = (2 * side - 1) * np.inf if np.isnan(end) else end * units[state]
+    return ends
 
 
 def minimisers(costs: np.ndarray, rows: np.ndarray, offsets: np.ndarray, ends: Any) -> np.ndarray:
     """For each row of `costs` and of `offsets`, the best v with rows @ v ≤ offsets.
 
-    `ends` bounds each entry of v. All are NaN if one program has no solution.
+    `ends` bounds each entry of v. The programs are solved as one, so all are NaN if one fails.
     """
     from scipy import optimize, sparse
 
     count, size = costs.shape
+    if not all(np.isfinite(each).all() for each in (costs, rows, offsets)):
+        return np.full(costs.shape, np.nan)
     found = optimize.linprog(
         costs.ravel(),
         sparse.kron(sparse.eye(count), rows, "csr"),

@@ -3,8 +3,9 @@
 from typing import Any
 
 from safelqr_jax.errors import InputError
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.problem.scaled import AnyScenario, Problem
+from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.pytrees import Number, Pair, Struct
 

@@ -1,8 +1,8 @@
-"""The problem as the paper states it: unit noise, b > 0, and the origin at the setpoint."""
+"""From a scenario to its scaled problem."""
 
 import functools
 import math
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,203 +10,17 @@ import numpy as np
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.problem import checks
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.lookahead import looking_ahead
+from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
-from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scenario import Scenario
-from safelqr_jax.pytrees import Flag, Number, Pair, PerRun, Struct, clamp, content, is_traced
-from safelqr_jax.tensors import dot, times, wide
+from safelqr_jax.problem.units import in_natural_units
+from safelqr_jax.pytrees import Number, Pair, is_traced
 
 AnyScenario: TypeAlias = Scenario | MatrixScenario
 NARROW = 32
 """Up to this many nodes, the limits are so close that every loop settles in a few steps."""
-
-
-class Problem(Struct):
-    """Everything a learner may know. It does not hold θ*.
-
-    Positions and controls are divided by `scale`, the noise's standard deviation, and controls and
-    b are multiplied by `sign`. `q` and `r` absorb the scale, so costs stay in the user's units.
-    """
-
-    _static: ClassVar[tuple[str, ...]] = ("baseline", "nodes")
-    is_matrix: ClassVar[bool] = False
-
-    a: Pair
-    b: Pair
-    limits: Pair
-    control: Pair | None
-    band: Pair | None
-    noise: Noise
-    q: Number
-    r: Number
-    scale: Number
-    sign: Number
-    baseline: Any
-    nodes: int = 128
-    """The resolution that quadrature tries first."""
-    reality: Any = None
-    """Broken assumptions, on the step's copy alone."""
-
-    @property
-    def centre(self) -> Pair:
-        """The middle of Θ."""
-        return (self.a[0] + self.a[1]) / 2, (self.b[0] + self.b[1]) / 2
-
-    def box(self) -> Pair:
-        """The middle and the half-widths of Θ, with a and b side by side. For the host."""
-        return np.hstack(self.centre), np.hstack([high - low for low, high in (self.a, self.b)]) / 2
-
-    @property
-    def corners(self) -> list[Pair]:
-        return [(a, b) for a in self.a for b in self.b]
-
-    @property
-    def has_expected_cost(self) -> bool:
-        """Whether quadrature gives the baseline's expected cost, which `regret` needs."""
-        return self.reality is None and not self.is_matrix
-
-    @property
-    def start(self) -> Number:
-        """x₀."""
-        return 0.0 if self.reality is None else self.reality.start
-
-    def holds(self, theta: Pair) -> Flag:
-        """Whether θ is in Θ, up to rounding."""
-        a, b = (
-            abs(value - (low + high) / 2) <= (high - low) / 2 + 1e-9
-            for value, (low, high) in zip(theta, (self.a, self.b), strict=True)
-        )
-        return a & b
-
-    def without_quadrature(self) -> "Problem":
-        """For code that integrates nothing, and so should not recompile when `nodes` changes."""
-        return self.replace(nodes=Problem.nodes)
-
-    def cost(self, x: Number, u: Number) -> Number:
-        return self.q * x * x + self.r * u * u
-
-    @property
-    def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """Of one run's position and of its control."""
-        return (), ()
-
-    @property
-    def spreads(self) -> Number:
-        """The standard deviation of each state's noise."""
-        return 1.0
-
-    def rest(self, zero: PerRun) -> Pair:
-        """A position and a control of 0, for the runs of `zero`."""
-        xp = zero.__array_namespace__()
-        x, u = (xp.broadcast_to(zero, shape + zero.shape) for shape in self.shapes)
-        return x, u
-
-    def size(self, x: Number) -> PerRun:
-        return abs(x)
-
-    def expected(self, theta: Pair, x: Number, u: Number) -> Number:
-        return theta[0] * x + theta[1] * u
-
-    def disturbance(self, draws: Number) -> Number:
-        """w, from independent draws of `noise`."""
-        return draws
-
-    def final_cost(self, x: Number) -> Number:
-        return self.q * x**2
-
-    def is_unsafe(self, y: Number) -> Flag:
-        return is_outside(y, self.limits)
-
-    def leaves_band(self, x: Number) -> Flag:
-        return is_outside(x, self.band)  # type: ignore[arg-type]
-
-    def saturate(self, u: Number) -> Number:
-        """`u` moved inside the actuator's limits."""
-        return u if self.control is None else clamp(u, self.control)
-
-    def mirror(self, theta: Pair) -> Pair:
-        """θ in the user's sign convention from θ in this one, and the other way round."""
-        return theta[0], theta[1] * self.sign
-
-
-class MatrixProblem(Problem):
-    """The same with several states. `scale` is the largest standard deviation, and `sign` is 1.
-
-    `a` and `b` are the least and the largest matrices, and `limits` and `band` are (faces, bounds).
-    The methods take one run, or many on the last axis.
-    """
-
-    is_matrix: ClassVar[bool] = True
-
-    mixing: Number = None
-    two_sided: bool = False
-    """Whether the second half of the faces are the opposites of the first."""
-    stated: Any = None
-    """The user's limits, for the audit. `limits` may be an invariant polytope inside them."""
-    refuge: Number | None = None
-    """The gain that keeps that polytope invariant."""
-
-    def __eq__(self, other: object) -> bool:
-        return content(self) == content(other)
-
-    def __hash__(self) -> int:
-        return hash(content(self))
-
-    @property
-    def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        return self.b[0].shape[:1], self.b[0].shape[1:]
-
-    @property
-    def spreads(self) -> Number:
-        return (self.mixing**2).sum(1) ** 0.5
-
-    def holds(self, theta: Pair) -> Flag:
-        a, b = (
-            (
-                abs(value - wide(low + high, value.ndim) / 2)
-                <= wide(high - low, value.ndim) / 2 + 1e-9
-            ).all((0, 1))
-            for value, (low, high) in zip(theta, (self.a, self.b), strict=True)
-        )
-        return a & b
-
-    def size(self, x: Number) -> PerRun:
-        return abs(x).max(0)
-
-    def expected(self, theta: Pair, x: Number, u: Number) -> Number:
-        return times(theta[0], x) + times(theta[1], u)
-
-    def disturbance(self, draws: Number) -> Number:
-        return times(self.mixing, draws)
-
-    def cost(self, x: Number, u: Number) -> Number:
-        return self.final_cost(x) + dot(u, times(self.r, u))
-
-    def final_cost(self, x: Number) -> Number:
-        return dot(x, times(self.q, x))
-
-    def is_unsafe(self, y: Number) -> Flag:
-        return _is_beyond(y, *self.stated)
-
-    def leaves_band(self, x: Number) -> Flag:
-        return _is_beyond(x, *self.band)  # type: ignore[misc]
-
-    def saturate(self, u: Number) -> Number:
-        if self.control is None:
-            return u
-        return clamp(u, (wide(self.control[0], u.ndim), wide(self.control[1], u.ndim)))
-
-
-def is_outside(y: PerRun, limits: Pair) -> Flag:
-    """Whether y is outside the limits, beyond rounding. NaN is."""
-    rounding = max(1e-10, 4 * float(jnp.finfo(y.dtype).eps))
-    low, high = limits
-    return ~((y >= low - rounding * (10 - low)) & (y <= high + rounding * (10 + high)))
-
-
-def _is_beyond(y: Number, faces: Number, bounds: Number) -> Flag:
-    return is_outside(times(faces, y), (-math.inf, wide(bounds, y.ndim))).any(0)
 
 
 def require_scalar(given: Any, name: str, mend: str) -> None:
@@ -271,7 +85,7 @@ def _as_stated(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
 
     band, control, limits = scenario.band(), scenario.actuator, convert(*scenario.limits(horizon))
     half = len(limits[0]) // 2
-    return MatrixProblem(
+    problem = MatrixProblem(
         a=scenario.a,
         b=scenario.b,
         limits=limits,
@@ -287,6 +101,7 @@ def _as_stated(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
         mixing=scenario.mixing / scale,
         two_sided=np.array_equal(limits[0][:half], -limits[0][half:]),
     )
+    return in_natural_units(problem)
 
 
 def _resolution(problem: Problem) -> int:

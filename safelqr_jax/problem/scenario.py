@@ -112,7 +112,8 @@ class Scenario(Struct):
                 "Give a box that is wholly positive or wholly negative."
             )
         if self.truth is not None:
-            self.plants("plant.truth", [self.truth])
+            a, b = self.plants("plant.truth", [self.truth])
+            vars(self)["truth"] = float(a[0]), float(b[0])
 
     @property
     def actuator(self) -> Pair | None:
@@ -131,13 +132,15 @@ class Scenario(Struct):
                 "plant, use scenario.replace(truth=(a, b))."
             )
         low, high = np.array([self.a, self.b]).T
-        fits = ((plants >= low) & (plants <= high)).all(axis=1)
+        edged = plants.clip(low, high)
+        fits = (abs(plants - edged) <= checks.ROUNDING * (abs(low) + abs(high))).all(axis=1)
         if self.misspecified:
             fits = (abs(plants) <= checks.MAX_MAGNITUDE).all(axis=1) & (
                 plants[:, 1] * self.b[0] > 0
             )
         if fits.all():
-            return plants[:, 0], plants[:, 1]
+            a, b = (plants if self.misspecified else edged).T
+            return a, b
         row = int(np.argmin(fits))
         plant = f"row {row}, {plants[row].tolist()}," if len(plants) > 1 else plants[0].tolist()
         if self.misspecified:

@@ -66,11 +66,10 @@ def path(
     ax.plot(*positions, **_POSITION)
     ax.plot(*data["expected_position"].values.T, ".", **_EXPECTED)
     # An open polytope is closed far outside the view.
-    middle, size = np.nanmean(positions, 1), np.nanstd(positions, 1) + 1e-12
-    faces, bounds = _polytope(data)
-    corners = _corners(
-        np.vstack([faces, np.eye(2), -np.eye(2)]),
-        np.concatenate([bounds, middle + 1e3 * size, 1e3 * size - middle]),
+    middle, size = np.nanmean(positions, 1), _spread(positions.T)
+    faces, bounds = _normalised(*_polytope(data), middle, size)
+    corners = middle + size * _corners(
+        np.vstack([faces, np.eye(2), -np.eye(2)]), np.r_[bounds, np.full(4, 1e3)]
     )
     ax.update_datalim(corners[(abs(corners - middle) < 20 * size).all(1)])
     order = np.argsort(np.arctan2(*((corners - corners.mean(0)) / size).T))
@@ -102,8 +101,28 @@ def _polytope(data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _range(data: xr.Dataset, state: int) -> list[float]:
-    axis = np.eye(data.sizes["state"])[state]
-    return [extremes(*_polytope(data), sign * axis[None])[0, state] for sign in (-1, 1)]
+    (faces, bounds), axis = _polytope(data), np.eye(data.sizes["state"])[[state]]
+    # In units of the run's own spread, so that the solver's tolerances mean the same for any state.
+    positions = data["position"].transpose("step", "state").values
+    middle, size = np.nanmean(positions, 0), _spread(positions)
+    faces, bounds = _normalised(faces, bounds, middle, size)
+    return [
+        middle[state] + size[state] * extremes(faces, bounds, sign * axis)[0, state]
+        for sign in (-1, 1)
+    ]
+
+
+def _spread(positions: np.ndarray) -> np.ndarray:
+    spread = np.nanstd(positions, 0)
+    return np.where(spread > 0, spread, 1)
+
+
+def _normalised(
+    faces: np.ndarray, bounds: np.ndarray, middle: np.ndarray, size: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The polytope of (position − middle) / size, with faces of length 1."""
+    lengths = np.linalg.norm(faces * size, axis=1) + ~faces.any(1)
+    return faces * size / lengths[:, None], (bounds - faces @ middle) / lengths
 
 
 def _corners(faces: np.ndarray, bounds: np.ndarray) -> np.ndarray:

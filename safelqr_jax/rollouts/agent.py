@@ -16,7 +16,8 @@ from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import MAX_EPOCHS, Knowledge, epoch_end, initial_knowledge, plan
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.problem import checks
-from safelqr_jax.problem.scaled import AnyScenario, Problem
+from safelqr_jax.problem.base import Problem
+from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.pytrees import (
     Flag,
     Number,
@@ -67,6 +68,7 @@ class AgentState(Struct):
             in order. Some may repeat. With several states, the least and the largest (A, B).
         infeasible: whether the last step had no control that was safe for the whole set.
         infeasible_steps: how many steps had none.
+        unconverged: whether the last step was infeasible only in that the filter ran out of passes.
         contradicted: whether the data have ever ruled out all of Θ.
     """
 
@@ -75,6 +77,7 @@ class AgentState(Struct):
     confidence_set: Float[Values, "vertices 2"]
     infeasible: Flag
     infeasible_steps: Number
+    unconverged: Flag
     contradicted: Flag
     _inner: _Inner
 
@@ -142,7 +145,7 @@ def make_agent(
     steps = None if horizon is None else checks.horizon(horizon)
     problem, chosen = prepared(scenario, learner, steps, options)
 
-    warn_if_void(scenario, simulated=False)
+    warn_if_void(scenario, problem, simulated=False)
 
     def starts() -> Iterator[int]:
         start = 0
@@ -177,7 +180,7 @@ def _init(agent: Agent, key: jax.Array) -> AgentState:
         + [(0, 0)] * (outline.ndim - 1),
         "edge",
     )
-    state = AgentState(none, estimate, outline, none > 0, none, none > 0, inner)
+    state = AgentState(none, estimate, outline, none > 0, none, none > 0, none > 0, inner)
     return varying(state, (source, learner))
 
 
@@ -218,6 +221,7 @@ def _step(
     state = state.replace(
         steps=state.steps + 1,
         infeasible=infeasible,
+        unconverged=decision.unconverged & readable,
         infeasible_steps=state.infeasible_steps + infeasible,
         _inner=inner.replace(last=pick(readable, (x, decision.u), (0.0, 0.0))),
     )

@@ -17,7 +17,7 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import Knowledge, initial_knowledge, plan
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Number, Pair, Tree, cast, pick, varying
 from safelqr_jax.rollouts.ledger import EpochRecord, Ledger, Totals
 from safelqr_jax.rollouts.step import Actors, Seen

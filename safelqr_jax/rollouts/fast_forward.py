@@ -12,8 +12,8 @@ from safelqr_jax.baselines.chain import Horizon
 from safelqr_jax.baselines.classes import Move
 from safelqr_jax.baselines.costs import judged
 from safelqr_jax.learners.policy import Draw, Policy
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Pair, PerRun, Scalar, Tree
 from safelqr_jax.rollouts import streams
 from safelqr_jax.rollouts.step import Events, filtered_move, shadow_move

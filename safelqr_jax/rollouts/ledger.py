@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 from safelqr_jax.learners.planner import Knowledge
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.problem.scaled import AnyScenario, Problem
+from safelqr_jax.problem.base import Problem
+from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.pytrees import Flag, Number, Pair, PerRun, Tree
 from safelqr_jax.rollouts.step import Events, Seen
 from safelqr_jax.rollouts.stretch import Tally
@@ -22,6 +23,11 @@ DIVERGED = 1e7
 
 Beyond it rounding drowns the noise in the regression sums, so estimates mean nothing.
 """
+
+
+def is_held(problem: Problem, sums: Sums, steps: Number, baseline: PerRun) -> Flag:
+    """Whether neither a learner over these steps, nor the baseline after them, has diverged."""
+    return (problem.squared_sizes(sums) < DIVERGED**2 * steps) & (problem.size(baseline) < DIVERGED)
 
 
 class Totals(NamedTuple):
@@ -85,7 +91,7 @@ class Ledger(NamedTuple):
 
     @classmethod
     def opened(cls, known: Knowledge, zero: PerRun, *, shadow: bool = False) -> "Ledger":
-        events, no = Events(zero, zero, zero, zero), zero != 0
+        events, no = Events.none(zero), zero != 0
         return cls(known, events, zero, zero, zero if shadow else None, no, no, no)
 
     def after(
@@ -100,7 +106,7 @@ class Ledger(NamedTuple):
         """With one more epoch of `span`, (start, steps), which left the baseline at `baseline`."""
         start, steps = span
         sound = ~self.diverged  # a set planned after that says nothing about θ* or Θ
-        held = (totals.sums.xx < DIVERGED**2 * steps) & (problem.size(baseline) < DIVERGED)
+        held = is_held(problem, totals.sums, steps, baseline)
         covered = policy.region.contains(truth)
         if problem.reality is not None:
             # The set is convex, so the two ends of a drift stand for all of it.

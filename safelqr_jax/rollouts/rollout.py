@@ -11,14 +11,16 @@ import numpy as np
 from safelqr_jax.baselines import accuracy
 from safelqr_jax.baselines.costs import as_key, one_plant
 from safelqr_jax.baselines.gains import EXCESS, Gains, tested_gains
+from safelqr_jax.baselines.matrix_gains import LOSS, carried, loss_text
 from safelqr_jax.baselines.reference import readied, reference
 from safelqr_jax.compiling import jit
 from safelqr_jax.errors import warn
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import schedule
 from safelqr_jax.problem import checks
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.reality import as_simulated
-from safelqr_jax.problem.scaled import AnyScenario, Problem
+from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.pytrees import Flag, Number, Pair, PerRun, Tree, cast, is_traced, spread, take
 from safelqr_jax.rollouts import streams
 from safelqr_jax.rollouts.epochs import Setting, Shape, whole_run
@@ -49,6 +51,7 @@ class Run(NamedTuple):
     baseline_cost: PerRun
     trajectory: Seen | None
     epochs: EpochRecord | None
+    unconverged_steps: Number
 
 
 class Rollout:
@@ -66,11 +69,13 @@ class Rollout:
         self.scenario, self.horizon, self._seed, self._recorded = scenario, horizon, seed, recorded
         self._problem, self.learner = prepared(scenario, learner, horizon, options)
         self._simulated = as_simulated(self._problem, scenario)
-        warn_if_void(scenario, simulated=True)
+        warn_if_void(scenario, self._problem, simulated=True)
         self._tables: dict[Any, Timetable] = {}
         self.epoch_starts = np.array(self._timetable(self.learner)[0].edges[:-1])
         self._tested = on_host(lambda: tested_gains(self._problem, horizon))
         self._fixed, self._warned = None, False
+        if self._problem.is_matrix and (loss := on_host(lambda: carried(self._problem))[1]) > LOSS:
+            warn(loss_text(loss), 3)
         if scenario.truth is None:
             self._mind_table()
             return
@@ -89,7 +94,7 @@ class Rollout:
         if theta is not None:
             theta = one_plant(self.scenario, self._problem, theta)
             if not is_traced(theta):
-                self.scenario.replace(truth=theta)  # refuses one outside Θ
+                theta = self.scenario.replace(truth=theta).truth  # refuses one outside Θ
             self._mind_table()
         elif self._fixed is not None:
             theta, baseline = self.scenario.truth, self._fixed
@@ -221,4 +226,5 @@ def _run(
         known * cost,
         steps,
         epochs,
+        events.unconverged,
     )

@@ -15,10 +15,13 @@ from safelqr_jax.baselines.classes import Move, truncate
 from safelqr_jax.baselines.matrix_classes import foreseen
 from safelqr_jax.baselines.reference import known_move
 from safelqr_jax.learners.policy import Draw, Policy, Watcher
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Counter, Number, Pair, PerRun, Scalar, Tree
 from safelqr_jax.safety.sums import Products, no_products
 from safelqr_jax.tensors import each_run
+
+_COUNT_BITS = 12
+"""Enough to count the steps of a block."""
 
 
 class Actors(NamedTuple):
@@ -39,16 +42,22 @@ class Events(NamedTuple):
     infeasible: PerRun
     violations: PerRun
     band_exits: PerRun
+    unconverged: PerRun
+
+    @classmethod
+    def none(cls, zero: PerRun) -> "Events":
+        return cls(*[zero] * len(cls._fields))
 
     def added_to(self, word: Counter) -> Counter:
-        """All four counts share one word, since XLA gives a fused loop on a CPU one output."""
+        """All the counts share one word, since XLA gives a fused loop on a CPU one output."""
         for slot, event in enumerate(self):
-            word = jnp.where(event, word + np.uint64(1 << 16 * slot), word)
+            word = jnp.where(event, word + np.uint64(1 << _COUNT_BITS * slot), word)
         return word
 
     @classmethod
     def counted_in(cls, word: Counter) -> "Events":
-        return cls(*((word >> 16 * slot & 0xFFFF).astype(np.int32) for slot in range(4)))
+        counts = (word >> _COUNT_BITS * slot for slot in range(len(cls._fields)))
+        return cls(*((count & 2**_COUNT_BITS - 1).astype(np.int32) for count in counts))
 
 
 class Evidence(NamedTuple):
@@ -117,9 +126,9 @@ def filtered_move(
     problem: Problem, truth: Pair, policy: Policy, x: Scalar, draw: Draw
 ) -> tuple[Move, Events]:
     """What the policy does to the true plant, and the audit of that."""
-    u, changed, infeasible = policy.decide(problem, x, draw)
+    u, changed, infeasible, unconverged = policy.decide(problem, x, draw)
     y = problem.expected(truth, x, u)
-    return Move(y, u), Events(changed, infeasible, problem.is_unsafe(y), False)
+    return Move(y, u), Events(changed, infeasible, problem.is_unsafe(y), False, unconverged)
 
 
 def shadow_move(problem: Problem, truth: Pair, policy: Policy, x: Scalar, draw: Draw) -> Move:

@@ -15,8 +15,8 @@ from jax import lax
 
 from safelqr_jax.learners.policy import Draw
 from safelqr_jax.problem import checks
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Counter, Number, Pair, Tree, cast
 from safelqr_jax.tensors import wide
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Counter, Flag, PerRun, Tree, cast, pick, varying
 from safelqr_jax.rollouts import streams
 from safelqr_jax.rollouts.step import Actors, Events, Evidence, Luck, Seen, State, Walker, step
@@ -60,7 +60,7 @@ class Stretch(NamedTuple):
         tallies = tuple(
             Tally(
                 Evidence.empty(problem, policy.watcher, zero),
-                Events(zero, zero, zero, zero),
+                Events.none(zero),
                 zero,
                 None if shadow is None else zero,
             )

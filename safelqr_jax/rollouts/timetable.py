@@ -16,8 +16,9 @@ from safelqr_jax.learners import registry
 from safelqr_jax.learners.interface import Epoch, Learner
 from safelqr_jax.learners.planner import Planner, epoch_end
 from safelqr_jax.problem.arrays import spell
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.reality import broken, doubt_text, void_text
-from safelqr_jax.problem.scaled import AnyScenario, Problem, scaled
+from safelqr_jax.problem.scaled import AnyScenario, scaled
 from safelqr_jax.pytrees import Number, Values, is_traced
 from safelqr_jax.tiles import on_cpu
 
@@ -78,8 +79,8 @@ def prepared(
     return problem, chosen
 
 
-def warn_if_void(scenario: AnyScenario, *, simulated: bool) -> None:
-    if reasons := broken(scenario, simulated=simulated):
+def warn_if_void(scenario: AnyScenario, problem: Problem, *, simulated: bool) -> None:
+    if reasons := broken(scenario, simulated=simulated) + problem.caveats:
         warn(void_text(reasons), 3)
     for doubt in scenario.doubts:
         warn(doubt_text(doubt), 3)

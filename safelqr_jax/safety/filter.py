@@ -9,8 +9,9 @@ from jax import lax
 from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.baselines.matrix_classes import Known
 from safelqr_jax.errors import InputError
-from safelqr_jax.problem.scaled import Problem
-from safelqr_jax.pytrees import Flag, Number, Pair, PerRun, Scalar, Tree, clamp
+from safelqr_jax.problem.base import Problem
+from safelqr_jax.problem.matrix_problem import MatrixProblem
+from safelqr_jax.pytrees import Flag, Number, Pair, PerRun, Scalar, Tree, clamp, pick
 from safelqr_jax.safety.matrix_filter import certified_control
 from safelqr_jax.safety.matrix_region import MatrixRegion
 from safelqr_jax.safety.region import Region
@@ -24,6 +25,9 @@ class Decision(NamedTuple):
     u: PerRun
     changed: Flag
     infeasible: Flag
+    """The control is not certified safe."""
+    unconverged: Flag = False
+    """And the filter ran out of passes before it could prove that no control is."""
 
 
 def finite_limits(problem: Problem) -> Pair:
@@ -37,7 +41,7 @@ def readied(problem: Problem, region: Any, theta: Pair) -> Tree:
         raise InputError(
             "region: must be shaped like the plant. Build it from epoch.problem.a and b."
         )
-    if problem.is_matrix:
+    if isinstance(problem, MatrixProblem):
         return Known.of(problem, theta, None).metric
     return lax.stop_gradient(region).feasible_positions(problem.limits)
 
@@ -46,11 +50,13 @@ def nearest_safe(
     problem: Problem, region: Any, ready: Tree, x: Number, wanted: Number, shielding: Flag = False
 ) -> Decision:
     """The safe control nearest to `wanted`, or the least unsafe one. `ready` is from `readied`."""
-    if not problem.is_matrix:
+    if not isinstance(problem, MatrixProblem):
         return _clipped(problem, region, ready, x, problem.saturate(wanted))
-    target = jnp.where(shielding, wanted, 0.0) if family_of(problem).smallest else wanted
-    u, certified = certified_control(problem, region, ready, x, wanted, target)
-    return Decision(u, (u != problem.saturate(wanted)).any(0), ~certified)
+    target, played = wanted, problem.saturate(wanted)
+    if family_of(problem).smallest:  # as in `matrix_move`
+        wanted, target = pick(shielding, (wanted, wanted), (played, jnp.zeros_like(wanted)))
+    u, certified, converged = certified_control(problem, region, ready, x, wanted, target)
+    return Decision(u, (u != played).any(0), ~certified, ~converged)
 
 
 def _clipped(

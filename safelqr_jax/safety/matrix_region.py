@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from safelqr_jax import elimination
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
+from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.pytrees import Flag, Number, Pair, Struct, pick, root
 from safelqr_jax.safety.matrix_sums import MatrixSums
 from safelqr_jax.tensors import apart, joined, times, wide
@@ -16,6 +17,7 @@ from safelqr_jax.tensors import apart, joined, times, wide
 _ROUNDING = 1e-14
 """Relative, in the sums."""
 _LEAST_NOISE = 1e-6
+"""What a state without noise is taken to have, in its natural unit."""
 
 
 class Ellipsoids(NamedTuple):
@@ -71,7 +73,9 @@ class MatrixRegion(Struct):
     def contains(self, theta: Pair) -> Flag:
         """Up to rounding. Runs may be on the last axis."""
         rows = joined(*theta, axis=1)
-        inside = (abs(rows - self.middle) <= self.half + 1e-12 * (1e-3 + abs(rows))).all((0, 1))
+        inside = (abs(rows - self.middle) <= self.half + 1e-12 * (self.half + abs(rows))).all(
+            (0, 1)
+        )
         if self.ellipsoids is None:
             return inside
         return inside & (self.ellipsoids.distances(rows) <= 1 + 1e-6).all(0)
@@ -119,11 +123,12 @@ class MatrixRegion(Struct):
         return at
 
     def narrowed(
-        self, problem: Problem, sums: MatrixSums, log_confidence: Number
+        self, problem: MatrixProblem, sums: MatrixSums, log_confidence: Number
     ) -> tuple[Self, Flag]:
         """This box cut by the data's ellipsoids, and whether that left nothing. If so, all of Θ."""
         whole = self.box(problem.a, problem.b)
-        noise = jnp.maximum(problem.noise.subgaussian * problem.spreads, _LEAST_NOISE)
+        least_noise = _LEAST_NOISE * problem.state_units
+        noise = jnp.maximum(problem.noise.subgaussian * problem.spreads, least_noise)
         logs = 2 * (log_confidence + jnp.log(len(noise)))
         found = jax.vmap(_ellipsoid, (0, 0, 0, 0, None, None))(
             whole.middle, whole.half, noise, sums.yz, sums.zz, logs

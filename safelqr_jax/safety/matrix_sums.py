@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from safelqr_jax import elimination
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Number, Pair, PerRun, Struct
 from safelqr_jax.tensors import apart, joined, wide
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Number, Pair, Struct, root
 from safelqr_jax.safety.region import Region
 from safelqr_jax.safety.sums import Sums

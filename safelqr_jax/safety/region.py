@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from safelqr_jax.errors import InputError
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Number, Pair, Struct, Vertices, at_least, at_most, is_traced
 from safelqr_jax.safety.matrix_region import MatrixRegion
 from safelqr_jax.tensors import joined

@@ -11,7 +11,8 @@ from safelqr_jax.baselines.classes import gain_size
 from safelqr_jax.baselines.gains import tested_gains
 from safelqr_jax.baselines.reference import reference
 from safelqr_jax.learners.planner import Planner, schedule
-from safelqr_jax.problem.scaled import Problem, scaled
+from safelqr_jax.problem.base import Problem
+from safelqr_jax.problem.scaled import scaled
 from safelqr_jax.pytrees import Pair, spread, take
 from safelqr_jax.rollouts.streams import Source, drawn_plant
 from safelqr_jax.simulation import skipping

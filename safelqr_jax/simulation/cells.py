@@ -27,6 +27,8 @@ def cell_of(batch: Batch, learner: Learner, course: Course, path: list[Seen]) ->
         cell["baseline_error"], cell["baseline_escape"] = reference.accuracy
         cell["planning_loss"] = reference.planning_loss
     counts = {"violations": ledger.events.violations, "infeasible_steps": ledger.events.infeasible}
+    if batch.problem.is_matrix:
+        counts["unconverged_steps"] = ledger.events.unconverged
     if batch.problem.band is not None:
         counts["band_exits"] = ledger.events.band_exits
     if batch.request.fast_forward:
@@ -74,6 +76,8 @@ def _trajectories(batch: Batch, path: list[Seen]) -> Cell:
     seen = jax.tree.map(lambda *pieces: np.concatenate(pieces), *path)
     if batch.problem.is_matrix:
         faces, bounds = batch.problem.limits
+        lengths = np.linalg.norm(faces, axis=1) + ~faces.any(1)
+        faces, bounds = faces / lengths[:, None], bounds / lengths
         cell = {"faces": faces, "bounds": bounds * batch.problem.scale + faces @ scenario.setpoint}
     else:
         cell = {"position_limits": np.array(scenario.limits(horizon))}

@@ -7,7 +7,7 @@ from safelqr_jax.compiling import usable_cores
 from safelqr_jax.learners.interface import Epoch, Learner
 from safelqr_jax.learners.planner import plan_runs
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Tree
 from safelqr_jax.rollouts.streams import Source
 from safelqr_jax.simulation.segments import Segments

@@ -13,6 +13,7 @@ import safelqr_jax
 from safelqr_jax.learners.registry import describe
 from safelqr_jax.problem.files import to_toml
 from safelqr_jax.problem.reality import broken
+from safelqr_jax.problem.scaled import scaled
 from safelqr_jax.simulation.request import Request
 
 FORMAT_VERSION = 2
@@ -37,6 +38,7 @@ VARIABLES = {
     "paired_regret": Variable("total cost minus the baseline's on the same noise"),
     "violations": Variable("steps with the expected position outside the limits"),
     "infeasible_steps": Variable("steps with no control that was safe for the whole set"),
+    "unconverged_steps": Variable("infeasible steps on which the filter ran out of passes"),
     "band_exits": Variable("steps with the realised position outside the band"),
     "expected_unsafe_steps": Variable("expected number of violations, under fast-forward"),
     "diverged": Variable("the run blew up; its regrets are infinite"),
@@ -147,7 +149,11 @@ def estimated_bytes(request: Request, sizes: Mapping[str, int]) -> int:
 def attributes(request: Request, *others: Request) -> dict[str, Any]:
     """Everything needed to run the request again. `others` are the rest of a sweep."""
     learners = {learner.name: describe(learner) for learner in request.learners}
-    reasons = dict.fromkeys(why for each in (request, *others) for why in broken(each.scenario))
+    reasons = dict.fromkeys(
+        why
+        for each in (request, *others)
+        for why in broken(each.scenario) + scaled(each.scenario, max(each.horizons)).caveats
+    )
     return {
         "format_version": FORMAT_VERSION,
         "scenario_name": request.scenario.name,

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from safelqr_jax.baselines.accuracy import TOLERANCE, escape_text
-from safelqr_jax.baselines.matrix_gains import LOSS
+from safelqr_jax.baselines.matrix_gains import LOSS, loss_text
 from safelqr_jax.errors import SafeLQRWarning
 from safelqr_jax.problem.checks import spell
 from safelqr_jax.problem.reality import doubt_text, void_text
@@ -75,10 +75,7 @@ def _quadrature(result: xr.Dataset) -> Iterator[str]:
                 "See the variable `planning_loss`."
             )
     if "baseline_loss" in result and (worst := _largest(result["baseline_loss"])) > LOSS:
-        yield (
-            f"The baseline's K, carried from the centre of Θ, cost {worst:.1%} more than K_opt "
-            "at a test plant. Learners use the same K. Narrow the box. See `baseline_loss`."
-        )
+        yield f"{loss_text(worst)} See `baseline_loss`."
     if "baseline_cost" in result and _largest(result["baseline_cost"]) == math.inf:
         yield (
             "For some θ*, no member of the baseline class holds the plant, so its expected cost is "
@@ -142,7 +139,10 @@ def _audit(result: xr.Dataset, kind: str | None) -> Iterator[str]:
         if (total := np.nansum(steps)) >= _FEW_STEPS:
             where = "expected in all runs together" if skipped else f"in {_runs((steps > 0).sum())}"
             events.append(f"{total:,.{2 if total % 1 and total < 100 else 0}f} {label} {where}")
-    if np.nansum(infeasible) >= _FEW_STEPS:
+    unconverged = np.nansum(result.get("unconverged_steps", 0))
+    if unconverged >= _FEW_STEPS:
+        causes.append(f"the filter did not converge on {unconverged:,.0f} steps")
+    if np.nansum(infeasible) - unconverged >= _FEW_STEPS:
         limits = tomllib.loads(result.attrs.get("scenario", "")).get("limits", {})
         weak = "limits.control is too weak, or " if "control" in limits else ""
         causes.append(

@@ -8,8 +8,8 @@ from safelqr_jax.baselines import accuracy
 from safelqr_jax.baselines.chain import Horizon
 from safelqr_jax.baselines.gains import evaluate_lane
 from safelqr_jax.learners.policy import Policy
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Pair, Tree, take
 from safelqr_jax.rollouts.fast_forward import Asked, Draws, Rates, policy_rates, skipped_sums
 from safelqr_jax.rollouts.ledger import Totals

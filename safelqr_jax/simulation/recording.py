@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Tree
 from safelqr_jax.rollouts.step import Actors, Seen
 from safelqr_jax.rollouts.streams import Source

@@ -8,11 +8,11 @@ import numpy as np
 
 from safelqr_jax.baselines.riccati import lqr
 from safelqr_jax.learners.policy import Policy
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Number, Pair
 from safelqr_jax.rollouts import streams
-from safelqr_jax.rollouts.ledger import DIVERGED, Totals
+from safelqr_jax.rollouts.ledger import Totals, is_held
 from safelqr_jax.rollouts.step import Actors, Events
 from safelqr_jax.rollouts.stretch import Positions
 from safelqr_jax.safety.matrix_sums import MatrixSums
@@ -43,9 +43,7 @@ class SampledEpochs:
                 actors, positions, first, first + steps, lambda _: None
             )
         sample, factor = Totals.of(problem, tally), skip.steps / length
-        escapes = ~(sample.sums.xx < DIVERGED**2 * length) | ~(
-            problem.size(positions.baseline) < DIVERGED
-        )
+        escapes = ~is_held(problem, sample.sums, length, positions.baseline)
         gram = np.where(escapes, 0.0, factor * tally.evidence.products.zz)  # type: ignore[attr-defined]
         totals = Totals(
             self._sums(gram, skip.index),  # type: ignore[arg-type]
@@ -61,7 +59,9 @@ class SampledEpochs:
         """Σ w z' is one Gaussian draw with the covariance that the Gram matrix gives it."""
         batch, sizes = self._batch, np.sqrt(np.diagonal(gram)) + 1e-150
         values, vectors = np.linalg.eigh(gram.T / sizes[:, None] / sizes[:, :, None])
-        roots = (sizes[:, :, None] * vectors * np.sqrt(np.maximum(values, 0))[:, None]).T
+        # The symmetric root does not depend on the eigenvectors' signs.
+        roots = vectors * np.sqrt(np.maximum(values, 0))[:, None] @ vectors.transpose(0, 2, 1)
+        roots = (sizes[:, :, None] * roots).T
         plants = joined(*batch.reference.truth, axis=1)
         entries = np.arange(plants[..., 0].size, dtype=np.uint64).reshape(*plants.shape[:2], 1)
         words = streams.bits(

@@ -14,7 +14,7 @@ import numpy as np
 
 from safelqr_jax.compiling import usable_cores
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.pytrees import Counter, Tree, take
 from safelqr_jax.rollouts.step import Actors, Evidence
 from safelqr_jax.rollouts.streams import Source
@@ -94,8 +94,8 @@ class Segments:
         )
         lanes = self._run(run, tiled, entry, starts, length)
         entries, exits = (
-            np.array(jax.tree.leaves(entry)),
-            np.array(jax.tree.leaves(lanes.positions)),
+            np.array([self._problem.relative(x) for x in jax.tree.leaves(each)])
+            for each in (entry, lanes.positions)
         )
         tolerance = 1e-12 if self._dtype == np.float64 else 1e-5
         if not np.allclose(entries[..., runs:], exits[..., :-runs], tolerance, tolerance, True):

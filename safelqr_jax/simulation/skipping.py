@@ -7,7 +7,7 @@ import numpy as np
 
 from safelqr_jax.baselines.gains import relaxation_time, tested_gains
 from safelqr_jax.learners.planner import Planner, schedule
-from safelqr_jax.problem.scaled import Problem
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.rollouts.ledger import Totals
 from safelqr_jax.simulation.dataset import Cell
 from safelqr_jax.simulation.stepping import Batch, Course, planned, stepped

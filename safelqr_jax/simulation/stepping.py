@@ -10,8 +10,8 @@ import numpy as np
 from safelqr_jax.baselines.reference import Reference
 from safelqr_jax.learners.planner import Planner, initial_knowledge, schedule
 from safelqr_jax.learners.policy import Policy
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.reality import as_simulated
-from safelqr_jax.problem.scaled import Problem
 from safelqr_jax.pytrees import Pair, PerRun, spread, take
 from safelqr_jax.rollouts.ledger import EpochRecord, Ledger, Totals
 from safelqr_jax.rollouts.step import Actors, Seen

@@ -37,8 +37,10 @@ def assemble(folder: Folder, manifest: dict[str, Any], target: Path) -> int:
     lacking = len(manifest["jobs"]) * sizes["run"]
     with h5py.File(target, "r+") as raw, h5netcdf.File(raw, "r+") as file:
         stores: dict[str, tuple[Any, tuple[str, ...]]] = {}
+        seen: set[frozenset[str]] = set()
         for position, first, cell in _cells(folder, manifest):
             lacking -= len(cell["paired_regret"])
+            seen.add(frozenset(cell))
             place = dict(
                 zip(outer, np.unravel_index(position, [sizes[d] for d in outer]), strict=True)
             )
@@ -52,8 +54,10 @@ def assemble(folder: Folder, manifest: dict[str, Any], target: Path) -> int:
                 store, leading = stores[name]
                 inner, values = dataset.placed(name, cell, first, sizes, times)
                 store[(*(int(place[dim]) for dim in leading), *inner)] = values.astype(store.dtype)
+        # A task from an earlier release may lack a variable.
+        gaps = {name for name in stores for names in seen if name not in names}
         if not lacking:
-            _drop_fill_values(stores)
+            _drop_fill_values({name: store for name, store in stores.items() if name not in gaps})
     seal(target)
     return lacking
 

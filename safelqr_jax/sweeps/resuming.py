@@ -4,8 +4,12 @@ from collections import defaultdict
 from typing import Any
 
 from safelqr_jax.errors import warn
+from safelqr_jax.problem.matrix_scenario import MatrixScenario
 from safelqr_jax.sweeps.folder import Folder
 from safelqr_jax.sweeps.tasks import Job
+
+REVISION = 1
+"""Counts the corrections to results. A manifest keeps that of its oldest tasks; 0 if absent."""
 
 
 def resumed(
@@ -15,10 +19,10 @@ def resumed(
     old, code = folder.manifest(), manifest["code"]
     if old is None:
         return jobs, manifest
-    renamed = old.get("renamed", {})
+    renamed, held = old.get("renamed", {}), folder.finished()
     unsure = [part for part in code if code[part] is None and part in old.get("code", {})]
     if old["format_version"] == 1:
-        held, owners = folder.finished(), defaultdict(set)
+        owners = defaultdict(set)
         for job in jobs:
             owners[job.first_key].add(job.key)
         # Where two learners shared a task, or one is new, there is no telling whose it is.
@@ -39,7 +43,16 @@ def resumed(
             3,
         )
     jobs = [job._replace(key=renamed.get(job.key, job.key)) for job in jobs]
-    return jobs, manifest | {"jobs": [job.key for job in jobs], "renamed": renamed}
+    revision = old.get("revision", 0) if held else REVISION
+    if revision < REVISION and isinstance(jobs[0].request.scenario, MatrixScenario):
+        warn(
+            f"{folder.path} holds results for several states from an earlier release. Its "
+            "numbers could depend on the units, which has been corrected. Its finished tasks are "
+            "kept, beside any new ones. To compute them all alike, use another folder.",
+            3,
+        )
+    keys = [job.key for job in jobs]
+    return jobs, manifest | {"jobs": keys, "renamed": renamed, "revision": revision}
 
 
 def _was_alone(manifest: dict[str, Any], learner: str) -> bool:

@@ -24,7 +24,7 @@ from safelqr_jax.sweeps.assembly import assemble
 from safelqr_jax.sweeps.executors import SchedulerLostError, executor
 from safelqr_jax.sweeps.folder import Folder
 from safelqr_jax.sweeps.grid import Sweep, expand, load_sweep, varied_fields
-from safelqr_jax.sweeps.resuming import resumed
+from safelqr_jax.sweeps.resuming import REVISION, resumed
 from safelqr_jax.sweeps.tasks import Job, Task
 from safelqr_jax.tiles import on_cpu
 
@@ -204,6 +204,7 @@ def _prepare(given: Sweep | str | os.PathLike[str]) -> tuple[list[Job], dict[str
         "identity": tasks.identity(first),
         "learners": {learner.name: describe(learner) for learner in first.learners},
         "code": code,
+        "revision": REVISION,
         "vary": vary,
         "horizons": list(first.horizons),
         "sizes": sizes,

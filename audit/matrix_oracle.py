@@ -1,0 +1,71 @@
+"""Independent answers for several states, in plain NumPy and SciPy, and in plain units."""
+
+import itertools
+
+import numpy as np
+from scipy import linalg, optimize
+
+_EXACT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+
+
+def metric(scenario, a, b):
+    """The weight of a change of control, for the scenario's class."""
+    if scenario.baseline == "truncated_linear":
+        return np.eye(b.shape[1])
+    return scenario.R + b.T @ linalg.solve_discrete_are(a, b, scenario.Q, scenario.R) @ b
+
+
+def constraints(scenario, limits, x, theta, spreads=(0.0, 0.0)):
+    """rows @ u <= room, for all plants within `spreads` of θ, and for the actuator."""
+    (faces, bounds), (a, b) = limits, theta
+    half_a, half_b = abs(faces) @ (0 * a + spreads[0]), abs(faces) @ (0 * b + spreads[1])
+    room = bounds - faces @ (scenario.setpoint + a @ x) - half_a @ abs(x)
+    signs = list(itertools.product((-1, 1) if half_b.any() else (1,), repeat=b.shape[1]))
+    rows, room = np.vstack([faces @ b + half_b * sign for sign in signs]), np.tile(room, len(signs))
+    if scenario.control is None:
+        return rows, room
+    (low, high), eye = scenario.control.T - scenario.hold_input, np.eye(b.shape[1])
+    rows, room = np.vstack([rows, eye, -eye]), np.r_[room, high, -low]
+    return rows[np.isfinite(room)], room[np.isfinite(room)]
+
+
+def depth(rows, room):
+    """How far inside all the rows some u can be, up to 1. Below 0, there is none."""
+    size = rows.shape[1]
+    ends = [(None, None)] * size + [(None, 1)]
+    rows = np.c_[rows, np.ones(len(rows))]
+    return -optimize.linprog(-np.eye(size + 1)[-1], rows, room, bounds=ends, options=_EXACT).fun
+
+
+def projection(rows, room, target, weight):
+    """Lawson and Hanson's least-distance programming. None if no u meets the rows."""
+    if (rows @ target <= room).all():
+        return target
+    back = np.linalg.inv(np.linalg.cholesky(weight / np.trace(weight))).T
+    system = np.vstack([-(rows @ back).T, rows @ target - room])
+    goal = np.eye(len(system))[-1]
+    residual = system @ optimize.lsq_linear(system, goal, (0, np.inf), "bvls", 1e-14).x - goal
+    if abs(residual[-1]) < 1e-9:
+        return None
+    return target - back @ residual[:-1] / residual[-1]
+
+
+def control(scenario, rows, room, wanted, weight):
+    """The class's own rule for a nominal control, and the point that it measures from."""
+    if scenario.baseline == "truncated_linear":
+        if scenario.control is not None:
+            wanted = wanted.clip(*scenario.control.T - scenario.hold_input)
+        wanted = wanted * (rows @ wanted <= room).all()
+    return projection(rows, room, wanted, weight), wanted
+
+
+def baseline_cost(scenario, limits, theta, gain, noise):
+    """The total cost of the baseline on this noise. NaN if it comes to have no safe control."""
+    x, total, weight = np.zeros(len(scenario.A)), 0.0, metric(scenario, *theta)
+    for w in noise:
+        u, _ = control(scenario, *constraints(scenario, limits, x, theta), -gain @ x, weight)
+        if u is None:
+            return np.nan
+        total += x @ scenario.Q @ x + u @ scenario.R @ u
+        x = theta[0] @ x + theta[1] @ u + w
+    return total + x @ scenario.Q @ x

@@ -1,0 +1,117 @@
+"""A natural unit for each state and input, which changes as the user's own units do.
+
+    a state's unit  = its standard deviation under the LQR, kept between its noise and its limits
+    an input's unit = the size that moves some state by one unit, within the actuator's range
+
+Every tolerance, ridge and length for several states is stated in these units, so no result depends
+on the user's. All of this is NumPy, on the host.
+"""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+if TYPE_CHECKING:
+    from safelqr_jax.problem.matrix_problem import MatrixProblem
+
+_DOUBLINGS = 32
+_SETTLING_DOUBLINGS = 14
+"""A mode that takes over 2^14 steps to settle counts with the size that it has by then."""
+RIDGE = 1e-13
+"""A relative cost on every state, which makes the LQR the stabilising one where Q is singular."""
+
+
+def in_natural_units(problem: "MatrixProblem") -> "MatrixProblem":
+    """The same problem with its units found, and each face scaled to length 1 in them."""
+    middle, half = problem.box()
+    states, effects, ranges = len(middle), abs(middle) + half, _ranges(problem)
+    weights = np.r_[np.diag(problem.q), np.diag(problem.r)]
+    rough = one_step_sizes(effects, problem.spreads, ranges, weights)
+    settled = usual_covariance(problem.replace(units=rough).natural())
+    sizes = rough[:states] * np.fmax(np.sqrt(np.diag(settled)), 1)
+    sizes = np.maximum(np.minimum(sizes, ranges[:states]), problem.spreads)
+    inputs = np.minimum(_moving(effects[:, states:], sizes), ranges[states:])
+
+    def normalised(faces: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lengths = np.linalg.norm(faces * sizes, axis=1)
+        lengths[lengths == 0] = 1
+        return faces / lengths[:, None], bounds / lengths
+
+    limits = normalised(*problem.limits)
+    return problem.replace(
+        units=np.r_[sizes, np.where(np.isfinite(inputs), inputs, rough[states:])],
+        limits=limits,
+        stated=limits,
+        band=problem.band and normalised(*problem.band),
+    )
+
+
+def one_step_sizes(
+    effects: np.ndarray, noise: np.ndarray, ranges: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Rough units of the states and then the inputs, from the noise and `effects` = |(A, B)|.
+
+    A state with no noise takes the size that one step gives it, or else the size at which it
+    matters to another. What is cut off from all noise goes by its range, or by its cost.
+    """
+    states, count = effects.shape
+    sizes = np.r_[noise, np.zeros(count - states)]
+    with np.errstate(divide="ignore"):
+        alone = np.where(np.isfinite(ranges), ranges, np.where(weights > 0, weights**-0.5, 1))
+    while (unknown := sizes == 0).any():
+        known = ~unknown[:states]
+        driven = np.r_[(effects * sizes).max(1), np.zeros(count - states)]
+        driving = _moving(effects[known], sizes[:states][known])
+        first = alone * (np.arange(count) == np.argmax(unknown))
+        for guess in (driven, driving, first):
+            if (found := unknown & (guess > 0) & np.isfinite(guess)).any():
+                sizes[found] = np.minimum(guess, ranges)[found]
+                break
+    return sizes
+
+
+def _moving(effects: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """For each column, the size that moves some row by that row's size."""
+    with np.errstate(divide="ignore"):
+        return 1 / (effects / sizes[:, None]).max(0, initial=0)
+
+
+def _ranges(problem: "MatrixProblem") -> np.ndarray:
+    """How far each state and input may go alone, on its freer side."""
+    faces, bounds = problem.limits
+    closeness = faces / bounds[:, None]
+    freer = np.minimum(closeness.max(0, initial=0), (-closeness).max(0, initial=0))
+    with np.errstate(divide="ignore"):
+        return np.r_[1 / abs(freer), np.abs(problem.actuator).max(0)]
+
+
+def lqr_gain(problem: "MatrixProblem", q: np.ndarray, r: np.ndarray) -> np.ndarray:
+    """At the centre of Θ, for a problem in natural units. It is 0 if there is none.
+
+    This is `riccati.lqr` without a compiler. SciPy's solver gives up on poles near the unit circle.
+    """
+    (a, b), eye = problem.centre, np.eye(len(q))
+    try:
+        with np.errstate(all="ignore"):
+            power, reach, value = a, b @ np.linalg.solve(r, b.T), q + RIDGE * np.trace(q) * eye
+            for _ in range(_DOUBLINGS):
+                ahead, spread = np.linalg.solve(eye + reach @ value, [power, reach])
+                reach, value = reach + power @ spread @ power.T, value + power.T @ value @ ahead
+                power = power @ ahead
+            gain = np.linalg.solve(r + b.T @ value @ b, b.T @ value @ a)
+    except np.linalg.LinAlgError:
+        return np.zeros_like(b.T)
+    return gain if np.isfinite(gain).all() else np.zeros_like(b.T)
+
+
+def usual_covariance(problem: "MatrixProblem") -> np.ndarray:
+    """Of the position under the LQR, in natural units, and a little more in every direction."""
+    a, b = problem.centre
+    power, spread = a - b @ lqr_gain(problem, problem.q, problem.r), problem.mixing
+    spread = spread @ spread.T
+    with np.errstate(all="ignore"):
+        for _ in range(_SETTLING_DOUBLINGS):
+            power, spread = power @ power, spread + power @ spread @ power.T
+    if not np.isfinite(spread).all():
+        return np.eye(len(a))
+    return spread + np.diag(1e-4 * np.diag(spread) + 1e-12)
