@@ -90,7 +90,7 @@ class General(Learner):
         if isinstance(problem, MatrixProblem):  # its warm-up is filtered
             if (ratio := float(np.max(problem.units) / np.min(problem.units))) > _UNLIKE_UNITS:
                 warn(
-                    f"{self.name}: the paper's dither, ridge and radius are the same for all "
+                    f"{type(self).name}: the paper has one dither, ridge and radius for all "
                     f"states and inputs, but their usual sizes differ {ratio:.2g}-fold, so it "
                     "will learn badly. Restate the scenario in like units, or use ellipsoid.",
                     2,
