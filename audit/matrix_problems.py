@@ -25,7 +25,7 @@ SHAPES = (
     Shape(3, 2, "projected_linear", "slanted", True, "partly none"),
     Shape(3, 3, "projected_linear", "band", False, "gaussian"),
     Shape(4, 2, "truncated_linear", "slanted", False, "partly none"),
-    Shape(5, 6, "projected_linear", "box", True, "uniform"),
+    Shape(5, 6, "projected_linear", "box", False, "uniform"),
     Shape(6, 3, "projected_linear", "slanted", False, "gaussian"),
 )
 LATE = Shape(2, 1, "projected_linear", "late", True, "uniform")
