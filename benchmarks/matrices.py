@@ -17,11 +17,11 @@ import qpax
 from harness import heading, peak_megabytes, timed
 
 import safelqr_jax as sl
-from safelqr_jax.baselines.projection import Nearest
-from safelqr_jax.compiling import usable_cores
-from safelqr_jax.safety import matrix_filter
+from safelqr_jax.numerics.batch_last import times
+from safelqr_jax.numerics.host import usable_cores
+from safelqr_jax.numerics.projection import Nearest, no_rows
+from safelqr_jax.plants.matrix import filter as matrix_filter
 from safelqr_jax.simulation import segments
-from safelqr_jax.tensors import times
 
 RUNS, START, N = 512, 2**13, 3
 LAPLACIAN = sl.load_scenario("laplacian")
@@ -36,9 +36,9 @@ def last_epoch(scenario: sl.MatrixScenario, horizon: int = START) -> tuple[Any, 
 
 
 def ours(epoch: tuple[Any, ...], steps: int) -> np.ndarray:
-    stepper, actors, positions = epoch
-    done = stepper.advance(actors, positions, START, START + steps, lambda _: None)
-    return done.tallies[0].excess / steps
+    stepper, constants, positions = epoch
+    done = stepper.advance(constants, positions, START, START + steps, lambda _: None)
+    return done.totals[0].excess / steps
 
 
 def by_qpax(problem: Any, normals: Any, room: Any, target: Any, metric: Any, *_: Any) -> Nearest:
@@ -47,7 +47,7 @@ def by_qpax(problem: Any, normals: Any, room: Any, target: Any, metric: Any, *_:
         return qpax.solve_qp(jnp.eye(N), jnp.zeros(N), *none, normals @ metric, room)[0]
 
     point = target + times(metric, jax.vmap(one, -1, -1)(normals, room, metric))
-    return Nearest(point, 0 * point[0], jnp.zeros((N, N + 2, point.shape[-1])))
+    return Nearest(point, 0 * point[0], no_rows(point))
 
 
 @numba.njit(fastmath=True, inline="always")

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.interpolate import RectBivariateSpline
 
 import safelqr_jax as sl
-from safelqr_jax.compiling import usable_cores
+from safelqr_jax.numerics.host import usable_cores
 
 SCENARIO = sl.load_scenario("tight")
 LOW, HIGH = SCENARIO.limits()

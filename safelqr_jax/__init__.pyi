@@ -7,10 +7,8 @@ from .baselines.optimal import best_safe_policy as best_safe_policy
 from .deployment.controller import Controller as Controller
 from .errors import InputError as InputError
 from .errors import SafeLQRWarning as SafeLQRWarning
-from .learners.assumptions import check as check
 from .learners.ellipsoid import Ellipsoid as Ellipsoid
 from .learners.general import General as General
-from .learners.interface import Epoch as Epoch
 from .learners.interface import Learner as Learner
 from .learners.large_noise import LargeNoise as LargeNoise
 from .learners.membership import Membership as Membership
@@ -21,6 +19,10 @@ from .learners.thompson import Thompson as Thompson
 from .learners.yardsticks import Static as Static
 from .learners.yardsticks import Unsafe as Unsafe
 from .logs.fitting import fit_log as fit_log
+from .plants.check import check as check
+from .plants.epoch import Epoch as Epoch
+from .plants.scalar.region import Region as Region
+from .plants.scalar.sums import Sums as Sums
 from .problem.files import load_scenario as load_scenario
 from .problem.matrix_scenario import MatrixScenario as MatrixScenario
 from .problem.noise import Noise as Noise
@@ -31,8 +33,6 @@ from .reports.summary import summarize as summarize
 from .rollouts.agent import make_agent as make_agent
 from .rollouts.rollout import make_rollout as make_rollout
 from .rollouts.streams import run_keys as run_keys
-from .safety.region import Region as Region
-from .safety.sums import Sums as Sums
 from .simulation.simulate import simulate as simulate
 from .simulation.storage import open_results as open_results
 from .simulation.storage import save_results as save_results

@@ -18,7 +18,7 @@ os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 import jax  # noqa: E402
 from hypothesis import HealthCheck, settings  # noqa: E402
 
-from safelqr_jax.compiling import OLDEST_JAX  # noqa: E402
+from safelqr_jax.numerics.xla import OLDEST_JAX  # noqa: E402
 
 # Compiling is most of the tests' time. The inner loop sets its own level, so it runs as released.
 _QUICK = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import safelqr_jax as sl
-from safelqr_jax.compiling import jit
+from safelqr_jax.numerics.xla import jit
 
 pytestmark = pytest.mark.usefixtures("x64")
 

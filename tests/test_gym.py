@@ -9,7 +9,8 @@ import pytest
 from gymnasium import wrappers
 
 import safelqr_jax as sl
-from safelqr_jax.gym import SafeLQREnv, Shield
+from safelqr_jax.deployment.environment import SafeLQREnv
+from safelqr_jax.deployment.shield import Shield
 
 
 def plain():

@@ -11,7 +11,7 @@ import pytest
 import run as audit
 
 import safelqr_jax as sl
-from safelqr_jax.simulation import doubts
+from safelqr_jax.simulation import result_warnings
 
 pytestmark = pytest.mark.usefixtures("x64")
 S, ONE, INF = sl.Scenario, (1.0, 1.0), math.inf
@@ -134,9 +134,12 @@ def test_a_saturated_baseline_in_a_simulation():
     luck = (result.regret - result.paired_regret).values
     assert abs(luck.mean()) < 4 * luck.std() / 8
     # The self-check notices a baseline cost that is off by a tenth.
-    assert "its table of K_opt" in doubts.doubts(result.assign(planning_loss=result.a))[0]
+    assert (
+        "its table of K_opt"
+        in result_warnings.result_warnings(result.assign(planning_loss=result.a))[0]
+    )
     wrong = result.assign(regret=result.regret + 0.1 * 2**14 * result.baseline_cost)
-    assert any("Self-check failed" in each for each in doubts.doubts(wrong))
+    assert any("Self-check failed" in each for each in result_warnings.result_warnings(wrong))
 
 
 @pytest.mark.slow

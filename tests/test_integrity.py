@@ -18,8 +18,8 @@ import pytest
 import xarray as xr
 
 import safelqr_jax as sl
-from safelqr_jax.fingerprints import fingerprint
 from safelqr_jax.sweeps import tasks
+from safelqr_jax.sweeps.fingerprints import fingerprint
 from safelqr_jax.sweeps.runner import preview
 
 STORED = Path(__file__).parent / "stored"
@@ -70,7 +70,7 @@ def test_an_edit_changes_the_fingerprint(change):
 
 def test_fingerprints_ignore_comments_and_the_process():
     wordy = SOURCE.replace("def helper(x):", '# why\n\ndef helper(x):\n    "Doubles."')
-    script = f"{wordy}\nfrom safelqr_jax.fingerprints import *\nprint(fingerprint(Mine))"
+    script = f"{wordy}\nfrom safelqr_jax.sweeps.fingerprints import *\nprint(fingerprint(Mine))"
     environment = os.environ | {"PYTHONHASHSEED": "5"}
     printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
     assert printed.strip() == fingerprint(defined(SOURCE))

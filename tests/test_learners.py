@@ -138,7 +138,8 @@ def test_controller_rejects_bad_readings_and_reports_trouble(tmp_path):
 
 @pytest.mark.filterwarnings("ignore:.*WARN")
 def test_gymnasium_shield():
-    from safelqr_jax.gym import SafeLQREnv, Shield
+    from safelqr_jax.deployment.environment import SafeLQREnv
+    from safelqr_jax.deployment.shield import Shield
 
     env, random = Shield(SafeLQREnv(TIGHT.replace(truth=(1.04, 0.96)))), np.random.default_rng(0)
     for _ in range(2):
@@ -154,7 +155,7 @@ def test_gymnasium_environment():
     import gymnasium
     from gymnasium.utils.env_checker import check_env
 
-    from safelqr_jax.gym import SafeLQREnv
+    from safelqr_jax.deployment.environment import SafeLQREnv
 
     check_env(gymnasium.make("SafeLQR-v0", scenario="thermostat").unwrapped)
     environment = SafeLQREnv(TIGHT.replace(truth=(1, 1)), horizon=2)

@@ -10,14 +10,15 @@ import pytest
 from scipy import linalg, optimize, signal
 
 import safelqr_jax as sl
-from safelqr_jax import elimination
-from safelqr_jax.gym import SafeLQREnv, Shield
+from safelqr_jax.deployment.environment import SafeLQREnv
+from safelqr_jax.deployment.shield import Shield
 from safelqr_jax.learners.registry import BUILT_IN
+from safelqr_jax.numerics import elimination
+from safelqr_jax.plants.kinds import plant_of
+from safelqr_jax.plants.matrix.region import MatrixRegion
+from safelqr_jax.plants.matrix.sums import MatrixSums
 from safelqr_jax.problem.files import built_in_path, to_toml
 from safelqr_jax.problem.scaled import scaled
-from safelqr_jax.safety.filter import nearest_safe, readied
-from safelqr_jax.safety.matrix_region import MatrixRegion
-from safelqr_jax.safety.matrix_sums import MatrixSums
 from safelqr_jax.sweeps.runner import preview
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -166,8 +167,8 @@ def filter_case(seed, states, inputs):
 @jax.jit
 def filtered(problem, sums, x, wanted):
     region = MatrixRegion.box(problem.a, problem.b).narrowed(problem, sums, 5.0)[0]
-    metric = readied(problem, region, problem.centre)
-    return region, metric, nearest_safe(problem, region, metric, x, wanted)
+    metric = plant_of(problem).prepare_filter(region, problem.centre)
+    return region, metric, plant_of(problem).filter(region, metric, x, wanted)
 
 
 @pytest.mark.parametrize("size", [(2, 2), pytest.param((4, 3), marks=slow)])

@@ -8,20 +8,20 @@ from matrix_problems import converted
 from scipy import optimize
 
 import safelqr_jax as sl
-from safelqr_jax.baselines.matrix_classes import Known, matrix_move
-from safelqr_jax.compiling import jit
+from safelqr_jax.baselines.projected import ProjectedGain, matrix_move
+from safelqr_jax.numerics.xla import jit
+from safelqr_jax.plants.kinds import plant_of
+from safelqr_jax.plants.matrix import filter as matrix_filter
+from safelqr_jax.plants.matrix.region import MatrixRegion
 from safelqr_jax.problem.scaled import scaled
-from safelqr_jax.safety import matrix_filter
-from safelqr_jax.safety.filter import nearest_safe, readied
-from safelqr_jax.safety.matrix_region import MatrixRegion
 
 pytestmark = pytest.mark.usefixtures("x64")
 
 
 def decided(problem, x, wanted, shielding=True):
     region = MatrixRegion.box(problem.a, problem.b)
-    return nearest_safe(
-        problem, region, readied(problem, region, problem.centre), x, wanted, shielding
+    return plant_of(problem).filter(
+        region, plant_of(problem).prepare_filter(region, problem.centre), x, wanted, shielding
     )
 
 
@@ -106,7 +106,7 @@ def test_the_papers_truncation_saturates_like_its_baseline(limits):
 
     @jit
     def both(x):
-        known = Known.of(problem, problem.centre, gain)
+        known = ProjectedGain.of(problem, problem.centre, gain)
         baseline = matrix_move(problem, problem.centre, known, x).u
         return decided(problem, x, -gain @ x, False).u, baseline
 

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import safelqr_jax as sl
-from safelqr_jax.gym import SafeLQREnv
+from safelqr_jax.deployment.environment import SafeLQREnv
 from safelqr_jax.problem import files
 
 TIGHT = sl.load_scenario("tight")

@@ -11,9 +11,9 @@ from scipy import linalg
 
 import safelqr_jax as sl
 from safelqr_jax.baselines.riccati import lqr
+from safelqr_jax.plants.matrix import tables
 from safelqr_jax.problem.files import to_toml
 from safelqr_jax.problem.scaled import scaled
-from safelqr_jax.rollouts import rollout
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -100,6 +100,7 @@ def test_a_slice_of_the_audit(number):
 
 
 def test_a_rollout_warns_of_its_baselines_loss_like_simulate(monkeypatch):
-    monkeypatch.setattr(rollout, "carried", lambda _: (None, 0.02))
+    schedule, _ = tables.gain_schedule(scaled(PLAIN))
+    monkeypatch.setattr(tables, "gain_schedule", lambda _: (schedule, 0.02))
     with pytest.warns(sl.SafeLQRWarning, match=r"cost 2\.0% more than K_opt"):
         sl.make_rollout(PLAIN, "static", 64)

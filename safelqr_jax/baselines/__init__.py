@@ -1,1 +1,1 @@
-"""Known dynamics: controller classes, their costs and K_opt."""
+"""ProjectedGain dynamics: controller classes, their costs and K_opt."""

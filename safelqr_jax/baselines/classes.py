@@ -2,25 +2,17 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
 from safelqr_jax.errors import InputError, unknown
-from safelqr_jax.problem.base import Problem
-from safelqr_jax.pytrees import Number, Pair, Tree, clamp
-from safelqr_jax.tensors import times
-
-
-class Move(NamedTuple):
-    """One step of a closed loop, before the noise."""
-
-    y: Number
-    """The expected next position."""
-    u: Number
-    regime: Number = 0
-    """Quadrature finds the kinks of u by itself, and also splits wherever this changes."""
+from safelqr_jax.numerics.batch_last import times
+from safelqr_jax.numerics.types import Number, Pair, Tree
+from safelqr_jax.numerics.xla import clamp
+from safelqr_jax.problem.base import Move, Problem
+from safelqr_jax.problem.matrix_problem import MatrixProblem
 
 
 class Family:
@@ -38,6 +30,10 @@ class Family:
     def bounds(self, problem: Problem, theta: Pair) -> tuple[Tree, Tree]:
         """The two ends of K's range, in either order."""
         raise NotImplementedError
+
+    def largest_pole(self, problem: Problem) -> Number:
+        """For a `linear` class, the largest |a − bK| among its members."""
+        return 1.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -85,9 +81,6 @@ class TruncatedLinear(Family):
 
     def nominal(self, problem: Problem, theta: Pair, gain: Tree, x: Number) -> Number:
         return (-gain * problem.sign) * x
-
-    def largest_pole(self, problem: Problem) -> Number:
-        return 1.0
 
     def bounds(self, problem: Problem, theta: Pair) -> tuple[Tree, Tree]:
         a, b = problem.mirror(theta)
@@ -170,7 +163,7 @@ def family_of(problem: Problem) -> Family:
     """The class that the problem names or holds."""
     if isinstance(problem.baseline, Family):
         return problem.baseline
-    known = _FOR_MATRICES if problem.is_matrix else BUILT_IN
+    known = _FOR_MATRICES if isinstance(problem, MatrixProblem) else BUILT_IN
     if not isinstance(problem.baseline, str) or problem.baseline not in known:
         raise unknown("baseline.kind", problem.baseline, known, "class")
     return known[problem.baseline]

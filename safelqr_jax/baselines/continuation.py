@@ -4,22 +4,22 @@ Such a class has many K that are as good as each other. Separate searches would 
 ones, whose mixtures are poor controllers. Short steps from one anchor keep K smooth in θ.
 """
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
-from safelqr_jax.baselines.accuracy import Accuracy
-from safelqr_jax.baselines.chain import Horizon
-from safelqr_jax.baselines.chart import riccati
+from safelqr_jax.baselines import gauss_newton
 from safelqr_jax.baselines.classes import baseline_move, family_of
 from safelqr_jax.baselines.costs import expected_cost
-from safelqr_jax.baselines.search import descend
-from safelqr_jax.problem.base import Problem
-from safelqr_jax.pytrees import Pair, Tree, constant
+from safelqr_jax.baselines.riccati import riccati
+from safelqr_jax.baselines.search import KOpt, Optimum, descend
+from safelqr_jax.numerics.types import Pair, Tree
+from safelqr_jax.numerics.xla import constant
+from safelqr_jax.problem.scalar_problem import ScalarProblem
+from safelqr_jax.quadrature.accuracy import Accuracy
+from safelqr_jax.quadrature.chain import Horizon
 
 MANY = 4
 """From this many parameters on."""
@@ -29,12 +29,7 @@ _NORMALS = np.linspace(-3, 3, 61)
 _WEIGHTS = np.exp(-(_NORMALS**2) / 2) / np.exp(-(_NORMALS**2) / 2).sum()
 
 
-class Followed(NamedTuple):
-    K: Tree
-    accuracy: Accuracy
-
-
-def follow(problem: Problem, shared: tuple[Horizon, Tree], theta: Pair) -> Followed:
+def follow(problem: ScalarProblem, shared: tuple[Horizon, Tree], theta: Pair) -> Optimum:
     """Damped Gauss-Newton steps on the cost by quadrature, from the anchor in `shared`."""
     (horizon, anchor), family = shared, family_of(problem)
     (low, unravel), (high, _) = map(ravel_pytree, family.bounds(problem, theta))
@@ -58,16 +53,19 @@ def follow(problem: Problem, shared: tuple[Horizon, Tree], theta: Pair) -> Follo
             jnp.stack([played, nominal / 4]) * constant(np.sqrt(_WEIGHTS)[None], x.dtype)
         ).ravel()
 
-    slopes = jax.jacfwd(controls)(start)
-    curvature = 2 * (problem.r + theta[1] ** 2 * value) * slopes.T @ slopes
-    # A parameter near an end of its range is held back, so that clipping does not spoil the step.
-    damping = _DAMPING * jnp.trace(curvature) / len(start) / (4 * start * (1 - start) + 1e-3) ** 2
-    inverse = jnp.linalg.inv(curvature + jnp.diag(damping + 1e-300))
+    def damping(sizes: jax.Array) -> jax.Array:
+        # A parameter near an end of its range is held back, or clipping would spoil the step.
+        inside = 4 * start * (1 - start) + 1e-3
+        return _DAMPING * sizes.mean() / inside**2 + 1e-300
+
+    # A change δ of the control costs (r + b² P) δ².
+    slopes = jnp.sqrt(2 * (problem.r + theta[1] ** 2 * value)) * jax.jacfwd(controls)(start)
+    columns = gauss_newton.axes(slopes, damping)
 
     def objective(shares: jax.Array) -> tuple[jax.Array, Accuracy]:
         return expected_cost(problem, theta, member(shares), horizon)[:2]
 
-    newton = optax.stateless(lambda gradient, _: -inverse @ gradient)
+    newton = optax.stateless(lambda gradient, _: -columns @ (columns.T @ gradient))
     unknown = jnp.asarray(jnp.inf, low.dtype)
     found = descend(objective, start, unknown, Accuracy(unknown, unknown), (0, 1), newton, _STEPS)
-    return Followed(member(found.point), found.note)
+    return Optimum(KOpt(member(found.point), found.cost, None, None, None, None), found.note)

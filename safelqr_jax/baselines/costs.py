@@ -10,19 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from safelqr_jax.baselines import accuracy, chain, derivatives
-from safelqr_jax.baselines.accuracy import Accuracy
-from safelqr_jax.baselines.chain import Horizon
-from safelqr_jax.baselines.classes import Move, as_gain, baseline_move, family_of
-from safelqr_jax.baselines.matrix_classes import matrix_costs
-from safelqr_jax.baselines.rolling import roll
-from safelqr_jax.baselines.survey import Loop
-from safelqr_jax.compiling import jit
+from safelqr_jax.baselines import derivatives
+from safelqr_jax.baselines.classes import as_gain, baseline_move, family_of
+from safelqr_jax.baselines.monte_carlo import sampled_costs
 from safelqr_jax.errors import InputError
+from safelqr_jax.numerics.pytrees import cast, is_abstract, is_traced
+from safelqr_jax.numerics.types import Number, Pair, Tree
+from safelqr_jax.numerics.xla import jit
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Problem
-from safelqr_jax.problem.scaled import AnyScenario, require_scalar, scaled
-from safelqr_jax.pytrees import Number, Pair, Tree, cast, is_abstract, is_traced
+from safelqr_jax.problem.matrix_problem import MatrixProblem
+from safelqr_jax.problem.scalar_problem import ScalarProblem
+from safelqr_jax.problem.scaled import AnyScenario, scaled
+from safelqr_jax.quadrature import accuracy
+from safelqr_jax.quadrature.accuracy import Accuracy
+from safelqr_jax.quadrature.averages import Evaluation, loop_cost
+from safelqr_jax.quadrature.chain import Horizon
 
 MAX_SAMPLED_HORIZON = 2**24
 MAX_SAMPLES = 2**20
@@ -41,17 +44,6 @@ class ExactCost(NamedTuple):
     cost: jax.Array
     error: jax.Array
     escape: jax.Array
-
-
-class Evaluation(NamedTuple):
-    """A loop's expected cost per step, by quadrature."""
-
-    cost: Number
-    accuracy: Accuracy
-    variance: Number
-    """Of the total cost, per step, if it was asked for."""
-    averages: Number
-    """Of x² up to x_T, and then of any terms that were asked for."""
 
 
 def monte_carlo_cost(
@@ -88,9 +80,7 @@ def monte_carlo_cost(
     """
     horizon, samples, key = sampling(horizon, samples, key)
     problem, theta, K = prepare(scenario, theta, horizon, K)
-    costs = (matrix_costs if problem.is_matrix else sampled_costs)(
-        problem, theta, K, horizon, samples, key
-    )
+    costs = sampled_costs(problem, theta, K, horizon, samples, key)
     mean = derivatives.smooth(problem, theta, K, jnp.mean(costs))
     return Estimate(mean, jnp.std(costs, ddof=1) / math.sqrt(samples)) if standard_error else mean
 
@@ -128,7 +118,7 @@ def exact_cost(
     horizon = exact_horizon(horizon)
     form = Horizon.of(horizon)
 
-    def compute(problem: Problem, theta: Pair, gain: Tree) -> tuple[jax.Array, Accuracy]:
+    def compute(problem: ScalarProblem, theta: Pair, gain: Tree) -> tuple[jax.Array, Accuracy]:
         evaluate = functools.partial(expected_cost, theta=theta, gain=gain, horizon=form)
         if nodes is None:
             found = accuracy.refined(evaluate, problem, (theta, gain, form))
@@ -156,8 +146,8 @@ def precisely(
     gain: Tree = None,
 ) -> tuple[Tree, Accuracy]:
     """`compute(problem, θ, K)` in the inputs' type. Untraced, it always works in float64."""
-    require_scalar(scenario, "quadrature", "Use monte_carlo_cost, or k_opt without exact.")
     prepared = prepare(scenario, theta, horizon, gain)
+    prepared[0].require("quadrature")
     dtype = prepared[1][0].dtype
     if dtype == jnp.float64 or is_traced((prepared, horizon)) or is_abstract(prepared):
         return compute(*prepared)
@@ -168,7 +158,7 @@ def precisely(
 
 @jit
 def expected_cost(
-    problem: Problem, theta: Pair, gain: Tree, horizon: Horizon, variance: Number = None
+    problem: ScalarProblem, theta: Pair, gain: Tree, horizon: Horizon, variance: Number = None
 ) -> Evaluation:
     """`exact_cost` at the problem's resolution, in scaled units.
 
@@ -187,81 +177,15 @@ def products(x: Number, d: Number) -> tuple[Number, Number, Number]:
     return x * x, x * d, d * d
 
 
-def loop_cost(
-    problem: Problem,
-    loop: Loop,
-    horizon: Horizon,
-    variance: Number = None,
-    terms: Callable[[Number, Move], tuple[Number, ...]] = lambda *_: (),
-) -> Evaluation:
-    """J* of any stationary loop, from x = 0 and with the paper's final term q x_T²."""
-    grid = chain.discretise(problem, loop, horizon)
-    costs, dtype = problem.cost(grid.x, grid.move.u), grid.x.dtype
-    solution = chain.solve(grid, horizon, [costs])
-
-    def values(x: Number, move: Move) -> tuple[Number, ...]:
-        return move.u**2, x * x, *terms(x, move)
-
-    origin, steps = jnp.zeros((), dtype), jnp.asarray(horizon.steps, dtype)
-    averages = jnp.stack([jnp.sum(solution.weights * each) for each in values(grid.x, grid.move)])
-    averages += jnp.stack(values(origin, loop(origin))) / steps
-    averages = averages.at[1].add(jnp.sum(solution.last * grid.x**2))
-    cost = problem.q * averages[1] + problem.r * averages[0]
-    cost, reached = judged(problem, grid, solution, cost, horizon)
-    spread = None if variance is None else chain.variance(grid, solution, costs, variance)
-    return Evaluation(cost, reached, spread, averages[1:])
-
-
-def judged(
-    problem: Problem,
-    grid: chain.Chain,
-    solution: chain.Solution,
-    cost: Number,
-    horizon: Horizon,
-    exposure: Number = None,
-) -> tuple[jax.Array, Accuracy]:
-    """The cost and its accuracy. It is infinite if it grows without end, and NaN with no digit.
-
-    Escapes are counted over the horizon, or else over `exposure` steps.
-    """
-    steps = jnp.asarray(horizon.steps, cost.dtype)
-    # The noise alone costs q on each step, so less than that is an error, whatever the estimate.
-    error = jnp.where(cost > 0.999 * problem.q, solution.error[0] / cost, jnp.inf)
-    endless = ~grid.extent.settles & (jnp.isinf(steps) | ~jnp.isfinite(cost))
-    endless |= grid.extent.explodes & ~(error < 1)
-    endless &= jnp.isfinite(grid.first_y)
-    reached = Accuracy.of(
-        error, solution.escape, solution.escape_error, steps if exposure is None else exposure
-    )
-    cost = cost * jnp.where(error < 1, 1.0, jnp.nan)
-    reached = jax.tree.map(lambda each: jnp.where(endless, 0.0, each), reached)
-    return jnp.where(endless, jnp.inf, cost), reached
-
-
-@functools.partial(jit, static=("horizon", "samples"))
-def sampled_costs(
-    problem: Problem, theta: Pair, gain: Tree, horizon: int, samples: int, key: jax.Array
-) -> jax.Array:
-    """J of each rollout, in scaled units."""
-    problem, theta, gain = derivatives.first_order((problem, theta, gain))
-
-    def step(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        move = jax.vmap(functools.partial(baseline_move, problem, theta, gain))(x)
-        return move.y, problem.cost(x, move.u)
-
-    x, total = roll(step, jnp.zeros(samples, theta[0].dtype), problem, horizon, key)
-    return (total + problem.q * x * x) / horizon
-
-
 def prepare(
     scenario: AnyScenario, theta: Pair, horizon: Number | None, gain: Tree = None, dtype: Any = None
-) -> tuple[Problem, Pair, Tree]:
+) -> tuple[Any, Pair, Tree]:
     """Checks a pure function's inputs, scales them, and gives them one floating type."""
     problem = scaled(scenario, horizon)
     given, theta = theta, one_plant(scenario, problem, theta)
-    if not problem.is_matrix and not is_traced(theta) and theta[1] == 0:
+    if isinstance(problem, ScalarProblem) and not is_traced(theta) and theta[1] == 0:
         raise InputError("theta: b = 0 leaves the plant without an input. Give another b.")
-    if problem.is_matrix and isinstance(gain, list):
+    if isinstance(problem, MatrixProblem) and isinstance(gain, list):
         gain = jnp.asarray(gain, float)
     dtype = dtype or jnp.result_type(float, *jax.tree.leaves((given, gain, problem)))
     problem = cast(problem, dtype)

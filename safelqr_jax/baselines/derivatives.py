@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from safelqr_jax.baselines import accuracy, survey
-from safelqr_jax.baselines.classes import Baseline, Move, family_of
-from safelqr_jax.compiling import jit
+from safelqr_jax.baselines.classes import Baseline, family_of
 from safelqr_jax.errors import SafeLQRWarning
-from safelqr_jax.problem.base import Problem
-from safelqr_jax.pytrees import Number, Pair, Tree
+from safelqr_jax.numerics.types import Number, Pair, Tree
+from safelqr_jax.numerics.xla import jit
+from safelqr_jax.problem.base import Move, Problem
+from safelqr_jax.quadrature import accuracy, support
 
 Cost = Callable[[Problem, Pair, Tree, Tree], jax.Array]
 """(problem, θ, K, anything else that it needs) to the cost per step."""
@@ -59,7 +59,8 @@ def _nan_jvp(primals: Any, tangents: Any) -> Pair:
 def mind_jumps(problem: Problem, theta: Pair, gain: Tree, value: Tree) -> Tree:
     """`value`, with a warning if the controller jumps."""
     family = family_of(problem)
-    if not family.smallest and (problem.is_matrix or not isinstance(family, Baseline)):
+    # A user's class is searched for jumps, which takes one state.
+    if not family.smallest and not (problem.has_quadrature and isinstance(family, Baseline)):
         return value
 
     def complain() -> None:
@@ -103,6 +104,21 @@ def _at_optimum_jvp(cost: Cost, exact: Cost, primals: Any, tangents: Any) -> Pai
     return (gain, value), _follow(cost, exact, primals[:2], tangents[:2], primals[2], gain)
 
 
+def implicit_tangent(
+    condition: Callable[..., jax.Array], root: jax.Array, inputs: Tree, changes: Tree
+) -> jax.Array:
+    """How the root z of `condition(z, *inputs)` moves: dz = −(∂/∂z)⁻¹ (∂/∂inputs) changes."""
+    _, linear = jax.linearize(condition, root, *inputs)
+    still = jax.tree.map(jnp.zeros_like, changes)
+    axes = jnp.eye(len(root), dtype=root.dtype)
+    curvature = jax.vmap(lambda axis: linear(axis, *still), out_axes=1)(axes)
+    # Rows come in different units. A component without effect has none, and stays where it is.
+    units = jnp.where(jnp.diag(curvature) != 0, abs(jnp.diag(curvature)), 1.0)
+    curvature, pushed = curvature / units[:, None], linear(jnp.zeros_like(root), *changes) / units
+    # One row is now ±1 or 0, and so its own pseudo-inverse.
+    return -(curvature if len(root) == 1 else jnp.linalg.pinv(curvature)) @ pushed
+
+
 @functools.partial(jit, static=("cost", "exact"))
 def _follow(cost: Cost, exact: Cost, inputs: Pair, changes: Pair, rest: Tree, gain: Tree) -> Pair:
     flat, unravel = ravel_pytree(gain)
@@ -114,15 +130,7 @@ def _follow(cost: Cost, exact: Cost, inputs: Pair, changes: Pair, rest: Tree, ga
         slope = jax.jacfwd(lambda z: exact(problem, theta, unravel(z), rest))(k)
         return jnp.where(rests, k - nearest, slope)
 
-    _, linear = jax.linearize(condition, flat, *inputs)
-    still = jax.tree.map(jnp.zeros_like, changes)
-    curvature = jax.vmap(lambda k: linear(k, *still), out_axes=1)(
-        jnp.eye(len(flat), dtype=flat.dtype)
-    )
-    # Rows come in different units. A component without effect has none, and stays where it is.
-    units = jnp.where(jnp.diag(curvature) != 0, abs(jnp.diag(curvature)), 1.0)
-    pushed = linear(jnp.zeros_like(flat), *changes) / units
-    moved = unravel(-jnp.linalg.pinv(curvature / units[:, None]) @ pushed)
+    moved = unravel(implicit_tangent(condition, flat, inputs, changes))
     _, change = jax.jvp(lambda p, t, k: cost(p, t, k, rest), (*inputs, gain), (*changes, moved))
     return moved, change
 
@@ -134,4 +142,4 @@ def _jumps(problem: Problem, theta: Pair, gain: Tree) -> jax.Array:
         return Move(u, u, jnp.zeros_like(u))
 
     far = jnp.asarray(1e4, theta[0].dtype)
-    return survey.kinks(nominal, -far, far, 16).jumps
+    return support.kinks(nominal, -far, far, 16).jumps

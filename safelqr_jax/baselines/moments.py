@@ -15,10 +15,10 @@ from jax import lax
 
 from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.baselines.costs import products
-from safelqr_jax.baselines.rolling import roll
-from safelqr_jax.compiling import jit
+from safelqr_jax.baselines.monte_carlo import sampled_rollout
+from safelqr_jax.numerics.types import Number, Pair
+from safelqr_jax.numerics.xla import clamp, constant, jit
 from safelqr_jax.problem.base import Problem
-from safelqr_jax.pytrees import Number, Pair, clamp, constant
 
 CELLS = 47
 _STENCIL = 9
@@ -56,9 +56,11 @@ def pole_gain(problem: Problem, pole: Number) -> Number:
 def sampled_moments(
     problem: Problem, poles: jax.Array, horizon: int, samples: int, key: jax.Array
 ) -> jax.Array:
-    """The averages of x² (with x_T), x², xd and d², as (moment, pole), on `roll`'s noise."""
+    """The averages of x² (with x_T), x², xd and d², as (moment, pole), on the key's noise."""
     step = functools.partial(pole_step, problem.limits, poles[:, None])
-    x, sums = roll(step, jnp.zeros((len(poles), samples), poles.dtype), problem, horizon, key)
+    x, sums = sampled_rollout(
+        step, jnp.zeros((len(poles), samples), poles.dtype), problem, horizon, key
+    )
     return jnp.mean(jnp.stack([sums[0] + x * x, *sums]), axis=-1) / horizon
 
 

@@ -7,16 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from safelqr_jax.baselines import accuracy, chain
-from safelqr_jax.baselines.accuracy import Accuracy
-from safelqr_jax.baselines.chain import Horizon
-from safelqr_jax.baselines.chart import riccati
-from safelqr_jax.baselines.classes import Move, truncate
-from safelqr_jax.baselines.costs import judged, precisely, reported
-from safelqr_jax.compiling import jit
-from safelqr_jax.problem.base import Problem
+from safelqr_jax.baselines.classes import truncate
+from safelqr_jax.baselines.costs import precisely, reported
+from safelqr_jax.baselines.riccati import riccati
+from safelqr_jax.numerics.pytrees import Struct
+from safelqr_jax.numerics.types import Number, Pair
+from safelqr_jax.numerics.xla import jit
+from safelqr_jax.problem.base import Move
+from safelqr_jax.problem.scalar_problem import ScalarProblem
 from safelqr_jax.problem.scenario import Scenario
-from safelqr_jax.pytrees import Number, Pair, Struct
+from safelqr_jax.quadrature import accuracy, chain
+from safelqr_jax.quadrature.accuracy import Accuracy
+from safelqr_jax.quadrature.averages import judged
+from safelqr_jax.quadrature.chain import Horizon
 
 _KNOTS = 1025
 _MAX_ITERATIONS = 40
@@ -30,7 +33,7 @@ class SafePolicy(Struct):
     """
 
     cost: jax.Array
-    _problem: Problem
+    _problem: ScalarProblem
     _theta: Pair
     _table: Pair
     _origin: Pair
@@ -94,7 +97,7 @@ def best_safe_cost(scenario: Scenario, theta: Pair, *, error: bool = False) -> A
 
 
 def _solved(scenario: Scenario, theta: Pair) -> tuple[SafePolicy, Accuracy]:
-    def compute(problem: Problem, theta: Pair, _: None) -> tuple[SafePolicy, Accuracy]:
+    def compute(problem: ScalarProblem, theta: Pair, _: None) -> tuple[SafePolicy, Accuracy]:
         found = accuracy.refined(functools.partial(best_safe, theta=theta), problem, theta)
         origin = scenario.setpoint, scenario.hold_input
         return SafePolicy(found.cost, problem, theta, found.table, origin), found.accuracy
@@ -103,7 +106,7 @@ def _solved(scenario: Scenario, theta: Pair) -> tuple[SafePolicy, Accuracy]:
 
 
 @jit
-def best_safe(problem: Problem, theta: Pair) -> BestSafe:
+def best_safe(problem: ScalarProblem, theta: Pair) -> BestSafe:
     """At the problem's resolution. The error includes the progress of the last round."""
     y = jnp.linspace(-1, 1, _KNOTS, dtype=theta[0].dtype)
     start = y * (1 + theta[1] ** 2 / problem.r * riccati(problem, theta)[1]), y
@@ -111,7 +114,7 @@ def best_safe(problem: Problem, theta: Pair) -> BestSafe:
 
 
 @jax.custom_jvp
-def _iterate(problem: Problem, theta: Pair, start: Pair) -> BestSafe:
+def _iterate(problem: ScalarProblem, theta: Pair, start: Pair) -> BestSafe:
     def advance(carry: Any) -> Any:
         last, best, _, count = carry
         found = _improve(problem, theta, last.table)
@@ -144,7 +147,7 @@ def _iterate_jvp(primals: Any, tangents: Any) -> Pair:
     )[1]
 
 
-def _improve(problem: Problem, theta: Pair, table: Pair) -> BestSafe:
+def _improve(problem: ScalarProblem, theta: Pair, table: Pair) -> BestSafe:
     """The table's cost, and a better table: (2r/b²)(y − a x) + h'(y) = 0, solved for a x."""
     long_run = Horizon.of(None)
     grid = chain.discretise(
@@ -170,7 +173,7 @@ def _improve(problem: Problem, theta: Pair, table: Pair) -> BestSafe:
     return BestSafe(cost, reached, (y + theta[1] ** 2 / (2 * problem.r) * slope, y))
 
 
-def _table_move(problem: Problem, theta: Pair, table: Pair, x: Number) -> Move:
+def _table_move(problem: ScalarProblem, theta: Pair, table: Pair, x: Number) -> Move:
     drift = theta[0] * x
     knots, aims = table
     cell = jnp.clip(jnp.searchsorted(knots, drift) - 1, 0, len(knots) - 2)

@@ -1,17 +1,24 @@
-"""The unconstrained LQR of a plant with several states."""
+"""The unconstrained LQR, from the discrete algebraic Riccati equation.
+
+    P = Q + A'P A − A'P B (R + B'P B)⁻¹ B'P A,    K = (R + B'P B)⁻¹ B'P A
+
+With one state it is a quadratic. With several it is solved by the structured doubling algorithm
+(Chu, Fan, Lin and Wang, 2004), each step of which doubles the horizon.
+"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
 
-from safelqr_jax import elimination
-from safelqr_jax.compiling import jit
+from safelqr_jax.numerics import elimination
+from safelqr_jax.numerics.batch_last import dot, times
+from safelqr_jax.numerics.pytrees import pick
+from safelqr_jax.numerics.types import Number, Pair, PerRun
+from safelqr_jax.numerics.xla import in_any_run, jit, varying
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.matrix_problem import MatrixProblem
-from safelqr_jax.problem.units import RIDGE
-from safelqr_jax.pytrees import Number, Pair, in_any_run, pick, varying
-
-_DOUBLINGS = 32
+from safelqr_jax.problem.units import DOUBLINGS, RIDGE
 
 
 class LQR(NamedTuple):
@@ -45,7 +52,7 @@ def lqr(problem: MatrixProblem, theta: Pair, weight: Number = 1.0) -> LQR:
 
     q = weight * (problem.q + RIDGE * jnp.trace(problem.q) * eye)
     start = a, b @ elimination.solve(problem.r, b.T), q
-    value = lax.scan(step, varying(start, start), length=_DOUBLINGS)[0][2]
+    value = lax.scan(step, varying(start, start), length=DOUBLINGS)[0][2]
     value = (value + value.T) / 2
     curvature = problem.r + b.T @ value @ b
     gain = elimination.solve(curvature, b.T @ value @ a)
@@ -55,3 +62,18 @@ def lqr(problem: MatrixProblem, theta: Pair, weight: Number = 1.0) -> LQR:
         curvature / jnp.outer(u, u),
         jnp.trace(problem.mixing.T @ value @ problem.mixing),
     )
+
+
+def riccati(problem: Problem, theta: Pair) -> Pair:
+    """The gain F and the long-run cost of the unconstrained LQR, in scaled units."""
+    (a, b), q, r = theta, problem.q, problem.r
+    half = (q * b * b + r * (a * a - 1)) / 2
+    root = (half * half + q * r * b * b) ** 0.5
+    # The two forms of the positive root each avoid the other's cancellation.
+    value = (half >= 0) * (abs(half) + root) / (b * b) + (half < 0) * q * r / (abs(half) + root)
+    return a * b * value / (r + b * b * value), value
+
+
+def control_variate(value: Number, x: Number, y: Number) -> PerRun:
+    """y'P y − x'P x. Added to each step's cost, it cancels most of the noise in the total."""
+    return dot(y, times(value, y)) - dot(x, times(value, x))

@@ -9,7 +9,9 @@ import numpy as np
 import optax
 from jax import lax
 
-from safelqr_jax.pytrees import Pair, Tree, varying
+from safelqr_jax.numerics.types import Number, Pair, Tree
+from safelqr_jax.numerics.xla import varying
+from safelqr_jax.quadrature.accuracy import Accuracy
 
 Objective = Callable[[jax.Array], tuple[jax.Array, Tree]]
 """A point's cost, and a note to keep with it."""
@@ -24,9 +26,9 @@ class KOpt(NamedTuple):
     K: Tree
     cost: jax.Array
     grid: Tree
-    grid_costs: jax.Array
+    grid_costs: Number
     path: Tree
-    path_costs: jax.Array
+    path_costs: Number
 
 
 class Descent(NamedTuple):
@@ -81,16 +83,6 @@ def unit_grid(dimensions: int, points: int) -> np.ndarray:
 def best_index(costs: jax.Array) -> jax.Array:
     """The position of the least cost; a loop that blew up never wins."""
     return jnp.argmin(jnp.where(jnp.isnan(costs), jnp.inf, costs))
-
-
-def rough_best_index(costs: jax.Array) -> jax.Array:
-    """`best_index` of up to 64 positive costs, whose last six bits give way to their positions.
-
-    A CPU vectorises the least of some integers, but not `argmin`.
-    """
-    kind = jnp.int64 if costs.dtype == jnp.float64 else jnp.int32
-    bits = lax.bitcast_convert_type(jnp.where(jnp.isnan(costs), jnp.inf, costs), kind)
-    return jnp.min(bits & ~63 | jnp.arange(len(costs), dtype=kind)) & 63
 
 
 def descend(
@@ -157,3 +149,10 @@ def descend(
     carry = (start, unknown, start_note, jnp.zeros_like(start), transformation.init(start), best)
     (*last, _, _, best), path = lax.scan(step, varying(carry, start), length=steps)
     return Descent(*keep_best(best, *last), *path)
+
+
+class Optimum(NamedTuple):
+    """A search by quadrature, with the accuracy of the cost that it ended on."""
+
+    found: KOpt
+    accuracy: Accuracy

@@ -35,30 +35,30 @@ def kopt(
         overwrite: Replace the plot if it exists.
         json: Print JSON.
     """
-    from safelqr_jax.baselines.landscape import landscape
+    from safelqr_jax.plants.landscape import landscape
     from safelqr_jax.problem import checks
-    from safelqr_jax.problem.scaled import require_scalar
+    from safelqr_jax.problem.scaled import scaled
     from safelqr_jax.reports.diagnostics import cost_figure
 
     chosen = common.scenario_from(scenario, baseline, set, truth)
     file = common.plot_file(plot, f"{Path(scenario).stem}-kopt.png", overwrite)
-    if theta:
-        require_scalar(chosen, "theta", "Use --truth.")
     a, b = theta or chosen.truth or (sum(chosen.a) / 2, sum(chosen.b) / 2)
     steps = None if horizon is None else checks.horizon(horizon)
+    if theta:
+        scaled(chosen, steps).require("theta")
     found = landscape(chosen, (a, b), steps)
     span = "long run" if steps is None else f"T = {checks.spell(steps)}"
     plant = "its truth" if chosen.truth else "the centre of Θ"
-    title = f"{chosen.name} at {plant if found.K.ndim > 1 else f'a = {a:g}, b = {b:g}'}, {span}"
+    title = f"{chosen.name} at {plant if found.is_sampled else f'a = {a:g}, b = {b:g}'}, {span}"
     common.save_plot(cost_figure(found, title), file)
     if json:
         numbers = {key: v for key, v in found._asdict().items() if key not in ("gains", "costs")}
-        numbers["K"] = found.K if found.K.ndim > 1 else found.K.squeeze()
+        numbers["K"] = found.K if found.is_sampled else found.K.squeeze()
         terminal.print_json({"theta": [a, b], "horizon": steps, **numbers, "plot": str(file)})
         return
     rows = [
         (found.baseline, _spelt(found.K), found.cost),
-        *[("best safe, long run", "", found.best_safe_cost)] * (found.K.ndim == 1),
+        *[("best safe, long run", "", found.best_safe_cost)] * (not found.is_sampled),
         ("unconstrained LQR, long run", _spelt(found.lqr_gain), found.lqr_cost),
     ]
     columns = {
@@ -66,7 +66,7 @@ def kopt(
         "K": [gain for _, gain, _ in rows],
         "cost per step": [f"{cost:#.6g}" for _, _, cost in rows],
     }
-    if found.K.ndim > 1:
+    if found.is_sampled:
         columns["95% interval"] = [f"± {1.97 * found.standard_error:.2g}", "exact"]
     terminal.print_table(title, columns)
     print(f"Plot: {file}")
@@ -99,10 +99,11 @@ def check(
         truth: Fixes the true plant: a and b, or two matrices as in a file.
         json: Print JSON.
     """
-    from safelqr_jax.learners import assumptions
+
+    from safelqr_jax.plants import check as checking
 
     chosen = common.scenario_from(scenario, baseline, set, truth)
-    found = assumptions.check(chosen, horizon)
+    found = checking.check(chosen, horizon)
     if json:
         terminal.print_json(dataclasses.asdict(found))
         return

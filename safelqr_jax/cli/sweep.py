@@ -5,7 +5,6 @@ from pathlib import Path
 from safelqr_jax.cli import common, terminal
 from safelqr_jax.errors import InputError
 
-_STEPS_PER_CORE_SECOND, _WITH_MATRICES = 1.5e8, 1e6
 _LISTED_TASKS = 200
 
 
@@ -62,14 +61,14 @@ def report(folder: Path, /, *, json: bool = False) -> None:
         folder: The folder that run or sweep wrote.
         json: Print the summary as JSON.
     """
-    from safelqr_jax.simulation.doubts import warn_of_doubts
+    from safelqr_jax.simulation.result_warnings import warn_of_results
     from safelqr_jax.sweeps.runner import current_results
 
     folder = folder.parent if folder.name == "results.nc" else folder
     if folder.is_file():
         raise InputError(f"folder: {folder} is a file. Give the folder that holds results.nc.")
     with current_results(folder) as result:
-        warn_of_doubts(result)
+        warn_of_results(result)
         terminal.present(result, folder, as_json=json)
 
 
@@ -78,14 +77,12 @@ def _preview(file: Path, out: Path | None, *, as_json: bool) -> None:
 
     from rich.filesize import decimal
 
-    from safelqr_jax.compiling import usable_cores
-    from safelqr_jax.problem.matrix_scenario import MatrixScenario
+    from safelqr_jax.numerics.host import usable_cores
     from safelqr_jax.sweeps.runner import preview
 
     plan, cores = preview(file, out), usable_cores()
     labels = [task.label for task in plan.pending]
-    several = any(isinstance(task.job.request.scenario, MatrixScenario) for task in plan.pending)
-    rate = _WITH_MATRICES if several else _STEPS_PER_CORE_SECOND
+    rate = plan.steps_per_second
     seconds = round(plan.steps / (rate * cores))
     if as_json:
         sizes = {"finished": plan.finished, "seconds": seconds, "disk_bytes": plan.disk_bytes}

@@ -90,7 +90,7 @@ def present(result: "xr.Dataset", folder: Any, *, as_json: bool) -> None:
     """Prints the report's tables, and writes it into `folder`."""
     from safelqr_jax.reports import summary, tables
     from safelqr_jax.reports.page import write_page
-    from safelqr_jax.simulation.doubts import doubts
+    from safelqr_jax.simulation.result_warnings import result_warnings
 
     rows, fields = summary.summarize(result), summary.swept_fields(result)
     report = folder / tables.REPORT
@@ -102,7 +102,7 @@ def present(result: "xr.Dataset", folder: Any, *, as_json: bool) -> None:
         print_json(
             header
             | files
-            | {"notices": [*notices, *doubts(result)], "summary": rows.to_dict("records")}
+            | {"notices": [*notices, *result_warnings(result)], "summary": rows.to_dict("records")}
         )
         return
     if len(rows) <= 120:

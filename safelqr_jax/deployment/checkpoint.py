@@ -10,16 +10,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from safelqr_jax import checksums
 from safelqr_jax.baselines import classes
 from safelqr_jax.deployment.history import History
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners import registry
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import Knowledge, epoch_end
-from safelqr_jax.problem import arrays, checks, files
+from safelqr_jax.problem import arrays, checks, checksums, files
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.problem.scaled import AnyScenario, scaled
+from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.problem.text import read_text, write_text
 
 FORMAT_VERSION = 2
@@ -36,7 +36,7 @@ class Setup(NamedTuple):
     run: int
 
 
-class State(NamedTuple):
+class SavedState(NamedTuple):
     """`knowledge` is as of the epoch's start, so that planning again gives the same policy."""
 
     steps: int
@@ -47,10 +47,11 @@ class State(NamedTuple):
     epoch_start: int
     knowledge: Knowledge
     running: list[float]
+    """The products and readings since then."""
     history: Any = None
 
 
-def write(path: str | os.PathLike[str], setup: Setup, state: State) -> None:
+def write(path: str | os.PathLike[str], setup: Setup, state: SavedState) -> None:
     leaves = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(state.knowledge)]
     content = {
         "kind": _KIND,
@@ -73,7 +74,7 @@ def read(
     learner: Learner | None,
     baseline: classes.Baseline | None,
     noise: Noise | None,
-) -> tuple[Setup, Callable[[Knowledge, Knowledge, int], State]]:
+) -> tuple[Setup, Callable[[Problem, Knowledge, Knowledge, int], SavedState]]:
     """The set-up, and a function that gives the state once a fresh controller shows its shape."""
     damaged = InputError(
         f"path: {path} is not a saved controller, or is damaged. Use another copy."
@@ -101,9 +102,9 @@ def read(
     except _MALFORMED as error:
         raise error if isinstance(error, InputError) else damaged from None
 
-    def restore(first: Knowledge, later: Knowledge, size: int) -> State:
+    def restore(problem: Problem, first: Knowledge, later: Knowledge, size: int) -> SavedState:
         try:
-            return _state(State(**content["state"]), setup, first, later, size)
+            return _state(SavedState(**content["state"]), setup, problem, first, later, size)
         except _MALFORMED:
             raise damaged from None
 
@@ -122,7 +123,9 @@ def _learner(saved: dict[str, Any], given: Learner | None) -> Learner:
     return registry.BUILT_IN[saved["kind"]](**options)
 
 
-def _state(saved: State, setup: Setup, first: Knowledge, later: Knowledge, size: int) -> State:
+def _state(
+    saved: SavedState, setup: Setup, problem: Problem, first: Knowledge, later: Knowledge, size: int
+) -> SavedState:
     start = checks.whole("epoch_start", saved.epoch_start, 0, checks.MAX_HORIZON)
     steps = checks.whole(
         "steps", saved.steps, start, epoch_end(setup.learner, start, setup.horizon)
@@ -136,7 +139,7 @@ def _state(saved: State, setup: Setup, first: Knowledge, later: Knowledge, size:
     if any(np.isnan(each).any() for each in (running, *leaves)):
         raise ValueError("a number is missing")
     leaves = [leaf.astype(shape.dtype) for leaf, shape in zip(leaves, shapes, strict=True)]
-    rest = scaled(setup.scenario, setup.horizon).rest(np.zeros(()))
+    rest = problem.rest(np.zeros(()))
 
     def signals(given: Any) -> tuple[np.ndarray, np.ndarray]:
         x, u = (arrays.shaped("last", v, z.shape) for v, z in zip(given, rest, strict=True))

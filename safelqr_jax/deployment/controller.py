@@ -1,5 +1,6 @@
-"""`Controller`: any learner, one step at a time, in the scenario's absolute units."""
+"""`Controller`: the agent as an object, for one step at a time on a real plant."""
 
+import contextlib
 import functools
 import os
 from collections.abc import Callable, Mapping
@@ -11,24 +12,24 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from safelqr_jax.baselines.classes import Baseline
-from safelqr_jax.compiling import jit
 from safelqr_jax.deployment import checkpoint
 from safelqr_jax.deployment.history import History
 from safelqr_jax.errors import warn
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import Knowledge, Planner, epoch_end, initial_knowledge
-from safelqr_jax.learners.policy import Policy
+from safelqr_jax.numerics.host import on_cpu
+from safelqr_jax.numerics.packing import Layout, as_vector
+from safelqr_jax.numerics.types import Control, Number, Pair, Position
+from safelqr_jax.numerics.xla import jit
+from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem import arrays, checks
-from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.problem.scaled import AnyScenario, require_scalar
-from safelqr_jax.pytrees import Number, Pair, spread, take
-from safelqr_jax.rollouts import streams
-from safelqr_jax.rollouts.ledger import absolute_control
-from safelqr_jax.rollouts.step import Evidence
-from safelqr_jax.rollouts.timetable import prepared, warn_if_void
-from safelqr_jax.simulation.cores import Cores
-from safelqr_jax.tiles import on_cpu
+from safelqr_jax.problem.scaled import AnyScenario
+from safelqr_jax.rollouts import agent
+from safelqr_jax.rollouts.absolute import absolute_control
+from safelqr_jax.rollouts.agent import AgentState
+from safelqr_jax.rollouts.inputs import prepared, warn_if_void
+from safelqr_jax.rollouts.streams import Source
 
 
 class Controller:
@@ -72,23 +73,25 @@ class Controller:
         self.scenario = scenario
         self.horizon = None if horizon is None else checks.horizon(horizon)
         self.seed, self.run = checks.seed(seed), checks.whole("run", run, 0, checks.MAX_RUNS - 1)
-        self._problem, self.learner = prepared(scenario, learner, self.horizon, options)
-        warn_if_void(scenario, self._problem, simulated=False)
-        self.steps = self.infeasible_steps = 0
-        self.infeasible = self.unconverged = self.contradicted = False
-        self._rest = self._last = self._problem.rest(np.zeros(()))
-        self._history = History(*self._rest)
+        problem, self.learner = prepared(scenario, learner, self.horizon, options)
+        warn_if_void(scenario, problem, simulated=False)
+        # Without names, which would compile the step anew.
+        bare = scenario.replace(name="", learner_options=(), doubts=())
+        self._problem = problem.without_quadrature()
+        self._agent = agent.Agent(bare, self.learner, self._problem)
+        self._history = History(*problem.rest(np.zeros(())))
         with on_cpu():
-            self._planner = Planner(
-                self.learner, self._problem, self.horizon, self.seed, exact=False
-            )
-            first = initial_knowledge(self.learner, self._problem)
-            self._begin(0, first)
+            self._planner = Planner(self.learner, problem, self.horizon, self.seed, exact=False)
+            constants, self._constants_layout = as_vector((bare, self._problem))
+            self._constants = jnp.asarray(constants)
+            fresh = agent.unplanned(Source(np.uint64(self.seed), np.uint64(self.run)))
+            first = jax.device_get(initial_knowledge(self.learner, problem))
+            self._begin(fresh, 0, first)
             # A dry run of two more epochs meets every shape that planning will see.
             for _ in range(2):
-                self._begin(self._end, self._knowledge())
+                self._begin(fresh, self._end, agent.knowledge(self._state))
             self._later = self._known
-            self._begin(0, first)
+            self._begin(fresh, 0, first)
 
     def act(self, x: Any, wanted: Any = None) -> Any:
         """The control for the position x: the learner's own, or the safe one nearest to `wanted`.
@@ -96,48 +99,50 @@ class Controller:
         With several states all three are vectors. If the scenario has an `order`, x may be the one
         reading, and the control is then one number. A bad argument changes nothing.
         """
-        order, history, asked = getattr(self.scenario, "order", None), None, self._rest[1] + np.nan
+        scenario, scale, (states, inputs) = self.scenario, self._problem.scale, self._problem.shapes
+        order, history = getattr(scenario, "order", None), None
         if order and arrays.array("x", x).size == 1:
-            reading = arrays.shaped("x", x, ()) - self.scenario.setpoint[0]
-            history = self._history.after(reading / self._problem.scale, order)
-        position = self._scaled(x) if history is None else history.state
-        if wanted is not None:
-            asked = _value("wanted", wanted, self._problem.shapes[1]) - self.scenario.hold_input
-            asked *= self._problem.sign / self._problem.scale
+            reading = arrays.shaped("x", x, ()) - scenario.setpoint[0]
+            history = self._history.after(reading / scale, order)
+        position = (
+            _value("x", x, states) if history is None else scenario.setpoint + history.state * scale
+        )
+        wish = (
+            np.full(inputs, np.nan)
+            if wanted is None
+            else _value("wanted", _bounded(wanted), inputs)
+        )
         was_contradicted = self.contradicted
         with on_cpu():
-            u, infeasible, unconverged = self._react(self._last, position, asked)
-            if self.steps == self._end:
-                self._begin(self.steps, self._knowledge())
-                u, infeasible, unconverged = self._react(self._rest, position, asked)
-        self._last, self.infeasible, self.unconverged = (position, u), infeasible, unconverged
+            u = self._step(position, wish)
         if order:
-            self._history = (history or History(position, u, len(position)))._replace(control=u)
-            self._last = self._last if self._history.is_exact(order) else self._rest
-        self.steps += 1
-        self.infeasible_steps += infeasible
+            whole = History((position - scenario.setpoint) / scale, u, len(position))
+            self._history = (history or whole)._replace(control=(u - scenario.hold_input) / scale)
+            if not self._history.is_exact(order):
+                self._hold(self._agent.skip(self._state))
         if self.contradicted and not was_contradicted:
             warn(
                 "Controller: the data contradict the box Θ, or the noise law. Safety is "
                 "not assured.",
                 2,
             )
-        if unconverged:
+        if self.unconverged:
             warn("Controller: the filter did not converge, so its control may not be safe.", 2)
-        elif infeasible and self.infeasible_steps == 1:
+        elif self.infeasible and self.infeasible_steps == 1:
             warn(
                 f"Controller: no control was safe at x = {x}, so the least unsafe one was given.", 2
             )
-        return self._absolute(u) if history is None else self._absolute(u).item()
+        return _plain(u) if history is None else u.item()
 
     def skip(self) -> None:
         """Call after a missed step or an overridden control, so that it is not learnt from."""
-        self._last, self._history = self._rest, self._history._replace(known=0)
+        self._hold(self._agent.skip(self._state))
+        self._history = self._history._replace(known=0)
 
     @property
     def estimate(self) -> Pair:
         """The (a, b) that the current policy is made for."""
-        a, b = self._problem.mirror(self._policy.theta)
+        a, b = self._state.estimate
         return _plain(a), _plain(b)
 
     @property
@@ -146,36 +151,34 @@ class Controller:
 
         With several states, it is the least and the largest (A, B), side by side.
         """
-        with on_cpu():
-            vertices = np.array(self._policy.region.shown(self._problem))
-        if self._problem.is_matrix:
-            return vertices
-        return vertices[np.sort(np.unique(vertices.round(14), axis=0, return_index=True)[1])]
+        return plant_of(self._problem).distinct_outline(np.array(self._state.confidence_set))
 
     def safe_interval(self, x: float) -> tuple[float, float] | None:
         """The admissible controls that are safe at x for the whole set, or else None."""
-        problem = self._problem
-        require_scalar(problem, "safe_interval", "Use act(x, wanted=...).")
+        scenario, problem = self.scenario, self._problem
+        problem.require("safe_interval")
+        position = (_value("x", x, ()) - scenario.setpoint) / problem.scale
         with on_cpu():
-            ends = self._policy.region.safe_interval(problem.limits, self._scaled(x))
+            ends = self._state._inner.policy.region.safe_interval(problem.limits, position)
         least, most = problem.control or (-np.inf, np.inf)
         low, high = max(float(ends[0]), least), min(float(ends[1]), most)
         if low > high:
             return None
-        low, high = sorted((self._absolute(low), self._absolute(high)))
+        low, high = sorted(absolute_control(scenario, problem, np.array([low, high])).tolist())
         return low, high
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Writes the whole state as JSON, atomically."""
-        state = checkpoint.State(
+        inner = self._state._inner
+        state = checkpoint.SavedState(
             self.steps,
             self.infeasible_steps,
             self.infeasible,
             self.contradicted,
-            tuple(np.asarray(each).tolist() for each in self._last),
+            tuple(np.asarray(each).tolist() for each in inner.last),
             self._start,
             self._known,
-            self._running.tolist(),
+            as_vector(inner.observations)[0].tolist(),
             [np.asarray(each).tolist() for each in self._history],
         )
         setup = checkpoint.Setup(self.scenario, self.learner, self.horizon, self.seed, self.run)
@@ -193,54 +196,94 @@ class Controller:
         """Restores a saved controller. A file holds no code, so pass any of your own again."""
         setup, restore = checkpoint.read(path, learner, baseline, noise)
         self = cls(setup.scenario, setup.learner, setup.horizon, setup.seed, run=setup.run)
-        state = restore(self._known, self._later, self._running.size)
+        saved = restore(
+            self._problem,
+            self._known,
+            self._later,
+            as_vector(self._state._inner.observations)[1].rows,
+        )
         with on_cpu():
-            self._begin(state.epoch_start, state.knowledge)
-        self.steps, self.infeasible_steps = state.steps, state.infeasible_steps
-        self.infeasible, self.contradicted = state.infeasible, state.contradicted
-        self._last, self._history = state.last, state.history
-        self._running = np.array(state.running)
+            self._begin(self._state, saved.epoch_start, saved.knowledge)
+        inner = self._state._inner
+        observations = as_vector(inner.observations)[1].unpack(np.array(saved.running))
+        state = self._state.replace(
+            steps=np.int64(saved.steps),
+            infeasible=np.bool_(saved.infeasible),
+            infeasible_steps=np.int64(saved.infeasible_steps),
+            contradicted=np.bool_(saved.contradicted),
+            _inner=inner.replace(last=saved.last, observations=observations),
+        )
+        self._hold(state)
+        self._history = saved.history
         return self
 
-    def _begin(self, start: int, known: Knowledge) -> None:
-        planner = self._planner
-        epoch, warm_up = planner.epoch(start), planner.warms_up(start)
-        who = np.uint64(self.seed), np.uint64(self.run)
-        planned = Cores().plan(self.learner, epoch, spread((known, who), 1), warm_up=warm_up)
-        policy = self._policy = take(planned, 0)
-        self._start, self._end = start, epoch_end(self.learner, start, self.horizon)
-        self._known = known
-        self.contradicted |= bool(policy.contradicted) and self.steps > 0
-        running, self._unpack = ravel_pytree(
-            Evidence.empty(self._problem, policy.watcher, np.zeros(()))
-        )
-        fixed, unpack_fixed = ravel_pytree((self._problem, policy.lean()))
-        self._step = functools.partial(_compiled_step(unpack_fixed, self._unpack), fixed)
-        self._running = np.asarray(running)
-        self._react(self._rest, *self._rest)
+    @property
+    def _state(self) -> AgentState:
+        """It is kept as one vector, since each separate array costs microseconds on every step."""
+        return self._layout.unpack(self._vector)
 
-    def _react(self, last: Pair, x: Number, wanted: Number) -> tuple[Number, bool, bool]:
-        """Learns from the step that led to x, and returns the control and its two statuses."""
-        inputs = (self.seed, self.run, self.steps), *last, x, wanted, self._running
-        outcome, size = np.asarray(self._step(np.concatenate(inputs, axis=None))), np.size(wanted)
-        self._running = outcome[size + 2 :]
-        return (
-            outcome[:size].reshape(np.shape(wanted)),
-            bool(outcome[size]),
-            bool(outcome[size + 1]),
-        )
+    def _hold(self, state: AgentState) -> None:
+        self._vector, self._layout = as_vector(state)
+        self._compiled = _compiled_step(self._constants_layout, self._layout)
+        self._show(_status(state))
 
-    def _knowledge(self) -> Knowledge:
-        products, readings = jax.device_get(self._unpack(jnp.asarray(self._running)))
-        return jax.device_get(self._known).after(self._policy, products.sums(), readings)
+    def _show(self, status: Any) -> None:
+        self.steps, self.infeasible_steps = map(int, status[:2])
+        self.infeasible, self.unconverged, self.contradicted = map(bool, status[2:])
 
-    def _scaled(self, x: Any) -> Number:
-        return (
-            _value("x", x, self._problem.shapes[0]) - self.scenario.setpoint
-        ) / self._problem.scale
+    def _begin(self, state: AgentState, start: int, known: Knowledge) -> None:
+        epoch, warm_up = self._planner.epoch(start), self._planner.warms_up(start)
+        self._hold(agent.begin_epoch(self._agent, state, epoch, known, warm_up=warm_up))
+        self._start, self._known = start, known
+        self._end = epoch_end(self.learner, start, self.horizon)
+        self._outputs(*self._problem.rest(np.zeros(())))  # compiles the step, if its shape is new
 
-    def _absolute(self, u: Number) -> Any:
-        return _plain(absolute_control(self.scenario, self._problem, np.asarray(u)))
+    def _step(self, x: Position, wanted: Control) -> np.ndarray:
+        u, status, vector = self._outputs(x, wanted)
+        if self.steps == self._end:
+            # That call has learnt from the epoch's last step. The control is the next policy's.
+            known = agent.knowledge(self._layout.unpack(vector))
+            self._begin(self._state, self.steps, known)
+            u, status, vector = self._outputs(x, wanted)
+        self._vector = vector
+        self._show(status)
+        return u
+
+    def _outputs(self, x: Position, wanted: Control) -> tuple[np.ndarray, ...]:
+        inputs = np.concatenate([self._vector, x, wanted], axis=None)
+        outputs = np.asarray(self._compiled(self._constants, inputs))
+        first, last = np.size(wanted), len(outputs) - len(self._vector)
+        return outputs[:first].reshape(np.shape(wanted)), outputs[first:last], outputs[last:]
+
+
+def _status(state: AgentState) -> tuple[Any, ...]:
+    flags = state.infeasible, state.unconverged, state.contradicted
+    return state.steps, state.infeasible_steps, *flags
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled_step(constants_layout: Layout, layout: Layout) -> Callable[..., jax.Array]:
+    """From the state, x and the wanted control, to the control, the status and the next state."""
+
+    def step(constants: jax.Array, inputs: jax.Array) -> jax.Array:
+        scenario, problem = constants_layout.unpack(constants)
+        stepping = agent.Agent(scenario, Learner(), problem)
+        x, wanted = ravel_pytree(problem.rest(jnp.zeros(())))[1](inputs[layout.rows :])
+        state = agent.learn(stepping, layout.unpack(inputs[: layout.rows]), x)
+        state, u = agent.act(stepping, state, x, wanted)
+        leaves = jax.tree.leaves((u, _status(state), state))
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves], dtype=float)
+
+    return jit(step)
+
+
+def _bounded(wanted: Any) -> Any:
+    """Any finite wish is filtered, also one past the size that other inputs may have."""
+    with contextlib.suppress(TypeError, ValueError):
+        size = np.abs(wanted).max()
+        if checks.MAX_MAGNITUDE < size < np.inf:
+            return np.clip(np.asarray(wanted, float), -checks.MAX_MAGNITUDE, checks.MAX_MAGNITUDE)
+    return wanted
 
 
 def _value(field: str, value: Any, shape: tuple[int, ...]) -> Number:
@@ -251,27 +294,3 @@ def _value(field: str, value: Any, shape: tuple[int, ...]) -> Number:
 
 def _plain(value: Number) -> Any:
     return np.array(value) if np.ndim(value) else float(value)
-
-
-@functools.lru_cache(maxsize=64)
-def _compiled_step(unpack_fixed: Any, unpack_running: Any) -> Callable[..., jax.Array]:
-    """One step on flat vectors: dispatch costs microseconds for each separate array."""
-
-    def step(fixed: jax.Array, inputs: jax.Array) -> jax.Array:
-        problem: Problem
-        policy: Policy
-        problem, policy = unpack_fixed(fixed)
-        rest = problem.rest(jnp.zeros(()))
-        blank, unpack = ravel_pytree((rest, rest))
-        counters, signals, running = jnp.split(inputs, [3, 3 + len(blank)])
-        (seed, run, time), ((x, u), (following, wanted)) = (
-            counters.astype(np.uint64),
-            unpack(signals),
-        )
-        draw = streams.draw_at(problem, streams.Source(seed, run), time, whole=policy.has_own_law)
-        evidence = unpack_running(running).after(policy.watcher, x, u, following)
-        decision = policy.shield(problem, following, draw, wanted)
-        statuses = jnp.array([decision.infeasible, decision.unconverged], float)
-        return ravel_pytree((decision.u, statuses, evidence))[0]
-
-    return jit(step)

@@ -11,7 +11,6 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.problem import arrays, checks
 from safelqr_jax.problem.files import load_scenario
 from safelqr_jax.problem.scaled import AnyScenario, scaled
-from safelqr_jax.problem.scenario import Scenario
 
 _DRAWN_STEPS = 256
 
@@ -76,8 +75,8 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
         scenario = self.scenario
         drawn = tuple(self.np_random.uniform(*ends) for ends in (scenario.a, scenario.b))
         self.truth: Any = scenario.truth or drawn
-        self._x = np.zeros(self._problem.shapes[0])
-        if isinstance(scenario, Scenario) and scenario.x0 is not None:
+        self._x: Any = np.zeros(self._problem.shapes[0])
+        if scenario.x0 is not None:
             self._x += scenario.x0 - scenario.setpoint
         self._steps, self._violations = 0, 0
         self._positions.clear()
@@ -91,9 +90,10 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
         u = np.clip(control, *self._control) - scenario.hold_input
         cost = problem.cost(self._x, u) / problem.scale**2
         aim = problem.expected(self.truth, self._x, u)
-        if isinstance(scenario, Scenario):
-            aim += self._steps * problem.expected(scenario.drift or (0, 0), self._x, u)
-            aim += scenario.offset or 0.0
+        if scenario.drift is not None:
+            aim += self._steps * problem.expected(scenario.drift, self._x, u)
+        if scenario.offset is not None:
+            aim += scenario.offset
         law = scenario.true_noise or problem.noise.replace(std=problem.scale)
         draws = np.asarray(law.quantile(self.np_random.uniform(1e-16, 1, states)))
         self._x = aim + problem.disturbance(draws)
@@ -134,8 +134,8 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
         return np.array(canvas.buffer_rgba())[..., :3]
 
     def _observed(self) -> np.ndarray:
-        spread = getattr(self.scenario, "sensor_noise", None)
-        error = self.np_random.normal(0, spread) if spread else 0.0
+        spread: Any = self.scenario.sensor_noise
+        error = self.np_random.normal(0, spread) if np.any(spread) else 0.0
         self._positions.append(np.atleast_1d(self.scenario.setpoint + self._x))
         self._observation = self._positions[-1] + error
         return self._observation.copy()

@@ -16,7 +16,7 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.learners import registry
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.problem import checks
-from safelqr_jax.problem.scaled import AnyScenario, scaled
+from safelqr_jax.problem.scaled import AnyScenario
 
 _CHANGING = (
     *("NormalizeObservation", "RescaleObservation", "DelayObservation", "MaxAndSkipObservation"),
@@ -67,11 +67,11 @@ class Shield(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):  # type:
         if isinstance(inner := env.unwrapped, SafeLQREnv):
             scenario = scenario or inner.scenario
             horizon = horizon or (inner.horizon if scenario.risk else None)
-        if scenario is None:
+        if not isinstance(scenario, AnyScenario):
             raise InputError("scenario: the shield must know the box and the limits. Give one.")
         _refuse_wrappers(env, scenario)
         registry.resolve([learner], scenario, options)
-        shapes = scaled(scenario, horizon).shapes
+        shapes = np.shape(scenario.setpoint), np.shape(scenario.hold_input)
         for name, shape in zip(("observation_space", "action_space"), shapes, strict=True):
             space, size = getattr(env, name), math.prod(shape)
             if not isinstance(space, gymnasium.spaces.Box) or space.shape not in (shape, (size,)):
@@ -163,10 +163,11 @@ def _refuse_wrappers(env: Any, scenario: AnyScenario) -> None:
     while isinstance(env, gymnasium.Wrapper):
         names = [kind.__name__ for kind in type(env).__mro__ if kind.__name__ in _CHANGING]
         # Another's environment may need this one to take the scenario's own controls.
+        space: Any = env.action_space
         converts = (
             names == ["RescaleAction"]
             and scenario.actuator is not None
-            and _is_rounded([env.action_space.low, env.action_space.high], scenario.actuator)  # type: ignore[attr-defined]
+            and _is_rounded([space.low, space.high], scenario.actuator)
         )
         if names and not converts:
             raise _wrong_order(f"{names[0]} hides the plant's own steps from the shield", names[0])

@@ -4,13 +4,15 @@ import math
 from typing import ClassVar
 
 from safelqr_jax.errors import InputError
-from safelqr_jax.learners.beliefs import Belief
-from safelqr_jax.learners.interface import Epoch, Learner
-from safelqr_jax.learners.matrix_beliefs import beliefs_for
+from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.policy import Policy
+from safelqr_jax.numerics.pytrees import is_traced
+from safelqr_jax.numerics.types import Number, Pair, Tree
+from safelqr_jax.plants.base import Confidence
+from safelqr_jax.plants.epoch import Epoch
+from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Problem
-from safelqr_jax.pytrees import Number, Pair, Tree, is_traced
 
 
 class Ellipsoid(Learner):
@@ -55,7 +57,7 @@ class Ellipsoid(Learner):
         return start + (64 * (length // 64) or 32)
 
     def initial_memory(self, problem: Problem) -> Tree:
-        return beliefs_for(problem).first_memory(problem)
+        return plant_of(problem).confidence.first_memory(problem)
 
     def plan(self, epoch: Epoch) -> Policy:
         belief = self.belief(epoch)
@@ -66,10 +68,10 @@ class Ellipsoid(Learner):
             theta, gain, belief.region, dither, contradicted=belief.empty, memory=belief.memory
         )
 
-    def belief(self, epoch: Epoch) -> Belief:
+    def belief(self, epoch: Epoch) -> Confidence:
         """The confidence set."""
-        return beliefs_for(epoch.problem).of(epoch, epoch.log_confidence(self.delta))
+        return plant_of(epoch.problem).confidence.of(epoch, epoch.log_confidence(self.delta))
 
-    def plant(self, epoch: Epoch, belief: Belief) -> Pair:
+    def plant(self, epoch: Epoch, belief: Confidence) -> Pair:
         """The θ to plan for."""
         return belief.estimate()

@@ -1,26 +1,27 @@
 """Algorithm 2: safe certainty equivalence for general baselines."""
 
 import math
-import warnings
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from safelqr_jax.errors import InputError, SafeLQRWarning, unknown, warn
-from safelqr_jax.learners.interface import Epoch, Learner
+from safelqr_jax.errors import InputError, unknown, warn
+from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.learners.warm_up import Initial, initial_slack, warm_up_policy
+from safelqr_jax.learners.warm_up import warm_up_policy
+from safelqr_jax.numerics.pytrees import is_traced
+from safelqr_jax.numerics.types import Number, Pair, Tree
+from safelqr_jax.numerics.xla import clamp
+from safelqr_jax.plants.base import Initial
+from safelqr_jax.plants.epoch import Epoch
+from safelqr_jax.plants.kinds import plant_of
+from safelqr_jax.plants.scalar.region import Region
+from safelqr_jax.plants.scalar.sums import Sums
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Problem
-from safelqr_jax.problem.matrix_problem import MatrixProblem
-from safelqr_jax.pytrees import Number, Pair, Tree, clamp, is_traced
-from safelqr_jax.safety.region import Region
-from safelqr_jax.safety.sums import Sums
 
 PLANNERS = ("monte_carlo", "exact")
-_UNLIKE_UNITS = 300
 
 
 class ConfidenceBox(NamedTuple):
@@ -35,6 +36,9 @@ class ConfidenceBox(NamedTuple):
     @property
     def clipped(self) -> Pair:
         return clamp(self.estimate[0], self.a), clamp(self.estimate[1], self.b)
+
+    def earliest_truncation(self, epoch: Epoch) -> tuple[Pair, Tree]:
+        return plant_of(epoch.problem).earliest_truncation(epoch, (self.a, self.b), self.clipped)
 
     def policy(self, theta: Pair, gain: Tree) -> Policy:
         return Policy(
@@ -87,27 +91,10 @@ class General(Learner):
                 f"horizon: {type(self).name} needs the number of steps in advance. Give one, or "
                 "use the learner ellipsoid."
             )
-        if isinstance(problem, MatrixProblem):  # its warm-up is filtered
-            if (ratio := float(np.max(problem.units) / np.min(problem.units))) > _UNLIKE_UNITS:
-                warn(
-                    f"{type(self).name}: the paper has one dither, ridge and radius for all "
-                    f"states and inputs, but their usual sizes differ {ratio:.2g}-fold, so it "
-                    "will learn badly. Restate the scenario in like units, or use ellipsoid.",
-                    2,
-                )
-            return
         if is_traced(self.initial):
             return
-        slack = initial_slack(problem, horizon, self.initial)
-        if not slack.room >= 0:
-            warnings.warn(
-                f"Assumption 2 fails at T = {checks.spell(horizon)}: for positions from "
-                f"{slack.low * problem.scale:.3g} to {slack.high * problem.scale:.3g} off the "
-                f"setpoint, a warm-up step can pass a limit by {-slack.room * problem.scale:.3g}. "
-                "The warm-up is not guaranteed safe; `safelqr check` gives a box that would do.",
-                SafeLQRWarning,
-                stacklevel=2,
-            )
+        if fault := plant_of(problem).warm_up_fault(horizon, self.initial):
+            warn(fault, 2)
 
     def gain_source(self) -> str:
         return self.planner

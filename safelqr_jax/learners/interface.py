@@ -1,78 +1,14 @@
 """The interface of a learner: a schedule of epochs, and a plan made at the start of each."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import ClassVar
 
-import jax
-import jax.numpy as jnp
-
-from safelqr_jax.baselines.gains import MARGINS, Gains, within_range
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners.policy import Policy
+from safelqr_jax.numerics.pytrees import Struct, is_traced
+from safelqr_jax.numerics.types import Tree
+from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.problem.base import Problem
-from safelqr_jax.pytrees import Number, Pair, Struct, Tree, cast, is_traced
-from safelqr_jax.safety.sums import Sums
-
-DELTA_WITHOUT_HORIZON = 1e-9
-
-
-class Epoch(Struct):
-    """All that a learner knows at the start of an epoch, for one run, in scaled units.
-
-    Attributes:
-        problem: the scenario in scaled units, without θ*.
-        sums: the least-squares sums so far.
-        start: the number of steps so far.
-        length: the epoch's length, before any cut at the horizon.
-        horizon: T, or None when it is not known.
-        memory: the last policy's `memory`; at first, `Learner.initial_memory`.
-        readings: what the last policy's watcher saw, if it had one.
-        key: a JAX key of this run and epoch, independent of the noise and of the batch.
-
-    Examples:
-        >>> import safelqr_jax as sl
-        >>> def plan(epoch):
-        ...     box, theta = (epoch.problem.a, epoch.problem.b), epoch.problem.centre
-        ...     return sl.Policy(theta, epoch.best_gain(theta), sl.Region.box(*box))
-        >>> class Central(sl.Learner):
-        ...     plan = staticmethod(plan)
-        >>> sl.Controller(sl.load_scenario("tight"), Central()).estimate
-        (1.0, 1.0)
-    """
-
-    problem: Problem
-    start: Number
-    length: Number
-    horizon: Number | None
-    gains: Gains
-    margin_shifts: Tree = None
-    sums: Sums = Sums()
-    memory: Tree = ()
-    readings: Tree = None
-    key: Any = None
-
-    def best_gain(self, theta: Pair) -> Tree:
-        """K_opt(θ), for θ in Θ."""
-        return self.gains.optimum(self.problem, cast(tuple(theta), float))[0]
-
-    def best_cost(self, theta: Pair) -> Number:
-        """The cost per step of K_opt(θ) on θ, for θ in Θ."""
-        return self.gains.optimum(self.problem, cast(tuple(theta), float))[1]
-
-    def for_margin(self, theta: Pair, gain: Tree, margin: Number) -> Tree:
-        """Adjusts K_opt(θ) to limits narrowed by `margin`, a share of the nearer one."""
-        knots = jnp.array(MARGINS)
-        weights = jnp.stack([jnp.interp(margin, knots, row) for row in jnp.eye(len(MARGINS))])
-        moved = jax.tree.map(
-            lambda k, s: k + jnp.tensordot(weights, s, 1), gain, self.margin_shifts
-        )
-        return within_range(self.problem, theta, moved)
-
-    def log_confidence(self, delta: Number | None) -> Number:
-        """log(1/δ). The default δ is 1/T², or 1e-9 without a horizon."""
-        if delta is None and self.horizon is not None:
-            return 2 * jnp.log(self.horizon)
-        return -jnp.log(DELTA_WITHOUT_HORIZON if delta is None else delta)
 
 
 class Learner(Struct):

@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 
 from safelqr_jax.errors import InputError
-from safelqr_jax.learners.beliefs import Belief
 from safelqr_jax.learners.ellipsoid import Ellipsoid
-from safelqr_jax.learners.interface import Epoch
 from safelqr_jax.learners.policy import Policy, Watcher
+from safelqr_jax.numerics.types import Number, Tree
+from safelqr_jax.plants.base import Confidence
+from safelqr_jax.plants.epoch import Epoch
+from safelqr_jax.plants.scalar.confidence import ScalarConfidence
+from safelqr_jax.plants.scalar.polygon import HalfPlanes
 from safelqr_jax.problem.base import Problem
-from safelqr_jax.problem.scaled import require_scalar
-from safelqr_jax.pytrees import Number, Tree
-from safelqr_jax.safety.polygon import HalfPlanes
 
 _LEVELS = (0.03, 0.35, 0.65, 0.97)
 _NO_CUT = 1e30
@@ -81,7 +81,7 @@ class Membership(Ellipsoid):
             raise InputError(f"learner.ellipse: expected true or false, got {self.ellipse!r}.")
 
     def validate(self, problem: Problem, horizon: int | None) -> None:
-        require_scalar(problem, "learner membership", "Use ellipsoid.")
+        problem.require("learner membership")
         if not problem.noise.bounded:
             raise InputError(
                 f"learner: membership needs bounded noise, and {problem.noise.name} is not. Use "
@@ -92,12 +92,14 @@ class Membership(Ellipsoid):
         policy = super().plan(epoch)
         return policy.replace(watcher=_strips(epoch.problem, policy.memory.b))
 
-    def belief(self, epoch: Epoch) -> Belief:
+    def belief(self, epoch: Epoch) -> Confidence:
         by_default = epoch.problem.noise.kind != "uniform"
         ellipse = by_default if self.ellipse is None else self.ellipse
         strips = _strips(epoch.problem, epoch.memory.b)
         cuts = [] if epoch.readings is None else [strips.half_planes(epoch.readings)]
-        return Belief.of(epoch, epoch.log_confidence(self.delta) if ellipse else None, *cuts)
+        return ScalarConfidence.of(
+            epoch, epoch.log_confidence(self.delta) if ellipse else None, *cuts
+        )
 
 
 def _strips(problem: Problem, b: tuple[Number, Number]) -> Strips:

@@ -5,7 +5,8 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from safelqr_jax.pytrees import Number, Struct, Tree
+from safelqr_jax.numerics.pytrees import Struct
+from safelqr_jax.numerics.types import Number, Tree
 
 
 class _Key(Struct):

@@ -4,10 +4,10 @@ For the LQR: Abbasi-Yadkori and Szepesvári, "Regret Bounds for the Adaptive Con
 Quadratic Systems", 2011.
 """
 
-from safelqr_jax.learners.beliefs import Belief
 from safelqr_jax.learners.ellipsoid import Ellipsoid
-from safelqr_jax.learners.interface import Epoch
-from safelqr_jax.pytrees import Pair
+from safelqr_jax.numerics.types import Pair
+from safelqr_jax.plants.base import Confidence
+from safelqr_jax.plants.epoch import Epoch
 
 
 class Optimistic(Ellipsoid):
@@ -26,5 +26,5 @@ class Optimistic(Ellipsoid):
 
     probing: bool = False
 
-    def plant(self, epoch: Epoch, belief: Belief) -> Pair:
+    def plant(self, epoch: Epoch, belief: Confidence) -> Pair:
         return belief.cheapest(epoch)

@@ -1,22 +1,23 @@
 """Drives a learner from epoch to epoch, for the simulator and the step-by-step controller alike."""
 
 import functools
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from safelqr_jax.baselines import gains as tables
-from safelqr_jax.baselines.sampled_gains import SampledGains, can_sample
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners import memory
-from safelqr_jax.learners.interface import Epoch, Learner
+from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.policy import Policy
+from safelqr_jax.numerics.pytrees import cast
+from safelqr_jax.numerics.types import Number, Pair, Tree
+from safelqr_jax.plants.epoch import Epoch
+from safelqr_jax.plants.kinds import plant_of
+from safelqr_jax.plants.planning import Gains
 from safelqr_jax.problem.base import Problem
-from safelqr_jax.pytrees import Number, Pair, Tree, cast
-from safelqr_jax.safety.sums import Sums, no_products
 
 MAX_EPOCHS = 10_000
 
@@ -24,13 +25,12 @@ MAX_EPOCHS = 10_000
 class Knowledge(NamedTuple):
     """What one run carries from an epoch to the next."""
 
-    sums: Sums
+    sums: Any
+    """Of all the steps so far."""
     memory: Tree
+    """The learner's own."""
     readings: Tree
-
-    def after(self, policy: Policy, sums: Sums, readings: Tree) -> "Knowledge":
-        """Once an epoch under `policy` has ended."""
-        return Knowledge(self.sums + sums, policy.memory, readings)
+    """What the last policy's watcher saw."""
 
 
 class Planner:
@@ -41,26 +41,24 @@ class Planner:
     ) -> None:
         """`exact` replaces Monte Carlo by quadrature, whatever the learner asks for."""
         self.learner, self.problem, self.horizon = learner, problem, horizon
-        self._sampled = None
-        if learner.gain_source() == "monte_carlo" and not exact and can_sample(problem):
-            self._sampled = SampledGains(problem, horizon or 1, seed)
+        self._plant = plant_of(problem)
+        source = learner.gain_source()
+        self._gains: Callable[[int], Gains] = lambda _: self._plant.gains(None)
+        if source != "long_run":
+            sampled = source == "monte_carlo" and not exact
+            self._gains = self._plant.epoch_gains(horizon or 1, seed, sampled=sampled)
 
     def epoch(self, start: int) -> Epoch:
         """The epoch that begins at `start`, still without any run's knowledge."""
         learner, problem, horizon = self.learner, self.problem, self.horizon
-        if learner.gain_source() == "long_run":
-            gains = tables.exact_gains(problem, None)
-        elif self._sampled is not None:
-            gains = self._sampled.at(start or epoch_end(learner, 0, horizon))
-        else:
-            gains = tables.epoch_gains(problem, start or epoch_end(learner, 0, horizon))
+        gains = self._gains(start or epoch_end(learner, 0, horizon))
         return Epoch(
             problem=problem.without_quadrature(),
             start=float(start),
             length=float(epoch_end(learner, start, horizon) - start),
             horizon=None if horizon is None else float(horizon),
             gains=gains,
-            margin_shifts=tables.margin_shifts(problem) if learner.uses_margins else None,
+            margin_shifts=self._plant.margin_shifts() if learner.uses_margins else None,
         )
 
     def warms_up(self, start: int) -> bool:
@@ -69,7 +67,7 @@ class Planner:
 
 def initial_knowledge(learner: Learner, problem: Problem) -> Knowledge:
     return Knowledge(
-        no_products(problem, jnp.zeros(())).sums(),
+        plant_of(problem).no_products(np.zeros(())).sums(),
         memory.packed(learner.initial_memory(problem)),
         None,
     )
@@ -100,10 +98,12 @@ def schedule(learner: Learner, horizon: int) -> Iterator[tuple[int, int]]:
     raise InputError(f"{learner.name}: needs over {MAX_EPOCHS:,} epochs. Let them grow faster.")
 
 
-def plan(learner: Learner, epoch: Epoch, known: Knowledge, who: Pair, *, warm_up: bool) -> Policy:
-    """The policy of one run for one epoch, with its defaults filled in. `who` is (seed, run)."""
+def plan(
+    learner: Learner, epoch: Epoch, known: Knowledge, source: Pair, *, warm_up: bool
+) -> Policy:
+    """The policy of one run for one epoch, with its defaults filled in. `source` is (seed, run)."""
     informed = cast(epoch.replace(sums=known.sums, readings=known.readings), float)
-    informed = informed.replace(memory=memory.unpacked(known.memory), key=_key(who, epoch.start))
+    informed = informed.replace(memory=memory.unpacked(known.memory), key=_key(source, epoch.start))
     policy = learner.warm_up(informed) if warm_up else learner.plan(informed)
     if not isinstance(policy, Policy):
         raise InputError(f"{learner.name}.plan: must return a Policy.")
@@ -115,8 +115,8 @@ def plan_runs(warm_up: bool, shared: tuple[Learner, Epoch], runs: tuple[Knowledg
     return jax.vmap(functools.partial(plan, *shared, warm_up=warm_up), -1, -1)(*runs)
 
 
-def _key(who: Pair, start: Number) -> jax.Array:
+def _key(source: Pair, start: Number) -> jax.Array:
     """The tag keeps it apart from whatever a user derives from the run's own key."""
     start = jnp.asarray(start).astype(np.uint64)
-    words = (jnp.asarray(each).astype(np.uint32) for each in (*who, start >> 32, start))
+    words = (jnp.asarray(each).astype(np.uint32) for each in (*source, start >> 32, start))
     return functools.reduce(jax.random.fold_in, words, jax.random.key(0x5AFE, impl="threefry2x32"))

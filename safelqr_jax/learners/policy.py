@@ -7,11 +7,13 @@ import jax.numpy as jnp
 from safelqr_jax.baselines.classes import as_control, as_gain, family_of, no_gain
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners import memory
+from safelqr_jax.numerics.batch_last import each_run
+from safelqr_jax.numerics.pytrees import Struct, cast
+from safelqr_jax.numerics.types import Control, Number, Pair, Position, Tree
+from safelqr_jax.plants.base import Decision
+from safelqr_jax.plants.kinds import plant_of
+from safelqr_jax.plants.scalar.region import Region
 from safelqr_jax.problem.base import Problem
-from safelqr_jax.pytrees import Number, Pair, Struct, Tree, cast
-from safelqr_jax.safety.filter import Decision, nearest_safe, readied
-from safelqr_jax.safety.region import Region
-from safelqr_jax.tensors import each_run
 
 
 class Watcher(Struct):
@@ -20,7 +22,7 @@ class Watcher(Struct):
     def empty(self) -> Tree:
         raise NotImplementedError
 
-    def read(self, x: Number, u: Number, following: Number) -> Tree:
+    def read(self, x: Position, u: Number, following: Number) -> Tree:
         """The statistic of one step. A step with x = u = 0 must read as `empty`."""
         raise NotImplementedError
 
@@ -90,7 +92,7 @@ class Policy(Struct):
     contradicted: Number = 0.0
     memory: Tree = ()
     watcher: Watcher | None = None
-    _ready: Tree = None
+    _prepared: Tree = None
 
     def completed(self, problem: Problem) -> Self:
         """The policy with its defaults filled in, ready to `decide`."""
@@ -105,15 +107,15 @@ class Policy(Struct):
             estimate=estimate,
             radius=radius,
             gain=no_gain(problem) if self.gain is None else as_gain(self.gain, float),
-            _ready=readied(problem, self.region, cast(tuple(self.theta), float)),
+            _prepared=plant_of(problem).prepare_filter(self.region, cast(tuple(self.theta), float)),
         )
         return cast(filled.replace(memory=()), float).replace(memory=memory.packed(self.memory))
 
-    def nominal(self, problem: Problem, x: Number) -> Number:
+    def nominal(self, problem: Problem, x: Position) -> Control:
         """Truncation for `theta` is left out: the filter's interval lies inside it anyway."""
         return family_of(problem).nominal(problem, self.theta, self.gain, x)
 
-    def control(self, problem: Problem, x: Number, draw: Draw) -> Number:
+    def control(self, problem: Problem, x: Position, draw: Draw) -> Control:
         """The control before the filter, in scaled units: by default `nominal` with its dither."""
         u = self.nominal(problem, x)
         return u if self.dither is None else u + draw.sign * self.dither
@@ -122,22 +124,28 @@ class Policy(Struct):
     def has_own_law(self) -> bool:
         return type(self).control is not Policy.control
 
-    def wanted(self, problem: Problem, x: Number, draw: Draw) -> Number:
-        def one(policy: Self, x: Number, draw: Draw) -> Number:
+    def wanted(self, problem: Problem, x: Position, draw: Draw) -> Control:
+        def one(policy: Self, x: Position, draw: Draw) -> Number:
             return as_control(problem, policy.control(problem, x, draw), x)
 
         return each_run(one, jnp.ndim(x) > len(problem.shapes[0]))(self, x, draw)
 
-    def decide(self, problem: Problem, x: Number, draw: Draw) -> Decision:
-        return nearest_safe(problem, self.region, self._ready, x, self.wanted(problem, x, draw))
+    def decide(self, problem: Problem, x: Position, draw: Draw) -> Decision:
+        wanted = self.wanted(problem, x, draw)
+        return plant_of(problem).filter(self.region, self._prepared, x, wanted)
 
-    def shield(self, problem: Problem, x: Number, draw: Draw, wanted: Number) -> Decision:
+    def decide_unfiltered(self, problem: Problem, x: Position, draw: Draw) -> Control:
+        """The control if `theta` were certain, for the decomposition of regret."""
+        wanted = self.wanted(problem, x, draw)
+        return plant_of(problem).truncate(self.theta, self._prepared, x, wanted)
+
+    def shield(self, problem: Problem, x: Position, draw: Draw, wanted: Control) -> Decision:
         """The safe control nearest to someone else's, or if that is not finite, `decide`'s."""
         given = jnp.isfinite(wanted).all()
         wanted = jnp.where(given, wanted, self.wanted(problem, x, draw))
-        return nearest_safe(problem, self.region, self._ready, x, wanted, given)
+        return plant_of(problem).filter(self.region, self._prepared, x, wanted, given)
 
-    def lean(self) -> Self:
+    def for_stepping(self) -> Self:
         """Without what stepping does not read."""
         unread = dict.fromkeys(("estimate", "radius", "contradicted", "memory"))
-        return self.replace(region=self.region.lean(), **unread)
+        return self.replace(region=self.region.for_stepping(), **unread)

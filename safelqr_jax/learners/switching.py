@@ -2,16 +2,16 @@
 
 import jax.numpy as jnp
 
-from safelqr_jax.baselines.chart import riccati
 from safelqr_jax.baselines.classes import family_of
+from safelqr_jax.baselines.riccati import riccati
 from safelqr_jax.learners.general import ConfidenceBox
-from safelqr_jax.learners.interface import Epoch
-from safelqr_jax.learners.large_noise import LargeNoise, earliest_truncation
+from safelqr_jax.learners.large_noise import LargeNoise
 from safelqr_jax.learners.policy import Policy
+from safelqr_jax.numerics.pytrees import pick
+from safelqr_jax.numerics.types import Control, Number, Position, Tree
+from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Problem
-from safelqr_jax.problem.scaled import require_scalar
-from safelqr_jax.pytrees import Number, Tree, pick
 
 
 class _Switched(Policy):
@@ -20,7 +20,7 @@ class _Switched(Policy):
     locked: Number = 0.0
     feedback: Number = 0.0
 
-    def nominal(self, problem: Problem, x: Number) -> Number:
+    def nominal(self, problem: Problem, x: Position) -> Control:
         return jnp.where(self.locked > 0, -self.feedback * x, super().nominal(problem, x))
 
 
@@ -46,7 +46,7 @@ class Switching(LargeNoise):
         checks.option(self, "threshold", checks.number)
 
     def validate(self, problem: Problem, horizon: int | None) -> None:
-        require_scalar(problem, "learner switching", "Use large_noise.")
+        problem.require("learner switching")
         super().validate(problem, horizon)
 
     def initial_memory(self, problem: Problem) -> Tree:
@@ -57,12 +57,13 @@ class Switching(LargeNoise):
         problem, (tested, locked, kept) = epoch.problem, epoch.memory
         box = pick(locked > 0, kept, self.confidence_box(epoch))
         a, b = box.clipped
+        assert epoch.horizon is not None
         feedback = riccati(problem, (a, b))[0]
         near = jnp.minimum(-problem.limits[0], problem.limits[1])
         overshoot = problem.noise.bound + near - near / abs(a - b * feedback)
-        unreachable = overshoot <= self.threshold * epoch.horizon**-0.25  # type: ignore[operator]
+        unreachable = overshoot <= self.threshold * epoch.horizon**-0.25
         locked = jnp.where(tested > 0, locked > 0, unreachable | jnp.isinf(near))
-        theta, gain = earliest_truncation(epoch, box)
+        theta, gain = box.earliest_truncation(epoch)
         policy = box.policy(pick(locked, (a, b), theta), gain).replace(memory=(1.0, locked, box))
         if family_of(problem).linear:
             return policy.replace(gain=jnp.where(locked, feedback * problem.sign, gain))

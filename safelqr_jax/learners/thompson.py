@@ -3,11 +3,11 @@
 For the LQR: Abeille and Lazaric, "Thompson Sampling for Linear-Quadratic Control Problems", 2017.
 """
 
-from safelqr_jax.learners.beliefs import Belief
 from safelqr_jax.learners.ellipsoid import Ellipsoid
-from safelqr_jax.learners.interface import Epoch
+from safelqr_jax.numerics.types import Number, Pair
+from safelqr_jax.plants.base import Confidence
+from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.problem import checks
-from safelqr_jax.pytrees import Number, Pair
 
 
 class Thompson(Ellipsoid):
@@ -34,5 +34,5 @@ class Thompson(Ellipsoid):
         super().__post_init__()
         checks.option(self, "spread", checks.not_negative)
 
-    def plant(self, epoch: Epoch, belief: Belief) -> Pair:
+    def plant(self, epoch: Epoch, belief: Confidence) -> Pair:
         return belief.sampled(epoch.key, self.spread)

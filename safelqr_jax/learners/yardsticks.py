@@ -1,9 +1,10 @@
 """Two learners to measure the others against: one ignores safety, one never learns."""
 
-from safelqr_jax.learners.interface import Epoch, Learner
-from safelqr_jax.learners.matrix_beliefs import beliefs_for
+from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.safety.region import Region
+from safelqr_jax.plants.epoch import Epoch
+from safelqr_jax.plants.kinds import plant_of
+from safelqr_jax.plants.scalar.region import Region
 
 
 class Unsafe(Learner):
@@ -19,7 +20,7 @@ class Unsafe(Learner):
     name = "unsafe"
 
     def plan(self, epoch: Epoch) -> Policy:
-        a, b = beliefs_for(epoch.problem).least_squares(epoch)
+        a, b = plant_of(epoch.problem).confidence.least_squares(epoch)
         return Policy((a, b), epoch.best_gain((a, b)), Region.box((a, a), (b, b)))
 
 

@@ -1,24 +1,54 @@
-"""The problem as the paper states it: unit noise, b > 0, and the origin at the setpoint."""
+"""A scenario in scaled units, as both kinds of plant have it.
 
-from typing import Any, ClassVar
+    x' = A x + B u + w,    cost = x'Q x + u'R u,    a step is safe if A x + B u is within the limits
+
+The origin is the setpoint, and the largest noise has variance 1. Every method takes one run, or
+many on the last axis.
+"""
+
+import abc
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
 
+from safelqr_jax.numerics.batch_last import widened
+from safelqr_jax.numerics.pytrees import Struct
+from safelqr_jax.numerics.types import Control, Flag, Number, Pair, PerRun, Position
+from safelqr_jax.numerics.xla import clamp
 from safelqr_jax.problem.checks import ROUNDING
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.pytrees import Flag, Number, Pair, PerRun, Struct, clamp
+
+
+class Move(NamedTuple):
+    """One step of a closed loop, before the noise."""
+
+    y: Number
+    """The expected next position."""
+    u: Number
+    regime: Number = 0
+    """Quadrature finds the kinks of u by itself, and also splits wherever this changes."""
 
 
 class Problem(Struct):
     """Everything a learner may know. It does not hold θ*.
 
-    Positions and controls are divided by `scale`, the noise's standard deviation, and controls and
-    b are multiplied by `sign`. `q` and `r` absorb the scale, so costs stay in the user's units.
+    Attributes:
+        a, b: the least and the largest values in the box Θ.
+        limits: on the expected position.
+        control: the least and the largest controls, if there are any.
+        band: limits on the realised position, if there are any.
+        noise: the law of each independent draw, at variance 1.
+        q, r: the costs. They absorb `scale`, so that costs stay in the user's units.
+        scale: what positions and controls were divided by.
+        sign: what controls and b were multiplied by.
+        baseline: the class of controllers, or its name.
+        misspecification: broken assumptions, on the simulator's copy alone.
     """
 
-    _static: ClassVar[tuple[str, ...]] = ("baseline", "nodes")
-    is_matrix: ClassVar[bool] = False
+    _static: ClassVar[tuple[str, ...]] = ("baseline",)
+    has_quadrature: ClassVar[bool]
+    """Whether expected costs can be integrated. If not, they are sampled."""
 
     a: Pair
     b: Pair
@@ -31,63 +61,45 @@ class Problem(Struct):
     scale: Number
     sign: Number
     baseline: Any
-    nodes: int = 128
-    """The resolution that quadrature tries first."""
-    reality: Any = None
-    """Broken assumptions, on the step's copy alone."""
+    misspecification: Any = None
 
     @property
     def centre(self) -> Pair:
         """The middle of Θ."""
         return (self.a[0] + self.a[1]) / 2, (self.b[0] + self.b[1]) / 2
 
-    def box(self) -> Pair:
-        """The middle and the half-widths of Θ, with a and b side by side. For the host."""
-        return np.hstack(self.centre), np.hstack([high - low for low, high in (self.a, self.b)]) / 2
-
     @property
-    def corners(self) -> list[Pair]:
-        return [(a, b) for a in self.a for b in self.b]
+    def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """Of one run's position and of its control."""
+        shape = np.shape(self.b[0])
+        return shape[:1], shape[1:]
 
     @property
     def has_expected_cost(self) -> bool:
-        """Whether quadrature gives the baseline's expected cost, which `regret` needs."""
-        return self.reality is None and not self.is_matrix
-
-    @property
-    def start(self) -> Number:
-        """x₀."""
-        return 0.0 if self.reality is None else self.reality.start
-
-    def holds(self, theta: Pair) -> Flag:
-        """Whether θ is in Θ, up to rounding."""
-        a, b = (
-            abs(value - (low + high) / 2) <= (high - low) / 2 + ROUNDING * (abs(low) + abs(high))
-            for value, (low, high) in zip(theta, (self.a, self.b), strict=True)
-        )
-        return a & b
+        """Whether the baseline's expected cost is known, which `regret` needs."""
+        return self.has_quadrature and self.misspecification is None
 
     @property
     def caveats(self) -> list[str]:
         """Why the guarantee is void even where the scenario's model is right."""
         return []
 
-    def without_quadrature(self) -> "Problem":
-        """For code that integrates nothing, and so should not recompile when `nodes` changes."""
-        return self.replace(nodes=Problem.nodes)
+    def require(self, feature: str) -> None:
+        """Raises `InputError` if this kind of plant lacks the feature."""
 
-    def cost(self, x: Number, u: Number) -> Number:
-        return self.q * x * x + self.r * u * u
+    def without_quadrature(self) -> Self:
+        """For code that integrates nothing, and so should not recompile with the resolution."""
+        return self
 
-    @property
-    def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        """Of one run's position and of its control."""
-        return (), ()
+    def holds(self, theta: Pair) -> Flag:
+        """Whether θ is in Θ, up to rounding."""
 
-    @property
-    def spreads(self) -> Number:
-        """The standard deviation of each state's noise."""
-        return 1.0
+        def within(value: Number, low: Number, high: Number) -> Flag:
+            room = (high - low) / 2 + ROUNDING * (abs(low) + abs(high))
+            gap = abs(value - widened(low + high, value.ndim) / 2)
+            return (gap <= widened(room, value.ndim)).all(tuple(range(np.ndim(low))))
+
+        return within(theta[0], *self.a) & within(theta[1], *self.b)
 
     def rest(self, zero: PerRun) -> Pair:
         """A position and a control of 0, for the runs of `zero`."""
@@ -95,43 +107,62 @@ class Problem(Struct):
         x, u = (xp.broadcast_to(zero, shape + zero.shape) for shape in self.shapes)
         return x, u
 
-    def relative(self, x: Number) -> Number:
-        """A position in units that do not depend on the user's."""
-        return x
+    def start(self, zero: PerRun) -> Position:
+        """x₀, for the runs of `zero`."""
+        x = self.rest(zero)[0]
+        if self.misspecification is None:
+            return x
+        return x + widened(self.misspecification.start, x.ndim)
 
-    def size(self, x: Number) -> PerRun:
-        return abs(x)
-
-    def squared_sizes(self, sums: Any) -> PerRun:
-        """Σ |x|² in those units, from the least-squares sums."""
-        return sums.xx
-
-    def expected(self, theta: Pair, x: Number, u: Number) -> Number:
-        return theta[0] * x + theta[1] * u
-
-    def disturbance(self, draws: Number) -> Number:
-        """w, from independent draws of `noise`."""
-        return draws
-
-    def final_cost(self, x: Number) -> Number:
-        return self.q * x**2
-
-    def is_unsafe(self, y: Number) -> Flag:
-        return is_outside(y, self.limits)
-
-    def leaves_band(self, x: Number) -> Flag:
-        return is_outside(x, self.band)  # type: ignore[arg-type]
-
-    def saturate(self, u: Number) -> Number:
+    def saturate(self, u: Control) -> Control:
         """`u` moved inside the actuator's limits."""
-        return u if self.control is None else clamp(u, self.control)
+        if self.control is None:
+            return u
+        low, high = (widened(end, np.ndim(u)) for end in self.control)
+        return clamp(u, (low, high))
 
     def mirror(self, theta: Pair) -> Pair:
         """θ in the user's sign convention from θ in this one, and the other way round."""
         return theta[0], theta[1] * self.sign
 
+    @abc.abstractmethod
+    def expected(self, theta: Pair, x: Position, u: Control) -> Position:
+        """A x + B u."""
 
-def is_outside(y: PerRun, limits: Pair) -> Flag:
+    @abc.abstractmethod
+    def disturbance(self, draws: Position) -> Position:
+        """w, from independent draws of `noise`."""
+
+    @abc.abstractmethod
+    def cost(self, x: Position, u: Control) -> PerRun:
+        """x'Q x + u'R u."""
+
+    @abc.abstractmethod
+    def final_cost(self, x: Position) -> PerRun:
+        """x'Q x."""
+
+    @abc.abstractmethod
+    def is_unsafe(self, y: Position) -> Flag:
+        """Whether an expected position is outside the limits that the user stated."""
+
+    @abc.abstractmethod
+    def leaves_band(self, x: Position) -> Flag:
+        """Whether a realised position is outside the band."""
+
+    @abc.abstractmethod
+    def relative(self, x: Position) -> Position:
+        """A position in natural units, which do not depend on the user's."""
+
+    @abc.abstractmethod
+    def size(self, x: Position) -> PerRun:
+        """Its largest entry in those units."""
+
+    @abc.abstractmethod
+    def squared_sizes(self, sums: Any) -> PerRun:
+        """Σ |x|² in those units, from the least-squares sums."""
+
+
+def is_outside(y: Number, limits: Pair) -> Number:
     """Whether y is outside the limits, beyond rounding. NaN is."""
     rounding = max(1e-10, 4 * float(jnp.finfo(y.dtype).eps))
     low, high = limits

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from safelqr_jax.errors import InputError
-from safelqr_jax.pytrees import is_traced
+from safelqr_jax.numerics.pytrees import is_traced
 
 MAX_HORIZON = 2**62
 MAX_SEED = 2**32 - 1

@@ -13,6 +13,7 @@ import tomli_w
 
 from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.problem import checks, matrix_scenario
+from safelqr_jax.problem.base_scenario import DEPARTURES
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
 from safelqr_jax.problem.noise import PARAMETERS, Noise
 from safelqr_jax.problem.scaled import AnyScenario
@@ -20,12 +21,17 @@ from safelqr_jax.problem.scenario import FILE_KEYS, Scenario
 from safelqr_jax.problem.text import read_text
 
 FORMAT_VERSION = 3
-"""2 added matrices and doubts, and 3 outputs. A file has the lowest version that can hold it."""
+"""2 added matrices and doubts, and 3 outputs and broken assumptions for matrices.
+
+A file has the lowest version that can hold it.
+"""
 MAX_BYTES = 2**20
 MAX_DEPTH = 32
 _DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{MAX_DEPTH}}}""")
 _NOISE_KEYS = (*PARAMETERS, "kind", "std")
-_SHARED = {"noise.std", "noise.bound"}
+_SHARED = {"noise.std", "noise.bound", "plant.drift"}
+_PLANTS = ("truth", "drift")
+"""With matrices, these are tables with the keys A and B."""
 NOISE_TABLES = ("noise", "true_noise")
 BUILT_IN = ("tight", "asymmetric", "loose", "bounded", "thermostat", "laplacian", "cart")
 
@@ -36,9 +42,7 @@ class Table(pydantic.BaseModel):
     model_config = pydantic.ConfigDict(extra="forbid", defer_build=True)
 
 
-class _Plant(Table):
-    a: Any
-    b: Any
+class _AnyPlant(Table):
     truth: Any = None
     setpoint: Any = 0.0
     hold_input: Any = 0.0
@@ -47,6 +51,11 @@ class _Plant(Table):
     drift: Any = None
     sensor_noise: Any = None
     x0: Any = None
+
+
+class _Plant(_AnyPlant):
+    a: Any
+    b: Any
 
 
 class _Noise(Table):
@@ -81,6 +90,7 @@ class _Common(Table):
     doubts: Any = ()
     baseline: _Baseline = pydantic.Field(default_factory=_Baseline)
     learner: dict[str, Any] = pydantic.Field(default_factory=dict)
+    true_noise: _Noise | None = None
     sweep: dict[str, Any] | None = None
 
     def fields(self) -> dict[str, Any]:
@@ -92,19 +102,15 @@ class _Common(Table):
 class _File(_Common):
     plant: _Plant
     noise: _Noise = pydantic.Field(default_factory=_Noise)
-    true_noise: _Noise | None = None
     cost: _Cost = pydantic.Field(default_factory=_Cost)
     limits: _Limits
 
 
-class _MatrixPlant(Table):
+class _MatrixPlant(_AnyPlant):
     A: Any
     B: Any
     A_spread: Any = 0.0
     B_spread: Any = 0.0
-    truth: Any = None
-    setpoint: Any = 0.0
-    hold_input: Any = 0.0
     order: Any = None
     C: Any = None
 
@@ -218,9 +224,10 @@ def _has_matrices(tables: Mapping[str, Any]) -> bool:
 
 def _matrix_scenario(file: _MatrixFile) -> MatrixScenario:
     plant, noise = vars(file.plant), vars(file.noise)
-    if isinstance(truth := plant["truth"], Mapping) and truth.keys() == {"A", "B"}:
-        plant = plant | {"truth": (truth["A"], truth["B"])}
-    return MatrixScenario(
+    for name in _PLANTS:
+        if isinstance(pair := plant[name], Mapping) and pair.keys() == {"A", "B"}:
+            plant = plant | {name: (pair["A"], pair["B"])}
+    scenario = MatrixScenario(
         **plant,
         **vars(file.cost),
         **vars(file.limits),
@@ -228,6 +235,10 @@ def _matrix_scenario(file: _MatrixFile) -> MatrixScenario:
         **{f"noise_{name}": noise[name] for name in ("std", "bound", "covariance")},
         **file.fields(),
     )
+    if file.true_noise is None:
+        return scenario
+    assumed = scenario.noise.replace(std=scenario.noise_width)
+    return scenario.replace(true_noise=_true_noise(file.true_noise, assumed))
 
 
 def to_tables(scenario: AnyScenario) -> dict[str, Any]:
@@ -238,15 +249,15 @@ def to_tables(scenario: AnyScenario) -> dict[str, Any]:
         for name in _NOISE_KEYS
     }
     if isinstance(scenario, MatrixScenario):
-        version, keys = 2 if scenario.C is None else 3, matrix_scenario.FILE_KEYS
+        keys, later = matrix_scenario.FILE_KEYS, ("C", *DEPARTURES)
+        plain = not scenario.misspecified and all(getattr(scenario, n) is None for n in later)
+        version = 2 if plain else 3
         values = {key: np.array(getattr(scenario, name)).tolist() for name, key in keys.items()}
         if any(values[key] is not None for key in values if key.startswith("noise.")):
             del laws["noise.std"]
-        if scenario.truth is not None:
-            values["plant.truth"] = {
-                "A": scenario.truth[0].tolist(),
-                "B": scenario.truth[1].tolist(),
-            }
+        for name in _PLANTS:
+            if (pair := getattr(scenario, name)) is not None:
+                values[f"plant.{name}"] = {"A": pair[0].tolist(), "B": pair[1].tolist()}
     else:
         version = 2 if scenario.doubts else 1
         values = {key: getattr(scenario, name) for name, key in FILE_KEYS.items()}

@@ -11,7 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from safelqr_jax.errors import InputError
-from safelqr_jax.pytrees import Number, constant
+from safelqr_jax.numerics.types import Number
+from safelqr_jax.numerics.xla import constant
 
 NORMAL_REACH = 8.2
 """A smooth law's tails end where a standard normal's pass this: a chance of 1.2e-16."""

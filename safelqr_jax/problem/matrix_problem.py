@@ -5,22 +5,31 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from safelqr_jax.errors import InputError
+from safelqr_jax.numerics.batch_last import dot, magnitude, times, widened
+from safelqr_jax.numerics.pytrees import content
+from safelqr_jax.numerics.types import Control, Flag, Number, Pair, PerRun, Position
 from safelqr_jax.problem.base import Problem, is_outside
-from safelqr_jax.problem.checks import ROUNDING
-from safelqr_jax.pytrees import Flag, Number, Pair, PerRun, clamp, content
-from safelqr_jax.tensors import dot, times, wide
+
+_LACKING = {
+    "quadrature": "Use monte_carlo_cost, or k_opt without exact.",
+    "against_best": "It needs quadrature, so turn it off.",
+    "precision float32": "Its filter needs float64.",
+    "learner membership": "Use ellipsoid.",
+    "learner switching": "Use large_noise.",
+    "safe_interval": "Use act(x, wanted=...).",
+    "theta": "Use --truth.",
+}
+"""The features that only one state has, each with its mend."""
 
 
 class MatrixProblem(Problem):
-    """The same with several states. `scale` is the largest standard deviation, and `sign` is 1.
+    """`a` and `b` hold matrices, `limits` and `band` are (faces, bounds), and `sign` is 1."""
 
-    `a` and `b` are the least and the largest matrices, and `limits` and `band` are (faces, bounds).
-    The methods take one run, or many on the last axis.
-    """
-
-    is_matrix: ClassVar[bool] = True
+    has_quadrature: ClassVar[bool] = False
 
     mixing: Number = None
+    """L, with w = L z for independent draws z."""
     two_sided: bool = False
     """Whether the second half of the faces are the opposites of the first."""
     stated: Any = None
@@ -38,9 +47,16 @@ class MatrixProblem(Problem):
     def __hash__(self) -> int:
         return hash(content(self))
 
-    @property
-    def shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
-        return self.b[0].shape[:1], self.b[0].shape[1:]
+    def require(self, feature: str) -> None:
+        if feature in _LACKING:
+            raise InputError(
+                f"{feature}: is for plants with one state, not for a MatrixScenario. "
+                f"{_LACKING[feature]}"
+            )
+
+    def box(self) -> Pair:
+        """The middle and the half-widths of Θ, with A and B side by side. For the host."""
+        return np.hstack(self.centre), np.hstack([high - low for low, high in (self.a, self.b)]) / 2
 
     @property
     def state_units(self) -> Number:
@@ -90,46 +106,35 @@ class MatrixProblem(Problem):
     def spreads(self) -> Number:
         return (self.mixing**2).sum(1) ** 0.5
 
-    def holds(self, theta: Pair) -> Flag:
-        def within(value: Number, low: Number, high: Number) -> Flag:
-            room = (high - low) / 2 + ROUNDING * (abs(low) + abs(high))
-            gap = abs(value - wide(low + high, value.ndim) / 2)
-            return (gap <= wide(room, value.ndim)).all((0, 1))
+    def relative(self, x: Position) -> Position:
+        return x / widened(self.state_units, x.ndim)
 
-        return within(theta[0], *self.a) & within(theta[1], *self.b)
-
-    def relative(self, x: Number) -> Number:
-        return x / wide(self.state_units, x.ndim)
-
-    def size(self, x: Number) -> PerRun:
-        return abs(self.relative(x)).max(0)
+    def size(self, x: Position) -> PerRun:
+        return magnitude(self.relative(x)).max(0)
 
     def squared_sizes(self, sums: Any) -> PerRun:
-        return sum(sums.zz[i, i] / self.units[i] ** 2 for i in range(len(self.q)))
+        states = np.arange(len(self.q))
+        return times(self.state_units[None] ** -2.0, sums.zz[states, states])[0]
 
-    def expected(self, theta: Pair, x: Number, u: Number) -> Number:
+    def expected(self, theta: Pair, x: Position, u: Control) -> Position:
         return times(theta[0], x) + times(theta[1], u)
 
-    def disturbance(self, draws: Number) -> Number:
+    def disturbance(self, draws: Position) -> Position:
         return times(self.mixing, draws)
 
-    def cost(self, x: Number, u: Number) -> Number:
+    def cost(self, x: Position, u: Control) -> PerRun:
         return self.final_cost(x) + dot(u, times(self.r, u))
 
-    def final_cost(self, x: Number) -> Number:
+    def final_cost(self, x: Position) -> PerRun:
         return dot(x, times(self.q, x))
 
-    def is_unsafe(self, y: Number) -> Flag:
+    def is_unsafe(self, y: Position) -> Flag:
         return _is_beyond(y, *self.stated)
 
-    def leaves_band(self, x: Number) -> Flag:
-        return _is_beyond(x, *self.band)  # type: ignore[misc]
-
-    def saturate(self, u: Number) -> Number:
-        if self.control is None:
-            return u
-        return clamp(u, (wide(self.control[0], u.ndim), wide(self.control[1], u.ndim)))
+    def leaves_band(self, x: Position) -> Flag:
+        assert self.band is not None
+        return _is_beyond(x, *self.band)
 
 
-def _is_beyond(y: Number, faces: Number, bounds: Number) -> Flag:
-    return is_outside(times(faces, y), (-math.inf, wide(bounds, y.ndim))).any(0)
+def _is_beyond(y: Position, faces: Number, bounds: Number) -> Flag:
+    return is_outside(times(faces, y), (-math.inf, widened(bounds, y.ndim))).any(0)

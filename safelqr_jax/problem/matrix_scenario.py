@@ -6,13 +6,14 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from safelqr_jax.errors import InputError
+from safelqr_jax.numerics.batch_last import apart
+from safelqr_jax.numerics.pytrees import Struct, content
+from safelqr_jax.numerics.types import Number, Pair
 from safelqr_jax.problem import arrays, checks, state_space
 from safelqr_jax.problem.arrays import MAX_FACES, MAX_INPUTS, MAX_STATES
+from safelqr_jax.problem.base_scenario import BaseScenario, listed_plants
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.problem.scenario import check_shared_fields, listed_plants
 from safelqr_jax.problem.units import one_step_sizes
-from safelqr_jax.pytrees import Number, Pair, Struct, content
-from safelqr_jax.tensors import apart
 
 BANDS = ("position", "output")
 _INTERVALS = ("expected_position", "position", "expected_output", "output")
@@ -21,6 +22,7 @@ FILE_KEYS = {
         name: f"plant.{name}"
         for name in ("A", "B", "A_spread", "B_spread", "setpoint", "hold_input", "order", "C")
     },
+    **{name: f"plant.{name}" for name in ("offset", "sensor_noise", "x0")},
     **{f"noise_{name}": f"noise.{name}" for name in ("std", "bound", "covariance")},
     **{name: f"cost.{name}" for name in ("Q", "R")},
     **{name: f"limits.{name}" for name in (*_INTERVALS, "faces", "bounds", "risk", "control")},
@@ -28,7 +30,7 @@ FILE_KEYS = {
 """Where each numeric field stands in a scenario file."""
 
 
-class MatrixScenario(Struct):
+class MatrixScenario(BaseScenario, Struct):
     """The plant x' = A x + B u + w with cost x'Qx + u'Ru, and its limits.
 
     x and u are measured from `setpoint` and `hold_input`; all limits are absolute. Give any of the
@@ -60,6 +62,14 @@ class MatrixScenario(Struct):
             first. A `Controller` then takes one reading, and keeps the rest itself.
         learner_options: as for `Scenario`.
         doubts: as for `Scenario`.
+        misspecified: allows a θ* outside Θ. This field and the rest break an assumption on
+            purpose, as for `Scenario`.
+        true_noise: the law that the noise really has. Its size is that of the noisiest state,
+            and the others keep their proportions.
+        offset: a constant added to each next position, for each state.
+        drift: what A and B gain on each step.
+        sensor_noise: the standard deviation of a Gaussian error in each reading of each state.
+        x0: the first position, in absolute units.
 
     Examples:
         >>> import safelqr_jax as sl
@@ -69,8 +79,6 @@ class MatrixScenario(Struct):
     """
 
     _static: ClassVar[tuple[str, ...]] = ("baseline", "learner_options", "doubts", "order")
-    misspecified: ClassVar[bool] = False
-    true_noise: ClassVar[None] = None
 
     A: Number
     B: Number
@@ -100,11 +108,18 @@ class MatrixScenario(Struct):
     name: str = "custom"
     order: int | None = None
     doubts: tuple[str, ...] = ()
+    misspecified: bool = False
+    true_noise: Noise | None = None
+    offset: Number | None = None
+    drift: Pair | None = None
+    sensor_noise: Number | None = None
+    x0: Number | None = None
 
     def __post_init__(self) -> None:
-        check_shared_fields(self)
+        self._check_shared_fields()
         self._check_plant()
         self._check_noise()
+        self._check_departures()
         self._check_limits()
         self._check_stabilisable()
         if self.order is not None:
@@ -155,10 +170,14 @@ class MatrixScenario(Struct):
             return np.diag(self.noise_bound * self.noise.std / self.noise.bound)
         return np.eye(len(self.A)) * (self.noise.std if self.noise_std is None else self.noise_std)
 
+    @property
+    def noise_width(self) -> float:
+        return float(np.linalg.norm(self.mixing, axis=1).max())
+
     def band(self) -> Pair | None:
         """`position` and `output` as faces and bounds."""
         parts = [self._as_faces(name, getattr(self, name)) for name in self._given(BANDS)]
-        return tuple(map(np.concatenate, zip(*parts, strict=True))) or None  # type: ignore[return-value]
+        return _stacked(parts) if parts else None
 
     def centre_of(self, name: str) -> np.ndarray:
         """What the pairs of limits of this name must have inside them."""
@@ -173,8 +192,7 @@ class MatrixScenario(Struct):
         if self.faces is not None and self.bounds is not None:
             lengths = np.linalg.norm(self.faces, axis=1)
             parts.append((self.faces / lengths[:, None], self.bounds / lengths))
-        faces, bounds = map(np.concatenate, zip(*parts, strict=True))
-        return faces, bounds
+        return _stacked(parts)
 
     def plants(self, field: str, given: Any) -> Pair:
         """Checks a θ* for each run, and gives them with the runs last."""
@@ -188,6 +206,10 @@ class MatrixScenario(Struct):
             raise wrong from None
         if (a.shape[1:], b.shape) != (self.A.shape, (len(a), *self.B.shape)) or not len(a):
             raise wrong
+        if self.misspecified:
+            if not all((abs(each) <= checks.MAX_MAGNITUDE).all() for each in (a, b)):
+                raise InputError(f"{field}: every entry must be finite.")
+            return np.moveaxis(a, 0, -1), np.moveaxis(b, 0, -1)
         for name, plants, (low, high) in (("A", a, self.a), ("B", b, self.b)):
             rounding = checks.ROUNDING * (abs(low) + abs(high))
             if len(
@@ -196,8 +218,8 @@ class MatrixScenario(Struct):
                 run, row, column = outside[0]
                 raise InputError(
                     f"{field}: {name}[{row}, {column}] = {plants[run, row, column]:g} lies outside "
-                    f"[{low[row, column]:g}, {high[row, column]:g}]. Move it inside, or widen "
-                    f"plant.{name}_spread."
+                    f"[{low[row, column]:g}, {high[row, column]:g}]. Move it inside, widen "
+                    f"plant.{name}_spread, or set misspecified to break that on purpose."
                 )
         return np.moveaxis(a.clip(*self.a), 0, -1), np.moveaxis(b.clip(*self.b), 0, -1)
 
@@ -243,7 +265,8 @@ class MatrixScenario(Struct):
             vars(self)["truth"] = tuple(each[..., 0] for each in self.plants("plant.truth", given))
 
     def _check_noise(self) -> None:
-        given = [name for name in FILE_KEYS if "noise" in name and getattr(self, name) is not None]
+        given = [name for name in FILE_KEYS if name.startswith("noise_")]
+        given = self._given(tuple(given))
         if len(given) > 1:
             raise InputError(
                 f"{FILE_KEYS[given[1]]}: stands in place of {FILE_KEYS[given[0]]}. Keep one."
@@ -262,6 +285,14 @@ class MatrixScenario(Struct):
             raise InputError(f"{FILE_KEYS[given[0]]}: is 0 for every state. Give one some noise.")
         if given:
             vars(self)["noise"] = self.noise.replace(std=1.0)
+
+    def _check_departures(self) -> None:
+        self._check_true_noise()
+        for name in ("offset", "x0"):
+            self._clean(name, arrays.shaped, self.A.shape[:1], fill=True)
+        self._clean("sensor_noise", arrays.sizes, self.A.shape[:1])
+        if self.drift is not None:
+            vars(self)["drift"] = self.plant("plant.drift", self.drift)
 
     def _check_limits(self) -> None:
         self._check_outputs()
@@ -395,3 +426,8 @@ class MatrixScenario(Struct):
 def history_rows(states: int, order: int) -> np.ndarray:
     """The rows of (A, B) after the first, which pass readings and inputs down by one step."""
     return np.eye(states + 1)[[states if row == order else row - 1 for row in range(1, states)]]
+
+
+def _stacked(polytopes: list[Pair]) -> Pair:
+    faces, bounds = map(np.concatenate, zip(*polytopes, strict=True))
+    return faces, bounds

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 
 from safelqr_jax.errors import InputError, unknown
+from safelqr_jax.numerics.pytrees import Struct, is_traced
+from safelqr_jax.numerics.types import Number, Pair
 from safelqr_jax.problem import checks, laws
 from safelqr_jax.problem.laws import libraries
-from safelqr_jax.pytrees import Number, Pair, Struct, is_traced
 
 KINDS = (
     *("gaussian", "uniform", "truncated_gaussian", "triangular"),

@@ -15,9 +15,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from safelqr_jax.numerics.batch_last import apart
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.polytopes import extent, generators, minimisers
-from safelqr_jax.tensors import apart
 
 TOLERANCE = 1e-7
 """That of the linear programs."""

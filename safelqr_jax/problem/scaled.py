@@ -9,31 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 
 from safelqr_jax.errors import InputError
+from safelqr_jax.numerics.pytrees import is_traced
+from safelqr_jax.numerics.types import Number, Pair
 from safelqr_jax.problem import checks
+from safelqr_jax.problem.bands import with_band_held
 from safelqr_jax.problem.base import Problem
-from safelqr_jax.problem.lookahead import looking_ahead
+from safelqr_jax.problem.base_scenario import DEPARTURES
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
+from safelqr_jax.problem.scalar_problem import NARROW, ScalarProblem
 from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.problem.units import in_natural_units
-from safelqr_jax.pytrees import Number, Pair, is_traced
 
 AnyScenario: TypeAlias = Scenario | MatrixScenario
-NARROW = 32
-"""Up to this many nodes, the limits are so close that every loop settles in a few steps."""
-
-
-def require_scalar(given: Any, name: str, mend: str) -> None:
-    """Refuses a scenario or a problem with matrices."""
-    if isinstance(given, MatrixScenario | MatrixProblem):
-        raise InputError(f"{name}: is for plants with one state, not for a MatrixScenario. {mend}")
 
 
 def scaled(scenario: AnyScenario, horizon: int | None = None) -> Problem:
     """The scenario in the paper's units. The horizon matters only to a band with a risk."""
     if isinstance(scenario, MatrixScenario):
         checks.untraced("scenario", scenario)
-        plain = scenario.replace(truth=None, learner_options=(), name="")
+        # Without what a learner cannot know, so that more scenarios share an invariant polytope.
+        plain = scenario.replace(
+            truth=None, learner_options=(), name="", **dict.fromkeys(DEPARTURES)
+        )
         return _scaled_matrices(plain, None if scenario.noise.bounded else horizon)
     if not isinstance(scenario, Scenario):
         raise InputError(
@@ -53,7 +51,7 @@ def scaled(scenario: AnyScenario, horizon: int | None = None) -> Problem:
         return _choose(factor > 0, first, second), _choose(factor > 0, second, first)
 
     control, band = scenario.control, scenario.position
-    problem = Problem(
+    problem = ScalarProblem(
         a=scenario.a,
         b=convert(scenario.b, 0.0, sign),
         limits=convert(scenario.limits(horizon), scenario.setpoint, 1 / scale),
@@ -72,11 +70,11 @@ def scaled(scenario: AnyScenario, horizon: int | None = None) -> Problem:
 @functools.lru_cache(maxsize=1024)
 def _scaled_matrices(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
     with jax.ensure_compile_time_eval():
-        return looking_ahead(scenario, horizon, _as_stated)
+        return with_band_held(scenario, horizon, _as_stated)
 
 
 def _as_stated(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
-    scale = float(np.linalg.norm(scenario.mixing, axis=1).max())
+    scale = scenario.noise_width
 
     def convert(faces: np.ndarray, bounds: np.ndarray) -> Pair:
         if not len(bounds):  # faces that nothing can pass spare all code an empty case
@@ -104,7 +102,7 @@ def _as_stated(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
     return in_natural_units(problem)
 
 
-def _resolution(problem: Problem) -> int:
+def _resolution(problem: ScalarProblem) -> int:
     """A first guess, which spares compiling coarser meshes that would fail."""
     held = problem.control is None or (not is_traced(problem) and _holds_limits(problem))
     if is_traced(problem.limits) or not held:
@@ -115,7 +113,7 @@ def _resolution(problem: Problem) -> int:
     return 64 if width <= (16 if problem.noise.is_gaussian else 8) else 128
 
 
-def _holds_limits(problem: Problem) -> bool:
+def _holds_limits(problem: ScalarProblem) -> bool:
     """Whether the actuator can bring every plant back inside the limits in one step."""
     (low, high), (least, most) = problem.limits, problem.control  # type: ignore[misc]
     return all(

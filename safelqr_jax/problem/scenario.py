@@ -2,18 +2,19 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 
 from safelqr_jax.errors import InputError
+from safelqr_jax.numerics.pytrees import Struct, is_traced
+from safelqr_jax.numerics.types import Number, Pair
 from safelqr_jax.problem import checks
+from safelqr_jax.problem.base_scenario import BaseScenario, listed_plants
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.pytrees import Number, Pair, Struct, is_traced
 
 
-class Scenario(Struct):
+class Scenario(BaseScenario, Struct):
     """The plant x' = a x + b u + w with cost q x² + r u², and its limits.
 
     x and u are measured from `setpoint` and `hold_input`; all limits are absolute. A scenario is a
@@ -75,8 +76,8 @@ class Scenario(Struct):
 
     def __post_init__(self) -> None:
         fields = vars(self)
-        check_shared_fields(self)
-        fields["misspecified"] = checks.flag("plant.misspecified", self.misspecified)
+        self._check_shared_fields()
+        self._check_true_noise()
         for name, (field, check) in _CHECKS.items():
             absent = fields[name] is None and name in _OPTIONAL
             if not absent and not is_traced(fields[name]):
@@ -93,7 +94,8 @@ class Scenario(Struct):
     def limits(self, horizon: int | None = None) -> Pair:
         """The absolute limits on the expected position; a band is converted as in section 2.3."""
         if self.position is None:
-            return self.expected_position  # type: ignore[return-value]
+            assert self.expected_position is not None
+            return self.expected_position
         down, up = self.noise.tails(checks.chance_per_step(self.risk, horizon, self.noise.bounded))
         low, high = self.position[0] - down, self.position[1] - up
         if not is_traced((self, up)) and not low < self.setpoint < high:
@@ -166,39 +168,6 @@ class Scenario(Struct):
         checks.risk(self.risk, needed=band and not self.noise.bounded, band=band)
         if self.noise.bounded:
             self.limits()
-
-
-def check_shared_fields(scenario: Any) -> None:
-    """Cleans, in place, the fields that both kinds of scenario have."""
-    fields = vars(scenario)
-    for name in ("noise", "true_noise")[: 1 + (scenario.true_noise is not None)]:
-        if isinstance(fields[name], str):
-            fields[name] = Noise(fields[name], None if name == "noise" else scenario.noise.std)
-        if not isinstance(fields[name], Noise):
-            raise InputError(f"{name}: expected a law such as Noise('uniform', std=0.5).")
-    label = scenario.name
-    if not _is_line(label, 200):
-        raise InputError("name: expected one line of text, of at most 200 characters.")
-    doubts = scenario.doubts
-    if not isinstance(doubts, list | tuple) or len(doubts) > 32:
-        raise InputError('doubts: expected a list of up to 32 sentences, such as ["It drifts."].')
-    if not all(_is_line(doubt, 1000) for doubt in doubts):
-        raise InputError("doubts: each must be one line of text, of at most 1,000 characters.")
-    fields["doubts"] = tuple(doubts)
-    if isinstance(scenario.learner_options, Mapping):
-        fields["learner_options"] = tuple(sorted(scenario.learner_options.items()))
-
-
-def _is_line(text: Any, longest: int) -> bool:
-    return isinstance(text, str) and text.isprintable() and len(text) <= longest
-
-
-def listed_plants(given: Any) -> np.ndarray:
-    """As floats, or else empty."""
-    try:
-        return np.array(given, float)
-    except (TypeError, ValueError):
-        return np.zeros(0)
 
 
 def _limits(field: str, value: Any) -> tuple[float, float]:

@@ -14,7 +14,8 @@ import numpy as np
 if TYPE_CHECKING:
     from safelqr_jax.problem.matrix_problem import MatrixProblem
 
-_DOUBLINGS = 32
+DOUBLINGS = 32
+"""Of the Riccati equation's horizon: enough for a pole within 1e-8 of the unit circle."""
 _SETTLING_DOUBLINGS = 14
 """A mode that takes over 2^14 steps to settle counts with the size that it has by then."""
 RIDGE = 1e-13
@@ -94,7 +95,7 @@ def lqr_gain(problem: "MatrixProblem", q: np.ndarray, r: np.ndarray) -> np.ndarr
     try:
         with np.errstate(all="ignore"):
             power, reach, value = a, b @ np.linalg.solve(r, b.T), q + RIDGE * np.trace(q) * eye
-            for _ in range(_DOUBLINGS):
+            for _ in range(DOUBLINGS):
                 ahead, spread = np.linalg.solve(eye + reach @ value, [power, reach])
                 reach, value = reach + power @ spread @ power.T, value + power.T @ value @ ahead
                 power = power @ ahead

@@ -5,8 +5,8 @@ import textwrap
 import numpy as np
 from matplotlib.figure import Figure
 
-from safelqr_jax.baselines.landscape import Landscape
 from safelqr_jax.logs.fitting import Fit
+from safelqr_jax.plants.landscape import Landscape
 from safelqr_jax.reports.style import GREY, finish, log_axis
 
 _MOST_POINTS = 2000

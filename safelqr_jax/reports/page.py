@@ -25,7 +25,7 @@ from safelqr_jax.reports.summary import (
     swept_fields,
     to_csv,
 )
-from safelqr_jax.simulation.doubts import doubts
+from safelqr_jax.simulation.result_warnings import result_warnings
 
 _MOST_POINTS, _MOST_ROWS, _FOLDED_ROWS = 6, 2000, 30
 _STYLE = """
@@ -77,7 +77,10 @@ def write_page(result: xr.Dataset, summary: pd.DataFrame, folder: Path) -> Path:
     name = html.escape(str(result.attrs.get("scenario_name", "")))
     body = [
         f"<h1>{name}</h1>",
-        *(_text(each, "notice") for each in (*tables.notices(result, summary), *doubts(result))),
+        *(
+            _text(each, "notice")
+            for each in (*tables.notices(result, summary), *result_warnings(result))
+        ),
     ]
     body += [
         "<h2>Regret</h2>",

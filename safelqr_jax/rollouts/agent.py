@@ -1,5 +1,10 @@
-"""`make_agent`: a learner, or a learning safety shield, inside the user's own loop."""
+"""`make_agent`: a learner, or a learning safety shield, inside the user's own loop.
 
+A step is `learn`, then `begin_epoch` if one is due, then `act`. An agent takes that branch inside
+compiled code, and a `Controller` on the host.
+"""
+
+import functools
 import itertools
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -8,54 +13,50 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Float
 
 from safelqr_jax.baselines.costs import as_key
-from safelqr_jax.compiling import jit
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import MAX_EPOCHS, Knowledge, epoch_end, initial_knowledge, plan
 from safelqr_jax.learners.policy import Policy
+from safelqr_jax.numerics.batch_last import joined
+from safelqr_jax.numerics.pytrees import Struct, pick
+from safelqr_jax.numerics.types import Control, Flag, Number, Pair, Position, Tree
+from safelqr_jax.numerics.xla import in_any_run, jit, varying
+from safelqr_jax.plants.base import Decision
+from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.scaled import AnyScenario
-from safelqr_jax.pytrees import (
-    Flag,
-    Number,
-    Pair,
-    Scalar,
-    Struct,
-    Tree,
-    Values,
-    in_any_run,
-    pick,
-    varying,
-)
 from safelqr_jax.rollouts import streams
+from safelqr_jax.rollouts.absolute import absolute_control
 from safelqr_jax.rollouts.epochs import is_alike, is_steady, unsteady
-from safelqr_jax.rollouts.ledger import absolute_control
-from safelqr_jax.rollouts.step import Evidence
-from safelqr_jax.rollouts.timetable import (
-    Timetable,
-    one_value,
-    prepared,
-    require_float64,
-    timetable,
-    warn_if_void,
-)
-from safelqr_jax.safety.sums import Sums
+from safelqr_jax.rollouts.inputs import one_value, prepared, require_float64, warn_if_void
+from safelqr_jax.rollouts.schedule import Schedule
+from safelqr_jax.rollouts.totals import Totals, observed
 
 
 class _Inner(Struct):
-    """During a warm-up, `policy` only holds the place of the first plan."""
+    """What only the agent reads.
+
+    Attributes:
+        source: of the learner's own randomness.
+        sums: for least squares, as of the epoch's start.
+        policy: the epoch's.
+        observations: the products and readings since the epoch's start.
+        last: the last position and control, or zeros if that step is not to be learnt from.
+        epoch, end: the epoch's index, and the step at which it ends.
+        opening: the first epoch's policy, if it has a shape of its own. During that epoch `policy`
+            only holds the place of the later ones, since a traced state keeps one shape.
+    """
 
     source: streams.Source
-    epoch: Number
-    end: Number
-    sums: Sums
-    warm_up: Policy | None
-    policy: Policy
-    evidence: Evidence
-    last: Pair
+    sums: Any = None
+    policy: Any = None
+    observations: Any = None
+    last: Any = None
+    epoch: Number = None
+    end: Number = None
+    opening: Policy | None = None
 
 
 class AgentState(Struct):
@@ -73,8 +74,8 @@ class AgentState(Struct):
     """
 
     steps: Number
-    estimate: Pair
-    confidence_set: Float[Values, "vertices 2"]
+    estimate: Any
+    confidence_set: Number
     infeasible: Flag
     infeasible_steps: Number
     unconverged: Flag
@@ -87,7 +88,8 @@ class Agent(Struct):
 
     scenario: AnyScenario
     learner: Learner
-    _timetable: Timetable
+    _problem: Problem
+    _schedule: Any = None
 
     def init(self, key: jax.Array) -> AgentState:
         """The state before the first step. The key gives the learner's own randomness."""
@@ -95,21 +97,21 @@ class Agent(Struct):
         return _init(self, as_key(key))
 
     def step(
-        self, state: AgentState, x: Scalar, wanted: Scalar | None = None
-    ) -> tuple[AgentState, Scalar]:
+        self, state: AgentState, x: Any, wanted: Any | None = None
+    ) -> tuple[AgentState, Control]:
         """Learns from the step that led to the position x, and gives the control to apply.
 
         With `wanted`, that is the safe control nearest to it; if it is not finite, the learner's
         own. An x that is not finite gives NaN, and is not learnt from. All units are absolute.
         """
         require_float64("An agent")
-        position, control = self._timetable.shared.problem.shapes
+        position, control = self._problem.shapes
         given = None if wanted is None else one_value("wanted", wanted, control)
         return _step(self, state, one_value("x", x, position), given)
 
     def skip(self, state: AgentState) -> AgentState:
         """For after a reset or an overridden control: the next x is not paired with the last."""
-        last = jax.tree.map(jnp.zeros_like, state._inner.last)
+        last = jax.tree.map(lambda leaf: leaf - leaf, state._inner.last)
         return state.replace(_inner=state._inner.replace(last=last))
 
 
@@ -154,102 +156,127 @@ def make_agent(
             start = epoch_end(chosen, start, steps)
 
     edges = list(itertools.islice(starts(), MAX_EPOCHS))
-    return Agent(scenario, chosen, timetable(chosen, problem, steps, checks.seed(seed), edges))
+    schedule = Schedule.of(chosen, problem, steps, checks.seed(seed), edges)
+    return Agent(scenario, chosen, problem.without_quadrature(), schedule)
 
 
-@jit
-def _init(agent: Agent, key: jax.Array) -> AgentState:
-    learner, table, zero = agent.learner, agent._timetable, jnp.zeros(())
-    problem, first = table.shared.problem, table.epoch(0, 0)
-    known, warm_up, source = initial_knowledge(learner, problem), None, streams.source_of(key)
-    if learner.has_warm_up():
-        warm_up = plan(learner, first, known, source, warm_up=True)
-        known = known._replace(memory=warm_up.memory)
-    policy = plan(learner, first, known, source, warm_up=False)
-    if warm_up is not None:
-        if not is_steady(known, policy):
-            raise unsteady(learner)
-        policy = policy.replace(memory=warm_up.memory)
-    evidence, none = Evidence.empty(problem, policy.watcher, zero), jnp.zeros((), int)
-    last = problem.rest(zero)
-    inner = _Inner(source, none, table.edges[1], known.sums, warm_up, policy, evidence, last)
-    estimate, outline = _shown(problem, warm_up or policy)
-    outline = jnp.pad(
-        outline,
-        [(0, max(len(policy.region.shown(problem)) - len(outline), 0))]
-        + [(0, 0)] * (outline.ndim - 1),
-        "edge",
-    )
-    state = AgentState(none, estimate, outline, none > 0, none, none > 0, none > 0, inner)
-    return varying(state, (source, learner))
+def unplanned(source: streams.Source) -> AgentState:
+    """The state before the first epoch begins."""
+    none, no = np.zeros((), int), np.zeros((), bool)
+    return AgentState(none, None, None, no, none, no, no, _Inner(source))
 
 
-@jit
-def _step(
-    agent: Agent, state: AgentState, x: Scalar, wanted: Scalar | None
-) -> tuple[AgentState, Scalar]:
-    scenario, problem, inner = agent.scenario, agent._timetable.shared.problem, state._inner
-    readable = jnp.isfinite(x).all()
-    x = jnp.where(readable, (x - scenario.setpoint) / problem.scale, 0.0)
-    before, u = pick(readable, inner.last, (0.0, 0.0))
-    evidence = inner.evidence.after(inner.policy.watcher, before, u, x)
-    state = state.replace(_inner=inner.replace(evidence=evidence))
-    due = state.steps == inner.end
-
-    # Reverse mode would otherwise keep a plan's worth of numbers for every step.
-    @jax.checkpoint
-    def planned(state: AgentState) -> AgentState:
-        return pick(due, _next_epoch(agent, state), state)
-
-    state = varying(state, state._inner.evidence.products)
-    state = lax.cond(in_any_run(due), planned, lambda state: state, state)
+def begin_epoch(
+    agent: Agent, state: AgentState, epoch: Epoch, known: Knowledge, *, warm_up: bool = False
+) -> AgentState:
+    """Plans from `known`. The step that led here is in it, and so is not learnt from again."""
     inner = state._inner
-    whole = any(each and each.has_own_law for each in (inner.policy, inner.warm_up))
-    draw = streams.draw_at(problem, inner.source, state.steps.astype(np.uint64), whole=whole)
-    if wanted is not None:
-        wanted = (wanted - scenario.hold_input) * problem.sign / problem.scale
+    policy, estimate, outline, empty = _planned(agent.learner, epoch, known, inner.source, warm_up)
+    inner = inner.replace(sums=known.sums, policy=policy, observations=empty[0], last=empty[1])
+    return state.replace(
+        estimate=estimate,
+        confidence_set=outline,
+        contradicted=state.contradicted | (policy.contradicted > 0) & (epoch.start > 0),
+        _inner=inner,
+    )
 
-    def decided(policy: Policy) -> Tree:
+
+@functools.partial(jit, static="warm_up")
+def _planned(
+    learner: Learner, epoch: Epoch, known: Knowledge, source: streams.Source, warm_up: bool
+) -> tuple[Policy, Pair, Number, Tree]:
+    problem, zero = epoch.problem, jnp.zeros(())
+    policy = plan(learner, epoch, known, source, warm_up=warm_up)
+    none = Totals.of_no_steps(problem, policy.watcher, zero)
+    empty = (none.sums, none.readings), problem.rest(zero)
+    return policy, problem.mirror(policy.theta), policy.region.outline_for_user(problem), empty
+
+
+def knowledge(state: AgentState) -> Knowledge:
+    """What the next plan may see, if the epoch ends here."""
+    inner = state._inner
+    products, readings = inner.observations
+    return Knowledge(inner.sums + products.sums(), inner.policy.memory, readings)
+
+
+def learn(agent: Agent, state: AgentState, x: Position) -> AgentState:
+    """From the step that led to x, unless x is not finite."""
+    inner, (readable, x) = state._inner, _scaled(agent, x)
+    before, u = pick(readable, inner.last, (0.0, 0.0))
+    observations = observed(inner.policy.watcher, inner.observations, before, u, x)
+    return state.replace(_inner=inner.replace(observations=observations))
+
+
+def act(
+    agent: Agent, state: AgentState, x: Position, wanted: Control | None
+) -> tuple[AgentState, Control]:
+    """The epoch's policy at x, or its filter on `wanted`."""
+    scenario, problem, inner = agent.scenario, agent._problem, state._inner
+    readable, x = _scaled(agent, x)
+    whole = any(each and each.has_own_law for each in (inner.policy, inner.opening))
+    draw = streams.draw_at(problem, inner.source, state.steps.astype(np.uint64), whole=whole)
+
+    def decided(policy: Policy) -> Decision:
         if wanted is None:
             return policy.decide(problem, x, draw)
-        return policy.shield(problem, x, draw, wanted)
+        scaled_wish = (wanted - scenario.hold_input) * problem.sign / problem.scale
+        return policy.shield(problem, x, draw, scaled_wish)
 
     decision = decided(inner.policy)
-    if inner.warm_up is not None:
-        decision = pick(inner.epoch == 0, decided(inner.warm_up), decision)
+    if inner.opening is not None:
+        decision = pick(inner.epoch == 0, decided(inner.opening), decision)
     infeasible = decision.infeasible & readable
     state = state.replace(
         steps=state.steps + 1,
         infeasible=infeasible,
-        unconverged=decision.unconverged & readable,
         infeasible_steps=state.infeasible_steps + infeasible,
+        unconverged=decision.unconverged & readable,
         _inner=inner.replace(last=pick(readable, (x, decision.u), (0.0, 0.0))),
     )
     return state, jnp.where(readable, absolute_control(scenario, problem, decision.u), jnp.nan)
 
 
-def _next_epoch(agent: Agent, state: AgentState) -> AgentState:
-    table, inner = agent._timetable, state._inner
-    products, readings = inner.evidence
-    known = Knowledge(inner.sums, (), None).after(inner.policy, products.sums(), readings)
-    index = inner.epoch + 1
-    epoch = table.epoch(index, state.steps)
-    policy = plan(agent.learner, epoch, known, inner.source, warm_up=False)
-    if not is_alike(policy, inner.policy):
-        raise unsteady(agent.learner)
-    estimate, outline = _shown(table.shared.problem, policy)
-    inner = inner.replace(
-        epoch=index,
-        end=inner.end + table.length(index),
-        sums=known.sums,
-        policy=policy,
-        evidence=Evidence.empty(table.shared.problem, policy.watcher, jnp.zeros(())),
-    )
-    contradicted = state.contradicted | (policy.contradicted > 0)
-    return state.replace(
-        estimate=estimate, confidence_set=outline, contradicted=contradicted, _inner=inner
-    )
+def _scaled(agent: Agent, x: Position) -> tuple[Flag, Position]:
+    readable = jnp.isfinite(x).all()
+    return readable, jnp.where(readable, (x - agent.scenario.setpoint) / agent._problem.scale, 0.0)
 
 
-def _shown(problem: Problem, policy: Policy) -> tuple[Pair, jax.Array]:
-    return problem.mirror(policy.theta), policy.region.shown(problem)
+@jit
+def _init(agent: Agent, key: jax.Array) -> AgentState:
+    learner, schedule, source = agent.learner, agent._schedule, streams.source_of(key)
+    first, known = schedule.epoch(0, 0), initial_knowledge(learner, agent._problem)
+    state = begin_epoch(agent, unplanned(source), first, known, warm_up=learner.has_warm_up())
+    if learner.has_warm_up():
+        opening, known = state._inner.policy, known._replace(memory=state._inner.policy.memory)
+        later = begin_epoch(agent, state, first, known)
+        if not is_steady(known, later._inner.policy):
+            raise unsteady(learner)
+        policy = later._inner.policy.replace(memory=opening.memory)
+        lacking = max(len(later.confidence_set) - len(state.confidence_set), 0)
+        outline = joined(state.confidence_set, state.confidence_set[-1:].repeat(lacking, 0))
+        inner = later._inner.replace(policy=policy, opening=opening)
+        state = state.replace(confidence_set=outline, _inner=inner)
+    inner = state._inner.replace(epoch=state.steps, end=schedule.edges[1])
+    return varying(state.replace(_inner=inner), (source, learner))
+
+
+@jit
+def _step(
+    agent: Agent, state: AgentState, x: Position, wanted: Control | None
+) -> tuple[AgentState, Control]:
+    state = learn(agent, state, x)
+    due = state.steps == state._inner.end
+
+    # Reverse mode would otherwise keep a plan's worth of numbers for every step.
+    @jax.checkpoint
+    def next_epoch(state: AgentState) -> AgentState:
+        index, schedule = state._inner.epoch + 1, agent._schedule
+        begun = begin_epoch(agent, state, schedule.epoch(index, state.steps), knowledge(state))
+        if not is_alike(begun._inner.policy, state._inner.policy):
+            raise unsteady(agent.learner)
+        inner = begun._inner.replace(epoch=index, end=state._inner.end + schedule.length(index))
+        return pick(due, begun.replace(_inner=inner), state)
+
+    state = varying(state, state._inner.observations[0])
+    state = lax.cond(in_any_run(due), next_epoch, lambda state: state, state)
+    return act(agent, state, x, wanted)

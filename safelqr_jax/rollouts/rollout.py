@@ -8,32 +8,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from safelqr_jax.baselines import accuracy
 from safelqr_jax.baselines.costs import as_key, one_plant
-from safelqr_jax.baselines.gains import EXCESS, Gains, tested_gains
-from safelqr_jax.baselines.matrix_gains import LOSS, carried, loss_text
-from safelqr_jax.baselines.reference import readied, reference
-from safelqr_jax.compiling import jit
 from safelqr_jax.errors import warn
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import schedule
+from safelqr_jax.numerics.host import on_host
+from safelqr_jax.numerics.pytrees import cast, is_traced, spread, take
+from safelqr_jax.numerics.types import Flag, Number, Pair, PerRun, Tree
+from safelqr_jax.numerics.xla import jit
+from safelqr_jax.plants.kinds import plant_of
+from safelqr_jax.plants.planning import LOSS, Gains, loss_text
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Problem
-from safelqr_jax.problem.reality import as_simulated
+from safelqr_jax.problem.misspecification import as_simulated
 from safelqr_jax.problem.scaled import AnyScenario
-from safelqr_jax.pytrees import Flag, Number, Pair, PerRun, Tree, cast, is_traced, spread, take
+from safelqr_jax.quadrature import accuracy
 from safelqr_jax.rollouts import streams
+from safelqr_jax.rollouts.absolute import in_absolute_units
 from safelqr_jax.rollouts.epochs import Setting, Shape, whole_run
-from safelqr_jax.rollouts.ledger import EpochRecord, in_absolute_units
-from safelqr_jax.rollouts.step import Seen
-from safelqr_jax.rollouts.timetable import (
-    Timetable,
-    on_host,
-    prepared,
-    require_float64,
-    timetable,
-    warn_if_void,
-)
+from safelqr_jax.rollouts.inputs import prepared, require_float64, validated, warn_if_void
+from safelqr_jax.rollouts.run_state import EpochRecord
+from safelqr_jax.rollouts.schedule import Schedule
+from safelqr_jax.rollouts.step import StepRecord
 
 
 class Run(NamedTuple):
@@ -49,7 +45,7 @@ class Run(NamedTuple):
     lost_truth: Flag
     theta: Pair
     baseline_cost: PerRun
-    trajectory: Seen | None
+    trajectory: StepRecord | None
     epochs: EpochRecord | None
     unconverged_steps: Number
 
@@ -70,27 +66,28 @@ class Rollout:
         self._problem, self.learner = prepared(scenario, learner, horizon, options)
         self._simulated = as_simulated(self._problem, scenario)
         warn_if_void(scenario, self._problem, simulated=True)
-        self._tables: dict[Any, Timetable] = {}
-        self.epoch_starts = np.array(self._timetable(self.learner)[0].edges[:-1])
-        self._tested = on_host(lambda: tested_gains(self._problem, horizon))
+        self._tables: dict[Any, Schedule] = {}
+        self.epoch_starts = np.array(self._schedule(self.learner)[0].edges[:-1])
+        self._plant = plant_of(self._problem)
         self._fixed, self._warned = None, False
-        if self._problem.is_matrix and (loss := on_host(lambda: carried(self._problem))[1]) > LOSS:
-            warn(loss_text(loss), 3)
+        self._gains = on_host(lambda: self._plant.gains(horizon))
         if scenario.truth is None:
             self._mind_table()
             return
-        plant = spread(self._problem.mirror(scenario.truth), 1)
-        found = take(on_host(lambda: reference(self._problem, horizon, plant)), 0)
-        self._fixed = found.ready, found.cost
+        truth = spread(self._problem.mirror(scenario.truth), 1)
+        found = take(on_host(lambda: self._plant.reference(horizon, truth)), 0)
+        self._fixed = found.controller, found.cost
         if found.accuracy is not None:
             on_host(lambda: accuracy.announced(None, "make_rollout", found.accuracy, horizon))
+        if found.loss is not None and found.loss > LOSS:
+            warn(f"make_rollout: {loss_text(found.loss)}", 3)
 
     def __call__(
         self, key: jax.Array, theta: Pair | None = None, learner: Learner | None = None
     ) -> Run:
         """The run of `key`, on the plant `theta` and with `learner` if those are given."""
         require_float64("A rollout")
-        baseline: Any = self._tested.gains
+        baseline: Any = self._gains
         if theta is not None:
             theta = one_plant(self.scenario, self._problem, theta)
             if not is_traced(theta):
@@ -101,8 +98,8 @@ class Rollout:
         if learner is None:
             learner = self.learner
         else:
-            learner = prepared(self.scenario, learner, self.horizon, None)[1]
-        shape, table = self._timetable(learner)
+            learner = validated(self.scenario, self._problem, learner, self.horizon)
+        shape, table = self._schedule(learner)
         given = table, self._simulated, baseline, learner
         run = _run(shape, *given, as_key(key), cast(theta, float))
         if run.trajectory is None:
@@ -111,7 +108,7 @@ class Rollout:
             trajectory=in_absolute_units(self.scenario, self._problem, run.trajectory)
         )
 
-    def _timetable(self, learner: Learner) -> tuple[Shape, Timetable]:
+    def _schedule(self, learner: Learner) -> tuple[Shape, Schedule]:
         starts = [start for start, _ in schedule(learner, self.horizon)]
         known_by = (
             type(learner),
@@ -120,31 +117,16 @@ class Rollout:
             *starts,
         )
         if known_by not in self._tables:
-            made = timetable(learner, self._problem, self.horizon, self._seed, starts)
+            made = Schedule.of(learner, self._problem, self.horizon, self._seed, starts)
             self._tables[known_by] = made
         return Shape((*starts, self.horizon), *self._recorded), self._tables[known_by]
 
     def _mind_table(self) -> None:
         """Where the table fails, `simulate` turns to quadrature at each θ*. Traced code cannot."""
-        tested = self._tested
-        if self._warned or tested.serves(self.horizon):
-            return
-        self._warned = True
-        if tested.escapes:
-            fault = "cannot be tabulated, since some plants may escape. Do not quote the regrets"
-        elif not tested.excess < EXCESS:
-            fault = (
-                f"comes from a table whose K costs up to a relative {tested.excess:.1e} too much"
-            )
-        else:
-            error = max(tested.gap, tested.error)
-            fault = (
-                f"comes from a table with a relative error of up to {error:.1e} in its cost, "
-                "which reaches `regret` but not `paired_regret`"
-            )
-        warn(
-            f"make_rollout: the baseline over Θ {fault}. simulate finds it for each θ* directly.", 4
-        )
+        if not self._warned:
+            self._warned = True
+            if fault := on_host(lambda: self._plant.gains_fault(self.horizon)):
+                warn(f"make_rollout: {fault}", 4)
 
 
 def make_rollout(
@@ -190,7 +172,7 @@ def make_rollout(
 @functools.partial(jit, static="shape")
 def _run(
     shape: Shape,
-    table: Timetable,
+    table: Schedule,
     problem: Problem,
     baseline: Gains | tuple[Tree, Number],
     learner: Learner,
@@ -201,27 +183,30 @@ def _run(
     truth = streams.drawn_plant(problem, source) if theta is None else problem.mirror(theta)
     known: Number = 1.0
     if isinstance(baseline, tuple):
-        ready, cost = baseline
+        controller, cost = baseline
     else:
         gain, cost = baseline.optimum(problem, truth)
         # A traced θ* cannot be refused, and the tables say nothing outside Θ.
-        ready, known = readied(problem, truth, gain), jnp.where(problem.holds(truth), 1.0, jnp.nan)
-    ledger, steps, epochs = whole_run(shape, Setting(table, problem, learner, source, truth, ready))
+        controller = plant_of(problem).prepare_baseline(truth, gain)
+        known = jnp.where(problem.holds(truth), 1.0, jnp.nan)
+    state, steps, epochs = whole_run(
+        shape, Setting(table, problem, learner, source, truth, controller)
+    )
     cost = cost if problem.has_expected_cost else jnp.nan
     regret, paired = (
-        known * jnp.where(ledger.diverged, jnp.inf, each)
-        for each in (ledger.cost - float(shape.edges[-1]) * cost, ledger.excess)
+        known * jnp.where(state.diverged, jnp.inf, each)
+        for each in (state.totals.cost - float(shape.edges[-1]) * cost, state.totals.excess)
     )
-    events = cast(ledger.events, int)
+    events = cast(state.totals.events, int)
     return Run(
         regret,
         paired,
         events.violations,
         events.infeasible,
         events.band_exits,
-        ledger.diverged,
-        ledger.contradicted,
-        ledger.lost_truth,
+        state.diverged,
+        state.contradicted,
+        state.lost_truth,
         problem.mirror(truth),
         known * cost,
         steps,

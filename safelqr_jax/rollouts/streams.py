@@ -14,11 +14,12 @@ import numpy as np
 from jax import lax
 
 from safelqr_jax.learners.policy import Draw
+from safelqr_jax.numerics.batch_last import widened
+from safelqr_jax.numerics.pytrees import cast
+from safelqr_jax.numerics.types import Array, Counter, Number, Pair, Tree
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.pytrees import Counter, Number, Pair, Tree, cast
-from safelqr_jax.tensors import wide
 
 NOISE, COINS, PLANT, FAST_FORWARD = range(4)
 DRAWS, SENSOR, SAMPLES = 32, 64, 96
@@ -32,8 +33,8 @@ _WORD, _LOW = _U64(32), _U64(2**32 - 1)
 class Source(NamedTuple):
     """Whose randomness it is."""
 
-    seed: Counter
-    run: Counter
+    seed: Number
+    run: Number
 
     def channel(self, number: Any) -> "Source":
         """A further set of streams, under another key. Channel 0 is the source itself."""
@@ -42,7 +43,7 @@ class Source(NamedTuple):
     def entries(self, shape: tuple[int, ...], time: Counter) -> tuple["Source", Counter]:
         """A channel for each entry of a vector, and `time` for each entry and run."""
         time = jnp.broadcast_to(time, shape + self.run.shape)
-        return self.channel(wide(np.arange(shape[0]), time.ndim)) if shape else self, time
+        return self.channel(widened(np.arange(shape[0]), time.ndim)) if shape else self, time
 
 
 def run_keys(seed: int, runs: int) -> jax.Array:
@@ -80,8 +81,8 @@ def drawn_plant(problem: Problem, source: Source) -> Pair:
     def drawn(half: int, low: Number, high: Number) -> Number:
         rank = np.ndim(low) + source.run.ndim
         index = np.arange(np.size(low), dtype=_U64).reshape(np.shape(low))[()]
-        share = uniforms(bits(source, PLANT, wide(index, rank)))[half]
-        return wide(low, rank) + wide(high - low, rank) * share
+        share = uniforms(bits(source, PLANT, widened(index, rank)))[half]
+        return widened(low, rank) + widened(high - low, rank) * share
 
     a, b = drawn(0, *problem.a), drawn(1, *problem.b)
     return a, b
@@ -105,7 +106,7 @@ def _rounds(key: Number, counter: Number) -> Number:
 _traced_rounds = jax.jit(_rounds)  # traced once for all its uses in a kernel
 
 
-def bits(source: Source, stream: int, index: Counter) -> Counter:
+def bits(source: Source, stream: int, index: Number) -> Counter:
     """64 bits. Axes of `index` that come before the runs' are kept."""
     seed, run = (_like(each, index) for each in source)
     return philox(seed, (run << _U64(_INDEX_BITS + 2)) + _U64(stream << _INDEX_BITS) + index)
@@ -153,7 +154,7 @@ def sensor_error(source: Source, time: Counter) -> Number:
     return _normals(bits(source.channel(SENSOR), NOISE, time))[0]
 
 
-def encode_noise(noise: Noise, words: jax.Array) -> Tree:
+def encode_noise(noise: Noise, words: Array) -> Tree:
     """Two steps of unit noise from each word, in a form that `decode_noise` reads cheaply.
 
     XLA gives a fused loop one output. The two normals therefore share one 64-bit word, or the
@@ -173,7 +174,7 @@ def decode_noise(noise: Noise, encoded: Tree, dtype: Any = float) -> Pair:
     return encoded[0].astype(dtype), encoded[1].astype(dtype)
 
 
-def _normals(words: jax.Array) -> Pair:
+def _normals(words: Array) -> Pair:
     """Box-Muller in float32. The radius gets 40 bits, so the tails end at 7.5σ; the angle 24."""
     high, low = (words >> _WORD).astype(jnp.uint32), words.astype(jnp.uint32)
     fine = ((low & np.uint32(255)).astype(_F32) + _F32(0.5)) * _F32(2**-8)
@@ -185,7 +186,7 @@ def _normals(words: jax.Array) -> Pair:
     return radius * (cosine * cosine - sine * sine), radius * _F32(2) * sine * cosine
 
 
-def _minus_twice_log(count: jax.Array) -> jax.Array:
+def _minus_twice_log(count: Array) -> jax.Array:
     """−2 log(count / 2^32). XLA's logarithm spends half its time on cases that cannot occur."""
     word = lax.bitcast_convert_type(count, jnp.int32)
     offset = word - _F32(math.sqrt(0.5)).view(np.int32)

@@ -11,15 +11,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from safelqr_jax.compiling import jit
-from safelqr_jax.learners.interface import Epoch, Learner
+from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import plan_runs
 from safelqr_jax.learners.policy import Policy
+from safelqr_jax.numerics.pytrees import take
+from safelqr_jax.numerics.types import Counter, Tree
+from safelqr_jax.numerics.xla import jit
+from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.problem.base import Problem
-from safelqr_jax.pytrees import Counter, Tree, take
-from safelqr_jax.rollouts.step import Actors
+from safelqr_jax.rollouts.inner_loop import BLOCK, LoopOptions, Outcome, Positions, Span, advance
+from safelqr_jax.rollouts.step import EpochConstants
 from safelqr_jax.rollouts.streams import Source
-from safelqr_jax.rollouts.stretch import BLOCK, Positions, Span, Stretch, Style, advance
 
 LENGTHS = (1, 16)
 """The blocks in one call. Each length is compiled apart."""
@@ -65,34 +67,34 @@ class Accelerator:
         dtype: Any,
         problem: Problem,
         source: Source,
-        actors: Actors,
+        constants: EpochConstants,
         positions: Positions,
         start: int,
         stop: int,
         progress: Callable[[int], None],
-    ) -> Stretch:
-        stretch = self.apply(Stretch.empty, problem, actors, positions)
+    ) -> Outcome:
+        outcome = self.apply(Outcome.empty, problem, constants, positions)
         while start < stop:
             blocks = max(each for each in LENGTHS if stop - start > (each - 1) * BLOCK)
             steps = min(stop - start, blocks * BLOCK - start % 2)
             span = np.array([start, steps], np.uint64)
-            stretch = self.apply(kernel(dtype, blocks), problem, source, actors, stretch, span)
+            outcome = self.apply(kernel(dtype, blocks), problem, source, constants, outcome, span)
             start, self._unreported = start + steps, self._unreported + steps
             if self._unreported >= _STEPS_PER_WAIT:
                 # Keeps the progress bar honest and Ctrl-C prompt.
-                self.wait(stretch)
+                self.wait(outcome)
                 self._unreported = 0
             progress(steps)
-        return stretch
+        return outcome
 
 
 @functools.cache
-def kernel(dtype: Any, blocks: int) -> Callable[..., Stretch]:
+def kernel(dtype: Any, blocks: int) -> Callable[..., Outcome]:
     def steps(
-        problem: Problem, source: Source, actors: Actors, stretch: Stretch, span: Counter
-    ) -> Stretch:
-        style = Style(dtype, blocks, unrolled=True)
-        return advance(style, problem, source, actors, stretch, Span.of(span[0], span[1]))[0]
+        problem: Problem, source: Source, constants: EpochConstants, outcome: Outcome, span: Counter
+    ) -> Outcome:
+        options = LoopOptions(dtype, blocks, unrolled=True)
+        return advance(options, problem, source, constants, outcome, Span.of(span[0], span[1]))[0]
 
     return steps
 

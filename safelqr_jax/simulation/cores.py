@@ -3,18 +3,17 @@
 from collections.abc import Callable
 from typing import Any
 
-from safelqr_jax.compiling import usable_cores
-from safelqr_jax.learners.interface import Epoch, Learner
+from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import plan_runs
 from safelqr_jax.learners.policy import Policy
+from safelqr_jax.numerics.cpu_map import cpu_map
+from safelqr_jax.numerics.host import usable_cores
+from safelqr_jax.numerics.types import Tree
+from safelqr_jax.plants.epoch import Epoch
+from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem.base import Problem
-from safelqr_jax.pytrees import Tree
 from safelqr_jax.rollouts.streams import Source
 from safelqr_jax.simulation.segments import Segments
-from safelqr_jax.tiles import Tiling, over_lanes
-
-_PLANS = Tiling(256, 4096), Tiling(16, 128)
-"""For one state, and for several."""
 
 
 class Cores:
@@ -35,8 +34,8 @@ class Cores:
         return function(*arguments)
 
     def plan(self, learner: Learner, epoch: Epoch, runs: Tree, *, warm_up: bool) -> Policy:
-        return over_lanes(
-            plan_runs, (learner, epoch), runs, _PLANS[epoch.problem.is_matrix], warm_up
+        return cpu_map(
+            plan_runs, (learner, epoch), runs, plant_of(epoch.problem).plan_tiling, warm_up
         )
 
     def stepper(self, problem: Problem, source: Source, dtype: Any, *, time_parallel: bool) -> Any:

@@ -12,18 +12,17 @@ import numpy as np
 import safelqr_jax
 from safelqr_jax.learners.registry import describe
 from safelqr_jax.problem.files import to_toml
-from safelqr_jax.problem.reality import broken
-from safelqr_jax.problem.scaled import scaled
+from safelqr_jax.problem.misspecification import broken
 from safelqr_jax.simulation.request import Request
 
 FORMAT_VERSION = 2
 BROKEN = "broken_assumptions"
-Cell = dict[str, np.ndarray]
+Block = dict[str, Any]
 """The results of one learner at one horizon on some consecutive runs."""
 
 
 class Variable(NamedTuple):
-    """`outer` dimensions choose a cell; `inner` ones are the axes of the cell's array."""
+    """`outer` dimensions choose a block; `inner` ones are the axes of the block's array."""
 
     meaning: str
     inner: tuple[str, ...] = ("run",)
@@ -118,17 +117,17 @@ def stored_type(name: str, values: np.ndarray) -> Any:
 
 
 def placed(
-    name: str, cell: Cell, first_run: int, sizes: Mapping[str, int], times: np.ndarray
+    name: str, block: Block, first_run: int, sizes: Mapping[str, int], times: np.ndarray
 ) -> tuple[tuple[Any, ...], np.ndarray]:
-    """Where a cell's array goes along its inner dimensions, and the array to put there."""
-    values, index = cell[name], []
+    """Where a block's array goes along its inner dimensions, and the array to put there."""
+    values, index = block[name], []
     inner = [dim for dim in VARIABLES[name].inner if dim in sizes]
-    for dim, length in zip(inner, cell[name].shape, strict=True):
+    for dim, length in zip(inner, block[name].shape, strict=True):
         if dim == "component" and sizes[dim] == 1:
             values = values[..., 0, :]
         elif dim == "time":
             values = np.full((len(times), *values.shape[1:]), np.nan)
-            values[np.searchsorted(times, cell["time"])] = cell[name]
+            values[np.searchsorted(times, block["time"])] = block[name]
             index.append(slice(None))
         else:
             start = first_run if dim in ("run", "recorded_run") else 0
@@ -152,7 +151,7 @@ def attributes(request: Request, *others: Request) -> dict[str, Any]:
     reasons = dict.fromkeys(
         why
         for each in (request, *others)
-        for why in broken(each.scenario) + scaled(each.scenario, max(each.horizons)).caveats
+        for why in broken(each.scenario) + each.problems[max(each.horizons)].caveats
     )
     return {
         "format_version": FORMAT_VERSION,

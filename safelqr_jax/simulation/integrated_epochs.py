@@ -1,57 +1,73 @@
 """Fast-forward by quadrature, with its refinement and the stepped sample that checks it."""
 
 import functools
+import math
+from typing import Any
 
 import numpy as np
 
-from safelqr_jax.baselines import accuracy
-from safelqr_jax.baselines.chain import Horizon
-from safelqr_jax.baselines.gains import evaluate_lane
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.problem.base import Problem
+from safelqr_jax.numerics.pytrees import take
+from safelqr_jax.numerics.types import Flag, Pair, Tree
+from safelqr_jax.plants.scalar.tables import evaluate_lane
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.pytrees import Pair, Tree, take
-from safelqr_jax.rollouts.fast_forward import Asked, Draws, Rates, policy_rates, skipped_sums
-from safelqr_jax.rollouts.ledger import Totals
-from safelqr_jax.rollouts.step import Actors, Events
-from safelqr_jax.rollouts.stretch import Positions
-from safelqr_jax.simulation.dataset import Cell
-from safelqr_jax.simulation.skipping import Skip, Skipped
-from safelqr_jax.simulation.stepping import Batch
+from safelqr_jax.quadrature import accuracy
+from safelqr_jax.quadrature.chain import Horizon
+from safelqr_jax.rollouts.stationary import Asked, Draws, Rates, policy_rates, skipped_sums
+from safelqr_jax.rollouts.step import EpochConstants
+from safelqr_jax.rollouts.totals import Events, Totals
+from safelqr_jax.simulation.batch import Batch
+from safelqr_jax.simulation.fast_forward import Skipper
 
 
-class IntegratedEpochs:
-    checks = ("skip_error", "sample_cost", "sample_expected", "sample_spread")
+class IntegratedEpochs(Skipper):
+    check_names = ("skip_error", "sample_cost", "sample_expected", "sample_spread")
 
     def __init__(self, batch: Batch) -> None:
-        self._batch = batch
+        super().__init__(batch)
+        self._problem: Any = batch.problem
         self._baseline = _BaselineRates(batch.problem, batch.reference.truth, batch.reference.gain)
 
-    def __call__(self, skip: Skip, policy: Policy, diverged: np.ndarray, checks: Cell) -> Skipped:
-        batch, reference, steps = self._batch, self._batch.reference, skip.steps
+    def _skipped(
+        self, index: int, start: int, steps: float, policy: Policy, diverged: Flag
+    ) -> tuple[Totals, Flag]:
+        batch, reference, is_first = self.batch, self.batch.reference, index == self.first
         rates, nodes = accuracy.refined_lanes(
             policy_rates,
-            batch.problem,
-            Asked(steps, skip.is_first, 0.0 if batch.request.decompose else None),
+            self._problem,
+            Asked(steps, is_first, 0.0 if batch.request.decompose else None),
             (reference.truth, policy),
             least_nodes=self._baseline.least_nodes,
         )
-        if skip.is_first:
-            actors = Actors(reference.truth, reference.gain, (policy,))
-            checks = checks | _sample(batch, actors, rates, skip.start, skip.shortest, diverged)
+        if is_first:
+            self._check_by_stepping(policy, rates, start, diverged)
         long_run_cost, variance, error = self._baseline.at(nodes)
-        errors = [checks["skip_error"], ~diverged * rates.accuracy.error, error]
-        draws, gap = Draws.of(batch.source, skip.index), rates.cost - long_run_cost
+        errors = [self.checks["skip_error"], ~diverged * rates.accuracy.error, error]
+        self.checks["skip_error"] = np.nanmax(errors, axis=0)
+        draws, gap = Draws.of(batch.source, index), rates.cost - long_run_cost
+        shadow_cost = rates.shadow_cost
         totals = Totals(
-            skipped_sums(rates, reference.truth, steps, draws),
-            None,
-            Events(*(steps * each for each in rates.events)),
-            steps * (reference.cost + gap) + np.sqrt(steps * variance) * draws.cost,
-            steps * gap,
-            None if rates.shadow_cost is None else steps * (rates.shadow_cost - long_run_cost),
+            sums=skipped_sums(rates, reference.truth, steps, draws),
+            readings=None,
+            events=Events(*(steps * each for each in rates.events)),
+            excess=steps * gap,
+            shadow_excess=None if shadow_cost is None else steps * (shadow_cost - long_run_cost),
+            cost=steps * (reference.cost + gap) + np.sqrt(steps * variance) * draws.cost,
         )
-        escapes = Noise().survival(draws.escape) < rates.accuracy.escape
-        return Skipped(totals, escapes, checks | {"skip_error": np.nanmax(errors, axis=0)})
+        return totals, Noise().survival(draws.escape) < rates.accuracy.escape
+
+    def _check_by_stepping(self, policy: Policy, rates: Rates, start: int, diverged: Flag) -> None:
+        """A sample of the epoch, after an eighth in which the loop forgets its start."""
+        reference, length = self.batch.reference, math.ceil(self.shortest)
+        constants = EpochConstants(reference.truth, reference.controller, (policy,))
+        times, counted = (start, start + length // 8, start + length), length - length // 8
+        sample, _ = self.sample(self.batch.stepper(), constants, times)
+        held = np.where((rates.accuracy.escape > 0) | diverged, np.nan, 1.0)
+        self.checks |= {
+            "sample_cost": held * sample.cost,
+            "sample_expected": counted * rates.cost,
+            "sample_spread": np.sqrt(counted * rates.variance),
+        }
 
 
 class _BaselineRates:
@@ -61,7 +77,7 @@ class _BaselineRates:
     the two loops come to agree.
     """
 
-    def __init__(self, problem: Problem, truth: Pair, gain: Tree) -> None:
+    def __init__(self, problem: Any, truth: Pair, gain: Tree) -> None:
         self._problem, self._lanes = problem, (truth, gain)
         self._known: dict[int, np.ndarray] = {}
 
@@ -85,19 +101,3 @@ class _BaselineRates:
             problem = accuracy.finer(problem)
             nodes[self.at(nodes)[2] > accuracy.TOLERANCE] = problem.nodes
         return nodes
-
-
-def _sample(
-    batch: Batch, actors: Actors, rates: Rates, start: int, steps: int, diverged: np.ndarray
-) -> Cell:
-    """Steps a stretch of the epoch, after an eighth in which the loop forgets its start."""
-    advance, settled = batch.stepper(), start + steps // 8
-    positions = Positions.all_at(np.zeros(len(diverged)), shadows=batch.request.decompose)
-    for first, stop in ((start, settled), (settled, start + steps)):
-        positions, (tally,) = advance(actors, positions, first, stop, lambda _: None)
-    held = np.where((rates.accuracy.escape > 0) | diverged, np.nan, 1.0)
-    return {
-        "sample_cost": held * Totals.of(batch.problem, tally).cost,
-        "sample_expected": (stop - first) * rates.cost,
-        "sample_spread": np.sqrt((stop - first) * rates.variance),
-    }

@@ -3,32 +3,42 @@
 import jax
 import numpy as np
 
-from safelqr_jax.problem.base import Problem
-from safelqr_jax.pytrees import Tree
-from safelqr_jax.rollouts.step import Actors, Seen
+from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
+from safelqr_jax.numerics.pytrees import take
+from safelqr_jax.numerics.types import Tree
+from safelqr_jax.rollouts.inner_loop import BLOCK, LoopOptions, Outcome, Positions, Span, advance
+from safelqr_jax.rollouts.step import EpochConstants, StepRecord
 from safelqr_jax.rollouts.streams import Source
-from safelqr_jax.rollouts.stretch import BLOCK, Positions, Span, Stretch, Style, advance
-from safelqr_jax.tiles import Tiling, over_lanes
+from safelqr_jax.simulation.batch import Batch
 
-_STYLE, _CHUNK = Style(blocks=16, record=True), 16 * BLOCK
+_OPTIONS, _CHUNK = LoopOptions(blocks=16, record=True), 16 * BLOCK
 
 
 def replay(
-    problem: Problem, source: Source, actors: Actors, x: np.ndarray, start: int, stop: int
-) -> Seen:
-    """Of the one policy in `actors`, as (step, run)."""
+    batch: Batch,
+    constants: EpochConstants,
+    positions: Positions,
+    learner: int,
+    start: int,
+    stop: int,
+) -> StepRecord:
+    """Of the learner with this index, as (step, recorded run)."""
+    few = int(np.sum(batch.source.run < batch.request.trajectories))
+    problem, source = batch.simulated, batch.source._replace(run=batch.source.run[:few])
+    alone = constants._replace(policies=(constants.policies[learner],))
+    constants, x = jax.device_get(take((alone, positions.learners[learner]), slice(few)))
     pieces = []
     while start < stop:
         span = Span.of(start, min(stop - start, _CHUNK - start % 2))
         shared = problem, source.seed, Span(*map(np.uint64, span))
-        x, seen = over_lanes(_chunk, shared, (source.run, actors, x), Tiling(4, 16))
-        pieces.append(Seen(*(rows[span.odd : span.odd + span.steps] for rows in seen)))
+        x, steps = cpu_map(_chunk, shared, (source.run, constants, x), Tiling(4, 16))
+        pieces.append(StepRecord(*(rows[span.odd : span.odd + span.steps] for rows in steps)))
         start += span.steps
     return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
 
 
 def _chunk(shared: Tree, lanes: Tree) -> Tree:
-    (problem, seed, span), (run, actors, x) = shared, lanes
-    stretch = Stretch.empty(problem, actors, Positions.all_at(x))
-    stretch, seen = advance(_STYLE, problem, Source(seed, run), actors, stretch, span)
-    return stretch.positions.learners[0], seen[0]
+    (problem, seed, span), (run, constants, x) = shared, lanes
+    outcome = Outcome.empty(problem, constants, Positions.all_at(x))
+    outcome, steps = advance(_OPTIONS, problem, Source(seed, run), constants, outcome, span)
+    return outcome.positions.learners[0], steps[0]

@@ -8,10 +8,11 @@ from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.learners import registry
 from safelqr_jax.learners.interface import Learner
+from safelqr_jax.numerics.types import Pair
 from safelqr_jax.problem import checks
-from safelqr_jax.problem.reality import refuse_departures
-from safelqr_jax.problem.scaled import AnyScenario, require_scalar, scaled
-from safelqr_jax.pytrees import Pair
+from safelqr_jax.problem.base import Problem
+from safelqr_jax.problem.misspecification import refuse_departures
+from safelqr_jax.problem.scaled import AnyScenario, scaled
 from safelqr_jax.rollouts.streams import MAX_STEPS
 
 DEFAULT_LEARNERS = ("general", "large_noise", "ellipsoid")
@@ -31,6 +32,8 @@ class Request:
     horizons: tuple[int, ...]
     runs: int
     seed: int
+    problems: Mapping[int, Problem]
+    """The scenario, scaled for each horizon."""
     truth: Pair | None = None
     fast_forward: bool = False
     decompose: bool = False
@@ -44,6 +47,12 @@ class Request:
     def settings(self) -> dict[str, Any]:
         """The switches, for the record."""
         return {name: getattr(self, name) for name in (*_SWITCHES, "precision")}
+
+    def part(self, learner: Learner, horizon: int) -> "Request":
+        problems = {horizon: self.problems[horizon]}
+        return dataclasses.replace(
+            self, learners=(learner,), horizons=(horizon,), problems=problems
+        )
 
     def recorded_steps(self, horizon: int) -> int:
         return min(horizon, self.trajectory_steps or horizon) if self.trajectories else 0
@@ -70,8 +79,8 @@ def make_request(
     lengths = sorted({checks.horizon(each) for each in _listed(horizons)})
     if not 1 <= len(lengths) <= MAX_HORIZONS:
         raise InputError(f"horizons: give between 1 and {MAX_HORIZONS}, such as [2**16].")
-    problems = [scaled(scenario, horizon) for horizon in lengths]
-    family_of(problems[0])
+    problems = {horizon: scaled(scenario, horizon) for horizon in lengths}
+    family_of(problems[lengths[0]])
     plants = None if truth is None else scenario.plants("truth", truth)
     count = DEFAULT_RUNS if plants is None else plants[0].shape[-1]
     runs = checks.whole("runs", count if runs is None else runs, 1, checks.MAX_RUNS)
@@ -86,6 +95,7 @@ def make_request(
         tuple(lengths),
         runs,
         checks.seed(seed),
+        problems,
         plants,
         trajectories=min(recorded, runs),
         trajectory_steps=steps,
@@ -93,7 +103,7 @@ def make_request(
     )
     _check_settings(request)
     for learner in request.learners:
-        for problem, horizon in zip(problems, lengths, strict=True):
+        for horizon, problem in problems.items():
             learner.validate(problem, horizon)
     return request
 
@@ -103,11 +113,10 @@ def _check_settings(request: Request) -> None:
         checks.flag(name, getattr(request, name))
     if request.precision not in PRECISIONS:
         raise unknown("precision", request.precision, PRECISIONS)
-    for name in ("decompose", "against_best"):
-        if getattr(request, name):
-            require_scalar(request.scenario, name, "It needs quadrature, so turn it off.")
-    if request.precision == "float32":
-        require_scalar(request.scenario, "precision float32", "Its filter needs float64.")
+    problem = request.problems[request.horizons[0]]
+    problem.require(f"precision {request.precision}")
+    if request.against_best:
+        problem.require("against_best")
     if not request.fast_forward:
         if request.horizons[-1] > MAX_STEPS:
             raise InputError(

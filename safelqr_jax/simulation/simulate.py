@@ -9,18 +9,17 @@ import xarray as xr
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners.interface import Learner
-from safelqr_jax.problem.scaled import AnyScenario, require_scalar
-from safelqr_jax.problem.scenario import Scenario
-from safelqr_jax.pytrees import is_abstract
+from safelqr_jax.numerics.host import on_cpu
+from safelqr_jax.numerics.pytrees import is_abstract
+from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.simulation import batches, dataset
-from safelqr_jax.simulation.doubts import warn_of_doubts
 from safelqr_jax.simulation.request import (
     DEFAULT_HORIZONS,
     DEFAULT_LEARNERS,
     Request,
     make_request,
 )
-from safelqr_jax.tiles import on_cpu
+from safelqr_jax.simulation.result_warnings import warn_of_results
 
 Progress = Callable[[float], None]
 
@@ -84,9 +83,7 @@ def simulate(
     """
     if is_abstract(()):
         raise InputError("simulate: works on the host, so not inside jit. Use make_rollout there.")
-    if misspecified:
-        require_scalar(scenario, "misspecified", "Widen A_spread and B_spread.")
-    if misspecified and isinstance(scenario, Scenario):
+    if misspecified and isinstance(scenario, AnyScenario):
         scenario = scenario.replace(misspecified=misspecified)
     request = make_request(
         scenario,
@@ -111,14 +108,14 @@ def simulate(
     sizes |= {"learner": len(request.learners), "horizon": len(request.horizons)}
     arrays: dict[str, np.ndarray] = {}
     report = _as_share(request, progress)
-    for row, column, first, cell in batches.cells(device, request, range(request.runs), report):
+    for row, column, first, block in batches.blocks(device, request, range(request.runs), report):
         place = {"learner": row, "horizon": column}
-        for name in cell.keys() & dataset.VARIABLES.keys():
+        for name in block.keys() & dataset.VARIABLES.keys():
             if name not in arrays:
                 shape = [sizes[dim] for dim in dataset.dimensions(name, sizes)]
-                dtype = dataset.stored_type(name, cell[name])
+                dtype = dataset.stored_type(name, block[name])
                 arrays[name] = np.full(shape, np.nan if dtype.kind == "f" else 0, dtype)
-            inner, values = dataset.placed(name, cell, first, sizes, times)
+            inner, values = dataset.placed(name, block, first, sizes, times)
             outer = tuple(place[dim] for dim in dataset.VARIABLES[name].outer)
             arrays[name][outer + inner] = values
     variables = {
@@ -133,7 +130,7 @@ def simulate(
         **({"time": times} if history else {}),
     }
     result = xr.Dataset(variables, coordinates, dataset.attributes(request))
-    warn_of_doubts(result)
+    warn_of_results(result)
     return result
 
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import h5py
 import xarray as xr
 
-from safelqr_jax import checksums
 from safelqr_jax.errors import DISK_FULL, InputError
+from safelqr_jax.problem import checksums
 from safelqr_jax.problem.text import atomic
 from safelqr_jax.simulation.dataset import FORMAT_VERSION
 

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from safelqr_jax.simulation import dataset
-from safelqr_jax.simulation.dataset import VARIABLES, Cell
+from safelqr_jax.simulation.dataset import VARIABLES, Block
 from safelqr_jax.simulation.storage import require_space, seal
 from safelqr_jax.sweeps.folder import Folder
 from safelqr_jax.sweeps.tasks import by_run
@@ -38,21 +38,21 @@ def assemble(folder: Folder, manifest: dict[str, Any], target: Path) -> int:
     with h5py.File(target, "r+") as raw, h5netcdf.File(raw, "r+") as file:
         stores: dict[str, tuple[Any, tuple[str, ...]]] = {}
         seen: set[frozenset[str]] = set()
-        for position, first, cell in _cells(folder, manifest):
-            lacking -= len(cell["paired_regret"])
-            seen.add(frozenset(cell))
+        for position, first, block in _blocks(folder, manifest):
+            lacking -= len(block["paired_regret"])
+            seen.add(frozenset(block))
             place = dict(
                 zip(outer, np.unravel_index(position, [sizes[d] for d in outer]), strict=True)
             )
-            for name in (name for name in VARIABLES if name in cell):
+            for name in (name for name in VARIABLES if name in block):
                 if name not in stores:
                     swept = tuple(moved if name in "ab" else vary)
                     dims = (*swept, *dataset.dimensions(name, sizes))
                     require_space(target, 8 * math.prod(sizes[dim] for dim in dims))
-                    _create(file, name, dims, sizes, dataset.stored_type(name, cell[name]))
+                    _create(file, name, dims, sizes, dataset.stored_type(name, block[name]))
                     stores[name] = raw[name], (*swept, *VARIABLES[name].outer)
                 store, leading = stores[name]
-                inner, values = dataset.placed(name, cell, first, sizes, times)
+                inner, values = dataset.placed(name, block, first, sizes, times)
                 store[(*(int(place[dim]) for dim in leading), *inner)] = values.astype(store.dtype)
         # A task from an earlier release may lack a variable.
         gaps = {name for name in stores for names in seen if name not in names}
@@ -62,19 +62,19 @@ def assemble(folder: Folder, manifest: dict[str, Any], target: Path) -> int:
     return lacking
 
 
-def _cells(folder: Folder, manifest: dict[str, Any]) -> Iterator[tuple[int, int, Cell]]:
-    """(job's position, first run, cell) for every readable task, cut to the runs still needed."""
+def _blocks(folder: Folder, manifest: dict[str, Any]) -> Iterator[tuple[int, int, Block]]:
+    """(job's position, first run, block) for every readable task, cut to the runs still needed."""
     finished, runs = folder.finished(), manifest["sizes"]["run"]
     for position, key in enumerate(manifest["jobs"]):
         reached = 0
         for held in sorted(finished.get(key, []), key=lambda each: each.start):
             first, stop = max(held.start, reached), min(held.stop, runs)
-            if first < stop and (cell := folder.read(key, held)) is not None:
+            if first < stop and (block := folder.read(key, held)) is not None:
                 part = slice(first - held.start, stop - held.start)
                 yield (
                     position,
                     first,
-                    {k: v[..., part] if by_run(k) else v for k, v in cell.items()},
+                    {k: v[..., part] if by_run(k) else v for k, v in block.items()},
                 )
                 reached = stop
 

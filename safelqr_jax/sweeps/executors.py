@@ -11,15 +11,15 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import safelqr_jax
-from safelqr_jax.compiling import usable_cores
 from safelqr_jax.errors import InputError, warn
-from safelqr_jax.simulation.dataset import Cell
+from safelqr_jax.numerics.host import usable_cores
+from safelqr_jax.simulation.dataset import Block
 from safelqr_jax.simulation.devices import gpus_to_share
 from safelqr_jax.sweeps.shipping import Packer
 from safelqr_jax.sweeps.tasks import Task, compute
 
-Outcome = tuple[Task, Cell | BaseException]
-Executor = Callable[[Iterable[Task]], Iterator[Outcome]]
+TaskOutcome = tuple[Task, Block | BaseException]
+Executor = Callable[[Iterable[Task]], Iterator[TaskOutcome]]
 _CONNECT_SECONDS, _POLL_SECONDS = 15, 2
 
 
@@ -47,14 +47,16 @@ def executor(
             yield lambda tasks: _scatter(client, iter(tasks), arguments)
 
 
-def _attempt(task: Task, arguments: tuple[Any, ...]) -> Outcome:
+def _attempt(task: Task, arguments: tuple[Any, ...]) -> TaskOutcome:
     try:
         return task, compute(task, *arguments)
     except Exception as error:
         return task, error
 
 
-def _scatter(client: Any, tasks: Iterator[Task], arguments: tuple[Any, ...]) -> Iterator[Outcome]:
+def _scatter(
+    client: Any, tasks: Iterator[Task], arguments: tuple[Any, ...]
+) -> Iterator[TaskOutcome]:
     """Keeps two tasks per worker thread in flight, so that results never pile up anywhere."""
     flying: dict[Any, Task] = {}
     completed: queue.SimpleQueue[Any] = queue.SimpleQueue()

@@ -13,11 +13,11 @@ from typing import Any
 import filelock
 import numpy as np
 
-from safelqr_jax import checksums
 from safelqr_jax.errors import InputError
+from safelqr_jax.problem import checksums
 from safelqr_jax.problem.noise import PARAMETERS
 from safelqr_jax.problem.text import PARTIAL, atomic, read_text, write_text
-from safelqr_jax.simulation.dataset import Cell
+from safelqr_jax.simulation.dataset import Block
 from safelqr_jax.simulation.storage import RESULTS
 
 FORMAT_VERSION = 2
@@ -135,19 +135,19 @@ class Folder:
     def file(self, key: str, runs: range) -> Path:
         return self._tasks / f"{key}-{runs.start}-{runs.stop}.npz"
 
-    def write(self, key: str, runs: range, cell: Cell) -> None:
+    def write(self, key: str, runs: range, block: Block) -> None:
         file = self.file(key, runs)
-        content: dict[str, Any] = {"format_version": _TASK_VERSION, "task": file.stem, **cell}
+        content: dict[str, Any] = {"format_version": _TASK_VERSION, "task": file.stem, **block}
         with atomic(file) as scratch, scratch.open("wb") as stream:
             np.savez(stream, **content)
 
-    def read(self, key: str, runs: range) -> Cell | None:
+    def read(self, key: str, runs: range) -> Block | None:
         """The task's results, or None if the file fails its checksums or is not that task's."""
         file = self.file(key, runs)
         try:
             with file.open("rb") as stream, np.load(stream, allow_pickle=False) as archive:
-                cell = dict(archive)
-            whole = cell.pop("task") == file.stem and len(cell["paired_regret"]) == len(runs)
-            return cell if whole and cell.pop("format_version") <= _TASK_VERSION else None
+                block = dict(archive)
+            whole = block.pop("task") == file.stem and len(block["paired_regret"]) == len(runs)
+            return block if whole and block.pop("format_version") <= _TASK_VERSION else None
         except (*_DAMAGE, TypeError, RuntimeError):
             return None

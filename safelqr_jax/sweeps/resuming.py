@@ -4,12 +4,8 @@ from collections import defaultdict
 from typing import Any
 
 from safelqr_jax.errors import warn
-from safelqr_jax.problem.matrix_scenario import MatrixScenario
 from safelqr_jax.sweeps.folder import Folder
 from safelqr_jax.sweeps.tasks import Job
-
-REVISION = 1
-"""Counts the corrections to results. A manifest keeps that of its oldest tasks; 0 if absent."""
 
 
 def resumed(
@@ -43,12 +39,13 @@ def resumed(
             3,
         )
     jobs = [job._replace(key=renamed.get(job.key, job.key)) for job in jobs]
-    revision = old.get("revision", 0) if held else REVISION
-    if revision < REVISION and isinstance(jobs[0].request.scenario, MatrixScenario):
+    # A manifest keeps the revision of its oldest tasks.
+    revision = old.get("revision", 0) if held else manifest["revision"]
+    if revision < manifest["revision"]:
         warn(
-            f"{folder.path} holds results for several states from an earlier release. Its "
-            "numbers could depend on the units, which has been corrected. Its finished tasks are "
-            "kept, beside any new ones. To compute them all alike, use another folder.",
+            f"{folder.path} holds results from an earlier release, which has been corrected since "
+            "in a way that can change these numbers. Its finished tasks are kept, beside any new "
+            "ones. To compute them all alike, use another folder.",
             3,
         )
     keys = [job.key for job in jobs]

@@ -12,21 +12,22 @@ import xarray as xr
 
 from safelqr_jax.errors import InputError, warn
 from safelqr_jax.learners.registry import describe
+from safelqr_jax.numerics.host import on_cpu
+from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.files import to_toml
 from safelqr_jax.problem.text import atomic
 from safelqr_jax.simulation import batches, dataset
 from safelqr_jax.simulation.devices import find_devices, gpus_to_share
-from safelqr_jax.simulation.doubts import warn_of_doubts
+from safelqr_jax.simulation.result_warnings import warn_of_results
 from safelqr_jax.simulation.storage import RESULTS, DamagedError, open_results
 from safelqr_jax.sweeps import tasks
 from safelqr_jax.sweeps.assembly import assemble
 from safelqr_jax.sweeps.executors import SchedulerLostError, executor
 from safelqr_jax.sweeps.folder import Folder
 from safelqr_jax.sweeps.grid import Sweep, expand, load_sweep, varied_fields
-from safelqr_jax.sweeps.resuming import REVISION, resumed
+from safelqr_jax.sweeps.resuming import resumed
 from safelqr_jax.sweeps.tasks import Job, Task
-from safelqr_jax.tiles import on_cpu
 
 MAX_WORKERS = 256
 
@@ -58,6 +59,8 @@ class Preview(NamedTuple):
     finished: int
     steps: float
     disk_bytes: int
+    steps_per_second: float
+    """On one core, roughly."""
 
 
 def run_sweep(
@@ -134,7 +137,7 @@ def run_sweep(
     if failures or lost:
         raise SweepError(failures, lost)
     result = open_results(folder.path)
-    warn_of_doubts(result)
+    warn_of_results(result)
     return result
 
 
@@ -150,7 +153,9 @@ def preview(sweep: Sweep | str | os.PathLike[str], out: str | os.PathLike[str] |
         pending, held = _pending(folder, jobs, "cpu", repair=False), folder.finished()
         finished = sum(len(held.get(key, [])) for key in set(manifest["jobs"]))
     # The results are on disk twice: as tasks, and gathered.
-    return Preview(pending, finished, sum(map(_work, pending)), 2 * size)
+    (problem,) = jobs[0].request.problems.values()
+    speed = plant_of(problem).steps_per_second
+    return Preview(pending, finished, sum(map(_work, pending)), 2 * size, speed)
 
 
 @contextlib.contextmanager
@@ -204,7 +209,7 @@ def _prepare(given: Sweep | str | os.PathLike[str]) -> tuple[list[Job], dict[str
         "identity": tasks.identity(first),
         "learners": {learner.name: describe(learner) for learner in first.learners},
         "code": code,
-        "revision": REVISION,
+        "revision": plant_of(first.problems[first.horizons[0]]).revision,
         "vary": vary,
         "horizons": list(first.horizons),
         "sizes": sizes,

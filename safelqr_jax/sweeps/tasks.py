@@ -1,6 +1,5 @@
 """A sweep's units of work: one learner at one horizon and grid point, on a range of runs."""
 
-import dataclasses
 import hashlib
 import json
 from collections.abc import Iterable, Iterator
@@ -9,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import safelqr_jax
-from safelqr_jax.compiling import sharing_cores
 from safelqr_jax.errors import InputError
-from safelqr_jax.fingerprints import fingerprint
 from safelqr_jax.learners.registry import describe, own_code
+from safelqr_jax.numerics.host import sharing_cores
 from safelqr_jax.problem import files
 from safelqr_jax.problem.checks import spell
 from safelqr_jax.simulation import batches
-from safelqr_jax.simulation.dataset import VARIABLES, Cell
+from safelqr_jax.simulation.dataset import VARIABLES, Block
 from safelqr_jax.simulation.request import Request
+from safelqr_jax.sweeps.fingerprints import fingerprint
 
 MAX_TASKS = 200_000
 _STEPS_PER_TASK, _MOST_RUNS, _FAST_FORWARD_RUNS = 2**32, 4096, 256
@@ -70,7 +69,7 @@ def jobs(requests: list[Request], labels: Iterable[str], code: dict[str, str | N
             own = [code[part] or part for part in parts if part in code]
             for horizon in request.horizons:
                 content = [shared, describe(learner), horizon]
-                one = dataclasses.replace(request, learners=(learner,), horizons=(horizon,))
+                one = request.part(learner, horizon)
                 name = f"{label}{learner.name}, T = {spell(horizon)}"
                 found.append(Job(_key(content + own), _key(content), one, name))
     return found
@@ -114,7 +113,7 @@ def missing(job: Job, done: Iterable[range], platform: str = "cpu") -> Iterator[
         start = max(start, held.stop)
 
 
-def compute(task: Task, device: str | None, threads: int | None, version: str) -> Cell:
+def compute(task: Task, device: str | None, threads: int | None, version: str) -> Block:
     """Runs a task here or on a worker. It touches no file, so workers need no shared disk."""
     if version != safelqr_jax.__version__:
         raise RuntimeError(
@@ -122,7 +121,8 @@ def compute(task: Task, device: str | None, threads: int | None, version: str) -
         )
     with sharing_cores(threads):
         parts = [
-            cell for *_, cell in batches.cells(device, task.job.request, task.runs, lambda _: None)
+            block
+            for *_, block in batches.blocks(device, task.job.request, task.runs, lambda _: None)
         ]
     return {
         name: np.concatenate([part[name] for part in parts], -1) if by_run(name) else values

@@ -1,0 +1,83 @@
+"""Coordinates for a search over K that crowd around the unconstrained optimum, for one state.
+
+share of K's range = centre + width · sinh(a linear function of the coordinate)
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+
+from safelqr_jax.baselines import gauss_newton
+from safelqr_jax.baselines.classes import family_of
+from safelqr_jax.baselines.riccati import riccati
+from safelqr_jax.numerics.types import Pair, Tree
+from safelqr_jax.numerics.xla import constant
+from safelqr_jax.problem.base import Problem
+
+_DAMPING, _FIT_STEPS = 1e-3, 8
+"""The fit only has to land in the basin of K_opt."""
+_POSITIONS = np.linspace(-1.65, 1.65, 22)
+"""In standard deviations of the unconstrained loop. Their mean square is about 1."""
+
+
+class Coordinates(NamedTuple):
+    """Maps the unit cube onto the range of K.
+
+    With a weak input or a slow plant, all good gains lie in a sliver of that range. So the map is
+    linear only near `centre`, the member most like the LQR, and logarithmic beyond `width`, the
+    change of K that would double the LQR's cost. Both are shares of the range.
+    """
+
+    member: Callable[[jax.Array], Tree]
+    centre: jax.Array
+    width: jax.Array
+
+    @classmethod
+    def of(cls, problem: Problem, theta: Pair) -> "Coordinates":
+        family, (a, b) = family_of(problem), theta
+        ends = family.bounds(problem, theta)
+        (low, unravel), (high, _) = ravel_pytree(ends[0]), ravel_pytree(ends[1])
+        feedback, value = riccati(problem, theta)
+        tiny = jnp.finfo(low.dtype).eps
+        x = constant(_POSITIONS, low.dtype) / jnp.sqrt(
+            jnp.maximum(1 - (a - b * feedback) ** 2, tiny)
+        )
+        unit = jnp.sqrt(value / (problem.r + b * b * value) * len(x))
+
+        def member(shares: jax.Array) -> Tree:
+            return unravel(
+                jnp.where(
+                    shares < 0.5, low + shares * (high - low), high - (1 - shares) * (high - low)
+                )
+            )
+
+        def misses(shares: jax.Array) -> jax.Array:
+            u = jax.vmap(lambda one: family.nominal(problem, theta, member(shares), one))(x)
+            return (u + feedback * x) / unit
+
+        def damping(sizes: jax.Array) -> jax.Array:
+            return _DAMPING * (sizes + 1)
+
+        middle = jnp.full_like(low, 0.5)
+        centre, sizes = gauss_newton.fit(misses, middle, (0, 1), damping, _FIT_STEPS)
+        return cls(member, centre, jnp.clip(sizes**-0.5, 16 * tiny, 1))
+
+    @property
+    def start(self) -> jax.Array:
+        """The point that maps to `centre`."""
+        low, high = self._ends()
+        return low / (low - high)
+
+    def gain(self, point: jax.Array) -> Tree:
+        low, high = self._ends()
+        shares = self.centre + self.width * jnp.sinh(low + point * (high - low))
+        # The ends are met exactly, and keep their slope.
+        return self.member(shares + lax.stop_gradient(jnp.where(point % 1 == 0, point - shares, 0)))
+
+    def _ends(self) -> Pair:
+        return jnp.arcsinh(-self.centre / self.width), jnp.arcsinh((1 - self.centre) / self.width)

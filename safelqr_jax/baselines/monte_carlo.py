@@ -1,0 +1,114 @@
+"""The one sampled rollout behind every Monte Carlo cost and table.
+
+    x₀ = 0,    x' = y(x) + w,    J = (Σ cost(x, u) + x_T'Q x_T) / T
+
+Samples are on the last axis. The same key gives the same noise for every θ and K, so J is
+differentiable in both.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from safelqr_jax.baselines import derivatives
+from safelqr_jax.baselines.classes import baseline_move
+from safelqr_jax.baselines.projected import ProjectedGain, matrix_move
+from safelqr_jax.baselines.riccati import LQR, control_variate, lqr
+from safelqr_jax.numerics.types import Array, Number, Pair, Tree
+from safelqr_jax.numerics.xla import jit
+from safelqr_jax.problem.base import Move, Problem
+from safelqr_jax.problem.matrix_problem import MatrixProblem
+from safelqr_jax.problem.noise import Noise
+
+BLOCK = 128
+"""Reverse mode keeps one position for each block of this many steps, and replays the block."""
+
+Step = Callable[[jax.Array], tuple[jax.Array, Tree]]
+"""From a position, the expected next one and the terms to sum."""
+
+
+def rollout(
+    step: Step, x: jax.Array, noise: Array, record: Callable[..., Tree] = lambda *_: None
+) -> tuple[tuple[jax.Array, Tree], Tree]:
+    """The last position and the sum of the terms; and at each step `record(terms, next x)`."""
+
+    def one(carry: Any, w: Array) -> tuple[Any, Tree]:
+        y, terms = step(carry[0])
+        following = y + jnp.broadcast_to(w, y.shape)
+        return (following, jax.tree.map(jnp.add, carry[1], terms)), record(terms, following)
+
+    return lax.scan(one, (x, _no_terms(step, x)), noise)
+
+
+def sampled_rollout(
+    step: Step, start: jax.Array, problem: Problem, horizon: int, key: jax.Array, unsummed: int = 0
+) -> tuple[jax.Array, Tree]:
+    """`rollout` on the problem's noise. The first `unsummed` blocks are left out of the sum."""
+    shape = (BLOCK, *problem.shapes[0], start.shape[-1])
+
+    @functools.partial(jax.checkpoint, static_argnums=2)
+    def block(carry: Any, index: Number, length: int) -> tuple[Any, None]:
+        draws = Noise.sample(problem.noise, jax.random.fold_in(key, index), shape, start.dtype)
+        (x, sums), _ = rollout(step, carry[0], jax.vmap(problem.disturbance)(draws[:length]))
+        counts = index >= unsummed
+        return (x, jax.tree.map(lambda total, new: total + new * counts, carry[1], sums)), None
+
+    blocks, rest = divmod(horizon, BLOCK)
+    first = start, _no_terms(step, start)
+    carry = lax.scan(lambda carry, index: block(carry, index, BLOCK), first, jnp.arange(blocks))[0]
+    return block(carry, blocks, rest)[0] if rest else carry
+
+
+@functools.partial(jit, static=("horizon", "samples", "settling"))
+def sampled_costs(
+    problem: Problem,
+    theta: Pair,
+    gain: Tree,
+    horizon: int,
+    samples: int,
+    key: jax.Array,
+    settling: int = 0,
+    start: Number = 0.0,
+) -> jax.Array:
+    """An unbiased estimate of J from each rollout of C_K^θ.
+
+    After `settling` steps that do not count, a whole number of blocks, it is the long run's.
+    """
+    problem, theta, gain = derivatives.first_order((problem, theta, gain))
+    move, free = _closed_loop(problem, theta, gain, samples)
+
+    def step(x: jax.Array) -> Pair:
+        y, u, _ = move(x)
+        cost = problem.cost(x, u)
+        return y, cost if free is None else cost + control_variate(free.value, x, y)
+
+    x = problem.rest(jnp.zeros(samples, theta[0].dtype))[0] + start
+    x, total = sampled_rollout(step, x, problem, settling + horizon, key, settling // BLOCK)
+    if not settling:
+        total += problem.final_cost(x)
+    if free is None:
+        return total / horizon
+    if not settling:
+        total += control_variate(free.value, x, jnp.zeros_like(x))
+    return free.cost + total / horizon
+
+
+def _closed_loop(
+    problem: Problem, theta: Pair, gain: Tree, samples: int
+) -> tuple[Callable[[jax.Array], Move], LQR | None]:
+    """The move of all samples, and for several states the LQR that gives a control variate."""
+    if not isinstance(problem, MatrixProblem):
+        return jax.vmap(functools.partial(baseline_move, problem, theta, gain)), None
+    for_all = jax.tree.map(
+        lambda leaf: jnp.broadcast_to(leaf[..., None], (*leaf.shape, samples)),
+        (theta, ProjectedGain.of(problem, theta, gain)),
+    )
+    return functools.partial(matrix_move, problem, *for_all), lqr(problem, theta)
+
+
+def _no_terms(step: Step, x: jax.Array) -> Tree:
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(step, x)[1])

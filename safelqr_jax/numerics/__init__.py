@@ -1,0 +1,1 @@
+"""Pytrees, small linear algebra, the projection, and every workaround for XLA."""

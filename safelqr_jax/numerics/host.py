@@ -1,0 +1,60 @@
+"""The host: its cores, and JAX on its CPU."""
+
+import contextlib
+import contextvars
+import functools
+import os
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+
+_core_limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("cores", default=None)
+
+
+def usable_cores() -> int:
+    if (limit := _core_limit.get()) is not None:
+        return limit
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+@contextlib.contextmanager
+def sharing_cores(cores: int | None) -> Iterator[None]:
+    """For a worker that has only some of its computer's cores."""
+    token = _core_limit.set(cores)
+    try:
+        yield
+    finally:
+        _core_limit.reset(token)
+
+
+@functools.cache
+def host_device() -> Any:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
+        return jax.local_devices()[0]
+
+
+@contextlib.contextmanager
+def on_cpu() -> Iterator[None]:
+    """Float64 on the host, for the calling thread alone."""
+    with jax.enable_x64(True), jax.default_device(host_device()):
+        yield
+
+
+T = TypeVar("T")
+
+
+def on_host(build: Callable[[], T]) -> T:
+    """`build()` on the CPU in float64, on a thread that no `jit` around the caller traces."""
+
+    def precisely() -> T:
+        with on_cpu():
+            return build()
+
+    with ThreadPoolExecutor(1) as thread:
+        return thread.submit(precisely).result()

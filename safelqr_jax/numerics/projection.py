@@ -1,0 +1,289 @@
+"""The point of a polytope nearest to the origin.
+
+    minimise |v|²  subject to  normal · v ≤ offset + give · slack,  for each row
+
+The slack is 0 unless the polytope is empty; then it is the least that leaves a point. A row with a
+give of 0 never yields. At the optimum v = −Σ multiplier · normal, where the multipliers are not
+negative, and are 0 for every row that does not bind.
+
+The dual active-set method of Goldfarb and Idnani (1983) is exact after finitely many pivots,
+however the faces lie. Dual coordinate ascent (Hildreth, 1957) is far faster on a few faces that
+are nearly at right angles, so it goes first, and its point stands if it meets those conditions.
+"""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Float
+
+from safelqr_jax.numerics.batch_last import dot, joined, times, widened
+from safelqr_jax.numerics.pytrees import pick
+from safelqr_jax.numerics.types import Array, Flag, Number, Pair, PerRun
+from safelqr_jax.numerics.xla import at_least, in_any_run, materialised, varying
+
+NORMAL, OFFSET, GIVE = slice(None, -2), -2, -1
+"""The columns of a row."""
+Rows: TypeAlias = Float[Array, " _ columns *runs"]
+Point: TypeAlias = Float[Array, " size *runs"]
+
+_MOST_PIVOTS = 500
+"""Many times what 6 unknowns need. It only stops a cycle that rounding has made."""
+_FEW_ROWS, _SWEEPS, _ROUNDS = 8, 3, 8
+"""Ascent is tried on up to so many rows, for so many sweeps between tests, so many times."""
+_NONE = -1.0
+"""In place of a row's index. Indices are floats, so that they vectorise with the rest."""
+
+
+class Nearest(NamedTuple):
+    """`binding` holds the rows that decide the point and the slack, if pivoting found them."""
+
+    point: Point
+    slack: PerRun
+    binding: Rows
+
+
+class _ActiveSet(NamedTuple):
+    """The state of the active-set method. It has a slot for each unknown.
+
+    Attributes:
+        binding, indices, multipliers: of the row in each slot.
+        adding, adding_multiplier: of the broken row that is on its way to a slot.
+        conflict: the indices and weights of the last rows that proved the polytope empty.
+    """
+
+    point: Number
+    slack: Number
+    binding: Number
+    indices: Number
+    multipliers: Number
+    adding: Number
+    adding_multiplier: Number
+    conflict: Pair
+
+
+@jax.custom_jvp
+def nearest(rows: Rows, kept: Rows, likely: Rows, pivoting: Flag | bool) -> Nearest:
+    """Within `rows` and `kept`. Unless `pivoting` is asked for, ascent tries the `likely` rows."""
+    if len(likely) > _FEW_ROWS:
+        return _by_pivoting(joined(rows, kept))
+    point, settled = _ascent(likely[:, NORMAL], likely[:, OFFSET])
+    excess = times(rows[:, NORMAL], point) - rows[:, OFFSET] - _allowance(rows[:, OFFSET])
+    settled &= ~(excess.max(0) > 0) & jnp.logical_not(pivoting)
+
+    def exactly() -> Nearest:
+        # A run that has settled gets rows of zeros, which need no pivot.
+        found = _by_pivoting(pick(settled, 0.0, joined(rows, kept)))
+        return found._replace(point=pick(settled, point, found.point))
+
+    quick = varying(Nearest(point, jnp.zeros_like(point[0]), no_rows(point)), rows[0, 0])
+    return lax.cond(in_any_run(jnp.any(~settled)), exactly, lambda: quick)
+
+
+@nearest.defjvp
+def _nearest_jvp(primals: Any, tangents: Any) -> Any:
+    """The same rows go on binding, and the slack follows those that conflict."""
+    rows, change = joined(*primals[:2]), joined(*tangents[:2])
+    found = _pivoted(lax.stop_gradient(rows))
+
+    def on_the_same_rows(rows: Number) -> Nearest:
+        binding, conflicting = _picked(rows, found.indices), _picked(rows, found.conflict[0])
+        combined = dot(conflicting, found.conflict[1][:, None])
+        needed = (dot(combined[NORMAL], found.point) - combined[OFFSET]) / _or_one(combined[GIVE])
+        slack = found.slack + needed - lax.stop_gradient(needed)
+        # The shortest v with normal · v = level for each binding row.
+        levels = binding[:, OFFSET] + binding[:, GIVE] * slack[None]
+        equations = joined(binding[:, NORMAL], levels[:, None], axis=1)
+        point: Number = 0.0
+        for equation in _orthogonal(joined(equations, jnp.zeros_like(equations[:1])))[:-1]:
+            normal, level = equation[:-1], equation[-1]
+            point += normal * (level / _or_one(dot(normal, normal)))[None]
+        return Nearest(point, slack, joined(binding, conflicting))
+
+    return jax.jvp(on_the_same_rows, (rows,), (change,))
+
+
+def no_rows(point: Point) -> Rows:
+    """Zeros in the shape of `Nearest.binding`."""
+    return jnp.zeros((2 * len(point) + 1, len(point) + 2, *point.shape[1:]), point.dtype)
+
+
+def moved(rows: Rows, loosening: PerRun, origin: Point | None = None) -> Rows:
+    """The same rows with this much more slack, and measured from a new origin."""
+    offsets = rows[:, OFFSET] + rows[:, GIVE] * loosening[None]
+    if origin is not None:
+        offsets -= times(rows[:, NORMAL], origin)
+    return joined(rows[:, NORMAL], offsets[:, None], rows[:, GIVE][:, None], axis=1)
+
+
+def _ascent(normals: Number, offsets: Number) -> tuple[Point, Flag]:
+    """Gauss-Seidel on the multipliers. Returns the point, and whether it is the optimum."""
+    gram = (normals[:, None] * normals[None]).sum(2)
+    lengths = _or_one((normals * normals).sum(1))
+    # Row i binds when its multiplier is aims[i] − Σ pulls[i, j] · (the multiplier of another j).
+    pulls, aims = gram / lengths[:, None], -offsets / lengths
+    allowance = _allowance(offsets) / lengths
+
+    def sweep(_: Number, multipliers: tuple[Number, ...]) -> tuple[Number, ...]:
+        new = list(multipliers)
+        for row in range(len(new)):
+            others = (pulls[row, j] * each for j, each in enumerate(new) if j != row)
+            new[row] = at_least(aims[row] - sum(others), 0.0)
+        return tuple(new)
+
+    def one_round(carry: Any) -> Any:
+        rounds, multipliers, _ = carry
+        multipliers = lax.fori_loop(0, _SWEEPS, sweep, multipliers)
+        stacked = jnp.stack(multipliers)
+        still_to_move = abs(at_least(aims - times(pulls, stacked), -stacked))
+        return rounds + 1, multipliers, ~((still_to_move - allowance).max(0) > 0)
+
+    def unfinished(carry: Any) -> Flag:
+        rounds, _, settled = carry
+        return (rounds < _ROUNDS) & in_any_run(jnp.any(~settled))
+
+    start = varying((tuple(jnp.zeros_like(offsets)), jnp.zeros(offsets.shape[1:], bool)), aims[0])
+    first: Any = (0, *start)
+    _, multipliers, settled = lax.while_loop(unfinished, one_round, first)
+    return -dot(jnp.stack(multipliers)[:, None], normals), settled
+
+
+def _by_pivoting(rows: Rows) -> Nearest:
+    found = _pivoted(rows)
+    return Nearest(
+        found.point, found.slack, joined(found.binding, _picked(rows, found.conflict[0]))
+    )
+
+
+def _pivoted(rows: Rows) -> _ActiveSet:
+    """From the origin, makes the most broken row bind, until none is broken."""
+    size, runs = rows.shape[1] - 2, rows.shape[2:]
+
+    def filled(value: float, *shape: int) -> jax.Array:
+        return jnp.full((*shape, *runs), value, rows.dtype)
+
+    def unfinished(carry: tuple[Number, _ActiveSet]) -> Flag:
+        pivots, state = carry
+        return (pivots < _MOST_PIVOTS) & in_any_run(jnp.any(state.adding >= 0))
+
+    origin, zero = filled(0, size), filled(0)
+    start = _ActiveSet(
+        origin,
+        zero,
+        binding=filled(0, size, size + 2),
+        indices=filled(_NONE, size),
+        multipliers=origin,
+        adding=_most_broken(rows, origin, zero),
+        adding_multiplier=zero,
+        conflict=(filled(_NONE, size + 1), filled(0, size + 1)),
+    )
+    first = 0, varying(start, rows[0, 0])
+    return lax.while_loop(unfinished, lambda at: (at[0] + 1, _pivot(rows, at[1])), first)[1]
+
+
+def _pivot(rows: Rows, state: _ActiveSet) -> _ActiveSet:
+    """Raises the multiplier of the row being added, until one of three things happens.
+
+    It `binds`; or a binding row's multiplier reaches 0, and that row `drops` out; or neither can
+    ever happen, which proves that the rows conflict, and the search is `stuck`.
+    """
+    point, slack, binding, indices, multipliers, adding, multiplier, conflict = state
+    size, eps = len(point), float(jnp.finfo(rows.dtype).eps)
+    row, busy, used = _picked(rows, adding[None])[0], adding >= 0, indices >= 0
+    normal = row[NORMAL]
+    excess = dot(normal, point) - row[OFFSET] - row[GIVE] * slack
+
+    # The new normal is a `free` direction, orthogonal to the binding ones, plus their `shares`.
+    identity = widened(jnp.eye(size + 1, size, dtype=rows.dtype), rows.ndim)
+    identity = jnp.broadcast_to(identity, (size + 1, *point.shape))
+    last = _orthogonal(joined(joined(binding[:, NORMAL], normal[None]), identity, axis=1))[-1]
+    free, shares = materialised((last[:size], -last[size:]))
+    length = dot(free, free)
+    moves = (length > 16 * eps * dot(normal, normal)) & ~used.all(0)
+
+    to_bind = jnp.where(moves, excess / length, jnp.inf)
+    to_drop_each = jnp.where(used & (shares > 0), multipliers / shares, jnp.inf)
+    to_drop = to_drop_each.min(0)
+    binds = busy & moves & (to_bind <= to_drop)
+    drops = busy & (to_drop < to_bind)
+    stuck = busy & ~moves & ~(to_drop < jnp.inf)
+    step = jnp.where(binds, to_bind, jnp.where(drops, to_drop, 0.0))
+
+    # Rows that conflict get the least slack that will do, and the search restarts from the origin.
+    # A little more, relatively and absolutely, keeps rounding from finding the same conflict again.
+    least_slack = excess / (row[GIVE] - dot(shares, binding[:, GIVE]))
+    relative_spare, absolute_spare = eps**0.4, eps**0.75
+    slack = jnp.where(stuck, slack + (1 + relative_spare) * least_slack + absolute_spare, slack)
+    proof = joined(indices, adding[None]), joined(-shares, jnp.ones_like(shares[:1]))
+    conflict = pick(stuck, proof, conflict)
+    point = pick(stuck, 0.0, point - jnp.where(moves, step, 0.0)[None] * free)
+    point, slack, step, binds, drops, stuck = materialised(
+        (point, slack, step, binds, drops, stuck)
+    )
+
+    slots = _indices(size, point)
+    enters = binds[None] & (slots == _first(~used, slots)[None])
+    dropped = slots == _first(to_drop_each == to_drop[None], slots)[None]
+    leaves = stuck[None] | drops[None] & dropped
+
+    def slotted(new: Number, none: float, old: Number) -> Number:
+        entering, leaving = (
+            each[:, None] if old.ndim == rows.ndim else each for each in (enters, leaves)
+        )
+        return jnp.where(entering, new[None], jnp.where(leaving, none, old))
+
+    next_row = jnp.where(binds | stuck, _most_broken(rows, point, slack), _NONE)
+    return _ActiveSet(
+        point,
+        slack,
+        binding=slotted(row, 0.0, binding),
+        indices=slotted(adding, _NONE, indices),
+        multipliers=slotted(multiplier + step, 0.0, multipliers - step[None] * shares),
+        adding=jnp.where(drops, adding, next_row),
+        adding_multiplier=jnp.where(drops, multiplier + step, 0.0),
+        conflict=conflict,
+    )
+
+
+def _most_broken(rows: Rows, point: Point, slack: PerRun) -> PerRun:
+    """That row's index, if any is broken."""
+    limits = rows[:, OFFSET] + rows[:, GIVE] * slack[None] + _allowance(rows[:, OFFSET])
+    excess = times(rows[:, NORMAL], point) - limits
+    most = excess.max(0)
+    return jnp.where(most > 0, _first(excess == most[None], _indices(len(rows), excess)), _NONE)
+
+
+def _orthogonal(rows: Number) -> list[Number]:
+    """Gram-Schmidt in the first len(rows) − 1 columns. The other columns are carried along."""
+    size = len(rows) - 1
+    done: list[Number] = []
+    for _ in range(size):
+        first, rest = rows[0], rows[1:]
+        length = _or_one(dot(first[:size], first[:size]))
+        shares = times(rest[:, :size], first[:size]) / length[None]
+        done, rows = [*done, first], rest - shares[:, None] * first[None]
+    return [*done, rows[0]]
+
+
+def _picked(rows: Number, indices: Number) -> Number:
+    """By a sum, which vectorises over runs where a gather would not. No index gives zeros."""
+    wanted = _indices(len(rows), indices)[None] == indices[:, None]
+    return jnp.where(wanted[:, :, None], rows[None], 0.0).sum(1)
+
+
+def _indices(count: int, like: Number) -> Number:
+    return widened(jnp.arange(count, dtype=like.dtype), like.ndim)
+
+
+def _first(flags: Number, indices: Number) -> Number:
+    return jnp.where(flags, indices, len(flags)).min(0)
+
+
+def _allowance(offsets: Number) -> Number:
+    """The excess that is only rounding. In float64 it is 1e-11, a tenth of the filter's own."""
+    return float(jnp.finfo(offsets.dtype).eps) ** 0.7 * (1 + abs(offsets))
+
+
+def _or_one(value: Number) -> Number:
+    return jnp.where(value == 0, 1.0, value)

@@ -1,0 +1,170 @@
+"""`jax.jit` with our compiler options, and the cores that run what it compiles."""
+
+import functools
+import importlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import find_top_trace
+
+from safelqr_jax.numerics.host import host_device
+from safelqr_jax.numerics.types import Flag, Number, Pair, Tree
+
+OLDEST_JAX = jax.__version_info__ < (0, 11)
+_OPTIONS: dict[str, Any] = {
+    # JAX 0.10.2 miscompiles this fusion past 16,384 rows (jax-ml/jax#39103).
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+if OLDEST_JAX:
+    # Its earlier CPU code generator takes half the time to compile, and is as fast to run.
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
+INNER_LOOP_OPTIONS: dict[str, Any] = {
+    "xla_backend_optimization_level": 3,
+    "xla_cpu_prefer_vector_width": 512,
+    # Without the analysis, XLA copies each block of noise twice.
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+}
+_unknown_options: set[str] = set()
+T = TypeVar("T")
+
+
+def jit(function: Callable[..., Any], static: Any = (), **options: Any) -> Any:
+    """`jax.jit`, with static arguments by name, and with our compiler options and any others.
+
+    JAX takes options only for a whole program. Inside `jit` or `grad`, the caller's own apply.
+    """
+    nested = jax.jit(function, static_argnames=static)
+
+    @functools.cache
+    def whole(**known: Any) -> Any:
+        return jax.jit(function, static_argnames=static, compiler_options=known)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if not is_outermost():
+            return nested(*arguments, **keywords)
+        return with_options(lambda known: whole(**known)(*arguments, **keywords), options)
+
+    return call
+
+
+def is_outermost() -> bool:
+    """Whether no transformation but `vmap` is tracing the caller."""
+    trace: Any = find_top_trace(())
+    while hasattr(trace, "axis_data"):
+        trace = trace.parent_trace
+    return type(trace).__name__ == "EvalTrace"
+
+
+def with_options(compiling: Callable[[dict[str, Any]], T], options: dict[str, Any]) -> T:
+    """`compiling` with our options and these, and again without any that this XLA refuses."""
+    while True:
+        known = {k: v for k, v in (_OPTIONS | options).items() if k not in _unknown_options}
+        try:
+            return compiling(known)
+        except jax.errors.JaxRuntimeError as error:
+            if not (refused := {name for name in known if name in str(error)}):
+                raise
+            _unknown_options.update(refused)
+
+
+def as_one_call(function: Callable[..., Any]) -> Callable[..., Any]:
+    """In JAX 0.10 the runtime's call for each fusion takes half the time. This merges them.
+
+    XLA aborts on an argument that the function does not use, so pack them all into arrays it does.
+    """
+    if not (OLDEST_JAX and host_device().platform == "cpu"):
+        return function
+    tagged = importlib.import_module("jax.experimental.scheduling_groups").xla_metadata_call
+    return tagged(function, xla_cpu_small_call="true", inlineable="false")
+
+
+@jax.custom_jvp
+def materialised(tree: Tree) -> Tree:
+    """The same arrays, computed once.
+
+    On a CPU, XLA recomputes a cheap array for each entry of each product that reads it, even across
+    an `optimization_barrier`. It cannot do so across a loop, and this one never runs.
+    """
+
+    def never(tree: Tree) -> Flag:
+        return in_any_run((jax.tree.leaves(tree)[0].ravel()[:1] ** 2 < 0).any())
+
+    def loop(tree: Tree) -> Tree:
+        return lax.while_loop(
+            never, lambda tree: jax.tree.map(lambda leaf: leaf * leaf, tree), tree
+        )
+
+    return lax.platform_dependent(tree, cpu=loop, default=lambda tree: tree)
+
+
+materialised.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
+
+
+def varying(tree: Tree, sources: Tree) -> Tree:
+    """`tree`, typed as differing between devices wherever any of `sources` does.
+
+    Under `shard_map` a loop's first state must have the type of its later ones. XLA drops this.
+    """
+    anchor = functools.reduce(
+        jnp.logical_or, (jnp.any(leaf != 0) for leaf in jax.tree.leaves(sources))
+    )
+    return jax.tree.map(lambda leaf: jnp.where(anchor, leaf, leaf), tree)
+
+
+@jax.custom_batching.custom_vmap
+def in_any_run(flag: Flag) -> Flag:
+    """`flag`, or under `vmap` whether it is set anywhere. A `cond` on that runs one branch."""
+    return flag
+
+
+@in_any_run.def_vmap
+def _in_any_run(size: int, batched: Any, flags: Flag) -> tuple[Flag, bool]:
+    return in_any_run(jnp.any(flags)), False
+
+
+def at_most(x: Number, ceiling: Number) -> Number:
+    """`minimum` that keeps a NaN in `x` and compiles to one instruction instead of three."""
+    return jnp.where(ceiling < x, ceiling, x)
+
+
+def at_least(x: Number, floor: Number) -> Number:
+    """The counterpart of `at_most`."""
+    return jnp.where(floor > x, floor, x)
+
+
+def clamp(x: Number, interval: Pair) -> Number:
+    """`x` moved into the interval."""
+    return at_least(at_most(x, interval[1]), interval[0])
+
+
+def constant(values: np.ndarray, dtype: Any) -> jax.Array:
+    """A shared NumPy array as a JAX constant.
+
+    It is copied because JAX remembers an array's conversion, even across changes of `enable_x64`.
+    """
+    return jnp.asarray(np.array(values, dtype))
+
+
+def rough_best_index(costs: jax.Array) -> jax.Array:
+    """`best_index` of up to 64 positive costs, whose last six bits give way to their positions.
+
+    A CPU vectorises the least of some integers, but not `argmin`.
+    """
+    kind = jnp.int64 if costs.dtype == jnp.float64 else jnp.int32
+    bits = lax.bitcast_convert_type(jnp.where(jnp.isnan(costs), jnp.inf, costs), kind)
+    return jnp.min(bits & ~63 | jnp.arange(len(costs), dtype=kind)) & 63
+
+
+def one_lane_at_a_time(function: Callable[..., Tree]) -> Callable[..., Tree]:
+    """For a call to LAPACK under `vmap`, which could otherwise hang a CPU.
+
+    JAX hands a large batch to the CPU's thread pool, and waits on a thread of that pool. When every
+    thread does so at once, none ever returns.
+    """
+    in_turn = jax.custom_batching.sequential_vmap(lambda *arguments: function(*arguments))
+    return lambda *arguments: lax.platform_dependent(*arguments, cpu=in_turn, default=function)

@@ -1,0 +1,116 @@
+"""For several states: whether a safe control always exists, and why not."""
+
+from typing import Any
+
+import numpy as np
+
+from safelqr_jax.plants.findings import Check, Finding
+from safelqr_jax.problem.bands import NoInvariantSet, tail_chance
+from safelqr_jax.problem.matrix_problem import MatrixProblem
+from safelqr_jax.problem.matrix_scenario import MatrixScenario
+from safelqr_jax.problem.one_step import TOLERANCE, Reachable, reachable, shortfall
+from safelqr_jax.problem.polytopes import extent
+from safelqr_jax.problem.units import usual_covariance
+
+_TITLE = "A safe control exists"
+
+
+def matrix_check(problem: MatrixProblem, scenario: MatrixScenario, horizon: int) -> Check:
+    if problem.backup_gain is not None:
+        return _with_box(scenario, _invariant(problem))
+    # Without a band, the noise may pass its bounds with the paper's δ = 1/T² over the whole run.
+    chance = horizon**-2.0 / (2 * horizon * len(scenario.A))
+    if problem.band is not None:
+        chance = tail_chance(scenario, horizon)
+    return _with_box(scenario, _one_step(problem, chance))
+
+
+def refused_check(scenario: Any, error: NoInvariantSet) -> Check:
+    return _with_box(scenario, Finding(_TITLE, False, str(error), {"cause": "no invariant set"}))
+
+
+def _with_box(scenario: MatrixScenario, control: Finding) -> Check:
+    halves = np.hstack([scenario.A_spread, scenario.B_spread])
+    unknown, size = int(np.count_nonzero(halves)), float(2 * halves.max())
+    text = f"{unknown} of the {halves.size} entries of (A, B) are unknown, within {size:.4g}."
+    box = Finding("Assumption 1 (known box)", True, text, {"size": size, "unknown": unknown})
+    conclusion = "The paper proves no rate for several states. It expects Õ(T^(2/3))."
+    return Check({"1": box, "control": control}, None, conclusion)
+
+
+def _invariant(problem: Any) -> Finding:
+    bounds = problem.limits[1]
+    gain = "; ".join(", ".join(f"{k:.4g}" for k in row) for row in problem.backup_gain)
+    text = (
+        f"The band is held by looking ahead. For all of Θ, the gain ({gain}) keeps the expected "
+        f"position inside a polytope of {len(bounds)} faces."
+    )
+    numbers = {"faces": len(bounds), "gain": problem.backup_gain.tolist()}
+    return Finding(_TITLE, True, text, numbers)
+
+
+def _one_step(problem: MatrixProblem, chance: float) -> Finding:
+    natural, tails = problem.natural(), np.array(problem.noise.tails(chance), float)
+    positions = reachable(natural, chance)
+    excess = shortfall(natural, positions)
+    holds: bool | None = True
+    tried = "every position that a safe step can lead to"
+    if excess > TOLERANCE and len(positions.rays):
+        natural, holds = _within_usual_range(natural, tails), None
+        positions = reachable(natural, chance)
+        natural = natural.replace(limits=natural.stated)
+        excess = shortfall(natural, positions)
+        tried += ", with states that have no limit cut to the range of the LQR"
+    tried += f" (noise up to {tails[1]:.2g}σ)"
+    # A face's natural unit differs from face to face, so this is in the smallest of them.
+    faces = problem.limits[0]
+    unit = problem.scale / max(np.linalg.norm(faces, axis=1).max(), 1e-300) if faces.any() else 1.0
+    numbers: dict[str, Any] = {"room": -excess * unit}
+    if excess <= TOLERANCE:
+        text = f"Some control is safe for all of Θ at once from {tried}."
+        if not problem.band_is_held:
+            holds, numbers["cause"] = False, "no invariant set"
+            text += " But nothing was found that keeps those states there. Limit them too."
+        return Finding(_TITLE, holds, text, numbers)
+    numbers["cause"], reason = _cause(natural, positions)
+    if not positions.exact:
+        text = f"Not proved: the test fails on a larger set than {tried}. There: {reason}"
+        return Finding(_TITLE, None if problem.band_is_held else False, text, numbers)
+    text = f"Of {tried}, one has no safe control: a limit may be passed by {excess * unit:.4g}."
+    return Finding(_TITLE, False, f"{text} {reason}", numbers)
+
+
+def _within_usual_range(problem: MatrixProblem, tails: np.ndarray) -> MatrixProblem:
+    """With a limit on every side of a state that had none."""
+    (faces, bounds), eye = problem.limits, np.eye(len(problem.q))
+    free = np.isinf(extent(faces, bounds)).T.ravel()
+    usual = np.outer(abs(tails), np.sqrt(np.diag(usual_covariance(problem)))).ravel()
+    return problem.replace(
+        limits=(np.vstack([faces, np.vstack([-eye, eye])[free]]), np.r_[bounds, usual[free]])
+    )
+
+
+def _cause(problem: MatrixProblem, positions: Reachable) -> tuple[str, str]:
+    if shortfall(problem, positions, 0.0) <= TOLERANCE:
+        fits, fails = 0.0, 1.0
+        for _ in range(7):
+            middle = (fits + fails) / 2
+            holds = shortfall(problem, positions, middle) <= TOLERANCE
+            fits, fails = (middle, fails) if holds else (fits, middle)
+        return "box", (
+            f"The centre of Θ can be kept safe, and so can a box {fits:.0%} as wide. Steps may be "
+            "infeasible until the learner has narrowed Θ that far."
+        )
+    if shortfall(problem.replace(control=None), positions, 0.0) <= TOLERANCE:
+        return (
+            "actuator",
+            "The actuator is too weak, even at the centre of Θ. Widen limits.control.",
+        )
+    faces = problem.limits[0]
+    if len(late := np.flatnonzero(~(faces @ problem.centre[1]).any(1))):
+        states = ", ".join(str(each + 1) for each in np.flatnonzero(faces[late[0]]))
+        return "late", (
+            f"No input moves the limit on state {states} within one step. State that limit as "
+            "limits.position, which is held by looking ahead."
+        )
+    return "inputs", "The inputs cannot move all the limited states at once. Limit fewer of them."

@@ -1,0 +1,145 @@
+"""The seam for a plant with several states. `Plant` says what each method is for."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from safelqr_jax.baselines.classes import family_of
+from safelqr_jax.baselines.projected import ProjectedGain, matrix_move, projected_move
+from safelqr_jax.baselines.projected_search import GainSchedule, lqr_relaxation_time
+from safelqr_jax.baselines.riccati import lqr
+from safelqr_jax.numerics.batch_last import joined
+from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
+from safelqr_jax.numerics.pytrees import pick
+from safelqr_jax.numerics.types import Control, Flag, Number, Pair, PerRun, Position, Tree
+from safelqr_jax.plants.base import Decision, Initial, Plant, require_region
+from safelqr_jax.plants.epoch import Epoch
+from safelqr_jax.plants.findings import Check
+from safelqr_jax.plants.matrix import tables
+from safelqr_jax.plants.matrix.assumptions import matrix_check
+from safelqr_jax.plants.matrix.confidence import MatrixConfidence
+from safelqr_jax.plants.matrix.filter import certified_control
+from safelqr_jax.plants.matrix.region import MatrixRegion
+from safelqr_jax.plants.matrix.sums import MatrixSums
+from safelqr_jax.plants.planning import LOSS, Gains, Reference, loss_text
+from safelqr_jax.problem.base import Move
+from safelqr_jax.problem.matrix_problem import MatrixProblem
+
+_CHEAP_CONTROL = 1e6
+"""A weight on the states at which the LQR all but aims at the setpoint."""
+_UNLIKE_UNITS = 300
+"""A ratio of natural units past which one dither and one radius cannot serve all entries."""
+
+
+class MatrixPlant(Plant):
+    problem: MatrixProblem
+
+    confidence = MatrixConfidence
+    takes_batches = filter_iterates = filters_warm_up = True
+    plan_tiling, step_tile = Tiling(16, 128), 256
+    steps_per_second = 1e6
+    revision = 1
+
+    def no_products(self, zero: PerRun) -> MatrixSums:
+        x, u = self.problem.rest(zero)
+        return MatrixSums.of(x, u, x)
+
+    def box_margin(self, sums: MatrixSums, steps: Number) -> PerRun:
+        half_a, half_b = ((high - low) / 2 for low, high in (self.problem.a, self.problem.b))
+        half = joined(half_a, half_b, axis=1)
+        return MatrixRegion(0 * half, half).margin(sums, steps)
+
+    def prepare_filter(self, region: Any, theta: Pair) -> Tree:
+        require_region(region, MatrixRegion)
+        return ProjectedGain.of(self.problem, theta, None).metric
+
+    def filter(
+        self,
+        region: Any,
+        prepared: Tree,
+        x: Position,
+        wanted: Control,
+        shielding: Flag | bool = False,
+    ) -> Decision:
+        problem = self.problem
+        target, played = wanted, problem.saturate(wanted)
+        if family_of(problem).smallest:  # as in `projected_move`
+            wanted, target = pick(shielding, (wanted, wanted), (played, jnp.zeros_like(wanted)))
+        u, certified, converged = certified_control(problem, region, prepared, x, wanted, target)
+        return Decision(u, (u != played).any(0), ~certified, ~converged)
+
+    def truncate(self, theta: Pair, prepared: Tree, x: Position, wanted: Control) -> Control:
+        return projected_move(self.problem, theta, prepared, x, wanted).u
+
+    def prepare_baseline(self, theta: Pair, gain: Tree) -> Tree:
+        return ProjectedGain.of(self.problem, theta, gain)
+
+    def baseline_move(self, theta: Pair, controller: Tree, x: Position) -> Move:
+        return matrix_move(self.problem, theta, controller, x)
+
+    def reference(self, horizon: int, truth: Pair, *, against_best: bool = False) -> Reference:
+        schedule, loss = tables.gain_schedule(self.problem)
+        loss = max(loss, tables.loss_outside(self.problem, truth))
+        controller = cpu_map(_scheduled, (schedule, self.problem), truth, Tiling(32, 256))
+        return Reference(truth, controller.gain, controller, loss=np.full(truth[0].shape[-1], loss))
+
+    def gains(self, horizon: int | None) -> Gains:
+        return tables.gain_schedule(self.problem)[0]
+
+    def epoch_gains(self, horizon: int, seed: int, *, sampled: bool) -> Callable[[int], Gains]:
+        return self.gains
+
+    def gains_fault(self, horizon: int) -> str | None:
+        loss = tables.gain_schedule(self.problem)[1]
+        return loss_text(loss) if loss > LOSS else None
+
+    def margin_shifts(self) -> Tree:
+        return tables.margin_shifts(self.problem)
+
+    def relaxation_time(self, horizon: int | None = None) -> float:
+        return lqr_relaxation_time(self.problem)
+
+    def initial_gain(self) -> Number:
+        return lqr(self.problem, self.problem.centre, _CHEAP_CONTROL).gain
+
+    def earliest_truncation(
+        self, epoch: Epoch, box: tuple[Pair, Pair], estimate: Pair
+    ) -> tuple[Pair, Tree]:
+        """The paper's appendix leaves that choice out."""
+        return estimate, epoch.best_gain(estimate)
+
+    def check(self, scenario: Any, horizon: int, initial: Initial) -> Check:
+        return matrix_check(self.problem, scenario, horizon)
+
+    def warm_up_fault(self, horizon: int, initial: Initial) -> str | None:
+        ratio = float(np.max(self.problem.units) / np.min(self.problem.units))
+        if ratio <= _UNLIKE_UNITS:
+            return None
+        return (
+            "The paper's algorithms have one dither, ridge and radius for all states and inputs, "
+            f"but their usual sizes differ {ratio:.2g}-fold, so they will learn badly. Restate the "
+            "scenario in like units, or use ellipsoid."
+        )
+
+    def dimensions(self) -> dict[str, int]:
+        (states,), (inputs,) = self.problem.shapes
+        faces = len(self.problem.limits[1])
+        return {"state": states, "from_state": states, "input": inputs, "face": faces}
+
+    def recorded_limits(self, scenario: Any, horizon: int) -> dict[str, np.ndarray]:
+        faces, bounds = self.problem.limits
+        lengths = np.linalg.norm(faces, axis=1) + ~faces.any(1)
+        faces, bounds = faces / lengths[:, None], bounds / lengths
+        return {"faces": faces, "bounds": bounds * self.problem.scale + faces @ scenario.setpoint}
+
+
+def _scheduled(shared: tuple[GainSchedule, MatrixProblem], plants: Pair) -> ProjectedGain:
+    schedule, problem = shared
+
+    def one(theta: Pair) -> ProjectedGain:
+        return ProjectedGain.of(problem, theta, schedule.optimum(problem, theta)[0])
+
+    return jax.vmap(one, -1, -1)(plants)

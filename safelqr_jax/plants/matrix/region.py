@@ -1,0 +1,176 @@
+"""Confidence sets for several states: each row of (A, B) lies in a box and in an ellipsoid."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from safelqr_jax.numerics import elimination
+from safelqr_jax.numerics.batch_last import apart, joined, times, widened
+from safelqr_jax.numerics.pytrees import Struct, pick, root
+from safelqr_jax.numerics.types import Flag, Inputs, Number, Pair, States
+from safelqr_jax.plants.matrix.sums import MatrixSums
+from safelqr_jax.problem.base import Problem
+from safelqr_jax.problem.matrix_problem import MatrixProblem
+
+_ROUNDING = 1e-14
+"""Relative, in the sums."""
+_LEAST_NOISE = 1e-6
+"""What a state without noise is taken to have, in its natural unit."""
+
+
+class Ellipsoids(NamedTuple):
+    """Row i is centre[i] + ξ @ spread[i] for some |ξ| ≤ 1. Each `spread` is lower triangular.
+
+    `gauge` is its inverse, but for known entries. `radius` is β.
+    """
+
+    centre: Number
+    spread: Number
+    gauge: Number | None = None
+    radius: Number | None = None
+
+    def distances(self, rows: Number) -> Number:
+        """|ξ| of each row."""
+        return (((self.gauge * (rows - self.centre)[:, None]).sum(2)) ** 2).sum(1) ** 0.5
+
+
+class Reach(NamedTuple):
+    """Each state's expected next value lies within `margin` of `middle`. Both have slopes in u."""
+
+    middle: States
+    margin: States
+    middle_slopes: Number
+    margin_slopes: Number
+
+
+class MatrixRegion(Struct):
+    """The box `middle` ± `half`, with A and B side by side, cut by any ellipsoids."""
+
+    middle: Number
+    half: Number
+    ellipsoids: Ellipsoids | None = None
+
+    @classmethod
+    def box(cls, a: Pair, b: Pair) -> Self:
+        low, high = (jnp.hstack(ends) for ends in zip(a, b, strict=True))
+        return cls((low + high) / 2, abs(high - low) / 2)
+
+    def for_stepping(self) -> Self:
+        """For the filter alone."""
+        return self.replace(ellipsoids=self.ellipsoids and Ellipsoids(*self.ellipsoids[:2]))
+
+    def extent(self) -> tuple[Pair, Pair]:
+        """The box, as the ends of A and the ends of B."""
+        low, high = apart(self.middle - self.half), apart(self.middle + self.half)
+        return (low[0], high[0]), (low[1], high[1])
+
+    def outline_for_user(self, problem: Problem) -> Number:
+        """The least and the largest (A, B), side by side."""
+        return jnp.stack([self.middle - self.half, self.middle + self.half])
+
+    def contains(self, theta: Pair) -> Flag:
+        """Up to rounding. Runs may be on the last axis."""
+        rows = joined(*theta, axis=1)
+        inside = (abs(rows - self.middle) <= self.half + 1e-12 * (self.half + abs(rows))).all(
+            (0, 1)
+        )
+        if self.ellipsoids is None:
+            return inside
+        return inside & (self.ellipsoids.distances(rows) <= 1 + 1e-6).all(0)
+
+    def margins(self, moments: Number) -> Number:
+        """Of each state, where `moments` is the mean of z z'. Runs may be on the last axis."""
+        sizes = (moments * widened(np.eye(len(moments)), moments.ndim)).sum(0) ** 0.5
+        boxed = times(self.half, sizes)
+        if self.ellipsoids is None:
+            return boxed
+        rows = self.ellipsoids.spread
+        turned = sum(rows[:, :, [k]] * moments[k][None, None] for k in range(len(moments)))
+        rounded = abs((turned * rows).sum((1, 2)) + 1e-300) ** 0.5
+        return boxed.__array_namespace__().minimum(boxed, rounded)
+
+    def margin(self, sums: MatrixSums, steps: Number) -> Number:
+        return self.margins(sums.zz / steps).max(0)
+
+    def reach(self, x: States) -> Callable[[Inputs], list[Reach]]:
+        """As a function of u: by the box, and by the ellipsoids if there are any."""
+        states = len(x)
+
+        def along(rows: Number, vector: Number) -> Number:
+            return (rows * vector[None]).sum(1)
+
+        middle, half = apart(self.middle), apart(self.half)
+        boxed = along(middle[0], x), along(half[0], abs(x))
+        if self.ellipsoids is not None:
+            centre, spread = apart(self.ellipsoids.centre), self.ellipsoids.spread
+            aimed, spanned = along(centre[0], x), (spread[:, :, :states] * x[None, None]).sum(2)
+            settled, corner = (spanned[:, :states] ** 2).sum(1), spread[:, states:, states:]
+
+        def at(u: Inputs) -> list[Reach]:
+            slopes = half[1] * jnp.where(u < 0, -1.0, 1.0)[None]
+            box = Reach(
+                boxed[0] + along(middle[1], u), boxed[1] + along(slopes, u), middle[1], slopes
+            )
+            if self.ellipsoids is None:
+                return [box]
+            rest = spanned[:, states:] + (corner * u[None, None]).sum(2)
+            margin = root(settled + (rest**2).sum(1))
+            slopes = (corner * rest[:, :, None]).sum(1) / jnp.where(margin > 0, margin, 1)[:, None]
+            return [box, Reach(aimed + along(centre[1], u), margin, centre[1], slopes)]
+
+        return at
+
+    def narrowed(
+        self, problem: MatrixProblem, sums: MatrixSums, log_confidence: Number
+    ) -> tuple[Self, Flag]:
+        """This box cut by the data's ellipsoids, and whether that left nothing. If so, all of Θ."""
+        whole = self.box(problem.a, problem.b)
+        least_noise = _LEAST_NOISE * problem.state_units
+        noise = jnp.maximum(problem.noise.subgaussian * problem.spreads, least_noise)
+        logs = 2 * (log_confidence + jnp.log(len(noise)))
+        found = jax.vmap(_ellipsoid, (0, 0, 0, 0, None, None))(
+            whole.middle, whole.half, noise, sums.yz, sums.zz, logs
+        )
+        widths = root((found.spread**2).sum(1))
+        low = jnp.maximum(self.middle - self.half, found.centre - widths)
+        high = jnp.minimum(self.middle + self.half, found.centre + widths)
+        # A direction in which the box lies wholly beyond an ellipsoid proves that they do not meet.
+        gap = jnp.einsum(
+            "ijk,ik->ij", found.gauge, jnp.clip(found.centre, low, high) - found.centre
+        )
+        away = jnp.einsum("ijk,ij->ik", found.gauge, gap)
+        least = jnp.sum(away * (jnp.where(away > 0, low, high) - found.centre), 1)
+        meets = (low <= high + 1e-12 * abs(high)).all() & (
+            least <= root((gap**2).sum(1)) * (1 + 1e-6)
+        ).all()
+        none = jax.tree.map(jnp.zeros_like, sums)
+        prior = jax.vmap(_ellipsoid, (0, 0, 0, 0, None, None))(
+            whole.middle, whole.half, noise, none.yz, none.zz, logs
+        )
+        cut = self.replace(middle=(low + high) / 2, half=abs(high - low) / 2, ellipsoids=found)
+        return pick(meets, cut, whole.replace(ellipsoids=prior)), ~meets
+
+
+def _ellipsoid(
+    middle: Number, half: Number, noise: Number, yz: Number, zz: Number, logs: Number
+) -> Ellipsoids:
+    """Of one row, by the mixture bound, in units where Θ is the cube [−1, 1]^d."""
+    scaled = half / noise
+    gram = zz * jnp.outer(scaled, scaled)
+    # A ridge as large as the rounding keeps V definite, and β pays for both.
+    ridge = 1 + _ROUNDING * jnp.diag(gram)
+    factor = elimination.cholesky(gram + jnp.diag(ridge))
+    inverse = elimination.inverse(factor)
+    learnt = 2 * jnp.log(jnp.diag(factor)).sum() - jnp.log(ridge).sum()
+    radius = jnp.sqrt(jnp.sum(ridge * (half > 0)) + learnt + logs)
+    sizes = root(jnp.diag(zz))
+    rounding = _ROUNDING * scaled * sizes * (sizes @ (abs(middle) + half)) / noise
+    radius += root(jnp.sum(rounding**2 * (inverse**2).sum(0)))
+    centre = middle + half * (inverse.T @ (inverse @ (scaled * (yz - zz @ middle) / noise)))
+    units = jnp.where(half > 0, 1 / jnp.where(half > 0, half, 1), 0)
+    return Ellipsoids(
+        centre, radius * inverse * half[None], factor.T * units[None] / radius, radius
+    )

@@ -1,0 +1,135 @@
+"""K_opt for every θ of Θ: searched for once at the centre, and scheduled from there.
+
+    K(θ) = K(centre) + the move that follows the LQR's gain + slopes · (θ − centre)
+
+The slopes are 0 unless the schedule fails its test. All of this runs on the host, in float64.
+"""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from safelqr_jax.baselines.monte_carlo import sampled_costs
+from safelqr_jax.baselines.projected_search import (
+    GainSchedule,
+    Sampling,
+    control_gaps,
+    search_projected,
+)
+from safelqr_jax.baselines.riccati import lqr
+from safelqr_jax.numerics.batch_last import apart, joined
+from safelqr_jax.numerics.types import Pair, Tree
+from safelqr_jax.numerics.xla import jit
+from safelqr_jax.plants.planning import LOSS, MARGINS
+from safelqr_jax.problem.matrix_problem import MatrixProblem
+
+_TEST_PAIRS, _CORRECTED = 2, 6
+"""Of opposite corners to test at, and of entries of θ to correct for. Each costs two searches."""
+
+
+@functools.lru_cache(maxsize=256)
+def gain_schedule(problem: MatrixProblem) -> tuple[GainSchedule, float]:
+    """The map from the centre of Θ, and its loss. Use under float64, like the rest of this file.
+
+    The loss is the most that its K cost over one tuned on the spot, at a few corners of Θ. It is
+    relative, and both are judged on fresh noise.
+    """
+    home, (middle, half) = _home(problem), problem.box()
+    signs = np.random.default_rng(0).choice((-1, 1), (_TEST_PAIRS * int(half.any()), *half.shape))
+    signs[1:] = np.where(np.cumsum(half > 0).reshape(half.shape) % 2, 1, -1) * signs[:1]
+    plants = [apart(middle + sign * half) for sign in (*signs, *-signs)]
+
+    best = [_cost(problem, theta, _tuned_at(problem, theta).gain) for theta in plants]
+
+    def tested(found: GainSchedule) -> tuple[GainSchedule, float]:
+        return found, _loss(problem, found, plants, best)
+
+    plain = tested(home)
+    if plain[1] <= LOSS / 2:
+        return plain
+    return min(plain, tested(_corrected(problem, home)), key=lambda each: each[1])
+
+
+def loss_outside(problem: MatrixProblem, plants: Pair) -> float:
+    """The schedule's loss at those two of these plants that lie furthest outside Θ."""
+    if problem.holds(plants).all():
+        return 0.0
+    (middle, half), rows = problem.box(), np.moveaxis(joined(*plants, axis=1), -1, 0)
+    rows = np.unique(rows, axis=0)
+    beyond = (abs(rows - middle) - half) * problem.units / problem.state_units[:, None]
+    furthest = [apart(each) for each in rows[np.argsort(-beyond.max((1, 2)))[:2]]]
+    best = [_cost(problem, theta, _tuned_at(problem, theta).gain) for theta in furthest]
+    return _loss(problem, gain_schedule(problem)[0], furthest, best)
+
+
+def _loss(
+    problem: MatrixProblem, schedule: GainSchedule, plants: list[Pair], best: list[float]
+) -> float:
+    ours = [_cost(problem, theta, _optimum(schedule, problem, theta)[0]) for theta in plants]
+    losses = np.nan_to_num(np.divide(ours, best) - 1, nan=np.inf, posinf=np.inf)
+    return float(losses.max(initial=0))
+
+
+def _cost(problem: MatrixProblem, theta: Pair, gain: Tree) -> float:
+    """On other noise than K was fitted to."""
+    (horizon, samples, settling), key = _sampling(problem), jax.random.key(1)
+    return float(sampled_costs(problem, theta, gain, horizon, samples, key, settling).mean())
+
+
+def _corrected(problem: MatrixProblem, home: GainSchedule) -> GainSchedule:
+    """With slopes from tuning at both ends of the entries that move the LQR's cost the most."""
+    (middle, half), slopes = problem.box(), np.zeros_like(home.slopes)
+    effects = abs(jax.grad(lambda rows: lqr(problem, apart(rows)).cost)(middle) * half).ravel()
+    for entry in np.argsort(-effects)[: min(_CORRECTED, np.count_nonzero(half))]:
+        for side in (-1, 1) if (width := half.flat[entry]) else ():
+            theta = apart(middle + side * width * np.eye(half.size)[entry].reshape(half.shape))
+            gains = _optimum(home, problem, theta)[0], _tuned_at(problem, theta).gain
+            change = ravel_pytree(_towards(problem, home, theta, *gains))[0]
+            slopes[:, entry] += side * np.nan_to_num(change) / (2 * width)
+    return home.replace(slopes=slopes)
+
+
+@functools.lru_cache(maxsize=64)
+def margin_shifts(problem: MatrixProblem) -> Tree:
+    shifts = (_shift(problem, margin) for margin in MARGINS)
+    return jax.tree.map(lambda *each: np.stack(each), *shifts)
+
+
+def _shift(problem: MatrixProblem, margin: float) -> Tree:
+    """How K moves at the centre of Θ when every limit closes in by this share."""
+    home, (faces, bounds) = _home(problem), problem.limits
+    other = _home(problem.replace(limits=(faces, bounds * (1 - margin))))
+    return jax.device_get(_towards(problem, home, problem.centre, home.gain, other.gain))
+
+
+@jit
+def _towards(
+    problem: MatrixProblem, home: GainSchedule, theta: Pair, start: Tree, goal: Tree
+) -> Tree:
+    """By the controls, since two good K of a network may be unrelated."""
+    ours, theirs = (
+        control_gaps(problem, theta, home.positions, jnp.zeros_like(problem.b[0].T), each)
+        for each in (start, goal)
+    )
+    return ravel_pytree(home.gain)[1](home.inverse @ (theirs - ours).ravel())
+
+
+@functools.lru_cache(maxsize=256)
+def _home(problem: MatrixProblem) -> GainSchedule:
+    return _tuned_at(problem, problem.centre)
+
+
+_optimum = jit(GainSchedule.optimum)
+
+
+def _sampling(problem: MatrixProblem) -> Sampling:
+    return Sampling.long_run(problem, 64)
+
+
+def _tuned_at(problem: MatrixProblem, theta: Pair) -> GainSchedule:
+    return jax.device_get(
+        search_projected(problem, theta, jax.random.key(0), _sampling(problem), None, 12)[1]
+    )

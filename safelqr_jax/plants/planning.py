@@ -1,0 +1,66 @@
+"""What planning for known dynamics gives to learners and to the baseline, for any kind of plant."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from safelqr_jax.baselines.classes import family_of
+from safelqr_jax.numerics.types import Number, Pair, Tree
+from safelqr_jax.problem.base import Problem
+
+MARGINS = (0.0, 0.2, 0.5)
+"""Safety margins at which the change of K_opt is tabulated, as shares of the nearer limit."""
+
+
+LOSS = 0.01
+"""How much more than the optimum the carried K may cost, relatively, without a warning."""
+
+
+class Gains(Protocol):
+    """θ ↦ K_opt(θ) over Θ, for one horizon. It is a pytree, built on the host."""
+
+    def optimum(self, problem: Any, theta: Pair) -> tuple[Tree, Number]:
+        """K_opt and its cost per step. Cheap enough for every run's plan."""
+
+
+class Reference(NamedTuple):
+    """The baseline of each run, in scaled units. What a kind of plant cannot give is None.
+
+    Attributes:
+        truth: θ*.
+        gain: K_opt(θ*, T).
+        controller: the same, as `Plant.baseline_move` takes it.
+        cost: its expected cost per step.
+        accuracy: of that cost.
+        spread: a bound on the standard deviation of its total cost.
+        planning_loss: what the table that learners plan from adds to the cost per step at θ*.
+        best_gap: if asked for, its long-run cost less that of the best safe controller.
+        loss: how much more than K_opt its K cost at test plants, relatively.
+    """
+
+    truth: Pair
+    gain: Tree
+    controller: Tree = None
+    cost: Number = None
+    accuracy: Any = None
+    spread: Number = None
+    planning_loss: Number = None
+    best_gap: Number = None
+    loss: Number = None
+
+
+def within_range(problem: Problem, theta: Pair, gain: Tree) -> Tree:
+    """K moved into the class's range for θ."""
+    return jax.tree.map(
+        lambda k, one, other: jnp.clip(k, jnp.minimum(one, other), jnp.maximum(one, other)),
+        gain,
+        *family_of(problem).bounds(problem, theta),
+    )
+
+
+def loss_text(loss: float) -> str:
+    return (
+        f"The baseline's K, carried from the centre of Θ, cost {loss:.1%} more than K_opt at a "
+        "test plant. Learners use the same K. Narrow the box."
+    )

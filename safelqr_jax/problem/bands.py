@@ -1,0 +1,93 @@
+"""Holding a band: when it needs an invariant polytope, and what to say if none is found."""
+
+import bisect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from safelqr_jax.errors import InputError
+from safelqr_jax.problem import checks
+from safelqr_jax.problem.invariant import Invariant, invariant_set
+from safelqr_jax.problem.matrix_problem import MatrixProblem
+from safelqr_jax.problem.matrix_scenario import BANDS, MatrixScenario
+from safelqr_jax.problem.one_step import TOLERANCE, reachable, shortfall
+
+_WIDER = (1.25, 1.5, 2, 3, 5, 10, 30)
+_SHARES = (0.7, 0.5, 0.25, 0.1, 0)
+
+
+class NoInvariantSet(InputError):
+    """The band cannot be promised."""
+
+
+def with_band_held(
+    scenario: MatrixScenario, horizon: int | None, as_stated: Callable[..., MatrixProblem]
+) -> MatrixProblem:
+    """The problem `as_stated`, with an invariant polytope for its limits if it needs one."""
+    problem = as_stated(scenario, horizon)
+    if problem.band is None or not problem.band[0].any():
+        return problem
+    natural, chance = problem.natural(), tail_chance(scenario, horizon)
+    if shortfall(natural, reachable(natural, chance)) <= TOLERANCE:
+        return problem
+    if (found := invariant_set(natural, chance)) is not None:
+        return problem.replace(
+            limits=(found.faces / problem.state_units, found.bounds),
+            backup_gain=problem.input_units[:, None] * found.gain / problem.state_units,
+            two_sided=False,
+        )
+    if np.linalg.matrix_rank(natural.centre[1]) == len(scenario.A):
+        # With an input for every state, one step may do once Θ has narrowed. So this only warns.
+        return problem.replace(band_is_held=False)
+    raise _refusal(
+        scenario, lambda other: invariant_set(as_stated(other, horizon).natural(), chance)
+    )
+
+
+def tail_chance(scenario: MatrixScenario, horizon: int | None) -> float:
+    """With which each noise may pass each of the bounds that a band's proof assumes."""
+    noises = np.count_nonzero(scenario.mixing.any(0))
+    return float(checks.chance_per_step(scenario.risk, horizon, scenario.noise.bounded) / noises)
+
+
+def _refusal(
+    scenario: MatrixScenario, search: Callable[[MatrixScenario], Invariant | None]
+) -> NoInvariantSet:
+    """Each mend that it names has been tried."""
+
+    def wider(*names: str) -> Callable[[float], dict[str, Any]]:
+        middles = {name: scenario.centre_of(name)[:, None] for name in names}
+        return lambda factor: {
+            name: middle + factor * (getattr(scenario, name) - middle)
+            for name, middle in middles.items()
+        }
+
+    def smaller(share: float) -> dict[str, Any]:
+        spreads = {name: share * getattr(scenario, name) for name in ("A_spread", "B_spread")}
+        return spreads | {"truth": None}
+
+    def mend(text: str, sizes: tuple[float, ...], changes: Callable[[float], Any]) -> list[str]:
+        def works(size: float) -> bool:
+            return search(scenario.replace(**changes(size))) is not None
+
+        if not works(sizes[-1]):
+            return []
+        return [text.format(sizes[bisect.bisect_left(sizes[:-1], True, key=works)])]
+
+    limited = scenario.control is not None
+    bands = [name for name in BANDS if getattr(scenario, name) is not None]
+    mends = mend("a band {:g} times as wide", _WIDER, wider(*bands))
+    if limited:
+        mends += mend("an actuator {:g} times as wide", _WIDER, wider("control"))
+    if limited and not mends:
+        mends += mend("a band and an actuator {:g} times as wide", _WIDER, wider(*bands, "control"))
+    if scenario.A_spread.any() or scenario.B_spread.any():
+        mends += mend("a box Θ {:.0%} as wide", _SHARES, smaller)
+    advice = f"It would do to have {', or '.join(mends)}."
+    if not mends:
+        advice = "No one change would do: widen the band and the actuator, and narrow Θ as well."
+    return NoInvariantSet(
+        f"limits.{bands[0]}: no gain was found that holds this band for all of Θ under the worst "
+        f"noise. {advice} To run with no such promise, give expected_{bands[0]} instead."
+    )

@@ -1,0 +1,86 @@
+"""Assumptions that are broken on purpose: how the simulated plant differs from the model.
+
+x' = (A + t ΔA) x + (B + t ΔB) u + offset + w,    reading = x + sensor error
+"""
+
+from typing import Any
+
+from safelqr_jax.errors import InputError
+from safelqr_jax.numerics.batch_last import deepened, widened
+from safelqr_jax.numerics.pytrees import Struct
+from safelqr_jax.numerics.types import Number, Pair
+from safelqr_jax.problem.base import Problem
+from safelqr_jax.problem.noise import Noise
+from safelqr_jax.problem.scaled import AnyScenario
+
+
+class Misspecification(Struct):
+    """In scaled units. Only the step and the audit see it, never a learner.
+
+    Attributes:
+        noise: the true law, at variance 1.
+        noise_std: its size, relative to the assumed one.
+        offset: added to each next position.
+        drift: (ΔA, ΔB).
+        sensor: the standard deviation of a reading's error.
+        start: x₀.
+    """
+
+    noise: Noise
+    noise_std: Number
+    offset: Number
+    drift: Pair | None
+    sensor: Number | None
+    start: Number
+
+    def plant(self, truth: Pair, time: Number) -> Pair:
+        """θ* at this time, which may differ from run to run."""
+        if self.drift is None:
+            return truth
+        a, b = (
+            value + widened(change, value.ndim) * deepened(time, value.ndim)
+            for value, change in zip(truth, self.drift, strict=True)
+        )
+        return a, b
+
+
+def as_simulated(problem: Problem, scenario: AnyScenario) -> Problem:
+    """The step's copy of the problem."""
+    problem, scale = problem.without_quadrature(), problem.scale
+    if not (departures := scenario.departures()):
+        return problem
+    noise = scenario.true_noise or scenario.noise.replace(std=scale)
+    misspecification = Misspecification(
+        noise=noise.replace(std=1.0),
+        noise_std=noise.std / scale,
+        offset=0.0 if scenario.offset is None else scenario.offset / scale,
+        drift=scenario.drift and problem.mirror(scenario.drift),
+        sensor=scenario.sensor_noise / scale if "sensor_noise" in departures else None,
+        start=0.0 if scenario.x0 is None else (scenario.x0 - scenario.setpoint) / scale,
+    )
+    return problem.replace(misspecification=misspecification)
+
+
+def broken(scenario: AnyScenario, *, simulated: bool = True) -> list[str]:
+    """Why the safety guarantee is void. The plant's faults count only where it is `simulated`."""
+    found = []
+    if not scenario.noise.is_subgaussian:
+        found.append(f"the noise, {scenario.noise.name}, is not known to be subgaussian")
+    if simulated:
+        found += ["θ* may lie outside Θ"] * scenario.misspecified
+        found += scenario.departures().values()
+    return found
+
+
+def void_text(reasons: Any) -> str:
+    return f"The safety guarantee is void: {'; '.join(reasons)}."
+
+
+def doubt_text(doubt: str) -> str:
+    return f"The scenario's model is in doubt. {doubt}"
+
+
+def refuse_departures(scenario: AnyScenario) -> None:
+    """For fast-forward, whose stationary law is the model's."""
+    for name, phrase in scenario.departures().items():
+        raise InputError(f"{name}: cannot be fast-forwarded, since {phrase}. Step instead.")

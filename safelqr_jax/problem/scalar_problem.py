@@ -1,0 +1,54 @@
+"""The problem as the paper states it: one state, unit noise, b > 0, and the setpoint at 0."""
+
+from typing import Any, ClassVar, Self
+
+from safelqr_jax.numerics.batch_last import magnitude
+from safelqr_jax.numerics.types import Control, Flag, Pair, PerRun, Position
+from safelqr_jax.problem.base import Problem, is_outside
+
+NARROW = 32
+"""Up to this many nodes, the limits are so close that every loop settles in a few steps."""
+
+
+class ScalarProblem(Problem):
+    """`limits` and `band` are intervals. `nodes` is the resolution that quadrature tries first."""
+
+    _static: ClassVar[tuple[str, ...]] = ("baseline", "nodes")
+    has_quadrature: ClassVar[bool] = True
+
+    nodes: int = 128
+
+    @property
+    def corners(self) -> list[Pair]:
+        return [(a, b) for a in self.a for b in self.b]
+
+    def without_quadrature(self) -> Self:
+        return self.replace(nodes=ScalarProblem.nodes)
+
+    def expected(self, theta: Pair, x: Position, u: Control) -> Position:
+        return theta[0] * x + theta[1] * u
+
+    def disturbance(self, draws: Position) -> Position:
+        return draws
+
+    def cost(self, x: Position, u: Control) -> PerRun:
+        return self.q * x * x + self.r * u * u
+
+    def final_cost(self, x: Position) -> PerRun:
+        return self.q * x**2
+
+    def is_unsafe(self, y: Position) -> Flag:
+        return is_outside(y, self.limits)
+
+    def leaves_band(self, x: Position) -> Flag:
+        assert self.band is not None
+        return is_outside(x, self.band)
+
+    def relative(self, x: Position) -> Position:
+        return x
+
+    def size(self, x: Position) -> PerRun:
+        return magnitude(x)
+
+    def squared_sizes(self, sums: Any) -> PerRun:
+        return sums.xx

@@ -1,0 +1,1 @@
+"""Exact expectations along a closed loop with one state."""

@@ -1,1 +1,0 @@
-"""Least-squares sums, confidence sets and the filter."""

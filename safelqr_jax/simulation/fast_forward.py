@@ -1,0 +1,75 @@
+"""Fast-forward: which epochs to skip, and what stands in for their steps."""
+
+import abc
+import itertools
+from collections.abc import Callable
+from typing import ClassVar
+
+from safelqr_jax.learners.policy import Policy
+from safelqr_jax.numerics.types import Flag, Position
+from safelqr_jax.plants.kinds import plant_of
+from safelqr_jax.problem.base import Problem
+from safelqr_jax.rollouts.inner_loop import Outcome, Positions
+from safelqr_jax.rollouts.step import EpochConstants
+from safelqr_jax.rollouts.totals import Totals
+from safelqr_jax.simulation.batch import Batch
+from safelqr_jax.simulation.dataset import Block
+
+SKIP_WORK = 100_000
+"""A skipped epoch takes about as long as this many steps."""
+_RELAXATIONS, _FEWEST_STEPS = 512, 4096.0
+"""A skipped epoch has at least so many of each, so that its start matters little."""
+
+
+def shortest_skip(problem: Problem, horizon: int | None = None) -> float:
+    """Epochs below this length are stepped: a loop must have time to forget its start."""
+    return max(_FEWEST_STEPS, _RELAXATIONS * plant_of(problem).relaxation_time(horizon))
+
+
+class Skipper(abc.ABC):
+    """Skips the long epochs of one learner after another, on one batch."""
+
+    check_names: ClassVar[tuple[str, ...]] = ()
+    """The dataset's variables by which it checks itself."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch, self.shortest = batch, shortest_skip(batch.problem, batch.horizon)
+        self.restart()
+
+    def restart(self) -> None:
+        """For the next learner."""
+        self.first: int | None = None
+        self.checks: Block = dict.fromkeys(self.check_names, self.batch.zero)
+
+    def takes(self, steps: int) -> bool:
+        """Positions are unknown after a skip, so all epochs from the first long one are skipped."""
+        return self.first is not None or steps >= self.shortest
+
+    def skip(
+        self, index: int, start: int, steps: float, policy: Policy, diverged: Flag
+    ) -> tuple[Totals, Flag]:
+        """The factored totals of the epoch of this index, and which runs escape in it."""
+        self.first = index if self.first is None else self.first
+        return self._skipped(index, start, steps, policy, diverged)
+
+    @abc.abstractmethod
+    def _skipped(
+        self, index: int, start: int, steps: float, policy: Policy, diverged: Flag
+    ) -> tuple[Totals, Flag]: ...
+
+    def sample(
+        self,
+        advance: Callable[..., Outcome],
+        constants: EpochConstants,
+        times: tuple[int, int, int],
+    ) -> tuple[Totals, Position]:
+        """Steps from rest through `times`, and counts only from the second, when it has settled.
+
+        Returns the factored totals, and where the baseline ended.
+        """
+        batch = self.batch
+        rest = batch.problem.rest(batch.zero)[0]
+        positions = Positions.all_at(rest, shadows=batch.request.decompose)
+        for first, stop in itertools.pairwise(times):
+            positions, (totals,) = advance(constants, positions, first, stop, lambda _: None)
+        return totals.factored(batch.problem), positions.baseline

@@ -1,0 +1,181 @@
+"""The host's loop over epochs, for some learners on one batch of runs.
+
+    at the start of a learner's epoch:  plan
+    until the next epoch's end, or point of the regret curve:  step; or with fast-forward, skip
+    at an epoch's end:  add it to the run's totals
+
+Learners step side by side, on one draw of the noise and beside one baseline. Recording replays a
+few runs beside that. Arrays stay where the engine keeps them.
+"""
+
+import bisect
+import dataclasses
+import operator
+from typing import Any
+
+import numpy as np
+
+from safelqr_jax.learners.planner import Planner, epoch_end, initial_knowledge
+from safelqr_jax.learners.policy import Policy
+from safelqr_jax.numerics.pytrees import spread
+from safelqr_jax.numerics.types import PerRun
+from safelqr_jax.rollouts.inner_loop import Positions
+from safelqr_jax.rollouts.run_state import EpochRecord, RunState
+from safelqr_jax.rollouts.step import EpochConstants, StepRecord
+from safelqr_jax.rollouts.streams import Source
+from safelqr_jax.rollouts.totals import Totals
+from safelqr_jax.simulation.batch import Batch
+from safelqr_jax.simulation.fast_forward import SKIP_WORK, Skipper
+from safelqr_jax.simulation.recording import replay
+
+
+@dataclasses.dataclass
+class LearnerRuns:
+    """One learner on all the runs of a batch.
+
+    Attributes:
+        state: after the epochs that have ended.
+        warm_up_regret: the paired regret of the warm-up.
+        start, end, policy, totals: of the epoch under way.
+        epochs, curve: with history, a record of each epoch, and the paired regret at `Batch.times`.
+        steps: the recorded steps, in pieces.
+    """
+
+    planner: Planner
+    state: RunState
+    warm_up_regret: PerRun
+    start: int = 0
+    end: int = 0
+    policy: Any = None
+    totals: Any = None
+    epochs: list[Any] = dataclasses.field(default_factory=list)
+    curve: list[PerRun] = dataclasses.field(default_factory=list)
+    steps: list[StepRecord] = dataclasses.field(default_factory=list)
+
+
+def run_learners(
+    batch: Batch, planners: list[Planner], skipper: Skipper | None = None
+) -> list[LearnerRuns]:
+    """To the horizon. A `skipper` fast-forwards the long epochs, for one learner at a time."""
+    loop = _Loop(batch, planners)
+    while loop.time < batch.horizon:
+        loop.plan()
+        if skipper is not None and skipper.takes(loop.learners[0].end - loop.time):
+            loop.skip(skipper)
+        else:
+            loop.step()
+    return loop.finish()
+
+
+class _Loop:
+    def __init__(self, batch: Batch, planners: list[Planner]) -> None:
+        engine, request, source = batch.engine, batch.request, batch.source
+        self.batch, self.engine, self.time = batch, engine, 0
+        self.problem, self.advance = engine.share(batch.simulated), batch.stepper()
+        self.sources = engine.place(Source(np.full_like(source.run, source.seed), source.run))
+        self.truth, self.baseline, start = engine.place(
+            (batch.reference.truth, batch.reference.controller, batch.simulated.start(batch.zero))
+        )
+        self.positions = Positions.all_at(start, len(planners), shadows=request.decompose)
+        self.record_from = batch.horizon - request.recorded_steps(batch.horizon)
+        self.marks = sorted({*batch.times, self.record_from, batch.horizon})
+        self.learners: list[LearnerRuns] = []
+        self.policies: list[Any] = [None] * len(planners)
+        for planner in planners:
+            known = spread(initial_knowledge(planner.learner, batch.problem), len(source.run))
+            state = engine.place(RunState.at_start(known, batch.zero, shadow=request.decompose))
+            self.learners.append(LearnerRuns(planner, state, state.totals.excess))
+
+    def plan(self) -> None:
+        """For each learner whose epoch begins now."""
+        for index, runs in enumerate(self.learners):
+            if runs.end != self.time:
+                continue
+            planner, horizon = runs.planner, self.batch.horizon
+            runs.start, runs.totals = self.time, None
+            runs.end = min(epoch_end(planner.learner, self.time, horizon), horizon)
+            runs.policy = self.engine.plan(
+                planner.learner,
+                planner.epoch(self.time),
+                (runs.state.known, self.sources),
+                warm_up=planner.warms_up(self.time),
+            )
+            self.policies[index] = self.engine.apply(_for_stepping, runs.policy)
+
+    def step(self) -> None:
+        """Until something is due."""
+        batch, engine, count = self.batch, self.engine, len(self.learners)
+        mark = self.marks[bisect.bisect(self.marks, self.time)]
+        stop = min(mark, *(runs.end for runs in self.learners))
+        constants = EpochConstants(self.truth, self.baseline, tuple(self.policies))
+        if self.time >= self.record_from and batch.source.run[0] < batch.request.trajectories:
+            for index, runs in enumerate(self.learners):
+                runs.steps.append(replay(batch, constants, self.positions, index, self.time, stop))
+        self.positions, gathered = self.advance(
+            constants, self.positions, self.time, stop, lambda steps: batch.progress(steps * count)
+        )
+        self.time = stop
+        for index, (runs, totals) in enumerate(zip(self.learners, gathered, strict=True)):
+            if runs.totals is not None:
+                totals = engine.apply(Totals.then, runs.totals, totals, runs.policy.watcher)
+            runs.totals = totals
+            if stop in batch.times:
+                runs.curve.append(
+                    engine.apply(operator.add, runs.state.totals.excess, totals.excess)
+                )
+            if stop == runs.end:
+                self._end_epoch(index, engine.apply(Totals.factored, totals, self.problem))
+
+    def skip(self, skipper: Skipper) -> None:
+        """The whole epoch. Positions are unknown after it, and count as 0."""
+        batch, (runs,) = self.batch, self.learners
+        steps, state = float(runs.end - runs.start), runs.state
+        totals, escapes = skipper.skip(
+            len(runs.epochs), runs.start, steps, self.policies[0], state.diverged
+        )
+        for time in batch.times:
+            if runs.start < time <= runs.end:
+                share = (time - runs.start) / steps
+                runs.curve.append(state.totals.excess + share * totals.excess)
+        runs.state = state._replace(diverged=state.diverged | escapes)
+        rest = batch.problem.rest(batch.zero)[0]
+        self.positions = Positions.all_at(rest, shadows=batch.request.decompose)
+        self.time = runs.end
+        self._end_epoch(0, totals)
+        batch.progress(SKIP_WORK)
+
+    def finish(self) -> list[LearnerRuns]:
+        baseline, learners, shadows = self.positions
+        for runs, x, shadow in zip(self.learners, learners, shadows, strict=True):
+            runs.state = self.engine.apply(
+                RunState.at_end, runs.state, self.problem, baseline, x, shadow
+            )
+        return self.learners
+
+    def _end_epoch(self, index: int, totals: Totals) -> None:
+        runs, request, apply = self.learners[index], self.batch.request, self.engine.apply
+        steps = float(runs.end - runs.start)
+        epoch = runs.policy, self.truth, totals, (float(runs.start), steps), self.positions.baseline
+        runs.state, record = apply(RunState.after, runs.state, self.problem, *epoch)
+        if request.history:
+            margins = self.problem, runs.policy, totals.sums, steps
+            record = apply(EpochRecord.with_margins, record, *margins)
+        runs.epochs.append(record if request.history else None)
+        if runs.planner.warms_up(runs.start):
+            runs.warm_up_regret = runs.state.totals.excess
+            if request.decompose:
+                self._restart_shadow(index)
+
+    def _restart_shadow(self, index: int) -> None:
+        """A warm-up has no nominal controller to compare with, so its shadow is the learner."""
+        runs, shadows = self.learners[index], list(self.positions.shadows)
+        totals = runs.state.totals._replace(shadow_excess=runs.warm_up_regret)
+        runs.state, shadows[index] = (
+            runs.state._replace(totals=totals),
+            self.positions.learners[index],
+        )
+        self.positions = self.positions._replace(shadows=tuple(shadows))
+
+
+def _for_stepping(policy: Policy) -> Policy:
+    return policy.for_stepping()

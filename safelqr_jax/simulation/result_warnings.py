@@ -1,0 +1,169 @@
+"""What a reader must know before quoting a result. All of it is read off the dataset."""
+
+import json
+import math
+import tomllib
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from safelqr_jax.errors import SafeLQRWarning
+from safelqr_jax.plants.planning import LOSS, loss_text
+from safelqr_jax.problem.checks import spell
+from safelqr_jax.problem.misspecification import doubt_text, void_text
+from safelqr_jax.quadrature.accuracy import TOLERANCE, escape_text
+from safelqr_jax.simulation.dataset import BROKEN
+
+_FEW_STEPS = 0.01
+"""Under fast-forward, fewer expected steps than this in all runs together count as none."""
+_WARM_UPS = ("general", "large_noise", "switching")
+
+
+def result_warnings(result: xr.Dataset) -> list[str]:
+    """One sentence or two for each kind of trouble."""
+    result = result.expand_dims([dim for dim in ("learner", "horizon") if dim not in result.dims])
+    written = tomllib.loads(result.attrs.get("scenario", "")).get("doubts", [])
+    found = [*map(doubt_text, written), *_quadrature(result), *_self_checks(result)]
+    if BROKEN in result.attrs:
+        found.insert(0, void_text([result.attrs[BROKEN]]))
+    kinds = json.loads(result.attrs.get("options", "{}")).get("learners", {})
+    for index, name in enumerate(result["learner"].values):
+        kind = kinds.get(str(name), {}).get("kind")
+        found += [f"{name}: {each}" for each in _audit(result.isel(learner=index), kind)]
+    return found
+
+
+def warn_of_results(result: xr.Dataset) -> None:
+    for message in result_warnings(result):
+        warnings.warn(message, SafeLQRWarning, stacklevel=3)
+
+
+def beyond_chance(gap: Any, expected: Any, variance: Any) -> Any:
+    """Whether a total cost is further from its expectation than luck would take it.
+
+    Seven standard deviations do for a long sum. The second term covers the heavy tail of a short
+    one, in which a single excursion against a saturated actuator can outweigh all else.
+    """
+    return abs(gap) > 7 * np.sqrt(variance) + 80 * variance / expected + 1e-5 * expected
+
+
+def _quadrature(result: xr.Dataset) -> Iterator[str]:
+    for name, subject in (
+        ("baseline_error", "The baseline's expected cost"),
+        ("skip_error", "The cost of a skipped epoch"),
+    ):
+        if name in result and (worst := _largest(result[name])) > TOLERANCE:
+            yield (
+                f"{subject} has a relative error of up to {worst:.1e}, not {TOLERANCE:g}: "
+                f"quadrature could not resolve the loop. See the variable `{name}`."
+            )
+    if "baseline_escape" in result and (worst := _largest(result["baseline_escape"])) > 0:
+        chances = result["baseline_escape"]
+        horizon = result["horizon"].values[
+            np.argmax([_largest(each) for each in chances.transpose("horizon", ...)])
+        ]
+        yield f"Even with θ* known: {escape_text(worst, horizon)} See `baseline_escape`."
+    if "planning_loss" in result:
+        loss = result["planning_loss"].mean("run") * result["horizon"].astype(float)
+        if (share := _largest(loss / abs(result["paired_regret"].mean("run")))) > 0.05:
+            yield (
+                f"Up to {min(share, 1):.0%} of a learner's regret may come from its table of "
+                "K_opt: quadrature's lattice could not follow K_opt over Θ. Narrow the box. "
+                "See the variable `planning_loss`."
+            )
+    if "baseline_loss" in result and (worst := _largest(result["baseline_loss"])) > LOSS:
+        yield f"{loss_text(worst)} See `baseline_loss`."
+    if "baseline_cost" in result and _largest(result["baseline_cost"]) == math.inf:
+        yield (
+            "For some θ*, no member of the baseline class holds the plant, so its expected cost is "
+            "infinite. Widen limits.control or the range for K."
+        )
+
+
+def _self_checks(result: xr.Dataset) -> Iterator[str]:
+    if "baseline_spread" in result:
+        luck = (result["regret"] - result["paired_regret"]).where(result["baseline_escape"] == 0)
+        expected = result["baseline_cost"] * result["horizon"].astype(float)
+        if (gap := _worst_gap(luck, expected, result["baseline_spread"])) is not None:
+            yield f"Self-check failed: the stepped baseline cost {gap}. Do not quote `regret`."
+    if "sample_cost" in result:
+        expected = result["sample_expected"]
+        gap = _worst_gap(result["sample_cost"] - expected, expected, result["sample_spread"])
+        if gap is not None:
+            yield (
+                f"Self-check failed: a stepped sample of a skipped epoch cost {gap}. Turn "
+                "fast-forward off."
+            )
+
+
+def _worst_gap(gap: xr.DataArray, expected: xr.DataArray, spread: xr.DataArray) -> str | None:
+    """Pools the runs of each learner, horizon and grid point."""
+    counted = np.isfinite(gap) & np.isfinite(expected)
+    gap, expected, variance = (
+        each.where(counted, 0).sum("run") for each in (gap, expected, spread**2)
+    )
+    shares = (gap / expected).where(beyond_chance(gap, expected, variance), 0).fillna(0)
+    worst = shares.isel(abs(shares).argmax(...))
+    if worst == 0:
+        return None
+    return (
+        f"{abs(float(worst)):.2%} {'more' if worst > 0 else 'less'} than quadrature expects at "
+        f"T = {spell(worst['horizon'].item())}, which is beyond sampling error"
+    )
+
+
+def _audit(result: xr.Dataset, kind: str | None) -> Iterator[str]:
+    def runs_with(name: str) -> int:
+        return int(np.count_nonzero(result[name].values > 0))
+
+    if count := runs_with("diverged"):
+        yield (
+            f"{_runs(count)} diverged. Such runs have infinite regret; summaries count them and "
+            "leave them out. See the variable `diverged`."
+        )
+    if count := runs_with("contradicted"):
+        yield (
+            f"{_runs(count)} had data that contradict the box, and fell back on the whole box. "
+            "See the variable `contradicted`."
+        )
+    if kind == "unsafe":
+        return
+    skipped = "expected_unsafe_steps" in result
+    unsafe = result["expected_unsafe_steps" if skipped else "violations"].values
+    infeasible, lost = result["infeasible_steps"].values, result["lost_truth"].values > 0
+    events, causes = [], []
+    for steps, label in ((unsafe, "violations"), (infeasible, "infeasible steps")):
+        if (total := np.nansum(steps)) >= _FEW_STEPS:
+            where = "expected in all runs together" if skipped else f"in {_runs((steps > 0).sum())}"
+            events.append(f"{total:,.{2 if total % 1 and total < 100 else 0}f} {label} {where}")
+    unconverged = np.nansum(result.get("unconverged_steps", 0))
+    if unconverged >= _FEW_STEPS:
+        causes.append(f"the filter did not converge on {unconverged:,.0f} steps")
+    if np.nansum(infeasible) - unconverged >= _FEW_STEPS:
+        limits = tomllib.loads(result.attrs.get("scenario", "")).get("limits", {})
+        weak = "limits.control is too weak, or " if "control" in limits else ""
+        causes.append(
+            f"no control was safe for the whole confidence set, since {weak}Θ is too wide for the "
+            "limits"
+        )
+    if lost.any():
+        events.append(f"lost θ* in {_runs(lost.sum())}")
+        causes.append("a confidence set failed, as it may with chance δ in each run")
+    if np.nansum(unsafe[~lost & (infeasible < unsafe / 2)]) >= _FEW_STEPS:
+        warm_up = "the warm-up has no filter, and Assumption 2 fails"
+        causes.append(warm_up if kind in _WARM_UPS else "the policy does not keep to its filter")
+    if events and BROKEN in result.attrs:
+        yield f"{', '.join(events)}. Likely cause: {result.attrs[BROKEN]}."
+    elif events:
+        yield f"{', '.join(events)}. Likely cause: {'; '.join(causes)}. Run `safelqr check`."
+
+
+def _runs(count: int | np.integer) -> str:
+    return "1 run" if count == 1 else f"{count:,} runs"
+
+
+def _largest(values: xr.DataArray) -> float:
+    return float(np.fmax.reduce(values.values.ravel(), initial=0))
