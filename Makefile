@@ -24,6 +24,7 @@ benchmark: $(VENV)/.benchmarks
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/budgets.py
 	$(BIN)/python benchmarks/matrices.py
+	$(BIN)/python benchmarks/workarounds.py
 
 # In its own environment, since JAX would try NVIDIA's compiler for all else too.
 gpu-check: $(VENV)-gpu/.ready

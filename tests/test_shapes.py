@@ -5,7 +5,7 @@ import sys
 
 import jaxtyping
 import pytest
-from beartype import beartype
+from beartype import BeartypeConf, beartype
 
 CHECKED = [
     "numerics.projection",
@@ -20,7 +20,11 @@ CHECKED += ["learners.policy", "rollouts.step", "rollouts.inner_loop", "rollouts
 
 def checked(function):
     """beartype cannot read `Self` outside a class."""
-    return function if "Self" in str(function.__annotations__) else beartype(function)
+    return (
+        function
+        if "Self" in str(function.__annotations__)
+        else beartype(conf=BeartypeConf(is_pep484_tower=True))(function)
+    )
 
 
 def trace_both_kinds():

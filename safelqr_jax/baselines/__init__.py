@@ -1,1 +1,1 @@
-"""ProjectedGain dynamics: controller classes, their costs and K_opt."""
+"""Known dynamics: controller classes, their costs and K_opt."""

@@ -1,4 +1,9 @@
-"""Baseline classes: a family of controllers, and its truncation to safety (Assumption 5)."""
+"""Baseline classes: a family of controllers, and its truncation to safety (Assumption 5).
+
+With one state, the member C_K^θ of a class with the nominal control u_K aims at
+
+    y = clip(a x + b u_K(x), lower limit, upper limit),  with  u = (y − a x) / b.
+"""
 
 import dataclasses
 from collections.abc import Callable

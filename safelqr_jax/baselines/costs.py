@@ -1,4 +1,7 @@
-"""The cost of a baseline controller: by Monte Carlo, and without sampling."""
+"""The cost of a baseline controller, by Monte Carlo and by quadrature. It is the paper's J*:
+
+J*(θ, C, T) = E[Σ over t < T of (q x_t² + r u_t²) + q x_T²] / T,  from x₀ = 0
+"""
 
 import functools
 import math

@@ -1,4 +1,11 @@
-"""Derivatives that automatic differentiation would get wrong: made right, or made loud."""
+"""Derivatives that automatic differentiation would get wrong: made right, or made loud.
+
+K_opt is a root of ∂J/∂K, so by the implicit function theorem
+
+    dK = −(∂²J/∂K²)⁻¹ (∂²J/∂K∂θ) dθ.
+
+A sampled cost has no right second derivative, and a class that jumps no right first one.
+"""
 
 import functools
 import warnings

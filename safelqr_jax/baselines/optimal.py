@@ -1,4 +1,7 @@
-"""The best of all safe controllers, by policy iteration."""
+"""The best of all safe controllers, by policy iteration (Howard, 1960). With the bias h and cost J:
+
+J + h(x) = min over safe, admissible u of  q x² + r u² + E h(a x + b u + w)
+"""
 
 import functools
 from typing import Any, NamedTuple

@@ -1,4 +1,7 @@
-"""K_opt of the linear class, as a search over the closed-loop pole on a table from `moments`."""
+"""K_opt of the linear class, as a search over the closed-loop pole on a table from `moments`.
+
+c = argmin of the cost over the table's nodes, refined by the secant rule;    K = (a − c) / b
+"""
 
 import functools
 from typing import Any

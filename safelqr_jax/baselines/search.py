@@ -1,4 +1,7 @@
-"""Minimisation over the unit cube: a grid, then optax from the grid's best point."""
+"""Minimisation within bounds: a grid, then optax from the grid's best point.
+
+z ← clip(z + update(∇J(z)), bounds),  keeping the best z that was seen
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias

@@ -1,4 +1,9 @@
-"""Algorithm 2: safe certainty equivalence for general baselines."""
+"""Algorithm 2: safe certainty equivalence for general baselines.
+
+    V = λ I + Σ z z',    θ̂ = V⁻¹ Σ z x',    ε = B_t √(largest diagonal entry of V⁻¹)
+
+After the warm-up, each epoch plays K_opt(θ̂), filtered for the part of Θ within ε of θ̂.
+"""
 
 import math
 from typing import ClassVar, NamedTuple

@@ -11,8 +11,7 @@ from safelqr_jax.numerics.batch_last import each_run
 from safelqr_jax.numerics.pytrees import Struct, cast
 from safelqr_jax.numerics.types import Control, Number, Pair, Position, Tree
 from safelqr_jax.plants.base import Decision
-from safelqr_jax.plants.kinds import plant_of
-from safelqr_jax.plants.scalar.region import Region
+from safelqr_jax.plants.kinds import AnyRegion, plant_of
 from safelqr_jax.problem.base import Problem
 
 
@@ -85,7 +84,7 @@ class Policy(Struct):
 
     theta: Pair
     gain: Tree
-    region: Region
+    region: AnyRegion
     dither: Number | None = None
     estimate: Pair | None = None
     radius: Number | None = None

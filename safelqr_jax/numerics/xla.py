@@ -2,7 +2,8 @@
 
 import functools
 import importlib
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -12,7 +13,7 @@ from jax import lax
 from jax.extend.core import find_top_trace
 
 from safelqr_jax.numerics.host import host_device
-from safelqr_jax.numerics.types import Flag, Number, Pair, Tree
+from safelqr_jax.numerics.types import Array, Counter, Flag, Number, Pair, Tree
 
 OLDEST_JAX = jax.__version_info__ < (0, 11)
 _OPTIONS: dict[str, Any] = {
@@ -29,6 +30,9 @@ INNER_LOOP_OPTIONS: dict[str, Any] = {
     "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 _unknown_options: set[str] = set()
+_COUNT_BITS = 12
+"""Enough for the steps of a block, and five such counts fit a word."""
+_F32 = np.float32
 T = TypeVar("T")
 
 
@@ -168,3 +172,57 @@ def one_lane_at_a_time(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """
     in_turn = jax.custom_batching.sequential_vmap(lambda *arguments: function(*arguments))
     return lambda *arguments: lax.platform_dependent(*arguments, cpu=in_turn, default=function)
+
+
+def minus_twice_log(count: Array) -> jax.Array:
+    """−2 log(count / 2^32). XLA's logarithm spends half its time on cases that cannot occur."""
+    word = lax.bitcast_convert_type(count, jnp.int32)
+    offset = word - _F32(math.sqrt(0.5)).view(np.int32)
+    mantissa = lax.bitcast_convert_type(word - (offset & np.int32(-(2**23))), _F32)
+    # log m = 2 artanh s. In base 2 the last sum holds one product, so that every compilation
+    # fuses the same multiply-add and rounds alike.
+    s = (mantissa - _F32(1)) / (mantissa + _F32(1))
+    series: Any = _F32(-2 / 9 / math.log(2))
+    for power in (7, 5, 3, 1):
+        series = series * (s * s) + _F32(-2 / power / math.log(2))
+    halvings = (np.int32(32) - (offset >> np.int32(23))).astype(_F32)
+    return (series * s + halvings) * _F32(2 * math.log(2))
+
+
+def sine_and_cosine(angle: Array) -> Pair:
+    """In float32, up to ±π/2. XLA's own are scalar library calls on a CPU."""
+    return angle * _taylor(angle * angle, 1, 6), _taylor(angle * angle, 0, 7)
+
+
+def _taylor(square: Array, first_power: int, terms: int) -> jax.Array:
+    total: Any = _F32(0)
+    for k in reversed(range(terms)):
+        coefficient = _F32((-1) ** k / math.factorial(2 * k + first_power))
+        total = coefficient if k == terms - 1 else total * square + coefficient
+    return total
+
+
+def as_one_word(first: Array, second: Array) -> Counter:
+    """Two float32. On a CPU a fusion has one output, so two would each repeat the shared work."""
+    high, low = (
+        lax.bitcast_convert_type(each, jnp.uint32).astype(np.uint64) for each in (first, second)
+    )
+    return (high << np.uint64(32)) | low
+
+
+def from_one_word(word: Counter) -> Pair:
+    halves = (word >> np.uint64(32), word)
+    first, second = (lax.bitcast_convert_type(half.astype(jnp.uint32), _F32) for half in halves)
+    return first, second
+
+
+def counted(word: Counter, flags: Sequence[Flag | bool]) -> Counter:
+    """Adds 1 to a count for each flag that is set. They share a word, for the same reason."""
+    for slot, flag in enumerate(flags):
+        word = jnp.where(flag, word + np.uint64(1 << _COUNT_BITS * slot), word)
+    return word
+
+
+def counts_in(word: Counter, slots: int) -> list[Array]:
+    shifted = (word >> _COUNT_BITS * slot for slot in range(slots))
+    return [(each & 2**_COUNT_BITS - 1).astype(np.int32) for each in shifted]

@@ -1,6 +1,6 @@
 """What planning for known dynamics gives to learners and to the baseline, for any kind of plant."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,7 @@ LOSS = 0.01
 """How much more than the optimum the carried K may cost, relatively, without a warning."""
 
 
+@runtime_checkable
 class Gains(Protocol):
     """θ ↦ K_opt(θ) over Θ, for one horizon. It is a pytree, built on the host."""
 

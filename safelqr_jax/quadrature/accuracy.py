@@ -39,8 +39,8 @@ class Accuracy(NamedTuple):
         """From the chance of an escape per step, which must be known to a tenth if it matters."""
         steps = jnp.where(jnp.isinf(steps), LONG_RUN, steps)
         matters = (rate + rate_error) * steps > NEGLIGIBLE_ESCAPE
-        doubt = TOLERANCE * jnp.minimum(10 * rate_error / rate, 10)
-        error = jnp.where(matters, jnp.fmax(error, doubt), error)
+        uncertainty = TOLERANCE * jnp.minimum(10 * rate_error / rate, 10)
+        error = jnp.where(matters, jnp.fmax(error, uncertainty), error)
         chance = jnp.where(rate * steps > NEGLIGIBLE_ESCAPE, -jnp.expm1(-rate * steps), 0.0)
         return lax.stop_gradient(cls(jnp.where(jnp.isnan(error), jnp.inf, error), chance))
 

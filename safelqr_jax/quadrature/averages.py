@@ -1,4 +1,7 @@
-"""The cost of any stationary loop: the average of q x² + r u² over its chain, with the error."""
+"""The cost of any stationary loop, from the weights that its chain gives to each position.
+
+J = (Σ over t < T of E[q x_t² + r u_t²] + q E x_T²) / T,  from x₀ = 0
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -251,7 +251,7 @@ def _finite(step: jax.Array, means: jax.Array, start: jax.Array, bits: jax.Array
 def _image(
     aims: Callable[[Number], jax.Array], found: support.Extent, reach: jax.Array
 ) -> jax.Array:
-    """The expected positions that the surveyed positions lead to."""
+    """The expected positions that the positions of the support lead to."""
 
     def shrink(_: int, ends: jax.Array) -> jax.Array:
         span = (

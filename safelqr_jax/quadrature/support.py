@@ -1,7 +1,7 @@
 """Where a closed loop goes and where it bends: what quadrature must know before it lays a mesh.
 
 A loop maps positions x to moves. Nothing here is trusted for an answer: `chain` measures the error
-that a poor survey leaves.
+that a poor guess leaves.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ Loop = Callable[[Number], Move]
 
 _DISTANCES = 2 * np.sinh(np.linspace(0, 20.5, 160))
 _HEIGHT = 48.0
-"""The survey stops where the chance of a visit has fallen by the factor exp(−_HEIGHT)."""
+"""The support ends where the chance of a visit has fallen by the factor exp(−_HEIGHT)."""
 _SHALLOW, _DOWNHILL, _GROWTH, _FARTHEST = 1.5, 6.0, 30.0, 3e4
 _SECTIONS = 16
 
@@ -56,7 +56,7 @@ def extent(aims: Callable[[jax.Array], jax.Array], steps: jax.Array, reach: jax.
 
     With Y their mean, the long-run density is about exp(−V) for V' = x − Y(Y(x)). That is exact for
     a linear loop of either sign and, in the limit of small steps, for any drift. Noise that can
-    `reach` further than a Gaussian carries the survey further.
+    `reach` further than a Gaussian extends the support.
     """
     height = _HEIGHT * jnp.maximum(reach / GAUSSIAN_REACH, 1) ** 2
     distance = constant(_DISTANCES, steps.dtype)
@@ -78,7 +78,7 @@ def extent(aims: Callable[[jax.Array], jax.Array], steps: jax.Array, reach: jax.
     potential = integral(pull)
     rise = potential - lax.cummin(potential, axis=1)
     walled = first(rise > height)
-    # Even with luck on every step, a run gets only so far in its time.
+    # Even with the largest noise on every step, a run gets only so far in its time.
     speed = jnp.maximum(-pull / 2, 0) + jnp.sqrt(2 * height / steps)
     in_time = first(integral(1 / speed) > steps)
     gone = first(lax.cummax(potential, axis=1) - potential > _DOWNHILL)

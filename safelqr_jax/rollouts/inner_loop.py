@@ -23,7 +23,7 @@ from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.batch_last import deepened
 from safelqr_jax.numerics.pytrees import cast, pick
 from safelqr_jax.numerics.types import Counter, Flag, Number, Position, Tree
-from safelqr_jax.numerics.xla import varying
+from safelqr_jax.numerics.xla import counts_in, varying
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.rollouts import streams
@@ -129,7 +129,9 @@ def advance(
     first = blocks.words_ahead(_U64(0)), outcome
     if options.blocks is None:
         count = (span.odd + span.steps + _U64(blocks.size - 1)) // _U64(blocks.size)
-        last = lax.fori_loop(_U64(0), count, lambda index, carry: one_block(carry, index)[0], first)
+        last = lax.fori_loop(
+            jnp.uint64(0), count, lambda index, carry: one_block(carry, index)[0], first
+        )
         return last[1], None
     # Reverse mode keeps one state for each block, and replays the block.
     indices = np.arange(options.blocks * BLOCK // blocks.size, dtype=_U64)
@@ -282,7 +284,7 @@ def _outcome_of(problem: Problem, state: StepState) -> Outcome:
         return Totals(
             products,
             readings,
-            Events.counted_in(learner.events),
+            Events(*counts_in(learner.events, len(Events._fields))),
             excess=cost - state.baseline_cost,
             shadow_excess=None if shadow_cost is None else shadow_cost - state.baseline_cost,
         )

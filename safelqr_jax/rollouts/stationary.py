@@ -1,4 +1,7 @@
-"""A long epoch without stepping: sums and costs from the stationary law of its closed loop."""
+"""A long epoch without stepping: sums and costs from the stationary law of its closed loop.
+
+Over n steps, with z = (x, u):    Σ z z' ≈ n E[z z'],    Σ z w ~ N(0, n E[z z'])
+"""
 
 from typing import NamedTuple
 

@@ -17,6 +17,7 @@ from safelqr_jax.baselines.riccati import control_variate
 from safelqr_jax.learners.policy import Draw, Policy
 from safelqr_jax.numerics.batch_last import each_run, widened
 from safelqr_jax.numerics.types import Counter, Number, Pair, PerRun, Position, Tree
+from safelqr_jax.numerics.xla import counted
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem.base import Move, Problem
 from safelqr_jax.rollouts.totals import Events, observed
@@ -145,7 +146,7 @@ def step(
             extra_cost += control_variate(constants.value, x, move.y)
         seen = reading(x), move.u, reading(following, 1)
         observations = observed(policy.watcher, observations, *seen)
-        counts = events.added_to(counts)
+        counts = counted(counts, events)
         learner = LearnerState(following, observations, counts, shadow, shadow_cost, extra_cost)
         return learner, StepRecord(x, move.u, move.y, w)
 

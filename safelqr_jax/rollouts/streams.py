@@ -17,6 +17,7 @@ from safelqr_jax.learners.policy import Draw
 from safelqr_jax.numerics.batch_last import widened
 from safelqr_jax.numerics.pytrees import cast
 from safelqr_jax.numerics.types import Array, Counter, Number, Pair, Tree
+from safelqr_jax.numerics.xla import as_one_word, from_one_word, minus_twice_log, sine_and_cosine
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.noise import Noise
@@ -155,22 +156,16 @@ def sensor_error(source: Source, time: Counter) -> Number:
 
 
 def encode_noise(noise: Noise, words: Array) -> Tree:
-    """Two steps of unit noise from each word, in a form that `decode_noise` reads cheaply.
-
-    XLA gives a fused loop one output. The two normals therefore share one 64-bit word, or the
-    logarithm and the angle would be computed twice.
-    """
+    """Two steps of unit noise from each word, in a form that `decode_noise` reads cheaply."""
     if not noise.is_gaussian:
         return tuple(noise.quantile(half) for half in uniforms(words))
-    first, second = (lax.bitcast_convert_type(z, jnp.uint32).astype(_U64) for z in _normals(words))
-    return (first << _WORD) | second
+    return as_one_word(*_normals(words))
 
 
 def decode_noise(noise: Noise, encoded: Tree, dtype: Any = float) -> Pair:
     """The noise of an even step and of the odd one after it."""
     if noise.is_gaussian:
-        halves = (encoded >> _WORD, encoded)
-        encoded = [lax.bitcast_convert_type(half.astype(jnp.uint32), _F32) for half in halves]
+        encoded = from_one_word(encoded)
     return encoded[0].astype(dtype), encoded[1].astype(dtype)
 
 
@@ -178,32 +173,8 @@ def _normals(words: Array) -> Pair:
     """Box-Muller in float32. The radius gets 40 bits, so the tails end at 7.5σ; the angle 24."""
     high, low = (words >> _WORD).astype(jnp.uint32), words.astype(jnp.uint32)
     fine = ((low & np.uint32(255)).astype(_F32) + _F32(0.5)) * _F32(2**-8)
-    radius = jnp.sqrt(_minus_twice_log(high.astype(_F32) + fine))
+    radius = jnp.sqrt(minus_twice_log(high.astype(_F32) + fine))
     steps = lax.bitcast_convert_type(low, jnp.int32) >> np.int32(8)
     half = (steps.astype(_F32) + _F32(0.5)) * _F32(math.pi * 2**-24)
-    # XLA's sine is a scalar library call on CPUs; on half the angle, Taylor series reach float32.
-    sine, cosine = half * _taylor(half * half, 1, 6), _taylor(half * half, 0, 7)
+    sine, cosine = sine_and_cosine(half)
     return radius * (cosine * cosine - sine * sine), radius * _F32(2) * sine * cosine
-
-
-def _minus_twice_log(count: Array) -> jax.Array:
-    """−2 log(count / 2^32). XLA's logarithm spends half its time on cases that cannot occur."""
-    word = lax.bitcast_convert_type(count, jnp.int32)
-    offset = word - _F32(math.sqrt(0.5)).view(np.int32)
-    mantissa = lax.bitcast_convert_type(word - (offset & np.int32(-(2**23))), _F32)
-    # log m = 2 artanh s. In base 2 the last sum holds one product, so that every compilation
-    # fuses the same multiply-add and rounds alike.
-    s = (mantissa - _F32(1)) / (mantissa + _F32(1))
-    series: Any = _F32(-2 / 9 / math.log(2))
-    for power in (7, 5, 3, 1):
-        series = series * (s * s) + _F32(-2 / power / math.log(2))
-    halvings = (np.int32(32) - (offset >> np.int32(23))).astype(_F32)
-    return (series * s + halvings) * _F32(2 * math.log(2))
-
-
-def _taylor(square: jax.Array, first_power: int, terms: int) -> jax.Array:
-    total: Any = _F32(0)
-    for k in reversed(range(terms)):
-        coefficient = _F32((-1) ** k / math.factorial(2 * k + first_power))
-        total = coefficient if k == terms - 1 else total * square + coefficient
-    return total

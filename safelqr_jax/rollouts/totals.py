@@ -7,16 +7,11 @@ import operator
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
-import numpy as np
 
 from safelqr_jax.learners.policy import Watcher
-from safelqr_jax.numerics.types import Control, Counter, Number, PerRun, Position, Tree
+from safelqr_jax.numerics.types import Control, Number, PerRun, Position, Tree
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem.base import Problem
-
-_COUNT_BITS = 12
-"""Enough to count the steps of a block."""
 
 
 class Events(NamedTuple):
@@ -32,17 +27,6 @@ class Events(NamedTuple):
     @classmethod
     def none(cls, zero: PerRun) -> "Events":
         return cls(*[zero] * len(cls._fields))
-
-    def added_to(self, word: Counter) -> Counter:
-        """All the counts share one word. See `numerics/xla.py`."""
-        for slot, event in enumerate(self):
-            word = jnp.where(event, word + np.uint64(1 << _COUNT_BITS * slot), word)
-        return word
-
-    @classmethod
-    def counted_in(cls, word: Counter) -> "Events":
-        counts = (word >> _COUNT_BITS * slot for slot in range(len(cls._fields)))
-        return cls(*((count & 2**_COUNT_BITS - 1).astype(np.int32) for count in counts))
 
 
 class Totals(NamedTuple):

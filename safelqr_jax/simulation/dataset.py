@@ -1,4 +1,4 @@
-"""The result dataset: its variables, and how the cells of single rollouts fill it."""
+"""The result dataset: its variables, and how blocks of results fill it."""
 
 import functools
 import json
@@ -141,8 +141,8 @@ def estimated_bytes(request: Request, sizes: Mapping[str, int]) -> int:
     entries = states * (states + sizes.get("input", 1))
     per_epoch = 5 + 2 * entries + sizes["component"]
     per_run = 22 + entries + (sizes["time"] + per_epoch * sizes["epoch"] if request.history else 0)
-    per_cell = request.runs * per_run + 5 * states * request.trajectories * sizes["step"]
-    return 8 * math.prod((len(request.learners), len(request.horizons), per_cell))
+    per_block = request.runs * per_run + 5 * states * request.trajectories * sizes["step"]
+    return 8 * math.prod((len(request.learners), len(request.horizons), per_block))
 
 
 def attributes(request: Request, *others: Request) -> dict[str, Any]:

@@ -42,7 +42,7 @@ def warn_of_results(result: xr.Dataset) -> None:
 
 
 def beyond_chance(gap: Any, expected: Any, variance: Any) -> Any:
-    """Whether a total cost is further from its expectation than luck would take it.
+    """Whether a total cost is further from its expectation than chance would take it.
 
     Seven standard deviations do for a long sum. The second term covers the heavy tail of a short
     one, in which a single excursion against a saturated actuator can outweigh all else.
@@ -85,9 +85,11 @@ def _quadrature(result: xr.Dataset) -> Iterator[str]:
 
 def _self_checks(result: xr.Dataset) -> Iterator[str]:
     if "baseline_spread" in result:
-        luck = (result["regret"] - result["paired_regret"]).where(result["baseline_escape"] == 0)
+        randomness = (result["regret"] - result["paired_regret"]).where(
+            result["baseline_escape"] == 0
+        )
         expected = result["baseline_cost"] * result["horizon"].astype(float)
-        if (gap := _worst_gap(luck, expected, result["baseline_spread"])) is not None:
+        if (gap := _worst_gap(randomness, expected, result["baseline_spread"])) is not None:
             yield f"Self-check failed: the stepped baseline cost {gap}. Do not quote `regret`."
     if "sample_cost" in result:
         expected = result["sample_expected"]

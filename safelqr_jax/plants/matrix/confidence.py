@@ -1,4 +1,9 @@
-"""What a learner concludes from its confidence set, for a plant with several states."""
+"""What a learner concludes from its confidence set, for a plant with several states.
+
+`region.py` defines the set. As for one state, input j gets the dither d that keeps
+
+    1 / var(B_j) + d² · (the epoch's length) ≥ (rms of u_j / |B_j|) √t.
+"""
 
 from typing import Any, NamedTuple, cast
 

@@ -14,8 +14,10 @@ which is convex in u. The control is safe if no excess is positive. The filter h
    They start from u₁, and then from the backup gain's control, which is safe inside its polytope.
 3. Blend. By convexity, u₀ + s (u₁ − u₀) is safe for s = g(u₀) / (g(u₀) − g(u₁)).
 
-Each part has a fixed number of passes. The move inwards vanishes with the set's margins, so a
-learner that knows θ plays the baseline's own map. Lengths are in natural units.
+Parts 1 and 2 are one loop over `_SEARCHES`, so that the pass is compiled once. Each search has a
+bounded number of passes. The move inwards vanishes with the set's margins, so a learner that
+knows θ plays the baseline's own map. Lengths are in natural units. `numerics/projection.py` does
+the projecting, and `region.py` bounds g.
 """
 
 import functools
@@ -27,8 +29,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from safelqr_jax.baselines.projected import face_slopes, nearest_control
-from safelqr_jax.numerics.batch_last import magnitude, product, times, widened
+from safelqr_jax.baselines.projected import nearest_control
+from safelqr_jax.numerics.batch_last import magnitude, times, widened
 from safelqr_jax.numerics.loops import where_needed, while_needed
 from safelqr_jax.numerics.projection import Nearest, Rows, moved, no_rows
 from safelqr_jax.numerics.pytrees import pick
@@ -43,8 +45,8 @@ from safelqr_jax.numerics.types import (
     States,
     Tree,
 )
-from safelqr_jax.numerics.xla import at_most, in_any_run, materialised, varying
-from safelqr_jax.plants.matrix.region import MatrixRegion, Reach
+from safelqr_jax.numerics.xla import at_most, in_any_run, varying
+from safelqr_jax.plants.matrix.region import MatrixRegion, worst_case
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 
 _TOLERANCE = 1e-10
@@ -57,6 +59,8 @@ _OVERSHOOT = 0.1
 """In part 2, as a share of the excess. It lets Newton's method end inside, not on, the limits."""
 _FRESH_PASSES = 3
 """In part 1 their cuts are not kept: they come from a control that is still far off."""
+_CLOSE = 0.01
+"""Where no control is safe, an excess within this share of the least one is as good."""
 _FAR, _NEAR = 1e5, 1e2
 """A wish is pulled in to `_FAR` times the problem's size, so that rounding cannot hide a limit.
 That keeps its direction, and any entry within `_NEAR` times that size."""
@@ -72,7 +76,7 @@ class Filtered(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """Which part it serves, where it starts, and which of the set's two bounds it may use."""
+    """Whether it is part 1, where it starts, and which of the set's two bounds it may use."""
 
     projecting: Flag | bool = False
     from_backup: Flag | bool = True
@@ -80,23 +84,50 @@ class _Search(NamedTuple):
     by_ellipsoids: Flag | bool = True
 
 
-_SEARCHES = (_Search(projecting=True, from_backup=False), _Search(from_backup=False), _Search())
-_BY_EACH_BOUND = (_Search(by_box=False), _Search(by_ellipsoids=False))
-"""The smaller of two bounds is not convex, so its cuts may hide a safe control. Each alone is."""
+_SEARCHES = (
+    _Search(projecting=True, from_backup=False),
+    _Search(from_backup=False),
+    _Search(),
+    # The smaller of two bounds is not convex, so its cuts may hide a safe control. Each alone is.
+    _Search(by_box=False),
+    _Search(by_ellipsoids=False),
+)
+_WITHOUT_ELLIPSOIDS = 3
+"""So many of those serve a set that is only a box."""
 
 
 class _Trial(NamedTuple):
+    """A control, and for each face its excess less the tolerance."""
+
     u: Inputs
     excess: PerFace
-    """For each face, less the tolerance."""
 
     @property
     def worst(self) -> PerRun:
         return self.excess.max(0)
 
+    @property
+    def safe(self) -> Flag:
+        return self.worst <= 0
+
+
+class _Found(NamedTuple):
+    """u₁, the best control so far, and whether part 2 proved that none is safe."""
+
+    nearest: _Trial
+    safest: _Trial
+    empty: Flag
+
 
 class _Pass(NamedTuple):
-    """`kept` are cuts that bound before, and `floor` is the least excess that the cuts allow."""
+    """Within a search.
+
+    Attributes:
+        u: the control to try next.
+        best: the search's result so far.
+        kept: the cuts that decided the last projection.
+        floor: the least excess that the cuts allow. Above 0, it proves that no control is safe.
+    """
 
     u: Inputs
     best: _Trial
@@ -105,8 +136,8 @@ class _Pass(NamedTuple):
     done: Flag
 
 
-def _filtered(
-    loop: Callable[..., Tree],
+@jax.custom_jvp
+def certified_control(
     problem: MatrixProblem,
     region: MatrixRegion,
     metric: Metric,
@@ -115,160 +146,151 @@ def _filtered(
     target: Inputs,
 ) -> Filtered:
     """`wanted` if it is safe, or else the safe control nearest to `target` in the `metric`."""
-    wanted, target = _pulled_in(problem, x, wanted), _pulled_in(problem, x, target)
-    first, no = problem.saturate(wanted), jnp.zeros(x.shape[1:], bool)
-    blank = _Trial(first, jnp.ones((len(problem.limits[1]), *no.shape), x.dtype))
-    admissible = (first == wanted).all(0)
-    gain = problem.backup_gain
-    backup = jnp.zeros_like(first) if gain is None else problem.saturate(-times(gain, x))
-    passes = functools.partial(_passes, loop, problem, region, metric, x, target, admissible)
-
-    def search(found: tuple[_Trial, _Trial, Flag], which: _Search) -> tuple[_Trial, _Trial, Flag]:
-        nearest, safest, disproved = found
-        start = pick(which.from_backup, backup, nearest.u)
-        solved = (safest.worst <= 0) & ~which.projecting
-        last = passes(which, nearest._replace(u=start), solved)
-        # Among unsafe controls, only a clear gain is worth leaving the baseline's own map for.
-        better = (last.best.worst <= 0) | ~(last.best.worst >= 0.99 * safest.worst)
-        return (
-            pick(which.projecting, last.best, nearest),
-            pick(which.projecting | better & ~solved, last.best, safest),
-            which.projecting | disproved & ~(last.floor <= 0),
-        )
-
-    def needed(found: tuple[_Trial, _Trial, Flag]) -> Flag:
-        return jnp.any(~(found[1].worst <= 0))
-
-    searches = _SEARCHES if region.ellipsoids is None else _SEARCHES + _BY_EACH_BOUND
-    start = varying((blank, blank, no), (x[0], first[0]))
-    nearest, safest, disproved = loop(search, needed, start, _Search(*np.array(searches).T))
-    certified = safest.worst <= 0
-    blending = certified & (nearest.worst > 0) & jnp.isfinite(nearest.worst)
-
-    def blended() -> Inputs:
-        u = _blended(problem, safest, nearest)
-        values = _worst_case(problem.limits[0], region.reach(x)(u), _Search())[0]
-        excess = values - widened(problem.limits[1], x.ndim)
-        return pick(blending & (excess <= _tolerance(problem, excess)).all(0), u, safest.u)
-
-    u = lax.cond(in_any_run(jnp.any(blending)), blended, lambda: safest.u)
-    return Filtered(u, certified, certified | disproved | ~jnp.isfinite(safest.worst))
-
-
-@jax.custom_jvp
-def certified_control(*arguments: Any) -> Filtered:
-    """`_filtered` with loops that stop early."""
-    return _filtered(while_needed, *arguments)
+    return _Filter(while_needed, problem, region, metric, x, wanted, target).result()
 
 
 @certified_control.defjvp
 def _certified_control_jvp(primals: Any, tangents: Any) -> Any:
-    return jax.jvp(functools.partial(_filtered, where_needed), primals, tangents)
+    """The same, with loops that have a reverse mode."""
+    return jax.jvp(lambda *given: _Filter(where_needed, *given).result(), primals, tangents)
 
 
-def _passes(
-    loop: Callable[..., Tree],
-    problem: MatrixProblem,
-    region: MatrixRegion,
-    metric: Metric,
-    x: States,
-    target: Inputs,
-    admissible: Flag,
-    which: _Search,
-    start: _Trial,
-    done: Flag,
-) -> _Pass:
-    """One search, for the runs that are not `done`."""
-    faces, bounds = problem.limits[0], widened(problem.limits[1], x.ndim)
-    reach, projecting = region.reach(x), which.projecting
-    # Part 2 needs no nearness, so it uses the metric that is kindest to rounding.
-    metric = jnp.where(projecting, metric, widened(jnp.diag(problem.input_units), metric.ndim))
+class _Filter:
+    """At one position, for one run or many. All go on until the last one is done."""
 
-    def one_pass(state: _Pass, given: tuple[Number, Number]) -> _Pass:
-        index, inwards = given
-        values, normals, margins = _worst_case(faces, reach(state.u), which)
-        excess = values - bounds
-        trial = _Trial(state.u, excess - _tolerance(problem, excess))
+    def __init__(
+        self,
+        loop: Callable[..., Tree],
+        problem: MatrixProblem,
+        region: MatrixRegion,
+        metric: Metric,
+        x: States,
+        wanted: Inputs,
+        target: Inputs,
+    ) -> None:
+        self.loop, self.problem, self.region, self.metric, self.x = loop, problem, region, metric, x
+        self.bounds = widened(problem.limits[1], x.ndim)
+        self.tolerance = _TOLERANCE * (1 + self.bounds)
+        self.input_units = widened(problem.input_units, x.ndim)
+        wanted, self.target = self.pulled_in(wanted), self.pulled_in(target)
+        self.first = problem.saturate(wanted)
+        self.admissible = (self.first == wanted).all(0)
+        self.reach = region.reach(x)
+
+    def result(self) -> Filtered:
+        runs = self.x.shape[1:]
+        untried = _Trial(self.first, jnp.ones((len(self.bounds), *runs), self.x.dtype))
+        start = self.varying(_Found(untried, untried, jnp.zeros(runs, bool)))
+        searches = _SEARCHES[: _WITHOUT_ELLIPSOIDS if self.region.ellipsoids is None else None]
+        nearest, safest, empty = self.loop(
+            self.search,
+            lambda found: jnp.any(~found.safest.safe),
+            start,
+            _Search(*np.array(searches).T),
+        )
+        blending = safest.safe & (nearest.worst > 0) & jnp.isfinite(nearest.worst)
+        u = lax.cond(
+            in_any_run(jnp.any(blending)),
+            lambda: pick(blending, self.blended(safest, nearest), safest.u),
+            lambda: safest.u,
+        )
+        # A position that is not finite has no safe control either.
+        return Filtered(u, safest.safe, safest.safe | empty | ~jnp.isfinite(safest.worst))
+
+    def search(self, found: _Found, search: _Search) -> _Found:
+        """Part 1, or one try at part 2 for the runs that still lack a safe control."""
+        nearest, safest, empty = found
+        gain, projecting = self.problem.backup_gain, search.projecting
+        backup = (
+            jnp.zeros_like(self.first)
+            if gain is None
+            else self.problem.saturate(-times(gain, self.x))
+        )
+        start = pick(search.from_backup, backup, nearest.u)
+        solved = safest.safe & jnp.logical_not(projecting)
+        first = _Pass(
+            start, nearest._replace(u=start), no_rows(start), jnp.zeros_like(nearest.worst), solved
+        )
+        passes = np.arange(_PASSES), np.resize(_INWARDS, _PASSES).astype(self.x.dtype)
+        one_pass = functools.partial(self.one_pass, search)
+        last = self.loop(one_pass, lambda state: jnp.any(~state.done), self.varying(first), passes)
+        # Among unsafe controls, only a clear gain is worth leaving the baseline's own map for.
+        better = last.best.safe | ~(last.best.worst >= (1 - _CLOSE) * safest.worst)
+        return _Found(
+            nearest=pick(projecting, last.best, nearest),
+            safest=pick(projecting | better & ~solved, last.best, safest),
+            empty=projecting | empty & ~(last.floor <= 0),
+        )
+
+    def one_pass(self, search: _Search, state: _Pass, given: tuple[Number, Number]) -> _Pass:
+        """Tries `state.u`. Unless that ends the search, the cuts at it give the next control."""
+        (index, inwards), projecting = given, search.projecting
+        excess, slopes, margins = self.excess(state.u, search)
+        trial = _Trial(state.u, excess - self.tolerance)
+        # Part 1 ends on its last control, and part 2 on its safest.
         taken = projecting | (index == 0) | (trial.worst < state.best.worst)
         best = pick(taken & ~state.done, trial, state.best)
+        done = state.done | self.ends(search, index, trial, state.floor)
 
-        safe = trial.worst <= 0
-        # The first pass only finds where to look: the box or an ellipsoid may be the tighter there.
-        trusted = jnp.where(index == 0, admissible, (index > 1) | (region.ellipsoids is None))
-        least_unsafe = (index >= _FRESH_PASSES) & (trial.worst <= 1.01 * state.floor)
-        ended = jnp.where(projecting, trusted & (safe | least_unsafe), safe | (state.floor > 0))
-        last = index == jnp.where(projecting, len(_INWARDS), _PASSES) - 1
-        done = state.done | ended | last | jnp.isnan(trial.worst)
-
-        origin = jnp.where(projecting, target, state.u)
-        corrections = times(normals, state.u - origin)
-        size = at_most(jnp.maximum(abs(corrections), excess).max(0)[None], 10 * bounds)
+        # The cut of a face is  excess + slopes · (u − state.u) ≤ −shift,  written from the origin.
+        origin = jnp.where(projecting, self.target, state.u)
+        corrections = times(slopes, state.u - origin)
+        correction = at_most(jnp.maximum(abs(corrections), excess).max(0)[None], 10 * self.bounds)
         overshoot = jnp.where(projecting, 0.0, _OVERSHOOT * trial.worst)
-        shifts = jnp.where(projecting, inwards * at_most(10 * margins, size), overshoot[None])
-        room = jnp.where(done[None], 1.0, corrections - excess - shifts)
-        keeping = ~done & (~projecting | (index >= _FRESH_PASSES))
+        shifts = jnp.where(projecting, inwards * at_most(10 * margins, correction), overshoot[None])
+        room = pick(done, 1.0, corrections - excess - shifts)  # a finished run has nothing to solve
+        keeping = ~done & (jnp.logical_not(projecting) | (index >= _FRESH_PASSES))
 
         def projected() -> Nearest:
-            kept = jnp.where(keeping[None, None], moved(state.kept, -overshoot), 0.0)
-            found = nearest_control(problem, normals, room, origin, metric, kept, keeping)
-            step = jnp.where(
-                projecting, 0.0, (found.point - origin) / widened(problem.input_units, x.ndim)
-            )
+            # Part 2 needs no nearness, so it uses the metric that is kindest to rounding.
+            plain = widened(jnp.diag(self.problem.input_units), self.metric.ndim)
+            metric = jnp.where(projecting, self.metric, plain)
+            kept = pick(keeping, moved(state.kept, -overshoot), 0.0)
+            found = nearest_control(self.problem, slopes, room, origin, metric, kept, keeping)
+            # Cuts are kept without the overshoot, and from the next pass's origin.
+            step = jnp.where(projecting, 0.0, (found.point - origin) / self.input_units)
             return found._replace(binding=moved(found.binding, overshoot, step))
 
         idle = Nearest(state.u, state.floor, state.kept)
         found = lax.cond(in_any_run(jnp.any(~done)), projected, lambda: idle)
-        kept = jnp.where(keeping[None, None], found.binding, 0.0)
-        floor = found.slack - overshoot
-        u, floor = pick(done, (state.u, state.floor), (found.point, floor))
-        return _Pass(u, best, kept, floor, done)
+        u, floor = pick(done, (state.u, state.floor), (found.point, found.slack - overshoot))
+        return _Pass(u, best, pick(keeping, found.binding, 0.0), floor, done)
 
-    state = _Pass(start.u, start, no_rows(start.u), jnp.zeros_like(start.worst), done)
-    schedule = np.arange(_PASSES), np.resize(_INWARDS, _PASSES).astype(x.dtype)
-    state = varying(state, (x[0], start.u[0]))
-    return loop(one_pass, lambda state: jnp.any(~state.done), state, schedule)
-
-
-def _blended(problem: MatrixProblem, safe: _Trial, nearest: _Trial) -> Inputs:
-    """As far from the `safe` control towards the `nearest` one as convexity proves safe."""
-    broken = nearest.excess > 0
-    gaps = jnp.where(broken, nearest.excess - jnp.minimum(safe.excess, 0), 1.0)
-    room = jnp.maximum(-safe.excess - _tolerance(problem, gaps), 0)
-    share = jnp.where(broken, room / gaps, 1.0).min(0)
-    return safe.u + share[None] * (nearest.u - safe.u)
-
-
-def _tolerance(problem: MatrixProblem, excess: PerFace) -> Number:
-    return _TOLERANCE * (1 + widened(problem.limits[1], excess.ndim))
-
-
-def _pulled_in(problem: MatrixProblem, x: States, u: Inputs) -> Inputs:
-    size = jnp.maximum(jnp.maximum(problem.size(x), problem.limits[1].min()), 1)
-    units = widened(problem.input_units, u.ndim) * size[None]
-    relative = at_most(magnitude(u) / units, 1e300)
-    shrinking = _FAR / jnp.maximum(relative.max(0), _FAR)[None]
-    pulled = jnp.maximum(relative * shrinking, at_most(relative, _NEAR))
-    return jnp.where(pulled < relative, jnp.sign(u) * pulled * units, u)
-
-
-def _worst_case(
-    faces: Number, bounds: list[Reach], which: _Search
-) -> tuple[PerFace, FaceSlopes, PerFace]:
-    """For each face: a bound on it over the set, that bound's slopes in u, and its margin."""
-    ends = []
-    for side in (1, -1):
-        (value, slopes), *others = (
-            (each.margin + side * each.middle, each.margin_slopes + side * each.middle_slopes)
-            for each in bounds
+    def ends(self, search: _Search, index: Number, trial: _Trial, floor: PerRun) -> Flag:
+        """Whether a search is over, once the pass of this index has made its trial."""
+        # Part 1 does not stop on a wish that had to be saturated. With two bounds, its first cuts
+        # only find where to look, since the other bound may be the tighter one there.
+        trusted = jnp.where(
+            index == 0, self.admissible, (index > 1) | (self.region.ellipsoids is None)
         )
-        for other, other_slopes in others:
-            tighter = which.by_ellipsoids & ((other < value) | jnp.logical_not(which.by_box))
-            slopes = jnp.where(tighter[:, None], other_slopes, slopes)
-            value = jnp.where(tighter, other, value)
-        ends.append((value, slopes))
-    (above, rising), (below, falling) = ends
-    twice = materialised(Reach(above - below, above + below, rising - falling, rising + falling))
-    sides, sizes = faces / 2, abs(faces) / 2
-    margins = times(sizes, twice.margin)
-    slopes = face_slopes(sides, twice.middle_slopes) + product(sizes, twice.margin_slopes)
-    return times(sides, twice.middle) + margins, slopes, margins
+        least_unsafe = (index >= _FRESH_PASSES) & (trial.worst <= (1 + _CLOSE) * floor)
+        first_part = trusted & (trial.safe | least_unsafe) | (index == len(_INWARDS) - 1)
+        second_part = trial.safe | (floor > 0) | (index == _PASSES - 1)
+        return jnp.where(search.projecting, first_part, second_part) | jnp.isnan(trial.worst)
+
+    def excess(self, u: Inputs, search: _Search) -> tuple[PerFace, FaceSlopes, PerFace]:
+        """g(u), its slopes, and how much of it is the set's margin."""
+        faces, bounds = self.problem.limits[0], self.reach(u)
+        values, slopes, margins = worst_case(faces, bounds, search.by_box, search.by_ellipsoids)
+        return values - self.bounds, slopes, margins
+
+    def blended(self, safe: _Trial, nearest: _Trial) -> Inputs:
+        """Part 3. Its result is checked like any other, and gives way to u₀ if it fails."""
+        broken = nearest.excess > 0
+        rise = jnp.where(broken, nearest.excess - jnp.minimum(safe.excess, 0), 1.0)
+        room = jnp.maximum(-safe.excess - self.tolerance, 0)
+        share = jnp.where(broken, room / rise, 1.0).min(0)
+        u = safe.u + share[None] * (nearest.u - safe.u)
+        return pick((self.excess(u, _Search())[0] <= self.tolerance).all(0), u, safe.u)
+
+    def pulled_in(self, u: Inputs) -> Inputs:
+        """See `_FAR`."""
+        size = jnp.maximum(jnp.maximum(self.problem.size(self.x), self.bounds.min()), 1)
+        units = self.input_units * size[None]
+        relative = at_most(magnitude(u) / units, 1e300)
+        shrinking = _FAR / jnp.maximum(relative.max(0), _FAR)[None]
+        pulled = jnp.maximum(relative * shrinking, at_most(relative, _NEAR))
+        return jnp.where(pulled < relative, jnp.sign(u) * pulled * units, u)
+
+    def varying(self, state: Tree) -> Tree:
+        return varying(state, (self.x[0], self.first[0]))

@@ -1,4 +1,14 @@
-"""Confidence sets for several states: each row of (A, B) lies in a box and in an ellipsoid."""
+"""Confidence sets for several states: each row of (A, B) lies in a box and in an ellipsoid.
+
+For a row with the half-widths h and the noise σ, in units of h, and with G = Σ z z' for z = (x, u):
+
+    V = I + (h h') ∘ G / σ²
+    |row − estimate|²_V ≤ β² = (unknown entries) + log det V + 2 log(n/δ)
+
+This is the mixture bound (Abbasi-Yadkori, Pál and Szepesvári, 2011), which holds at all times at
+once. The row's part of the next position then lies within h · |z| of the box's middle, and within
+β |z|_(V⁻¹) of the estimate's.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple, Self
@@ -7,16 +17,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from safelqr_jax.baselines.projected import face_slopes
 from safelqr_jax.numerics import elimination
-from safelqr_jax.numerics.batch_last import apart, joined, times, widened
+from safelqr_jax.numerics.batch_last import apart, joined, product, times, widened
 from safelqr_jax.numerics.pytrees import Struct, pick, root
-from safelqr_jax.numerics.types import Flag, Inputs, Number, Pair, States
+from safelqr_jax.numerics.types import FaceSlopes, Flag, Inputs, Number, Pair, PerFace, States
+from safelqr_jax.numerics.xla import materialised
 from safelqr_jax.plants.matrix.sums import MatrixSums
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 
 _ROUNDING = 1e-14
 """Relative, in the sums."""
+_EDGE = 1 + 1e-6
+"""The |ξ| that is still inside an ellipsoid, after the rounding of a long thin one."""
 _LEAST_NOISE = 1e-6
 """What a state without noise is taken to have, in its natural unit."""
 
@@ -79,7 +93,7 @@ class MatrixRegion(Struct):
         )
         if self.ellipsoids is None:
             return inside
-        return inside & (self.ellipsoids.distances(rows) <= 1 + 1e-6).all(0)
+        return inside & (self.ellipsoids.distances(rows) <= _EDGE).all(0)
 
     def margins(self, moments: Number) -> Number:
         """Of each state, where `moments` is the mean of z z'. Runs may be on the last axis."""
@@ -143,9 +157,8 @@ class MatrixRegion(Struct):
         )
         away = jnp.einsum("ijk,ij->ik", found.gauge, gap)
         least = jnp.sum(away * (jnp.where(away > 0, low, high) - found.centre), 1)
-        meets = (low <= high + 1e-12 * abs(high)).all() & (
-            least <= root((gap**2).sum(1)) * (1 + 1e-6)
-        ).all()
+        boxes_meet = (low <= high + 1e-12 * abs(high)).all()
+        meets = boxes_meet & (least <= root((gap**2).sum(1)) * _EDGE).all()
         none = jax.tree.map(jnp.zeros_like, sums)
         prior = jax.vmap(_ellipsoid, (0, 0, 0, 0, None, None))(
             whole.middle, whole.half, noise, none.yz, none.zz, logs
@@ -174,3 +187,31 @@ def _ellipsoid(
     return Ellipsoids(
         centre, radius * inverse * half[None], factor.T * units[None] / radius, radius
     )
+
+
+def worst_case(
+    faces: Number, bounds: list[Reach], by_box: Flag | bool, by_ellipsoids: Flag | bool
+) -> tuple[PerFace, FaceSlopes, PerFace]:
+    """For each face: its largest value over the set, the slopes of that in u, and its margin.
+
+    Each state's next value gets the tighter of the `bounds` that are allowed, on each side.
+    """
+
+    def furthest(side: int) -> tuple[Number, Number]:
+        (value, slopes), *by_others = (
+            (each.margin + side * each.middle, each.margin_slopes + side * each.middle_slopes)
+            for each in bounds
+        )
+        for other, other_slopes in by_others:
+            tighter = by_ellipsoids & ((other < value) | jnp.logical_not(by_box))
+            slopes = jnp.where(tighter[:, None], other_slopes, slopes)
+            value = jnp.where(tighter, other, value)
+        return value, slopes
+
+    (above, rising), (below, falling) = furthest(1), furthest(-1)
+    # The interval [−below, above], as twice its middle and twice its margin.
+    twice = materialised(Reach(above - below, above + below, rising - falling, rising + falling))
+    sides, sizes = faces / 2, abs(faces) / 2
+    margins = times(sizes, twice.margin)
+    slopes = face_slopes(sides, twice.middle_slopes) + product(sizes, twice.margin_slopes)
+    return times(sides, twice.middle) + margins, slopes, margins

@@ -1,4 +1,7 @@
-"""The sufficient statistics of least squares, for several states."""
+"""The sufficient statistics of least squares, for several states. With z = (x, u):
+
+estimate of (A, B) = (Σ y z') (Σ z z')⁻¹,  where y is the next position
+"""
 
 from typing import Self
 

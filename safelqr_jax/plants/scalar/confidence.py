@@ -1,4 +1,10 @@
-"""What a learner concludes from its confidence set, for a plant with one state."""
+"""What a learner concludes from its confidence set, for a plant with one state.
+
+    V = V₀ + Σ z z',    |θ* − θ̂|²_V ≤ 2 + α² (log(det V / det V₀) + 2 log(1/δ))
+
+This is the mixture bound (Abbasi-Yadkori, Pál and Szepesvári, 2011) for α-subgaussian noise, with
+z = (x, u). It holds at all times at once, so each ellipse may cut the last epoch's polygon.
+"""
 
 from typing import NamedTuple
 

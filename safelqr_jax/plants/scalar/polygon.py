@@ -1,4 +1,7 @@
-"""A fixed-size outer bound of an intersection of half-planes and an ellipse."""
+"""A fixed-size outer bound of an intersection of half-planes and an ellipse.
+
+{θ: on_a · a + on_b · b ≤ bound, for each half-plane} ∩ {θ: |θ − θ̂|_V ≤ radius}
+"""
 
 import itertools
 from typing import NamedTuple

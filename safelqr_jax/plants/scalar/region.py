@@ -1,4 +1,8 @@
-"""Confidence sets as convex polygons, and the controls that are safe for a whole set."""
+"""Confidence sets as convex polygons, and the controls that are safe for a whole set.
+
+u_safeU = min over the vertices of (upper limit − a x) / b
+u_safeL = max over the vertices of (lower limit − a x) / b
+"""
 
 import functools
 from typing import Any, NamedTuple

@@ -1,4 +1,7 @@
-"""Monte Carlo K_opt for a learner's epochs, from one set of rollouts of the linear class."""
+"""Monte Carlo K_opt for a learner's epochs, from one set of rollouts of the linear class.
+
+x' = clip(c x) + w,  for every pole c of `moments.POLES` on the same noise
+"""
 
 import functools
 import math

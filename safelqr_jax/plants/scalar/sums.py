@@ -1,4 +1,7 @@
-"""The sufficient statistics of least squares, in a form that stays accurate at any horizon."""
+"""The sufficient statistics of least squares, in a form that stays accurate at any horizon.
+
+(â, b̂) = (Σ z z')⁻¹ Σ z x',  for z = (x, u) and the next position x'
+"""
 
 from typing import Any, NamedTuple
 
