@@ -36,29 +36,17 @@ def in_the_loop(name: str, plain: Callable[..., Any]) -> Callable[[], None]:
     return patch
 
 
-def plain_counts() -> None:
-    from safelqr_jax.rollouts import inner_loop, step
-
-    step.counted = lambda counts, flags: tuple(c + f for c, f in zip(counts, flags, strict=True))
-    inner_loop.counts_in, made = lambda counts, _: counts, inner_loop.LearnerState
-    inner_loop.LearnerState = lambda x, events, **rest: made(x, events=(events,) * 5, **rest)
-
-
 def one_by_one(self: Any, move: Any, block: Any, noise: Any, state: Any) -> Any:
     return self._one_by_one(move, block * np.uint64(self.size), noise, state)
 
 
 WORKAROUNDS = {
     "earlier emitters": (without_option("xla_cpu_use_fusion_emitters"), "compiling"),
-    "optimisation level": (without_option("xla_backend_optimization_level"), "one state"),
     "vector width": (without_option("xla_cpu_prefer_vector_width"), "one state"),
-    "region analysis": (without_option("xla_cpu_copy_insertion_use_region_analysis"), "one state"),
     "as_one_call": (replace(as_one_call=lambda function: function), "one state"),
     "at_most, at_least": (replace(at_most=jnp.minimum, at_least=jnp.maximum), "one state"),
     "minus_twice_log": (replace(minus_twice_log=lambda n: -2 * jnp.log(n * 2**-32)), "one state"),
     "sine_and_cosine": (replace(sine_and_cosine=lambda x: (jnp.sin(x), jnp.cos(x))), "one state"),
-    "as_one_word": (replace(as_one_word=lambda *both: both, from_one_word=tuple), "one state"),
-    "counted": (plain_counts, "one state"),
     "whole blocks": (in_the_loop("_in_pairs", one_by_one), "one state"),
     "materialised": (replace(materialised=lambda tree: tree), "several states"),
     "rough_best_index": (replace(rough_best_index=jnp.argmin), "planning"),

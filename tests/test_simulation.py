@@ -21,7 +21,7 @@ def draws(kind, runs, steps, seed=0):
 
     def at(time):
         words = streams.bits(source, streams.NOISE, jnp.full(runs, time // 2))
-        even, odd = streams.decode_noise(law, streams.encode_noise(law, words))
+        even, odd = (np.asarray(each, float) for each in streams.noise_pairs(law, words))
         coins = streams.coin_word(source, jnp.full(runs, time - time % 64))
         return jnp.where(time % 2, odd, even), streams.coin(coins, time % 64)
 
@@ -56,7 +56,7 @@ def test_noise_has_its_law_and_is_independent(kind):
 
 def test_gaussian_tail_reaches_past_seven(x64):
     smallest = jnp.array([0], np.uint64)
-    pair = streams.decode_noise(sl.Noise(), streams.encode_noise(sl.Noise(), smallest))
+    pair = streams.noise_pairs(sl.Noise(), smallest)
     assert np.hypot(*pair)[0] == pytest.approx(np.sqrt(-2 * np.log(2.0**-41)), rel=1e-6)
 
 

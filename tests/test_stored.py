@@ -13,7 +13,7 @@ from safelqr_jax.sweeps.runner import preview
 
 
 @pytest.fixture(params=["1", "2"])
-def materialised(request):
+def stored(request):
     return Path(__file__).parent / "stored" / request.param
 
 

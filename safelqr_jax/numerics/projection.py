@@ -37,7 +37,7 @@ _NONE = -1.0
 
 
 class Nearest(NamedTuple):
-    """`binding` holds the rows that decide the point and the slack, if pivoting found them."""
+    """`binding` holds the rows that decide the slack, or else the point, if pivoting found them."""
 
     point: Point
     slack: PerRun
@@ -99,14 +99,14 @@ def _nearest_jvp(primals: Any, tangents: Any) -> Any:
         for equation in _orthogonal(joined(equations, jnp.zeros_like(equations[:1])))[:-1]:
             normal, level = equation[:-1], equation[-1]
             point += normal * (level / _or_one(dot(normal, normal)))[None]
-        return Nearest(point, slack, joined(binding, conflicting))
+        return Nearest(point, slack, _deciding(found, binding, conflicting))
 
     return jax.jvp(on_the_same_rows, (rows,), (change,))
 
 
 def no_rows(point: Point) -> Rows:
     """Zeros in the shape of `Nearest.binding`."""
-    return jnp.zeros((2 * len(point) + 1, len(point) + 2, *point.shape[1:]), point.dtype)
+    return jnp.zeros((len(point) + 1, len(point) + 2, *point.shape[1:]), point.dtype)
 
 
 def moved(rows: Rows, loosening: PerRun, origin: Point | None = None) -> Rows:
@@ -152,8 +152,13 @@ def _ascent(normals: Number, offsets: Number) -> tuple[Point, Flag]:
 def _by_pivoting(rows: Rows) -> Nearest:
     found = _pivoted(rows)
     return Nearest(
-        found.point, found.slack, joined(found.binding, _picked(rows, found.conflict[0]))
+        found.point, found.slack, _deciding(found, found.binding, _picked(rows, found.conflict[0]))
     )
+
+
+def _deciding(found: _ActiveSet, binding: Rows, conflicting: Rows) -> Rows:
+    """The rows that conflict if any do, and else those that bind."""
+    return pick(found.slack > 0, conflicting, joined(binding, jnp.zeros_like(binding[:1])))
 
 
 def _pivoted(rows: Rows) -> _ActiveSet:

@@ -1,9 +1,16 @@
-"""`jax.jit` with our compiler options, and the cores that run what it compiles."""
+"""Every workaround for XLA, each with its reason. Code elsewhere is plain JAX.
+
+These keep results right:  `_OPTIONS`, `one_lane_at_a_time`, `constant` and `varying`.
+
+The rest are for speed. `benchmarks/workarounds.py` measures what each gains, and
+docs/performance.md has the figures. One that gains under 10% should go. `minus_twice_log` stays
+regardless, since its rounding is part of the noise that a seed gives.
+"""
 
 import functools
 import importlib
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -13,7 +20,7 @@ from jax import lax
 from jax.extend.core import find_top_trace
 
 from safelqr_jax.numerics.host import host_device
-from safelqr_jax.numerics.types import Array, Counter, Flag, Number, Pair, Tree
+from safelqr_jax.numerics.types import Array, Flag, Number, Pair, Tree
 
 OLDEST_JAX = jax.__version_info__ < (0, 11)
 _OPTIONS: dict[str, Any] = {
@@ -21,17 +28,15 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
 if OLDEST_JAX:
-    # Its earlier CPU code generator takes half the time to compile, and is as fast to run.
+    # Its earlier CPU code generator compiles sooner, and is as fast to run.
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
 INNER_LOOP_OPTIONS: dict[str, Any] = {
+    # This is XLA's default. It stands even if XLA_FLAGS lowers the level to compile faster.
     "xla_backend_optimization_level": 3,
+    # LLVM would otherwise leave the widest vectors unused.
     "xla_cpu_prefer_vector_width": 512,
-    # Without the analysis, XLA copies each block of noise twice.
-    "xla_cpu_copy_insertion_use_region_analysis": True,
 }
 _unknown_options: set[str] = set()
-_COUNT_BITS = 12
-"""Enough for the steps of a block, and five such counts fit a word."""
 _F32 = np.float32
 T = TypeVar("T")
 
@@ -77,7 +82,7 @@ def with_options(compiling: Callable[[dict[str, Any]], T], options: dict[str, An
 
 
 def as_one_call(function: Callable[..., Any]) -> Callable[..., Any]:
-    """In JAX 0.10 the runtime's call for each fusion takes half the time. This merges them.
+    """In JAX 0.10 the runtime's call for each fusion takes most of the time. This merges them.
 
     XLA aborts on an argument that the function does not use, so pack them all into arrays it does.
     """
@@ -175,7 +180,7 @@ def one_lane_at_a_time(function: Callable[..., Tree]) -> Callable[..., Tree]:
 
 
 def minus_twice_log(count: Array) -> jax.Array:
-    """−2 log(count / 2^32). XLA's logarithm spends half its time on cases that cannot occur."""
+    """−2 log(count / 2^32). XLA's logarithm also handles cases that cannot occur."""
     word = lax.bitcast_convert_type(count, jnp.int32)
     offset = word - _F32(math.sqrt(0.5)).view(np.int32)
     mantissa = lax.bitcast_convert_type(word - (offset & np.int32(-(2**23))), _F32)
@@ -200,29 +205,3 @@ def _taylor(square: Array, first_power: int, terms: int) -> jax.Array:
         coefficient = _F32((-1) ** k / math.factorial(2 * k + first_power))
         total = coefficient if k == terms - 1 else total * square + coefficient
     return total
-
-
-def as_one_word(first: Array, second: Array) -> Counter:
-    """Two float32. On a CPU a fusion has one output, so two would each repeat the shared work."""
-    high, low = (
-        lax.bitcast_convert_type(each, jnp.uint32).astype(np.uint64) for each in (first, second)
-    )
-    return (high << np.uint64(32)) | low
-
-
-def from_one_word(word: Counter) -> Pair:
-    halves = (word >> np.uint64(32), word)
-    first, second = (lax.bitcast_convert_type(half.astype(jnp.uint32), _F32) for half in halves)
-    return first, second
-
-
-def counted(word: Counter, flags: Sequence[Flag | bool]) -> Counter:
-    """Adds 1 to a count for each flag that is set. They share a word, for the same reason."""
-    for slot, flag in enumerate(flags):
-        word = jnp.where(flag, word + np.uint64(1 << _COUNT_BITS * slot), word)
-    return word
-
-
-def counts_in(word: Counter, slots: int) -> list[Array]:
-    shifted = (word >> _COUNT_BITS * slot for slot in range(slots))
-    return [(each & 2**_COUNT_BITS - 1).astype(np.int32) for each in shifted]

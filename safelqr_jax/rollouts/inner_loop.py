@@ -23,7 +23,7 @@ from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.batch_last import deepened
 from safelqr_jax.numerics.pytrees import cast, pick
 from safelqr_jax.numerics.types import Counter, Flag, Number, Position, Tree
-from safelqr_jax.numerics.xla import counts_in, varying
+from safelqr_jax.numerics.xla import varying
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.rollouts import streams
@@ -36,7 +36,7 @@ from safelqr_jax.rollouts.step import (
     step,
 )
 from safelqr_jax.rollouts.streams import Source
-from safelqr_jax.rollouts.totals import Events, Totals
+from safelqr_jax.rollouts.totals import Totals
 
 BLOCK = 64
 """Steps in a block. One word holds their coins."""
@@ -180,7 +180,7 @@ class _Blocks:
         move = functools.partial(self._step, elapsed, coins)
         if self.unrolled:
             return self._in_pairs(move, block, None, state)
-        noise = streams.encode_noise(self.law, words)
+        noise = streams.noise_pairs(self.law, words)
         one_by_one = functools.partial(self._one_by_one, move, elapsed, noise)
         if self.iterates:  # such a step is too large to compile more than once
             return one_by_one(state)
@@ -194,10 +194,10 @@ class _Blocks:
         """With no branch. A CPU gives it only whole blocks, since masks would halve its speed."""
 
         def two_steps(state: StepState, given: tuple[Counter, Tree]) -> tuple[StepState, Tree]:
-            (pair, encoded), records = given, []
-            if encoded is None:
-                encoded = streams.encode_noise(self.law, self.words(block, pair))
-            for parity, w in enumerate(streams.decode_noise(self.law, encoded, self.options.dtype)):
+            (pair, both), records = given, []
+            if both is None:
+                both = streams.noise_pairs(self.law, self.words(block, pair))
+            for parity, w in enumerate(cast(both, self.options.dtype)):
                 offset = pair + pair + _U64(parity)
                 moved, record = move(state, offset, w)
                 if self.unrolled:
@@ -207,7 +207,7 @@ class _Blocks:
                     moved = pick(self.span.holds(elapsed), moved, state)
                 state = moved
                 records.append(record)
-            return state, jax.tree.map(lambda *both: jnp.stack(both), *records)
+            return state, jax.tree.map(lambda *two: jnp.stack(two), *records)
 
         state, records = lax.scan(two_steps, state, (self.pairs, noise), unroll=self.unrolled)
         return state, _flattened(records)
@@ -218,8 +218,8 @@ class _Blocks:
         """With a branch that skips each step outside the span."""
 
         def taken(state: StepState, offset: Counter) -> tuple[StepState, Tree]:
-            encoded = jax.tree.map(lambda rows: rows[offset >> _U64(1)], noise)
-            even, odd = streams.decode_noise(self.law, encoded, self.options.dtype)
+            both = jax.tree.map(lambda rows: rows[offset >> _U64(1)], noise)
+            even, odd = cast(both, self.options.dtype)
             return move(state, offset, jnp.where(offset & _U64(1), odd, even))
 
         def skipped(state: StepState, _: Counter) -> tuple[StepState, Tree]:
@@ -263,7 +263,7 @@ def _opening_state(problem: Problem, constants: EpochConstants, positions: Posit
         return LearnerState(
             x,
             observations=(empty.sums, empty.readings),
-            events=jnp.zeros_like(zero, _U64),
+            events=empty.events,
             shadow=shadow,
             shadow_cost=None if shadow is None else zero,
             extra_cost=zero if has_extra_cost else None,
@@ -284,7 +284,7 @@ def _outcome_of(problem: Problem, state: StepState) -> Outcome:
         return Totals(
             products,
             readings,
-            Events(*counts_in(learner.events, len(Events._fields))),
+            learner.events,
             excess=cost - state.baseline_cost,
             shadow_excess=None if shadow_cost is None else shadow_cost - state.baseline_cost,
         )

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import chex
 import jax
+import jax.numpy as jnp
 
 from safelqr_jax.baselines.riccati import control_variate
 from safelqr_jax.learners.policy import Draw, Policy
 from safelqr_jax.numerics.batch_last import each_run, widened
-from safelqr_jax.numerics.types import Counter, Number, Pair, PerRun, Position, Tree
-from safelqr_jax.numerics.xla import counted
+from safelqr_jax.numerics.types import Number, Pair, PerRun, Position, Tree
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem.base import Move, Problem
 from safelqr_jax.rollouts.totals import Events, observed
@@ -40,7 +40,7 @@ class LearnerState(NamedTuple):
     Attributes:
         x: its position.
         observations: the products for least squares, and its watcher's readings.
-        events: their counts, in one word.
+        events: how often each has happened.
         shadow: to decompose regret, the position under its controller without the filter.
         shadow_cost: that one's cost.
         extra_cost: what the products do not show: sensor noise's effect, or a control variate.
@@ -48,7 +48,7 @@ class LearnerState(NamedTuple):
 
     x: Position
     observations: tuple[Any, Tree]
-    events: Counter
+    events: Events
     shadow: Position | None
     shadow_cost: Number
     extra_cost: Number
@@ -146,7 +146,12 @@ def step(
             extra_cost += control_variate(constants.value, x, move.y)
         seen = reading(x), move.u, reading(following, 1)
         observations = observed(policy.watcher, observations, *seen)
-        counts = counted(counts, events)
+        counts = Events(
+            *(
+                jnp.where(happened, count + 1, count)
+                for happened, count in zip(events, counts, strict=True)
+            )
+        )
         learner = LearnerState(following, observations, counts, shadow, shadow_cost, extra_cost)
         return learner, StepRecord(x, move.u, move.y, w)
 

@@ -16,8 +16,8 @@ from jax import lax
 from safelqr_jax.learners.policy import Draw
 from safelqr_jax.numerics.batch_last import widened
 from safelqr_jax.numerics.pytrees import cast
-from safelqr_jax.numerics.types import Array, Counter, Number, Pair, Tree
-from safelqr_jax.numerics.xla import as_one_word, from_one_word, minus_twice_log, sine_and_cosine
+from safelqr_jax.numerics.types import Array, Counter, Number, Pair
+from safelqr_jax.numerics.xla import minus_twice_log, sine_and_cosine
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.noise import Noise
@@ -155,18 +155,12 @@ def sensor_error(source: Source, time: Counter) -> Number:
     return _normals(bits(source.channel(SENSOR), NOISE, time))[0]
 
 
-def encode_noise(noise: Noise, words: Array) -> Tree:
-    """Two steps of unit noise from each word, in a form that `decode_noise` reads cheaply."""
-    if not noise.is_gaussian:
-        return tuple(noise.quantile(half) for half in uniforms(words))
-    return as_one_word(*_normals(words))
-
-
-def decode_noise(noise: Noise, encoded: Tree, dtype: Any = float) -> Pair:
-    """The noise of an even step and of the odd one after it."""
+def noise_pairs(noise: Noise, words: Array) -> Pair:
+    """The unit noise of an even step and of the odd one after it, from each word."""
     if noise.is_gaussian:
-        encoded = from_one_word(encoded)
-    return encoded[0].astype(dtype), encoded[1].astype(dtype)
+        return _normals(words)
+    even, odd = (noise.quantile(half) for half in uniforms(words))
+    return even, odd
 
 
 def _normals(words: Array) -> Pair:

@@ -12,7 +12,7 @@ which is convex in u. The control is safe if no excess is positive. The filter h
 2. If not, find any safe u₀. The same passes project the last control instead of the target, which
    is Newton's method for g ≤ 0. They end on a safe control, or on cuts that prove there is none.
    They start from u₁, and then from the backup gain's control, which is safe inside its polytope.
-3. Blend. By convexity, u₀ + s (u₁ − u₀) is safe for s = g(u₀) / (g(u₀) − g(u₁)).
+3. Blend. The largest excess G is convex, so u₀ + s (u₁ − u₀) is safe for s = G₀ / (G₀ − G₁).
 
 Parts 1 and 2 are one loop over `_SEARCHES`, so that the pass is compiled once. Each search has a
 bounded number of passes. The move inwards vanishes with the set's margins, so a learner that
@@ -32,7 +32,7 @@ from jax import lax
 from safelqr_jax.baselines.projected import nearest_control
 from safelqr_jax.numerics.batch_last import magnitude, times, widened
 from safelqr_jax.numerics.loops import where_needed, while_needed
-from safelqr_jax.numerics.projection import Nearest, Rows, moved, no_rows
+from safelqr_jax.numerics.projection import Rows, moved, no_rows
 from safelqr_jax.numerics.pytrees import pick
 from safelqr_jax.numerics.types import (
     FaceSlopes,
@@ -97,14 +97,10 @@ _WITHOUT_ELLIPSOIDS = 3
 
 
 class _Trial(NamedTuple):
-    """A control, and for each face its excess less the tolerance."""
+    """A control, and its largest excess less the tolerance."""
 
     u: Inputs
-    excess: PerFace
-
-    @property
-    def worst(self) -> PerRun:
-        return self.excess.max(0)
+    worst: PerRun
 
     @property
     def safe(self) -> Flag:
@@ -179,7 +175,7 @@ class _Filter:
 
     def result(self) -> Filtered:
         runs = self.x.shape[1:]
-        untried = _Trial(self.first, jnp.ones((len(self.bounds), *runs), self.x.dtype))
+        untried = _Trial(self.first, jnp.ones(runs, self.x.dtype))
         start = self.varying(_Found(untried, untried, jnp.zeros(runs, bool)))
         searches = _SEARCHES[: _WITHOUT_ELLIPSOIDS if self.region.ellipsoids is None else None]
         nearest, safest, empty = self.loop(
@@ -224,37 +220,48 @@ class _Filter:
 
     def one_pass(self, search: _Search, state: _Pass, given: tuple[Number, Number]) -> _Pass:
         """Tries `state.u`. Unless that ends the search, the cuts at it give the next control."""
-        (index, inwards), projecting = given, search.projecting
+        index, projecting = given[0], search.projecting
         excess, slopes, margins = self.excess(state.u, search)
-        trial = _Trial(state.u, excess - self.tolerance)
+        trial = _Trial(state.u, (excess - self.tolerance).max(0))
         # Part 1 ends on its last control, and part 2 on its safest.
         taken = projecting | (index == 0) | (trial.worst < state.best.worst)
         best = pick(taken & ~state.done, trial, state.best)
         done = state.done | self.ends(search, index, trial, state.floor)
 
-        # The cut of a face is  excess + slopes · (u − state.u) ≤ −shift,  written from the origin.
+        cuts = excess, slopes, margins
+        return lax.cond(
+            in_any_run(jnp.any(~done)),
+            lambda: self.projected(search, state._replace(best=best, done=done), given, cuts),
+            lambda: state._replace(best=best, done=done),
+        )
+
+    def projected(
+        self, search: _Search, state: _Pass, given: tuple[Number, Number], cuts: tuple[Number, ...]
+    ) -> _Pass:
+        """Each face's cut is  excess + slopes · (u − state.u) ≤ −shift."""
+        (index, inwards), (excess, slopes, margins) = given, cuts
+        projecting, done = search.projecting, state.done
         origin = jnp.where(projecting, self.target, state.u)
         corrections = times(slopes, state.u - origin)
         correction = at_most(jnp.maximum(abs(corrections), excess).max(0)[None], 10 * self.bounds)
-        overshoot = jnp.where(projecting, 0.0, _OVERSHOOT * trial.worst)
+        overshoot = jnp.where(projecting, 0.0, _OVERSHOOT * excess.max(0))
         shifts = jnp.where(projecting, inwards * at_most(10 * margins, correction), overshoot[None])
         room = pick(done, 1.0, corrections - excess - shifts)  # a finished run has nothing to solve
-        keeping = ~done & (jnp.logical_not(projecting) | (index >= _FRESH_PASSES))
+        # Part 2 needs no nearness, so it uses the metric that is kindest to rounding.
+        plain = widened(jnp.diag(self.problem.input_units), self.metric.ndim)
+        metric = jnp.where(projecting, self.metric, plain)
+        keeps = jnp.logical_not(projecting) | (index >= _FRESH_PASSES)
 
-        def projected() -> Nearest:
-            # Part 2 needs no nearness, so it uses the metric that is kindest to rounding.
-            plain = widened(jnp.diag(self.problem.input_units), self.metric.ndim)
-            metric = jnp.where(projecting, self.metric, plain)
-            kept = pick(keeping, moved(state.kept, -overshoot), 0.0)
-            found = nearest_control(self.problem, slopes, room, origin, metric, kept, keeping)
-            # Cuts are kept without the overshoot, and from the next pass's origin.
-            step = jnp.where(projecting, 0.0, (found.point - origin) / self.input_units)
-            return found._replace(binding=moved(found.binding, overshoot, step))
+        def if_kept(rows: Callable[[], Rows]) -> Rows:
+            return lax.cond(keeps, lambda: pick(done, 0.0, rows()), lambda: state.kept)
 
-        idle = Nearest(state.u, state.floor, state.kept)
-        found = lax.cond(in_any_run(jnp.any(~done)), projected, lambda: idle)
+        kept = if_kept(lambda: moved(state.kept, -overshoot))
+        found = nearest_control(self.problem, slopes, room, origin, metric, kept, keeps & ~done)
+        # Cuts are kept without the overshoot, and measured from the next pass's origin.
+        step = jnp.where(projecting, 0.0, (found.point - origin) / self.input_units)
+        kept = if_kept(lambda: moved(found.binding, overshoot, step))
         u, floor = pick(done, (state.u, state.floor), (found.point, found.slack - overshoot))
-        return _Pass(u, best, pick(keeping, found.binding, 0.0), floor, done)
+        return state._replace(u=u, kept=kept, floor=floor)
 
     def ends(self, search: _Search, index: Number, trial: _Trial, floor: PerRun) -> Flag:
         """Whether a search is over, once the pass of this index has made its trial."""
@@ -276,10 +283,9 @@ class _Filter:
 
     def blended(self, safe: _Trial, nearest: _Trial) -> Inputs:
         """Part 3. Its result is checked like any other, and gives way to u₀ if it fails."""
-        broken = nearest.excess > 0
-        rise = jnp.where(broken, nearest.excess - jnp.minimum(safe.excess, 0), 1.0)
-        room = jnp.maximum(-safe.excess - self.tolerance, 0)
-        share = jnp.where(broken, room / rise, 1.0).min(0)
+        rise = nearest.worst - safe.worst
+        # Stopping just short leaves room for rounding.
+        share = (1 - _CLOSE) * -safe.worst / jnp.where(rise > 0, rise, 1.0)
         u = safe.u + share[None] * (nearest.u - safe.u)
         return pick((self.excess(u, _Search())[0] <= self.tolerance).all(0), u, safe.u)
 
