@@ -21,7 +21,7 @@ def draws(kind, runs, steps, seed=0):
 
     def at(time):
         words = streams.bits(source, streams.NOISE, jnp.full(runs, time // 2))
-        even, odd = (np.asarray(each, float) for each in streams.noise_pairs(law, words))
+        even, odd = (each.astype(float) for each in streams.noise_pairs(law, words))
         coins = streams.coin_word(source, jnp.full(runs, time - time % 64))
         return jnp.where(time % 2, odd, even), streams.coin(coins, time % 64)
 

@@ -111,7 +111,9 @@ class Agent(Struct):
 
     def skip(self, state: AgentState) -> AgentState:
         """For after a reset or an overridden control: the next x is not paired with the last."""
-        last = jax.tree.map(lambda leaf: leaf - leaf, state._inner.last)
+        last = jax.tree.map(
+            lambda leaf: leaf.__array_namespace__().zeros_like(leaf), state._inner.last
+        )
         return state.replace(_inner=state._inner.replace(last=last))
 
 
