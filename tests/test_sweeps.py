@@ -221,6 +221,7 @@ def test_killed_sweep_resumes(tmp_path, undisturbed, command):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The scheduler at .* has no workers")
 def test_killed_dask_worker_changes_nothing(tmp_path, undisturbed):
     from concurrent.futures import ThreadPoolExecutor
 
