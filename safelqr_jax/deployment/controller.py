@@ -19,7 +19,7 @@ from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import Knowledge, Planner, epoch_end, initial_knowledge
 from safelqr_jax.numerics.host import on_cpu
 from safelqr_jax.numerics.packing import Layout, as_vector
-from safelqr_jax.numerics.types import Control, Number, Pair, Position
+from safelqr_jax.numerics.types import Control, Number, Pair, Position, Tree
 from safelqr_jax.numerics.xla import jit
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem import arrays, checks
@@ -225,6 +225,7 @@ class Controller:
     def _hold(self, state: AgentState) -> None:
         self._vector, self._layout = as_vector(state)
         self._compiled = _compiled_step(self._constants_layout, self._layout)
+        self._changing = as_vector(_changing(self._layout.places()))[0].astype(int)
         self._show(_status(state))
 
     def _show(self, status: Any) -> None:
@@ -252,8 +253,18 @@ class Controller:
     def _outputs(self, x: Position, wanted: Control) -> tuple[np.ndarray, ...]:
         inputs = np.concatenate([self._vector, x, wanted], axis=None)
         outputs = np.asarray(self._compiled(self._constants, inputs))
-        first, last = np.size(wanted), len(outputs) - len(self._vector)
-        return outputs[:first].reshape(np.shape(wanted)), outputs[first:last], outputs[last:]
+        u, changes = outputs[: np.size(wanted)], outputs[np.size(wanted) :]
+        vector = self._vector.copy()
+        vector[self._changing] = changes
+        return u.reshape(np.shape(wanted)), changes[:_STATUSES], vector
+
+
+_STATUSES = 5
+
+
+def _changing(state: AgentState) -> Tree:
+    """All that `learn` and `act` change. The rest need not come back from the compiled step."""
+    return _status(state), state._inner.observations, state._inner.last
 
 
 def _status(state: AgentState) -> tuple[Any, ...]:
@@ -263,7 +274,7 @@ def _status(state: AgentState) -> tuple[Any, ...]:
 
 @functools.lru_cache(maxsize=64)
 def _compiled_step(constants_layout: Layout, layout: Layout) -> Callable[..., jax.Array]:
-    """From the state, x and the wanted control, to the control, the status and the next state."""
+    """From the state, x and the wanted control, to the control and what has changed."""
 
     def step(constants: jax.Array, inputs: jax.Array) -> jax.Array:
         scenario, problem = constants_layout.unpack(constants)
@@ -271,7 +282,7 @@ def _compiled_step(constants_layout: Layout, layout: Layout) -> Callable[..., ja
         x, wanted = ravel_pytree(problem.rest(jnp.zeros(())))[1](inputs[layout.rows :])
         state = agent.learn(stepping, layout.unpack(inputs[: layout.rows]), x)
         state, u = agent.act(stepping, state, x, wanted)
-        leaves = jax.tree.leaves((u, _status(state), state))
+        leaves = jax.tree.leaves((u, _changing(state)))
         return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves], dtype=float)
 
     return jit(step)
