@@ -32,16 +32,23 @@ LATE = Shape(2, 1, "projected_linear", "late", True, "uniform")
 """Its polytope has its own number of faces each time, and so compiles anew."""
 EACH = 12
 """Scenarios in a row have the same shape."""
+_MANY_STATES, _FEW = 5, 2
+"""A shape of that size takes ten times as long, so after so few it gives way to a small one."""
 
 
 def structure(index):
     """Scenarios that agree in this share their compiled code."""
-    return min(index // EACH, len(SHAPES))
+    if index >= EACH * len(SHAPES):
+        return LATE
+    shape = SHAPES[index // EACH]
+    if shape.states >= _MANY_STATES and index % EACH >= _FEW:
+        return SHAPES[index // EACH % 2]
+    return shape
 
 
 def draw(index, seed=0):
     random = np.random.default_rng([seed, index, 2])
-    shape = SHAPES[index // EACH] if index < EACH * len(SHAPES) else LATE
+    shape = structure(index)
     states, inputs = shape[:2]
     setpoint, hold = random.normal(0, 3, states), random.normal(0, 3, inputs)
     fields = _late(random) if shape is LATE else _plant(random, shape) | _noise(random, shape)
