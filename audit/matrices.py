@@ -25,6 +25,9 @@ def against_numpy(scenario, result):
     (faces, bounds), centre = scenario.limits(STEPS), (scenario.A, scenario.B)
     for run in range(RECORDED):
         one = result.isel(run=run, recorded_run=run)
+        if one.diverged.any():  # rounding then drowns every limit
+            yield "a recorded run diverged, and was not compared"
+            continue
         theta, gain = (one.a.values, one.b.values), one.baseline_gain.values
         noise = one.noise.isel(learner=0).values
         baseline = oracle.baseline_cost(

@@ -42,12 +42,13 @@ def projection(rows, room, target, weight):
     if (rows @ target <= room).all():
         return target
     back = np.linalg.inv(np.linalg.cholesky(weight / np.trace(weight))).T
-    system = np.vstack([-(rows @ back).T, rows @ target - room])
+    size = (rows @ target - room).max()  # so that a distant polytope does not look empty
+    system = np.vstack([-(rows @ back).T, (rows @ target - room) / size])
     goal = np.eye(len(system))[-1]
     residual = system @ optimize.lsq_linear(system, goal, (0, np.inf), "bvls", 1e-14).x - goal
     if abs(residual[-1]) < 1e-9:
         return None
-    return target - back @ residual[:-1] / residual[-1]
+    return target - size * back @ residual[:-1] / residual[-1]
 
 
 def control(scenario, rows, room, wanted, weight):
