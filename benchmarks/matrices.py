@@ -150,7 +150,7 @@ def _run(arrays: tuple[Any, ...], steps: int, random: Any) -> float:
 def by_numba(epoch: tuple[Any, ...], steps: int) -> np.ndarray:
     truth, known, (policy,), _ = epoch[1]
     region = policy.region
-    arrays = np.concatenate(truth, 1), *known, policy.gain, policy._ready, region.middle
+    arrays = np.concatenate(truth, 1), *known, policy.gain, policy._prepared, region.middle
     arrays += region.half, *region.ellipsoids[:2], policy.dither
 
     def one(run: int) -> float:
