@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.numerics.batch_last import times
+from safelqr_jax.numerics.pytrees import cast
 from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.numerics.xla import clamp
 from safelqr_jax.problem.base import Move, Problem
@@ -183,10 +184,14 @@ def as_control(problem: Problem, u: Any, x: Number) -> Number:
     return u.reshape(shape)
 
 
+def gain_shape(problem: Problem) -> Tree:
+    """K, with shapes in place of its arrays."""
+    return jax.eval_shape(family_of(problem).bounds, problem, problem.centre)[0]
+
+
 def gain_size(problem: Problem) -> int:
     """How many numbers K holds."""
-    ends = jax.eval_shape(family_of(problem).bounds, problem, problem.centre)
-    return sum(leaf.size for leaf in jax.tree.leaves(ends[0]))
+    return sum(leaf.size for leaf in jax.tree.leaves(gain_shape(problem)))
 
 
 def no_gain(problem: Problem) -> Tree:
@@ -249,7 +254,11 @@ def as_gain(gain: Tree, dtype: Any) -> Tree:
         plain = type(node) in (list, tuple)
         return plain and all(jnp.isscalar(item) for item in node)
 
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), gain, is_leaf=is_vector)
+    return jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, dtype) if is_vector(leaf) else cast(leaf, dtype),
+        gain,
+        is_leaf=is_vector,
+    )
 
 
 def _check_range(ends: Any) -> Any:

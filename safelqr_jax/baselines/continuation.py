@@ -12,7 +12,7 @@ from jax.flatten_util import ravel_pytree
 
 from safelqr_jax.baselines import gauss_newton
 from safelqr_jax.baselines.classes import baseline_move, family_of
-from safelqr_jax.baselines.costs import expected_cost
+from safelqr_jax.baselines.expected import expected_cost
 from safelqr_jax.baselines.riccati import riccati
 from safelqr_jax.baselines.search import KOpt, Optimum, descend
 from safelqr_jax.numerics.types import Pair, Tree

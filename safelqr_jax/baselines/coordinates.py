@@ -36,6 +36,8 @@ class Coordinates(NamedTuple):
     member: Callable[[jax.Array], Tree]
     centre: jax.Array
     width: jax.Array
+    ends: Pair
+    """Of K's range, as flat arrays."""
 
     @classmethod
     def of(cls, problem: Problem, theta: Pair) -> "Coordinates":
@@ -65,7 +67,20 @@ class Coordinates(NamedTuple):
 
         middle = jnp.full_like(low, 0.5)
         centre, sizes = gauss_newton.fit(misses, middle, (0, 1), damping, _FIT_STEPS)
-        return cls(member, centre, jnp.clip(sizes**-0.5, 16 * tiny, 1))
+        return cls(member, centre, jnp.clip(sizes**-0.5, 16 * tiny, 1), (low, high))
+
+    @property
+    def span(self) -> jax.Array:
+        """How many widths a unit of each coordinate is, near `centre`."""
+        low, high = self._ends()
+        return high - low
+
+    def point(self, gain: Tree) -> jax.Array:
+        """The inverse of `gain`."""
+        low, high = self.ends
+        shares = (ravel_pytree(gain)[0] - low) / jnp.where(high == low, 1, high - low)
+        offset = jnp.arcsinh((shares - self.centre) / self.width)
+        return jnp.clip(self.start + offset / self.span, 0, 1)
 
     @property
     def start(self) -> jax.Array:

@@ -14,12 +14,12 @@ import numpy as np
 from jax import lax
 
 from safelqr_jax.baselines import derivatives
-from safelqr_jax.baselines.classes import as_gain, baseline_move, family_of
+from safelqr_jax.baselines.classes import as_gain, family_of
+from safelqr_jax.baselines.expected import cost_at_once, expected_cost
 from safelqr_jax.baselines.monte_carlo import sampled_costs
 from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.pytrees import cast, is_abstract, is_traced
 from safelqr_jax.numerics.types import Number, Pair, Tree
-from safelqr_jax.numerics.xla import jit
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.matrix_problem import MatrixProblem
@@ -27,7 +27,6 @@ from safelqr_jax.problem.scalar_problem import ScalarProblem
 from safelqr_jax.problem.scaled import AnyScenario, scaled
 from safelqr_jax.quadrature import accuracy
 from safelqr_jax.quadrature.accuracy import Accuracy
-from safelqr_jax.quadrature.averages import Evaluation, loop_cost
 from safelqr_jax.quadrature.chain import Horizon
 
 MAX_SAMPLED_HORIZON = 2**24
@@ -122,7 +121,8 @@ def exact_cost(
     form = Horizon.of(horizon)
 
     def compute(problem: ScalarProblem, theta: Pair, gain: Tree) -> tuple[jax.Array, Accuracy]:
-        evaluate = functools.partial(expected_cost, theta=theta, gain=gain, horizon=form)
+        integrate = expected_cost if is_abstract((problem, theta, gain, form)) else cost_at_once
+        evaluate = functools.partial(integrate, theta=theta, gain=gain, horizon=form)
         if nodes is None:
             found = accuracy.refined(evaluate, problem, (theta, gain, form))
         else:
@@ -159,27 +159,6 @@ def precisely(
         return cast(found, dtype), jax.device_get(reached)
 
 
-@jit
-def expected_cost(
-    problem: ScalarProblem, theta: Pair, gain: Tree, horizon: Horizon, variance: Number = None
-) -> Evaluation:
-    """`exact_cost` at the problem's resolution, in scaled units.
-
-    A linear class also gives the moments of `moments.products`.
-    """
-    family, loop = family_of(problem), functools.partial(baseline_move, problem, theta, gain)
-    if not family.linear:
-        return loop_cost(problem, loop, horizon, variance)
-    pole = theta[0] + theta[1] * family.nominal(problem, theta, gain, 1.0)
-    return loop_cost(
-        problem, loop, horizon, variance, lambda x, move: products(x, move.y - pole * x)
-    )
-
-
-def products(x: Number, d: Number) -> tuple[Number, Number, Number]:
-    return x * x, x * d, d * d
-
-
 def prepare(
     scenario: AnyScenario, theta: Pair, horizon: Number | None, gain: Tree = None, dtype: Any = None
 ) -> tuple[Any, Pair, Tree]:
@@ -191,8 +170,7 @@ def prepare(
     if isinstance(problem, MatrixProblem) and isinstance(gain, list):
         gain = jnp.asarray(gain, float)
     dtype = dtype or jnp.result_type(float, *jax.tree.leaves((given, gain, problem)))
-    problem = cast(problem, dtype)
-    theta = problem.mirror(cast((theta[0], theta[1]), dtype))
+    problem, theta = cast((problem, problem.mirror(theta)), dtype)
     if gain is not None:
         gain = as_gain(gain, dtype)
         wanted = jax.eval_shape(family_of(problem).bounds, problem, theta)[0]

@@ -19,7 +19,7 @@ from jax.flatten_util import ravel_pytree
 from safelqr_jax.baselines.classes import Baseline, family_of
 from safelqr_jax.errors import SafeLQRWarning
 from safelqr_jax.numerics.types import Number, Pair, Tree
-from safelqr_jax.numerics.xla import jit
+from safelqr_jax.numerics.xla import BRIEF, jit
 from safelqr_jax.problem.base import Move, Problem
 from safelqr_jax.quadrature import accuracy, support
 
@@ -63,11 +63,16 @@ def _nan_jvp(primals: Any, tangents: Any) -> Pair:
     return primals[1], jax.tree.map(lambda leaf: jnp.full_like(leaf, 1) * unknown, primals[1])
 
 
+def may_jump(problem: Problem) -> bool:
+    """A user's class is searched for jumps, which takes one state."""
+    family = family_of(problem)
+    return family.smallest or (problem.has_quadrature and isinstance(family, Baseline))
+
+
 def mind_jumps(problem: Problem, theta: Pair, gain: Tree, value: Tree) -> Tree:
     """`value`, with a warning if the controller jumps."""
     family = family_of(problem)
-    # A user's class is searched for jumps, which takes one state.
-    if not family.smallest and not (problem.has_quadrature and isinstance(family, Baseline)):
+    if not may_jump(problem):
         return value
 
     def complain() -> None:
@@ -90,6 +95,8 @@ def smooth(problem: Problem, theta: Pair, gain: Tree, cost: jax.Array) -> jax.Ar
 @smooth.defjvp
 def _smooth_jvp(primals: Any, tangents: Any) -> Pair:
     problem, theta, gain, cost = primals
+    if not may_jump(problem):
+        return cost, tangents[3]
     return cost, tangents[3] * mind_jumps(problem, theta, gain, jnp.ones_like(cost))
 
 
@@ -142,7 +149,7 @@ def _follow(cost: Cost, exact: Cost, inputs: Pair, changes: Pair, rest: Tree, ga
     return moved, change
 
 
-@jit
+@functools.partial(jit, level=BRIEF)
 def _jumps(problem: Problem, theta: Pair, gain: Tree) -> jax.Array:
     def nominal(x: Number) -> Move:
         u = jnp.vectorize(functools.partial(family_of(problem).nominal, problem, theta, gain))(x)

@@ -16,7 +16,8 @@ from jax import lax
 
 from safelqr_jax.baselines import derivatives, moments
 from safelqr_jax.baselines.coordinates import Coordinates
-from safelqr_jax.baselines.costs import exact_horizon, expected_cost, precisely, prepare, sampling
+from safelqr_jax.baselines.costs import exact_horizon, precisely, prepare, sampling
+from safelqr_jax.baselines.expected import expected_cost
 from safelqr_jax.baselines.monte_carlo import sampled_costs
 from safelqr_jax.baselines.pole_search import search_table
 from safelqr_jax.baselines.projected_search import Sampling, search_projected
@@ -31,7 +32,7 @@ from safelqr_jax.baselines.search import (
 )
 from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.types import Number, Pair, Tree
-from safelqr_jax.numerics.xla import constant, jit
+from safelqr_jax.numerics.xla import BRIEF, constant, jit
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
@@ -43,7 +44,7 @@ from safelqr_jax.quadrature.chain import Horizon
 
 STEPS = 32
 GRID_POINTS = 17
-_USABLE_ERROR = 1e-2
+USABLE_ERROR = 1e-2
 """A K whose cost has a larger relative error is left out of the search."""
 _SAMPLES = 256
 
@@ -157,23 +158,22 @@ def _sampled(horizon: int, samples: int) -> derivatives.Cost:
     return cost
 
 
-@functools.partial(jit, static=("optimizer", "steps", "table"))
+@functools.partial(jit, static=("optimizer", "steps"), level=BRIEF)
 def exact_optimum(
     problem: ScalarProblem,
     theta: Pair,
     horizon: Horizon,
     optimizer: Optimizer = None,
     steps: int = STEPS,
-    table: bool = True,
 ) -> Optimum:
     """`k_opt` by quadrature at the problem's resolution, in scaled units."""
 
     def cost(gain: Tree) -> tuple[jax.Array, accuracy.Accuracy]:
         found = expected_cost(problem, theta, gain, horizon)
-        return jnp.where(found.accuracy.error < _USABLE_ERROR, found.cost, jnp.inf), found.accuracy
+        return jnp.where(found.accuracy.error < USABLE_ERROR, found.cost, jnp.inf), found.accuracy
 
     # Between narrow limits the table is smooth, and under vmap it is built once.
-    if not (table and moments.has_shortcut(problem) and problem.nodes <= NARROW):
+    if not (moments.has_shortcut(problem) and problem.nodes <= NARROW):
         return Optimum(*_search_class(problem, theta, cost, optimizer, steps))
 
     def at_pole(pole: jax.Array) -> Any:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 
 from safelqr_jax.baselines.classes import family_of
-from safelqr_jax.baselines.costs import products
+from safelqr_jax.baselines.expected import products
 from safelqr_jax.baselines.monte_carlo import sampled_rollout
 from safelqr_jax.numerics.types import Number, Pair
 from safelqr_jax.numerics.xla import clamp, constant, jit

@@ -15,7 +15,7 @@ from safelqr_jax.baselines.costs import precisely, reported
 from safelqr_jax.baselines.riccati import riccati
 from safelqr_jax.numerics.pytrees import Struct
 from safelqr_jax.numerics.types import Number, Pair
-from safelqr_jax.numerics.xla import jit
+from safelqr_jax.numerics.xla import BRIEF, jit
 from safelqr_jax.problem.base import Move
 from safelqr_jax.problem.scalar_problem import ScalarProblem
 from safelqr_jax.problem.scenario import Scenario
@@ -108,7 +108,7 @@ def _solved(scenario: Scenario, theta: Pair) -> tuple[SafePolicy, Accuracy]:
     return precisely(compute, scenario, theta, None)
 
 
-@jit
+@functools.partial(jit, level=BRIEF)
 def best_safe(problem: ScalarProblem, theta: Pair) -> BestSafe:
     """At the problem's resolution. The error includes the progress of the last round."""
     y = jnp.linspace(-1, 1, _KNOTS, dtype=theta[0].dtype)

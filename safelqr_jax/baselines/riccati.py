@@ -6,6 +6,7 @@ With one state it is a quadratic. With several it is solved by the structured do
 (Chu, Fan, Lin and Wang, 2004), each step of which doubles the horizon.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,7 +16,7 @@ from safelqr_jax.numerics import elimination
 from safelqr_jax.numerics.batch_last import dot, times
 from safelqr_jax.numerics.pytrees import pick
 from safelqr_jax.numerics.types import Number, Pair, PerRun
-from safelqr_jax.numerics.xla import in_any_run, jit, varying
+from safelqr_jax.numerics.xla import BRIEF, in_any_run, jit, varying
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.units import DOUBLINGS, RIDGE
@@ -30,7 +31,7 @@ class LQR(NamedTuple):
     cost: Number
 
 
-@jit
+@functools.partial(jit, level=BRIEF)
 def lqr(problem: MatrixProblem, theta: Pair, weight: Number = 1.0) -> LQR:
     """For the state cost `weight` Q, by the structured doubling algorithm in natural units."""
     x, u, (a, b) = problem.state_units, problem.input_units, problem.natural_plant(theta)

@@ -16,7 +16,13 @@ from safelqr_jax.deployment import checkpoint
 from safelqr_jax.deployment.history import History
 from safelqr_jax.errors import warn
 from safelqr_jax.learners.interface import Learner
-from safelqr_jax.learners.planner import Knowledge, Planner, epoch_end, initial_knowledge
+from safelqr_jax.learners.planner import (
+    Knowledge,
+    Planner,
+    epoch_end,
+    for_compiling,
+    initial_knowledge,
+)
 from safelqr_jax.numerics.host import on_cpu
 from safelqr_jax.numerics.packing import Layout, as_vector
 from safelqr_jax.numerics.types import Control, Number, Pair, Position, Tree
@@ -78,7 +84,7 @@ class Controller:
         # Without names, which would compile the step anew.
         bare = scenario.replace(name="", learner_options=(), doubts=())
         self._problem = problem.without_quadrature()
-        self._agent = agent.Agent(bare, self.learner, self._problem)
+        self._agent = agent.Agent(bare, for_compiling(self.learner), self._problem)
         self._history = History(*problem.rest(np.zeros(())))
         with on_cpu():
             self._planner = Planner(self.learner, problem, self.horizon, self.seed, exact=False)

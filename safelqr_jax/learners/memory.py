@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from safelqr_jax.numerics.pytrees import Struct
 from safelqr_jax.numerics.types import Number, Tree
@@ -20,7 +21,7 @@ def packed(memory: Tree) -> Tree:
     """Keys become their words, integers stay integers, and all else becomes floats."""
 
     def one(leaf: Any) -> Any:
-        leaf = jnp.asarray(leaf)
+        leaf = leaf if isinstance(leaf, jax.Array) else jax.device_put(np.asarray(leaf))
         if jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key):
             return _Key(jax.random.key_data(leaf), jax.random.key_impl(leaf))
         return leaf.astype(leaf.dtype if jnp.issubdtype(leaf.dtype, jnp.integer) else float)

@@ -1,6 +1,8 @@
 """Drives a learner from epoch to epoch, for the simulator and the step-by-step controller alike."""
 
+import copy
 import functools
+import math
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -43,7 +45,7 @@ class Planner:
         self.learner, self.problem, self.horizon = learner, problem, horizon
         self._plant = plant_of(problem)
         source = learner.gain_source()
-        self._gains: Callable[[int], Gains] = lambda _: self._plant.gains(None)
+        self._gains: Callable[[int], Gains] = lambda _: self._plant.long_run_gains(horizon)
         if source != "long_run":
             sampled = source == "monte_carlo" and not exact
             self._gains = self._plant.epoch_gains(horizon or 1, seed, sampled=sampled)
@@ -63,6 +65,18 @@ class Planner:
 
     def warms_up(self, start: int) -> bool:
         return start == 0 and self.learner.has_warm_up()
+
+
+def for_compiling(learner: Learner) -> Learner:
+    """The same learner, in a form whose name and numbers compile nothing new."""
+    bare, kind = copy.copy(learner), type(learner)
+    vars(bare)["name"] = kind.name or kind.__name__.lower()
+    if kind.__module__.startswith("safelqr_jax."):
+        # Only the host reads the options that set the epochs, and NaN stands for the default δ.
+        vars(bare).update({option: getattr(kind, option) for option in kind._static})
+        if vars(bare).get("delta", 0) is None:
+            vars(bare)["delta"] = math.nan
+    return bare
 
 
 def initial_knowledge(learner: Learner, problem: Problem) -> Knowledge:

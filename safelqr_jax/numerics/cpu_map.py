@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from safelqr_jax.numerics.host import on_cpu, usable_cores
+from safelqr_jax.numerics.host import collector_paused, on_cpu, usable_cores
 from safelqr_jax.numerics.packing import Layout, as_rows
 from safelqr_jax.numerics.pytrees import take
 from safelqr_jax.numerics.types import Number, Tree
-from safelqr_jax.numerics.xla import INNER_LOOP_OPTIONS, as_one_call, with_options
+from safelqr_jax.numerics.xla import BRIEF, as_one_call, with_options
 
 
 class Tiling(NamedTuple):
@@ -27,8 +27,8 @@ class Tiling(NamedTuple):
     group: int | None
     """None for a function of one lane, which has no axis for lanes."""
     tile: int
-    hot: bool = False
-    """Whether to spend more time compiling, for an inner loop."""
+    level: int = BRIEF
+    """Of XLA's optimisation."""
     merged: bool = False
     """Whether an inner loop holds only operations that XLA can merge into one function."""
 
@@ -94,7 +94,7 @@ def _compiled(
 
     whole = as_one_call(tile) if tiling.merged else tile
     whole.__name__ = function.__name__
-    with on_cpu():
+    with on_cpu(), collector_paused():
         examples = np.zeros(1 + shared.rows), np.zeros((lanes.rows, tiling.tile))
         lowered = jax.jit(whole).lower(*examples)
-        return with_options(lowered.compile, INNER_LOOP_OPTIONS if tiling.hot else {}), layouts[0]
+        return with_options(lowered.compile, tiling.level), layouts[0]

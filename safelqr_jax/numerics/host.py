@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import gc
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -31,12 +32,30 @@ def sharing_cores(cores: int | None) -> Iterator[None]:
         _core_limit.reset(token)
 
 
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """Tracing makes millions of objects, and Python would search them for garbage many times."""
+    running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if running:
+            gc.enable()
+
+
 @functools.cache
 def host_device() -> Any:
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
         return jax.local_devices()[0]
+
+
+def is_on_cpu() -> bool:
+    """Whether new work goes to a CPU."""
+    device = jax.default_device.value
+    return bool(getattr(device, "platform", device or jax.default_backend()) == "cpu")
 
 
 @contextlib.contextmanager

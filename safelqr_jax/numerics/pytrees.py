@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from safelqr_jax.numerics.batch_last import deepened
 from safelqr_jax.numerics.types import Flag, Number, Tree
 from safelqr_jax.numerics.xla import is_outermost
 
@@ -100,6 +101,12 @@ def take(tree: Tree, index: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[..., index], tree)
 
 
+def put(tree: Tree, index: Any, values: Tree) -> None:
+    """The counterpart of `take`, in place, for NumPy leaves."""
+    for leaf, new in zip(jax.tree.leaves(tree), jax.tree.leaves(values), strict=True):
+        leaf[..., index] = new
+
+
 def spread(tree: Tree, count: int) -> Tree:
     """Repeats every leaf along a new last axis."""
     return jax.tree.map(lambda leaf: np.repeat(np.asarray(leaf)[..., None], count, -1), tree)
@@ -107,18 +114,20 @@ def spread(tree: Tree, count: int) -> Tree:
 
 def cast(tree: Tree, dtype: Any) -> Tree:
     """Every leaf as a JAX array of `dtype`."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), tree)
+
+    def converted(leaf: Number) -> jax.Array:
+        if isinstance(leaf, float):  # JAX would compile a conversion for it
+            return jax.device_put(np.asarray(leaf, dtype))
+        return jnp.asarray(leaf, dtype)
+
+    return jax.tree.map(converted, tree)
 
 
 def pick(condition: Flag | bool, yes: Tree, no: Tree) -> Tree:
     """`where` on every leaf. The condition may have an entry for each run, on the last axis."""
 
     def where(one: Number, other: Number) -> Number:
-        lacking = max(np.ndim(one), np.ndim(other)) - np.ndim(condition)
-        flags: Any = condition
-        return jnp.where(
-            flags[(None,) * lacking] if np.ndim(flags) and lacking > 0 else flags, one, other
-        )
+        return jnp.where(deepened(condition, max(np.ndim(one), np.ndim(other))), one, other)
 
     return jax.tree.map(where, yes, no)
 

@@ -19,30 +19,30 @@ import numpy as np
 from jax import lax
 from jax.extend.core import find_top_trace
 
-from safelqr_jax.numerics.host import host_device
+from safelqr_jax.numerics.host import collector_paused, host_device, is_on_cpu
 from safelqr_jax.numerics.types import Array, Flag, Number, Pair, Tree
 
 OLDEST_JAX = jax.__version_info__ < (0, 11)
+BRIEF, LONG, _DEFAULT = 0, 1, 3
+"""XLA's level of optimisation on a CPU, by how long the code runs. `LONG` runs as fast as XLA's
+default, and compiles sooner. `BRIEF` compiles in a third of that time, and runs at half the speed
+or less."""
 _OPTIONS: dict[str, Any] = {
     # JAX 0.10.2 miscompiles this fusion past 16,384 rows (jax-ml/jax#39103).
     "xla_cpu_experimental_ynn_fusion_type": "",
+    # LLVM would otherwise leave the widest vectors unused.
+    "xla_cpu_prefer_vector_width": 512,
 }
 if OLDEST_JAX:
     # Its earlier CPU code generator compiles sooner, and is as fast to run.
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
-INNER_LOOP_OPTIONS: dict[str, Any] = {
-    # This is XLA's default. It stands even if XLA_FLAGS lowers the level to compile faster.
-    "xla_backend_optimization_level": 3,
-    # LLVM would otherwise leave the widest vectors unused.
-    "xla_cpu_prefer_vector_width": 512,
-}
 _unknown_options: set[str] = set()
 _F32 = np.float32
 T = TypeVar("T")
 
 
-def jit(function: Callable[..., Any], static: Any = (), **options: Any) -> Any:
-    """`jax.jit`, with static arguments by name, and with our compiler options and any others.
+def jit(function: Callable[..., Any], static: Any = (), level: int = LONG) -> Any:
+    """`jax.jit`, with static arguments by name, and with our compiler options.
 
     JAX takes options only for a whole program. Inside `jit` or `grad`, the caller's own apply.
     """
@@ -56,9 +56,15 @@ def jit(function: Callable[..., Any], static: Any = (), **options: Any) -> Any:
     def call(*arguments: Any, **keywords: Any) -> Any:
         if not is_outermost():
             return nested(*arguments, **keywords)
-        return with_options(lambda known: whole(**known)(*arguments, **keywords), options)
+        # Under `vmap` any code may run long.
+        chosen = (level if _is_untransformed() else LONG) if is_on_cpu() else _DEFAULT
+        return with_options(lambda known: whole(**known)(*arguments, **keywords), chosen)
 
     return call
+
+
+def _is_untransformed() -> bool:
+    return type(find_top_trace(())).__name__ == "EvalTrace"
 
 
 def is_outermost() -> bool:
@@ -69,12 +75,16 @@ def is_outermost() -> bool:
     return type(trace).__name__ == "EvalTrace"
 
 
-def with_options(compiling: Callable[[dict[str, Any]], T], options: dict[str, Any]) -> T:
-    """`compiling` with our options and these, and again without any that this XLA refuses."""
+def with_options(compiling: Callable[[dict[str, Any]], T], level: int) -> T:
+    """`compiling` with our options, and again without any that this XLA refuses."""
+    options = _OPTIONS | {"xla_backend_optimization_level": level}
+    if level == BRIEF:  # too little work to be worth sharing among threads
+        options["xla_cpu_parallel_codegen_split_count"] = 1
     while True:
-        known = {k: v for k, v in (_OPTIONS | options).items() if k not in _unknown_options}
+        known = {name: value for name, value in options.items() if name not in _unknown_options}
         try:
-            return compiling(known)
+            with collector_paused():
+                return compiling(known)
         except jax.errors.JaxRuntimeError as error:
             if not (refused := {name for name in known if name in str(error)}):
                 raise

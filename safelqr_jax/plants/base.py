@@ -145,8 +145,12 @@ class Plant(abc.ABC):
     # The planner. All but the last two work on the host, in float64.
 
     @abc.abstractmethod
-    def gains(self, horizon: int | None) -> Gains:
-        """K_opt(·, T) over Θ; None is the long run."""
+    def gains(self, horizon: int) -> Gains:
+        """K_opt(·, T) over Θ."""
+
+    @abc.abstractmethod
+    def long_run_gains(self, horizon: int | None) -> Gains:
+        """K_opt(·, ∞) over Θ, as accurate as a run of this horizon can show."""
 
     @abc.abstractmethod
     def epoch_gains(self, horizon: int, seed: int, *, sampled: bool) -> Callable[[int], Gains]:

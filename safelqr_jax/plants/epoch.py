@@ -67,6 +67,7 @@ class Epoch(Struct):
 
     def log_confidence(self, delta: Number | None) -> Number:
         """log(1/δ). The default δ is 1/T², or 1e-9 without a horizon."""
-        if delta is None and self.horizon is not None:
-            return 2 * jnp.log(self.horizon)
-        return -jnp.log(DELTA_WITHOUT_HORIZON if delta is None else delta)
+        default = -jnp.log(DELTA_WITHOUT_HORIZON)
+        if self.horizon is not None:
+            default = 2 * jnp.log(self.horizon)
+        return default if delta is None else jnp.where(jnp.isnan(delta), default, -jnp.log(delta))

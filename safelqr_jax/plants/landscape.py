@@ -16,7 +16,7 @@ from safelqr_jax.baselines.projected_search import WEIGHTS
 from safelqr_jax.baselines.riccati import lqr, riccati
 from safelqr_jax.numerics.pytrees import spread
 from safelqr_jax.numerics.types import Number, Pair
-from safelqr_jax.plants.scalar.tables import evaluated
+from safelqr_jax.plants.scalar.optima import evaluated
 from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.problem.scenario import Scenario
 

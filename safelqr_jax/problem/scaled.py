@@ -104,22 +104,25 @@ def _as_stated(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
 
 def _resolution(problem: ScalarProblem) -> int:
     """A first guess, which spares compiling coarser meshes that would fail."""
-    held = problem.control is None or (not is_traced(problem) and _holds_limits(problem))
-    if is_traced(problem.limits) or not held:
+    if is_traced(problem.limits if problem.control is None else problem):
         return 128
     width = problem.limits[1] - problem.limits[0]
+    # Between narrow limits, Gaussian noise smooths over a saturation that is rare.
+    reach = 2.0 if width <= 6 and problem.noise.is_gaussian else problem.noise.reach
+    if problem.control is not None and not _holds_limits(problem, reach):
+        return 128
     if width <= 6 and problem.control is None:
         return 16 if width <= 3 and problem.noise.is_gaussian else NARROW
     return 64 if width <= (16 if problem.noise.is_gaussian else 8) else 128
 
 
-def _holds_limits(problem: ScalarProblem) -> bool:
-    """Whether the actuator can bring every plant back inside the limits in one step."""
+def _holds_limits(problem: ScalarProblem, reach: float) -> bool:
+    """Whether the actuator can bring every plant back from `reach` beyond a limit in one step."""
     (low, high), (least, most) = problem.limits, problem.control  # type: ignore[misc]
     return all(
         a * x + b * least <= high and a * x + b * most >= low
         for a, b in problem.corners
-        for x in (low - problem.noise.reach, high + problem.noise.reach)
+        for x in (low - reach, high + reach)
     )
 
 

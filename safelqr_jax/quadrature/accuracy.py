@@ -11,8 +11,9 @@ from jax import lax
 
 from safelqr_jax.errors import warn
 from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
-from safelqr_jax.numerics.pytrees import is_abstract, take
+from safelqr_jax.numerics.pytrees import cast, is_abstract, put, take
 from safelqr_jax.numerics.types import Number, Pair, Tree
+from safelqr_jax.numerics.xla import BRIEF
 from safelqr_jax.problem.scalar_problem import NARROW, ScalarProblem
 
 TOLERANCE = 1e-5
@@ -52,11 +53,11 @@ def refined(compute: Callable[[ScalarProblem], Any], problem: ScalarProblem, inp
     """
     if is_abstract((problem, inputs)):
         return compute(generous(problem))
-    found = compute(problem)
-    while problem.nodes < FINEST and found.accuracy.error > tolerance(found.accuracy.error.dtype):
+    while True:
+        error = np.asarray(lax.stop_gradient((found := compute(problem)).accuracy.error))
+        if problem.nodes >= FINEST or not error > tolerance(error.dtype):
+            return found
         problem = finer(problem)
-        found = compute(problem)
-    return found
 
 
 def generous(problem: ScalarProblem) -> ScalarProblem:
@@ -72,29 +73,48 @@ def refined_lanes(
     lanes: Tree,
     goal: float = TOLERANCE,
     least_nodes: Number = 0,
+    level: int = BRIEF,
 ) -> tuple[Any, np.ndarray]:
     """`compute(problem, shared, lane)` along the last axis, each lane refined on its own.
 
     Returns the results, and the resolution that each lane ended on.
     """
-    found = each_lane(compute, problem, shared, lanes)
+
+    def improved(problem: ScalarProblem, rough: np.ndarray, _: Tree) -> Any:
+        return each_lane(compute, problem, shared, take(lanes, rough), level)
+
+    return refined_each(
+        improved, problem, each_lane(compute, problem, shared, lanes, level), goal, least_nodes
+    )
+
+
+def refined_each(
+    improved: Callable[[ScalarProblem, np.ndarray, Any], Any],
+    problem: ScalarProblem,
+    found: Any,
+    goal: float,
+    least_nodes: Number = 0,
+) -> tuple[Any, np.ndarray]:
+    """Replaces the rough lanes of `found` by `improved(finer problem, indices, those lanes)`."""
     nodes = np.full(len(found.accuracy.error), problem.nodes)
     while problem.nodes < FINEST:
         if not len(rough := np.flatnonzero((found.accuracy.error > goal) | (nodes < least_nodes))):
             break
         problem = finer(problem)
-        better = each_lane(compute, problem, shared, take(lanes, rough))
-        for old, new in zip(jax.tree.leaves(found), jax.tree.leaves(better), strict=True):
-            old[..., rough] = new
+        put(found, rough, improved(problem, rough, take(found, rough)))
         nodes[rough] = problem.nodes
     return found, nodes
 
 
 def each_lane(
-    compute: Callable[..., Any], problem: ScalarProblem, shared: Tree, lanes: Tree
+    compute: Callable[..., Any],
+    problem: ScalarProblem,
+    shared: Tree,
+    lanes: Tree,
+    level: int = BRIEF,
 ) -> Any:
     """On the CPU's cores, in float64. One lane already fills a core's vector units and cache."""
-    return cpu_map(_lane, (problem, shared), lanes, Tiling(None, 16), compute)
+    return cpu_map(_lane, (problem, shared), lanes, Tiling(None, 16, level), compute)
 
 
 def _lane(compute: Callable[..., Any], shared: Pair, lane: Tree) -> Any:
@@ -117,6 +137,8 @@ def escape_text(chance: float, steps: float) -> str:
 def announced(value: Tree, name: str, accuracy: Accuracy, steps: Number) -> Tree:
     """`value`, with a warning if its accuracy falls short or the plant may escape."""
     dtype = accuracy.error.dtype
+    if not is_abstract(accuracy):  # NumPy then decides, with nothing to compile
+        accuracy = jax.device_get(lax.stop_gradient(accuracy))
 
     def complain(error: np.ndarray, escape: np.ndarray, steps: np.ndarray) -> None:
         if error.max() > tolerance(dtype):
@@ -130,7 +152,7 @@ def announced(value: Tree, name: str, accuracy: Accuracy, steps: Number) -> Tree
             warn(f"{name}: {escape_text(escape.max(), steps.max())}", 5)
 
     doubtful = (accuracy.error > tolerance(dtype)) | (accuracy.escape > 0)
-    return when(doubtful, value, complain, *accuracy, jnp.asarray(steps, float))
+    return when(doubtful, value, complain, *accuracy, cast(steps, float))
 
 
 def when(condition: Number, value: Tree, report: Callable[..., None], *numbers: Number) -> Tree:

@@ -35,9 +35,10 @@ def loop_cost(
     horizon: Horizon,
     variance: Number = None,
     terms: Callable[[Number, Move], tuple[Number, ...]] = lambda *_: (),
+    surveyed: chain.Survey | None = None,
 ) -> Evaluation:
     """J* of any stationary loop, from x = 0 and with the paper's final term q x_T²."""
-    grid = chain.discretise(problem, loop, horizon)
+    grid = chain.discretise(problem, loop, horizon, surveyed=surveyed)
     costs, dtype = problem.cost(grid.x, grid.move.u), grid.x.dtype
     solution = chain.solve(grid, horizon, [costs])
 

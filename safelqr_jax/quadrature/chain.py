@@ -20,7 +20,7 @@ import numpy as np
 from jax import lax
 from jax.scipy import linalg
 
-from safelqr_jax.numerics.pytrees import Struct, is_traced
+from safelqr_jax.numerics.pytrees import Struct
 from safelqr_jax.numerics.types import Number
 from safelqr_jax.numerics.xla import clamp, constant, one_lane_at_a_time
 from safelqr_jax.problem import laws
@@ -35,24 +35,35 @@ _HORIZON_BITS = 62
 
 
 class Horizon(Struct):
-    """A horizon in a form that can be traced, so that all of them compile once.
+    """A horizon in a form that can be traced, so that all finite ones compile once.
 
     Attributes:
         steps: T, which is infinite for the long run.
-        bits: the binary digits of a finite T − 1, lowest first.
+        bits: the binary digits of a finite T − 1, lowest first. The long run has none.
+        either: whether the compiled code is to serve the long run and finite horizons alike.
     """
 
     steps: Number
-    bits: Number
+    bits: Number | None
+    either: bool = False
 
     @classmethod
-    def of(cls, horizon: Number | None) -> "Horizon":
+    def of(cls, horizon: Number | None, *, either: bool = False) -> "Horizon":
         if horizon is None:
-            return cls(math.inf, np.zeros(_HORIZON_BITS, bool))
+            return cls(math.inf, np.zeros(_HORIZON_BITS, bool) if either else None, either)
         if isinstance(horizon, int):
-            return cls(float(horizon), (horizon - 1) >> np.arange(_HORIZON_BITS) & 1 == 1)
+            return cls(float(horizon), (horizon - 1) >> np.arange(_HORIZON_BITS) & 1 == 1, either)
         digits = jnp.arange(8 * horizon.itemsize - 1, dtype=horizon.dtype)
-        return cls(horizon, (horizon - 1) >> digits & 1 == 1)
+        return cls(horizon, (horizon - 1) >> digits & 1 == 1, either)
+
+
+class Survey(NamedTuple):
+    """Where a loop goes and bends, and the mesh that follows it. No first derivative needs this."""
+
+    extent: support.Extent
+    kinks: support.Kinks
+    """A row for each coin."""
+    mesh: Mesh
 
 
 class Chain(NamedTuple):
@@ -89,21 +100,15 @@ class Solution(NamedTuple):
     escape_error: jax.Array
 
 
-def discretise(
+def survey(
     problem: ScalarProblem,
     loop: Callable[..., Move],
     horizon: Horizon,
     coins: tuple[float, ...] = (),
-) -> Chain:
-    """The chain of `loop(x)`, or of `loop(x, coin)` with each of `coins` equally likely."""
+) -> Survey:
+    """Of `loop(x)`, or of `loop(x, coin)` with each of `coins` equally likely."""
     noise, dtype = problem.noise, jnp.result_type(problem.q)
-    # Traced once, however many shapes it is used at.
-    scalar = jax.jit(loop if coins else lambda x, _: loop(x))
-    flips = jnp.array(coins or (0.0,), dtype)
-
-    def moves(x: jax.Array, coin: jax.Array) -> Move:
-        flat = jax.vmap(scalar, (0, None))(x.ravel(), coin)
-        return jax.tree.map(lambda leaf: leaf.reshape(x.shape), flat)
+    moves, flips = _on_arrays(loop, coins, dtype)
 
     def aims(x: jax.Array) -> jax.Array:
         return lax.stop_gradient(jax.vmap(moves, (None, 0))(x, flips).y)
@@ -128,19 +133,46 @@ def discretise(
     hull = jnp.stack([jnp.minimum(ends[0], peaks.min()), jnp.maximum(ends[1], peaks.max())])
     corners = jnp.array(noise.corners, dtype)
     ends = jnp.where(found.escapes, ends, hull)
-    mesh = lay(ends, found, jax.tree.map(jnp.ravel, bends), corners, elements)
+    return Survey(found, bends, lay(ends, found, jax.tree.map(jnp.ravel, bends), corners, elements))
+
+
+def discretise(
+    problem: ScalarProblem,
+    loop: Callable[..., Move],
+    horizon: Horizon,
+    coins: tuple[float, ...] = (),
+    surveyed: Survey | None = None,
+) -> Chain:
+    """The chain of the same loop."""
+    found, bends, mesh = surveyed or survey(problem, loop, horizon, coins)
     rows = jnp.concatenate([mesh.nodes, mesh.checks])
+    moves, flips = _on_arrays(loop, coins, rows.dtype)
+    reach, even = jnp.asarray(problem.noise.reach, rows.dtype), 4 if problem.nodes < 256 else 8
 
     def spread(coin: jax.Array, kinks: jax.Array) -> tuple[jax.Array, jax.Array, Move]:
-        w, weight = _panels(kinks[None] - rows[:, None], noise, reach, 4 if elements < 32 else 8)
+        w, weight = _panels(kinks[None] - rows[:, None], problem.noise, reach, even)
         x = rows[:, None] + w
         return x, weight / len(flips), moves(x, coin)
 
     parts = jax.vmap(spread, out_axes=1)(flips, bends.x)
     x, weight, move = jax.tree.map(lambda leaf: leaf.reshape(len(rows), -1), parts)
-    first_y = scalar(jnp.zeros((), dtype), flips[0]).y
+    first_y = moves(jnp.zeros((), rows.dtype), flips[0]).y
     onward = mesh.expectations(move.y, weight)
     return Chain(mesh, x, weight, move, first_y, *onward, found, jnp.any(bends.overflow))
+
+
+def _on_arrays(
+    loop: Callable[..., Move], coins: tuple[float, ...], dtype: Any
+) -> tuple[Callable[[jax.Array, jax.Array], Move], jax.Array]:
+    """The loop for an array of positions and one coin, and the coins."""
+    # Traced once, however many shapes it is used at.
+    scalar = jax.jit(loop if coins else lambda x, _: loop(x))
+
+    def moves(x: jax.Array, coin: jax.Array) -> Move:
+        flat = jax.vmap(scalar, (0, None))(x.ravel(), coin)
+        return jax.tree.map(lambda leaf: leaf.reshape(x.shape), flat)
+
+    return moves, jnp.array(coins or (0.0,), dtype)
 
 
 def solve(chain: Chain, horizon: Horizon, integrands: list[Number]) -> Solution:
@@ -169,10 +201,10 @@ def solve(chain: Chain, horizon: Horizon, integrands: list[Number]) -> Solution:
         visits, last, bias = _finite(step, from_home(means[:count]), start, horizon.bits)
         return visits / steps, last / steps, bias
 
-    if is_traced(horizon.steps):
+    if horizon.either:
         visits, last, bias = lax.cond(jnp.isinf(steps), long_run, finite)
     else:
-        visits, last, bias = long_run() if math.isinf(horizon.steps) else finite()
+        visits, last, bias = long_run() if horizon.bits is None else finite()
     bias = jnp.where(home[:, None], 0.0, bias)
     visits, last = (
         jnp.pad(jnp.where(home, 2 * row - jnp.sum(row), row), (0, len(means) - count))

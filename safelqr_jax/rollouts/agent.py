@@ -21,7 +21,7 @@ from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.batch_last import joined
 from safelqr_jax.numerics.pytrees import Struct, pick
 from safelqr_jax.numerics.types import Control, Flag, Number, Pair, Position, Tree
-from safelqr_jax.numerics.xla import in_any_run, jit, varying
+from safelqr_jax.numerics.xla import BRIEF, in_any_run, jit, varying
 from safelqr_jax.plants.base import Decision
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.problem import checks
@@ -183,7 +183,7 @@ def begin_epoch(
     )
 
 
-@functools.partial(jit, static="warm_up")
+@functools.partial(jit, static="warm_up", level=BRIEF)
 def _planned(
     learner: Learner, epoch: Epoch, known: Knowledge, source: streams.Source, warm_up: bool
 ) -> tuple[Policy, Pair, Number, Tree]:

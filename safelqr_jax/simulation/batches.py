@@ -27,8 +27,6 @@ from safelqr_jax.simulation.result_blocks import block_of
 from safelqr_jax.simulation.sampled_epochs import SampledEpochs
 
 Progress = Callable[[float], None]
-_WORTH_SHARING = 2**24
-"""From this many steps on, learners share one loop. Each combination has to be compiled."""
 
 
 def blocks(
@@ -92,8 +90,7 @@ def _batch(
         )
         if request.fast_forward:
             return list(_fast_forwarded(batch, planners))
-        together = request.runs * horizon >= _WORTH_SHARING and not plant.filter_iterates
-        groups = [planners] if together else [[each] for each in planners]
+        groups = [[each] for each in planners] if plant.filter_iterates else [planners]
         return [block_of(batch, runs) for group in groups for runs in run_learners(batch, group)]
 
 

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from safelqr_jax.learners.planner import Planner, epoch_end, initial_knowledge
+from safelqr_jax.learners.planner import Planner, epoch_end, for_compiling, initial_knowledge
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.pytrees import spread
 from safelqr_jax.numerics.types import PerRun
@@ -95,7 +95,7 @@ class _Loop:
             runs.start, runs.totals = self.time, None
             runs.end = min(epoch_end(planner.learner, self.time, horizon), horizon)
             runs.policy = self.engine.plan(
-                planner.learner,
+                for_compiling(planner.learner),
                 planner.epoch(self.time),
                 (runs.state.known, self.sources),
                 warm_up=planner.warms_up(self.time),

@@ -9,7 +9,8 @@ import numpy as np
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.pytrees import take
 from safelqr_jax.numerics.types import Flag, Pair, Tree
-from safelqr_jax.plants.scalar.tables import evaluate_lane
+from safelqr_jax.numerics.xla import LONG
+from safelqr_jax.plants.scalar.optima import evaluate_lane
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.quadrature import accuracy
 from safelqr_jax.quadrature.chain import Horizon
@@ -38,6 +39,7 @@ class IntegratedEpochs(Skipper):
             Asked(steps, is_first, 0.0 if batch.request.decompose else None),
             (reference.truth, policy),
             least_nodes=self._baseline.least_nodes,
+            level=LONG,
         )
         if is_first:
             self._check_by_stepping(policy, rates, start, diverged)
@@ -87,7 +89,10 @@ class _BaselineRates:
         for each in np.unique(nodes).tolist():
             known = self._known.setdefault(each, np.full((3, len(nodes)), -1.0))
             if len(new := np.flatnonzero((nodes == each) & (known[2] < 0))):
-                problem, shared = self._problem.replace(nodes=each), (Horizon.of(None), np.True_)
+                problem, shared = (
+                    self._problem.replace(nodes=each),
+                    (Horizon.of(None, either=True), np.True_),
+                )
                 found = accuracy.each_lane(evaluate_lane, problem, shared, take(self._lanes, new))
                 known[:, new] = found.cost, found.variance, found.accuracy.error
             rates[:, nodes == each] = known[:, nodes == each]

@@ -6,6 +6,7 @@ import numpy as np
 from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
 from safelqr_jax.numerics.pytrees import take
 from safelqr_jax.numerics.types import Tree
+from safelqr_jax.numerics.xla import LONG
 from safelqr_jax.rollouts.inner_loop import BLOCK, LoopOptions, Outcome, Positions, Span, advance
 from safelqr_jax.rollouts.step import EpochConstants, StepRecord
 from safelqr_jax.rollouts.streams import Source
@@ -31,7 +32,7 @@ def replay(
     while start < stop:
         span = Span.of(start, min(stop - start, _CHUNK - start % 2))
         shared = problem, source.seed, Span(*map(np.uint64, span))
-        x, steps = cpu_map(_chunk, shared, (source.run, constants, x), Tiling(4, 16))
+        x, steps = cpu_map(_chunk, shared, (source.run, constants, x), Tiling(4, 16, LONG))
         pieces.append(StepRecord(*(rows[span.odd : span.odd + span.steps] for rows in steps)))
         start += span.steps
     return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)

@@ -17,6 +17,7 @@ from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
 from safelqr_jax.numerics.host import usable_cores
 from safelqr_jax.numerics.pytrees import take
 from safelqr_jax.numerics.types import Counter, Tree
+from safelqr_jax.numerics.xla import LONG
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.rollouts.inner_loop import LoopOptions, Outcome, Positions, Span, advance
@@ -121,7 +122,7 @@ class Segments:
         rows = sum(leaf.size for leaf in jax.tree.leaves(constants)) // len(run)
         tile = plant_of(self._problem).step_tile
         tiling = Tiling(
-            64 if rows <= 24 else 32, tile, True, _is_built_in(self._problem, constants)
+            64 if rows <= 24 else 32, tile, LONG, _is_built_in(self._problem, constants)
         )
         return cpu_map(_steps, shared, (run, constants, positions, span.even), tiling, self._dtype)
 

@@ -10,6 +10,7 @@ from jax import lax
 from safelqr_jax.baselines.classes import baseline_move, truncate
 from safelqr_jax.numerics.cpu_map import Tiling
 from safelqr_jax.numerics.types import Control, Flag, Number, Pair, PerRun, Position, Tree
+from safelqr_jax.numerics.xla import LONG
 from safelqr_jax.plants.base import Decision, Initial, Plant, require_region
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.plants.findings import Check
@@ -37,7 +38,7 @@ class ScalarPlant(Plant):
 
     confidence = ScalarConfidence
     takes_batches = filter_iterates = filters_warm_up = False
-    plan_tiling, step_tile = Tiling(256, 4096), 2048
+    plan_tiling, step_tile = Tiling(256, 4096, LONG), 2048
     steps_per_second = 1.5e8
     revision = 0
 
@@ -76,13 +77,16 @@ class ScalarPlant(Plant):
         found = reference(self.problem, horizon, truth, against_best=against_best)
         return found._replace(controller=found.gain)
 
-    def gains(self, horizon: int | None) -> Gains:
+    def gains(self, horizon: int) -> Gains:
         return tables.exact_gains(self.problem, horizon)
+
+    def long_run_gains(self, horizon: int | None) -> Gains:
+        return tables.exact_gains(self.problem, None, horizon)
 
     def epoch_gains(self, horizon: int, seed: int, *, sampled: bool) -> Callable[[int], Gains]:
         if sampled and can_sample(self.problem):
             return SampledGains(self.problem, horizon, seed).at
-        return functools.partial(tables.epoch_gains, self.problem)
+        return functools.partial(tables.epoch_gains, self.problem, horizon)
 
     def gains_fault(self, horizon: int) -> str | None:
         tested = tables.tested_gains(self.problem, horizon)

@@ -48,7 +48,9 @@ class Polygon(Struct):
     @classmethod
     def whole_box(cls, problem: Problem, slopes: jax.Array | None = None) -> "Polygon":
         """Θ, provided that one of the slopes is 0."""
-        slopes = jnp.zeros(len(_ANGLES) + 1) if slopes is None else slopes
+        if slopes is None:
+            zeros: Number = np.zeros(len(_ANGLES) + 1)
+            return cls(zeros, problem.a[0] + zeros, problem.a[1] + zeros, problem.b)
         shifts = slopes * problem.b[0], slopes * problem.b[1]
         left, right = problem.a[0] - jnp.maximum(*shifts), problem.a[1] - jnp.minimum(*shifts)
         return cls(slopes, left, right, problem.b)

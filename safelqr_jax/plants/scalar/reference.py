@@ -7,6 +7,7 @@ from safelqr_jax.numerics.pytrees import take
 from safelqr_jax.numerics.types import Pair
 from safelqr_jax.plants.planning import Reference
 from safelqr_jax.plants.scalar import tables
+from safelqr_jax.plants.scalar.optima import evaluated, searched
 from safelqr_jax.problem.scalar_problem import ScalarProblem
 from safelqr_jax.quadrature import accuracy
 from safelqr_jax.quadrature.accuracy import Accuracy
@@ -38,10 +39,10 @@ def _direct(
     problem: ScalarProblem, horizon: int, tabulated: Reference, *, search: bool
 ) -> Reference:
     plants, gain, loss = tabulated.truth, tabulated.gain, tabulated.planning_loss
-    found = tables.evaluated(problem, horizon, plants, gain, variance=True)
+    found = evaluated(problem, horizon, plants, gain, variance=True)
     if search:
-        gain, before = tables.searched(problem, horizon, plants), found.cost
-        found = tables.evaluated(problem, horizon, plants, gain, variance=True)
+        gain, before = searched(problem, horizon, plants, gain, everywhere=True), found.cost
+        found = evaluated(problem, horizon, plants, gain, variance=True)
         with np.errstate(invalid="ignore"):
             loss = np.fmax(before - found.cost, 0)
     spread = np.sqrt(horizon * found.variance)
@@ -49,7 +50,7 @@ def _direct(
 
 
 def _with_best(problem: ScalarProblem, found: Reference) -> Reference:
-    long_run = tables.evaluated(problem, None, found.truth, found.gain)
+    long_run = evaluated(problem, None, found.truth, found.gain)
     best = accuracy.refined_lanes(_best_safe, problem, None, found.truth)[0]
     error = np.max([each.accuracy.error for each in (found, long_run, best)], axis=0)
     reached = found.accuracy._replace(error=error)

@@ -17,7 +17,7 @@ from safelqr_jax.baselines.classes import (
 )
 from safelqr_jax.baselines.monte_carlo import sampled_costs
 from safelqr_jax.numerics.types import Pair, Tree
-from safelqr_jax.numerics.xla import jit
+from safelqr_jax.numerics.xla import BRIEF, jit
 from safelqr_jax.plants.planning import Gains
 from safelqr_jax.plants.scalar.tables import exact_gains, look_up, tested_gains
 from safelqr_jax.problem.scalar_problem import ScalarProblem
@@ -38,7 +38,9 @@ def cost_in_plant(problem: ScalarProblem, horizon: int) -> float:
     beliefs = tuple((truths[:, None] + shifts[None]).reshape(-1, 2).T)
     gain = look_up(exact_gains(problem, horizon), problem, beliefs)[0]
     lanes = tuple(np.repeat(truths, len(shifts), axis=0).T), beliefs, gain
-    found = accuracy.refined_lanes(_mismatched_cost, problem, Horizon.of(horizon), lanes)[0]
+    found = accuracy.refined_lanes(
+        _mismatched_cost, problem, Horizon.of(horizon, either=True), lanes
+    )[0]
     costs = np.where(found.accuracy.escape > 0, np.inf, found.cost).reshape(len(truths), -1)
     if not np.isfinite(costs).all():
         return math.inf
@@ -69,7 +71,7 @@ def _mismatched_cost(problem: ScalarProblem, horizon: Horizon, lane: Tree) -> Ev
     return loop_cost(problem, functools.partial(mismatched_move, problem, *lane), horizon)
 
 
-@functools.partial(jit, static="horizon")
+@functools.partial(jit, static="horizon", level=BRIEF)
 def _start_slopes(problem: ScalarProblem, cases: Any, starts: Any, horizon: int) -> jax.Array:
     def one(case: jax.Array) -> jax.Array:
         theta = (case[0], case[1])
@@ -85,7 +87,7 @@ def _start_slopes(problem: ScalarProblem, cases: Any, starts: Any, horizon: int)
     return lax.map(one, cases)
 
 
-@jit
+@functools.partial(jit, level=BRIEF)
 def _starts(problem: ScalarProblem, gains: Gains, plants: jax.Array) -> Pair:
     def one(a: jax.Array, b: jax.Array) -> Pair:
         gain = gains.optimum(problem, (a, b))[0]

@@ -17,30 +17,25 @@ import jax.numpy as jnp
 import numpy as np
 
 from safelqr_jax.baselines import moments
-from safelqr_jax.baselines.classes import family_of, gain_size
-from safelqr_jax.baselines.continuation import MANY, follow
-from safelqr_jax.baselines.costs import expected_cost
-from safelqr_jax.baselines.kopt import exact_optimum
+from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.baselines.pole_search import table_optimum
 from safelqr_jax.baselines.riccati import riccati
-from safelqr_jax.baselines.search import Optimum
-from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
 from safelqr_jax.numerics.pytrees import Struct, spread, take
 from safelqr_jax.numerics.types import Number, Pair, Tree
-from safelqr_jax.numerics.xla import jit
-from safelqr_jax.plants.planning import MARGINS, Gains, within_range
+from safelqr_jax.numerics.xla import BRIEF, jit
+from safelqr_jax.plants.planning import LOSS, MARGINS, Gains, within_range
+from safelqr_jax.plants.scalar.optima import SEARCH_ERROR, evaluated, forget_optima, searched
 from safelqr_jax.problem.scalar_problem import ScalarProblem
 from safelqr_jax.quadrature import accuracy
-from safelqr_jax.quadrature.averages import Evaluation
-from safelqr_jax.quadrature.chain import Horizon
 
 EXCESS = 1e-5
 """How much more than the optimum an interpolated K may cost, relatively."""
 
 _SIDES = (5, 9, 17)
-_SEARCH_ERROR = 1e-3
-"""Enough to place K: an error that is smooth in K moves the optimum's cost by its square."""
+_UNSEEN = 0.01
+"""An excess below this share of the standard deviation of a run's total cost does not show."""
+_HOPELESS_GAP = 1e-3
 _SPOTS = np.array(
     [
         (-1, -1),
@@ -107,31 +102,37 @@ class TestedGains(NamedTuple):
         return self.excess < EXCESS and self.gap <= goal and self.error <= accuracy.TOLERANCE
 
 
-@functools.lru_cache(maxsize=256)
-def tested_gains(problem: ScalarProblem, horizon: int | None) -> TestedGains:
-    """K_opt(·, T) by quadrature, from the cheapest table that passes; None is the long run."""
-    if moments.has_shortcut(problem):
-        found = _test(problem, horizon, _pole_table(problem, horizon))
-        if found.excess < EXCESS:
-            return found
+def tested_gains(
+    problem: ScalarProblem, horizon: int | None, run: int | None = None
+) -> TestedGains:
+    """K_opt(·, T) from the cheapest table that passes; None is the long run.
+
+    A table whose costs cannot serve the baseline is left to learners alone. It is then refined only
+    while a `run` of so many steps, by default T, could show its excess.
+    """
+    if moments.has_shortcut(problem) and (found := _tested(problem, horizon, None)).excess < EXCESS:
+        return found
     for level, side in enumerate(_SIDES):
-        found = _test(problem, horizon, _box_gains(problem, horizon, side))
+        found = _tested(problem, horizon, side)
+        spread = math.sqrt(found.variance / (run or horizon or accuracy.LONG_RUN))
+        unseen = found.gap > _HOPELESS_GAP and found.excess < min(_UNSEEN * spread, LOSS)
         # A kink of K_opt over Θ would not yield to the finest lattice, which is dear.
-        if not EXCESS <= found.excess < (math.inf, 100 * EXCESS, 0)[level] or found.escapes:
+        refinable = EXCESS <= found.excess < (math.inf, 100 * EXCESS, 0)[level]
+        if unseen or found.escapes or not refinable:
             break
     return found
 
 
-def exact_gains(problem: ScalarProblem, horizon: int | None) -> Gains:
-    return tested_gains(problem, horizon).gains
+def exact_gains(problem: ScalarProblem, horizon: int | None, run: int | None = None) -> Gains:
+    return tested_gains(problem, horizon, run).gains
 
 
-def epoch_gains(problem: ScalarProblem, horizon: int) -> Gains:
-    """K_opt(·, T_s) by quadrature, for the many horizons of a learner's epochs.
+def epoch_gains(problem: ScalarProblem, run: int, horizon: int) -> Gains:
+    """K_opt(·, T_s) by quadrature, for the many horizons of the epochs of a `run` of some steps.
 
     Off the linear shortcut, the small effect of T_s is found at the centre of Θ alone.
     """
-    gains: Any = exact_gains(problem, None)
+    gains: Any = exact_gains(problem, None, run)
     if isinstance(gains, PoleGains):
         return _pole_table(problem, horizon)
     if horizon > 1024 * relaxation_time(problem):
@@ -151,11 +152,12 @@ def margin_shifts(problem: ScalarProblem) -> Tree:
     """How K_opt at the centre of Θ moves when both limits close in by each of `MARGINS`."""
     low, high = problem.limits
     near = min(-low, high)
+    by_pole = moments.has_shortcut(problem) and _tested(problem, None, None).excess < EXCESS
     found = []
     for share in MARGINS:
         margin = share * near if math.isfinite(near) else 0.0
         narrowed = problem.replace(limits=(low + margin, high - margin))
-        if isinstance(exact_gains(problem, None), PoleGains):
+        if by_pole:
             centre = tuple(np.array(problem.centre)[:, None])
             found.append(take(look_up(_pole_table(narrowed, None), narrowed, centre)[0], 0))
         else:
@@ -187,90 +189,32 @@ def look_up(gains: Gains, problem: ScalarProblem, plants: Pair) -> tuple[Tree, n
     return cpu_map(_look_up, (gains, problem.without_quadrature()), plants, Tiling(256, 2048))
 
 
-def evaluated(
-    problem: ScalarProblem,
-    horizon: int | None,
-    plants: Pair,
-    gain: Tree,
-    goal: float = accuracy.TOLERANCE,
-    *,
-    variance: bool = False,
-) -> Evaluation:
-    """The cost of each plant under its K, refined to the relative error `goal`."""
-    shared = Horizon.of(horizon), np.bool_(variance)
-    return accuracy.refined_lanes(evaluate_lane, problem, shared, (plants, gain), goal)[0]
-
-
-def evaluate_lane(problem: ScalarProblem, shared: Pair, lane: tuple[Pair, Tree]) -> Evaluation:
-    return expected_cost(problem, *lane, *shared)
-
-
-def searched(
-    problem: ScalarProblem, horizon: int | None, plants: Pair, home: ScalarProblem | None = None
-) -> Tree:
-    """K_opt of each plant. With many parameters it is followed from the centre of `home`'s Θ."""
-    distinct, index = np.unique(np.array(plants), axis=1, return_inverse=True)
-    if gain_size(problem) < MANY:
-        return take(_afresh(problem, horizon, distinct), index.ravel())
-    return take(_followed(problem, horizon, _anchor(home or problem), distinct), index.ravel())
-
-
-def _followed(
-    problem: ScalarProblem, horizon: int | None, anchor: Tree, plants: np.ndarray
-) -> Tree:
-    shared = Horizon.of(horizon), anchor
-    return accuracy.refined_lanes(follow, problem, shared, tuple(plants), _SEARCH_ERROR)[0].found.K
-
-
-@functools.lru_cache(maxsize=64)
-def _anchor(problem: ScalarProblem) -> Tree:
-    centre = np.array(problem.centre)[:, None]
-    gain = _afresh(problem, None, centre)
-    for _ in range(8):
-        gain = _followed(problem, None, take(gain, 0), centre)
-    return take(gain, 0)
-
-
-def _afresh(problem: ScalarProblem, horizon: int | None, plants: np.ndarray) -> Tree:
-    found = accuracy.refined_lanes(
-        _search, problem, Horizon.of(horizon), tuple(plants), _SEARCH_ERROR
-    )[0]
-    if np.any(broken := np.isnan(found.found.cost)):
-        a, b = problem.mirror(tuple(plants[:, np.argmax(broken)]))
-        raise InputError(
-            f"baseline: {family_of(problem).name} gives no number at a = {a:.6g}, b = {b:.6g}. "
-            "Check the class for NaN."
-        )
-    return found.found.K
-
-
 def forget_tables() -> None:
     """Empties the caches, so that a benchmark pays for planning each time."""
-    for cached in (tested_gains, margin_shifts, _pole_table, _at_centre, _anchor):
+    for cached in (_tested, margin_shifts, _pole_table, _at_centre):
         cached.cache_clear()
+    forget_optima()
 
 
-_fit_table = jit(moments.fit_table)
+_fit_table = jit(moments.fit_table, level=BRIEF)
+
+
+@functools.partial(jit, level=BRIEF)
+def _bounds(problem: ScalarProblem, plants: Pair) -> Pair:
+    return family_of(problem).bounds(problem, plants)
 
 
 def _look_up(shared: tuple[Gains, ScalarProblem], plants: Pair) -> tuple[Tree, Number]:
     return jax.vmap(functools.partial(shared[0].optimum, shared[1]), out_axes=-1)(plants)
 
 
-def _search(problem: ScalarProblem, horizon: Horizon, theta: Pair) -> Optimum:
-    found, reached = exact_optimum(problem, theta, horizon, table=False)
-    u = family_of(problem).nominal(problem, theta, found.K, jnp.ones(()))
-    # Once a plant escapes, its cost is a convention, which a finer mesh would not make truer.
-    error = jnp.where(jnp.isfinite(found.cost) & (reached.escape > 0), 0.0, reached.error)
-    found = found._replace(cost=jnp.where(jnp.isnan(u), u, found.cost))
-    return Optimum(found, reached._replace(error=error))
-
-
 @functools.lru_cache(maxsize=1024)
 def _at_centre(
     problem: ScalarProblem, horizon: int | None, home: ScalarProblem | None = None
 ) -> Tree:
-    return take(searched(problem, horizon, tuple(np.array(problem.centre)[:, None]), home), 0)
+    centre = tuple(np.array(problem.centre)[:, None])
+    guess = look_up(_tested(home or problem, None, _SIDES[0]).gains, problem, centre)[0]
+    return take(searched(problem, horizon, centre, guess, home=home, everywhere=True), 0)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -281,7 +225,10 @@ def _pole_table(problem: ScalarProblem, horizon: int | None) -> PoleGains:
     return pole_gains(np.where(np.isfinite(found.cost), found.averages, np.inf))
 
 
-def _test(problem: ScalarProblem, horizon: int | None, gains: Gains) -> TestedGains:
+@functools.lru_cache(maxsize=512)
+def _tested(problem: ScalarProblem, horizon: int | None, side: int | None) -> TestedGains:
+    """The lattice with so many plants on a side, or else the table over the pole."""
+    gains = _pole_table(problem, horizon) if side is None else _box_gains(problem, horizon, side)
     spots = tuple(np.unique(_points(problem, _SPOTS), axis=1))
     gain, cost = look_up(gains, problem, spots)
     direct = evaluated(problem, horizon, spots, gain, variance=True)
@@ -289,7 +236,11 @@ def _test(problem: ScalarProblem, horizon: int | None, gains: Gains) -> TestedGa
         if isinstance(gains, PoleGains):
             least = _least_nearby(problem, horizon, spots, gain, direct.cost)
         else:
-            least = evaluated(problem, horizon, spots, searched(problem, horizon, spots)).cost
+            least, kept = direct.cost.copy(), direct.accuracy.escape == 0
+            if kept.any():
+                plants, guess = take((spots, gain), kept)
+                best = searched(problem, horizon, plants, guess, everywhere=True)
+                least[kept] = evaluated(problem, horizon, plants, best).cost
         held = (direct.accuracy.escape == 0) & ~(np.isinf(least) & np.isinf(direct.cost))
         excess = np.where(held, direct.cost / least - 1, 0)
         gaps = np.where(held, abs(cost / direct.cost - 1), np.inf)
@@ -309,7 +260,7 @@ def _least_nearby(
     pole = plants[0] - plants[1] * feedback
     # On the unconstrained LQR, this step costs a relative 1e-4.
     step = 0.01 * np.sqrt((1 - pole**2) * cost / (problem.r + plants[1] ** 2 * value))
-    ends = np.sort(family_of(problem).bounds(problem, plants), axis=0)
+    ends = np.sort(_bounds(problem, plants), axis=0)
     probes = np.clip([gain - step, gain + step], *ends)
     both = np.tile(plants[0], 2), np.tile(plants[1], 2)
     below, above = evaluated(problem, horizon, both, probes.ravel()).cost.reshape(2, -1)
@@ -328,9 +279,17 @@ def _box_gains(problem: ScalarProblem, horizon: int | None, side: int) -> BoxGai
     nodes = np.polynomial.chebyshev.chebpts2(side)
     places = np.array([np.repeat(nodes, side), np.tile(nodes, side)])
     plants = tuple(_points(problem, places))
-    gain = searched(problem, horizon, plants)
-    # Costs that stay rough fail the test, and are then found for each θ* directly.
-    cost = evaluated(problem, horizon, plants, gain).cost
+    # Each table starts from the one before it. If that one failed, it may have the wrong basin.
+    before = (horizon, _SIDES[_SIDES.index(side) - 1]) if side > _SIDES[0] else (None, side)
+    if before == (horizon, side):
+        gain = searched(problem, horizon, plants, everywhere=True)
+    else:
+        guess = look_up(_tested(problem, *before).gains, problem, plants)[0]
+        gain = searched(problem, horizon, plants, guess, everywhere=side > _SIDES[0])
+    # Costs that stay rough fail the test, and are then found for each θ* directly. No regret is
+    # measured against those of the long run.
+    goal = SEARCH_ERROR if horizon is None else accuracy.TOLERANCE
+    cost = evaluated(problem, horizon, plants, gain, goal).cost
     # A plant that no K holds has no K_opt, and must not pull on its neighbours'.
     distances = np.sum((places[:, None] - places[:, :, None]) ** 2, axis=0)
     gain = take(gain, np.argmin(distances + 100 * ~np.isfinite(cost), axis=1))

@@ -1,0 +1,122 @@
+"""The expected cost of a baseline controller with one state, at a given resolution.
+
+`expected_cost` is for traced code. A call from plain Python would wait far longer for the compiler
+than for the answer, so `cost_at_once` compiles as little as it can: the survey of the loop apart,
+and for a first derivative only the integration on that survey's mesh.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from safelqr_jax.baselines.classes import baseline_move, family_of
+from safelqr_jax.numerics.host import on_host
+from safelqr_jax.numerics.pytrees import is_traced
+from safelqr_jax.numerics.types import Number, Pair, Tree
+from safelqr_jax.numerics.xla import BRIEF, jit
+from safelqr_jax.problem.base import Move
+from safelqr_jax.problem.scalar_problem import ScalarProblem
+from safelqr_jax.quadrature import chain
+from safelqr_jax.quadrature.averages import Evaluation, loop_cost
+from safelqr_jax.quadrature.chain import Horizon
+
+
+@jit
+def expected_cost(
+    problem: ScalarProblem,
+    theta: Pair,
+    gain: Tree,
+    horizon: Horizon,
+    variance: Number = None,
+    surveyed: chain.Survey | None = None,
+) -> Evaluation:
+    """In scaled units. A linear class also gives the moments of `products`."""
+    family, loop = family_of(problem), functools.partial(baseline_move, problem, theta, gain)
+
+    def terms(x: Number, move: Move) -> tuple[Number, ...]:
+        if not family.linear:
+            return ()
+        pole = theta[0] + theta[1] * family.nominal(problem, theta, gain, 1.0)
+        return products(x, move.y - pole * x)
+
+    return loop_cost(problem, loop, horizon, variance, terms, surveyed)
+
+
+def products(x: Number, d: Number) -> tuple[Number, Number, Number]:
+    return x * x, x * d, d * d
+
+
+def cost_at_once(problem: ScalarProblem, theta: Pair, gain: Tree, horizon: Horizon) -> Evaluation:
+    """For inputs whose values are known. It works on the host in float64, and returns θ's type."""
+    return _at_once(horizon, (problem, theta, gain))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _at_once(horizon: Horizon, inputs: Tree) -> Evaluation:
+    return _on_host(_integrated, horizon, inputs)
+
+
+def _at_once_jvp(horizon: Horizon, primals: Any, tangents: Any) -> tuple[Evaluation, Evaluation]:
+    (inputs,), (leaves, structure) = primals, jax.tree.flatten(primals[0])
+    changes = jax.tree.leaves(tangents)
+    moving = tuple(i for i, each in enumerate(changes) if not isinstance(each, SymbolicZero))
+    if is_traced(inputs):  # a second derivative feels the kinks move
+
+        def cost(*moved: Number) -> Evaluation:
+            return expected_cost(*structure.unflatten(_with(leaves, moving, moved)), horizon)
+
+        return jax.jvp(cost, [leaves[i] for i in moving], [changes[i] for i in moving])
+    slopes, found = _on_host(functools.partial(_slopes, moving=moving), horizon, inputs)
+    change = _inner_product(slopes, [changes[i] for i in moving])
+    return found, jax.tree.map(np.zeros_like, found)._replace(cost=change)
+
+
+_at_once.defjvp(_at_once_jvp, symbolic_zeros=True)
+
+
+def _on_host(compute: Callable[..., Tree], horizon: Horizon, inputs: Tree) -> Tree:
+    def in_float64() -> Tree:
+        exact = jax.tree.map(lambda leaf: np.asarray(leaf, float), inputs)
+        return compute(exact, horizon, _surveyed(*exact, horizon))
+
+    dtype = inputs[1][0].dtype
+    return jax.tree.map(lambda leaf: jax.device_put(np.asarray(leaf, dtype)), on_host(in_float64))
+
+
+@functools.partial(jit, level=BRIEF)
+def _surveyed(problem: ScalarProblem, theta: Pair, gain: Tree, horizon: Horizon) -> chain.Survey:
+    return chain.survey(problem, functools.partial(baseline_move, problem, theta, gain), horizon)
+
+
+@functools.partial(jit, level=BRIEF)
+def _integrated(inputs: Tree, horizon: Horizon, surveyed: chain.Survey) -> Evaluation:
+    return expected_cost(*inputs, horizon, None, surveyed)
+
+
+@functools.partial(jit, static="moving", level=BRIEF)
+def _slopes(
+    inputs: Tree, horizon: Horizon, surveyed: chain.Survey, moving: tuple[int, ...]
+) -> tuple[list[Number], Evaluation]:
+    """Of the cost, in the leaves of `inputs` that have these indices."""
+    leaves, structure = jax.tree.flatten(inputs)
+
+    def cost(moved: list[Number]) -> tuple[Number, Evaluation]:
+        found = _integrated(structure.unflatten(_with(leaves, moving, moved)), horizon, surveyed)
+        return found.cost, found
+
+    return jax.grad(cost, has_aux=True)([leaves[i] for i in moving])
+
+
+@jax.jit
+def _inner_product(one: list[Number], other: list[Number]) -> Number:
+    return sum(map(jnp.vdot, one, other))
+
+
+def _with(leaves: list[Any], indices: tuple[int, ...], new: Any) -> list[Any]:
+    replaced = dict(zip(indices, new, strict=True))
+    return [replaced.get(index, leaf) for index, leaf in enumerate(leaves)]
