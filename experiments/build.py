@@ -7,7 +7,7 @@ import time
 import warnings
 from pathlib import Path
 
-from safelqr_jax.cli.common import use_compilation_cache
+from safelqr_jax.cache import use_compilation_cache
 
 DOCS = Path(__file__).parent.parent / "docs"
 EXPERIMENTS = (

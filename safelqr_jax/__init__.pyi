@@ -4,6 +4,7 @@ from .baselines.costs import monte_carlo_cost as monte_carlo_cost
 from .baselines.kopt import k_opt as k_opt
 from .baselines.optimal import best_safe_cost as best_safe_cost
 from .baselines.optimal import best_safe_policy as best_safe_policy
+from .cache import use_compilation_cache as use_compilation_cache
 from .deployment.controller import Controller as Controller
 from .errors import InputError as InputError
 from .errors import SafeLQRWarning as SafeLQRWarning

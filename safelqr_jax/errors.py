@@ -2,10 +2,12 @@
 
 import difflib
 import errno
+import sys
 import warnings
 from collections.abc import Iterable
 
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+_NOT_THE_USERS = ("safelqr_jax", "contextlib", "jax")
 
 
 class InputError(ValueError):
@@ -33,9 +35,12 @@ class SafeLQRWarning(UserWarning):
     """
 
 
-def warn(message: str, stacklevel: int) -> None:
-    """A `SafeLQRWarning`. `stacklevel` counts from the caller, as in `warnings.warn`."""
-    warnings.warn(message, SafeLQRWarning, stacklevel=stacklevel + 1)
+def warn(message: str) -> None:
+    """A `SafeLQRWarning`, at the line of the user's code that led here."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, SafeLQRWarning, stacklevel=level)
 
 
 def unknown(field: str, given: object, known: Iterable[str], what: str = "value") -> InputError:

@@ -28,6 +28,7 @@ from safelqr_jax.problem.scaled import AnyScenario, scaled
 from safelqr_jax.quadrature import accuracy
 from safelqr_jax.quadrature.accuracy import Accuracy
 from safelqr_jax.quadrature.chain import Horizon
+from safelqr_jax.waiting import doing
 
 MAX_SAMPLED_HORIZON = 2**24
 MAX_SAMPLES = 2**20
@@ -48,6 +49,7 @@ class ExactCost(NamedTuple):
     escape: jax.Array
 
 
+@doing("Sampling the cost")
 def monte_carlo_cost(
     scenario: AnyScenario,
     theta: Pair,
@@ -87,6 +89,7 @@ def monte_carlo_cost(
     return Estimate(mean, jnp.std(costs, ddof=1) / math.sqrt(samples)) if standard_error else mean
 
 
+@doing("Integrating the cost")
 def exact_cost(
     scenario: AnyScenario,
     theta: Pair,

@@ -8,7 +8,6 @@ A sampled cost has no right second derivative, and a class that jumps no right f
 """
 
 import functools
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +16,7 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
 from safelqr_jax.baselines.classes import Baseline, family_of
-from safelqr_jax.errors import SafeLQRWarning
+from safelqr_jax.errors import warn
 from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.numerics.xla import BRIEF, jit
 from safelqr_jax.problem.base import Move, Problem
@@ -47,7 +46,7 @@ def _warn_of_second_order(primals: Any, tangents: Any) -> Pair:
         "The second derivative of a Monte Carlo cost misses the kinks of truncation, and is wrong "
         "wherever a limit binds. Differentiate exact_cost instead."
     )
-    warnings.warn(message, SafeLQRWarning, stacklevel=2)
+    warn(message)
     return primals[0], tangents[0]
 
 
@@ -80,7 +79,7 @@ def mind_jumps(problem: Problem, theta: Pair, gain: Tree, value: Tree) -> Tree:
             f"The class {family.name} jumps. Derivatives miss what moving the jump does, "
             "and so does the refinement of K_opt. Smooth the jump, or use finite differences."
         )
-        warnings.warn(message, SafeLQRWarning, stacklevel=2)
+        warn(message)
 
     jumps = family.smallest or _jumps(*jax.lax.stop_gradient((problem, theta, gain)))
     return accuracy.when(jumps, value, complain)

@@ -24,6 +24,7 @@ from safelqr_jax.problem.scalar_problem import ScalarProblem
 from safelqr_jax.quadrature import chain
 from safelqr_jax.quadrature.averages import Evaluation, loop_cost
 from safelqr_jax.quadrature.chain import Horizon
+from safelqr_jax.waiting import doing
 
 
 @jit
@@ -61,6 +62,7 @@ def _at_once(horizon: Horizon, inputs: Tree) -> Evaluation:
     return _on_host(_integrated, horizon, inputs)
 
 
+@doing("Differentiating the cost")
 def _at_once_jvp(horizon: Horizon, primals: Any, tangents: Any) -> tuple[Evaluation, Evaluation]:
     (inputs,), (leaves, structure) = primals, jax.tree.flatten(primals[0])
     changes = jax.tree.leaves(tangents)

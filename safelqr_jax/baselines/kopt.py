@@ -41,6 +41,7 @@ from safelqr_jax.problem.scaled import AnyScenario, scaled
 from safelqr_jax.quadrature import accuracy
 from safelqr_jax.quadrature.accuracy import Accuracy
 from safelqr_jax.quadrature.chain import Horizon
+from safelqr_jax.waiting import doing
 
 STEPS = 32
 GRID_POINTS = 17
@@ -49,6 +50,7 @@ USABLE_ERROR = 1e-2
 _SAMPLES = 256
 
 
+@doing("Searching for K_opt")
 def k_opt(
     scenario: AnyScenario,
     theta: Pair,
@@ -128,7 +130,7 @@ def matrix_optimum(
     length, samples, key = sampling(horizon or 1, samples, key)
     sizes = Sampling(length, samples) if horizon else Sampling.long_run(scaled(scenario), samples)
     problem, theta, _ = prepare(scenario, theta, horizon)
-    found = search_projected(problem, lax.stop_gradient(theta), key, sizes, optimizer, steps)[0]
+    found = search_projected(problem, lax.stop_gradient(theta), key, sizes, optimizer, steps)
     # On the noise that K was fitted to, the cost would come out too low.
     fresh, length = jax.random.fold_in(key, 2**30), horizon or 16 * sizes.horizon
     costs = sampled_costs(problem, theta, found.K, length, samples, fresh, sizes.settling)

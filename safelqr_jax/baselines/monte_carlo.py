@@ -18,6 +18,7 @@ from safelqr_jax.baselines import derivatives
 from safelqr_jax.baselines.classes import baseline_move
 from safelqr_jax.baselines.projected import ProjectedGain, matrix_move
 from safelqr_jax.baselines.riccati import LQR, control_variate, lqr
+from safelqr_jax.numerics.pytrees import is_traced
 from safelqr_jax.numerics.types import Array, Number, Pair, Tree
 from safelqr_jax.numerics.xla import jit
 from safelqr_jax.problem.base import Move, Problem
@@ -45,33 +46,40 @@ def rollout(
 
 
 def sampled_rollout(
-    step: Step, start: jax.Array, problem: Problem, horizon: int, key: jax.Array, unsummed: int = 0
+    step: Step,
+    start: jax.Array,
+    problem: Problem,
+    horizon: Number,
+    key: jax.Array,
+    unsummed: Number = 0,
 ) -> tuple[jax.Array, Tree]:
-    """`rollout` on the problem's noise. The first `unsummed` blocks are left out of the sum."""
+    """`rollout` on the problem's noise. The first `unsummed` blocks are left out of the sum.
+
+    A traced horizon must be a whole number of blocks, and has no reverse mode.
+    """
     shape = (BLOCK, *problem.shapes[0], start.shape[-1])
 
     @functools.partial(jax.checkpoint, static_argnums=2)
-    def block(carry: Any, index: Number, length: int) -> tuple[Any, None]:
+    def block(index: Number, carry: Any, length: int) -> Any:
         draws = Noise.sample(problem.noise, jax.random.fold_in(key, index), shape, start.dtype)
         (x, sums), _ = rollout(step, carry[0], jax.vmap(problem.disturbance)(draws[:length]))
         counts = index >= unsummed
-        return (x, jax.tree.map(lambda total, new: total + new * counts, carry[1], sums)), None
+        return x, jax.tree.map(lambda total, new: total + new * counts, carry[1], sums)
 
     blocks, rest = divmod(horizon, BLOCK)
     first = start, _no_terms(step, start)
-    carry = lax.scan(lambda carry, index: block(carry, index, BLOCK), first, jnp.arange(blocks))[0]
-    return block(carry, blocks, rest)[0] if rest else carry
+    carry = lax.fori_loop(0, blocks, lambda index, carry: block(index, carry, BLOCK), first)
+    return carry if is_traced(rest) or not rest else block(blocks, carry, rest)
 
 
-@functools.partial(jit, static=("horizon", "samples", "settling"))
-def sampled_costs(
+def rollout_costs(
     problem: Problem,
     theta: Pair,
     gain: Tree,
-    horizon: int,
+    horizon: Number,
     samples: int,
     key: jax.Array,
-    settling: int = 0,
+    settling: Number = 0,
     start: Number = 0.0,
 ) -> jax.Array:
     """An unbiased estimate of J from each rollout of C_K^θ.
@@ -88,13 +96,17 @@ def sampled_costs(
 
     x = problem.rest(jnp.zeros(samples, theta[0].dtype))[0] + start
     x, total = sampled_rollout(step, x, problem, settling + horizon, key, settling // BLOCK)
-    if not settling:
+    settles = is_traced(settling) or settling > 0
+    if not settles:
         total += problem.final_cost(x)
     if free is None:
         return total / horizon
-    if not settling:
+    if not settles:
         total += control_variate(free.value, x, jnp.zeros_like(x))
     return free.cost + total / horizon
+
+
+sampled_costs = jit(rollout_costs, static=("horizon", "samples", "settling"))
 
 
 def _closed_loop(
@@ -103,11 +115,12 @@ def _closed_loop(
     """The move of all samples, and for several states the LQR that gives a control variate."""
     if not isinstance(problem, MatrixProblem):
         return jax.vmap(functools.partial(baseline_move, problem, theta, gain)), None
+    free = lqr(problem, theta)
     for_all = jax.tree.map(
         lambda leaf: jnp.broadcast_to(leaf[..., None], (*leaf.shape, samples)),
-        (theta, ProjectedGain.of(problem, theta, gain)),
+        (theta, ProjectedGain.of(problem, theta, gain, free)),
     )
-    return functools.partial(matrix_move, problem, *for_all), lqr(problem, theta)
+    return functools.partial(matrix_move, problem, *for_all), free
 
 
 def _no_terms(step: Step, x: jax.Array) -> Tree:

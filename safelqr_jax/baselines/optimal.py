@@ -23,6 +23,7 @@ from safelqr_jax.quadrature import accuracy, chain
 from safelqr_jax.quadrature.accuracy import Accuracy
 from safelqr_jax.quadrature.averages import judged
 from safelqr_jax.quadrature.chain import Horizon
+from safelqr_jax.waiting import doing
 
 _KNOTS = 1025
 _MAX_ITERATIONS = 40
@@ -55,6 +56,7 @@ class BestSafe(NamedTuple):
     table: Pair
 
 
+@doing("Finding the best safe controller")
 def best_safe_policy(scenario: Scenario, theta: Pair) -> SafePolicy:
     """The controller that attains `best_safe_cost`.
 
@@ -79,6 +81,7 @@ def best_safe_policy(scenario: Scenario, theta: Pair) -> SafePolicy:
     return policy.replace(cost=cost, _table=table)
 
 
+@doing("Finding the best safe controller")
 def best_safe_cost(scenario: Scenario, theta: Pair, *, error: bool = False) -> Any:
     """The least long-run cost per step of any controller that is safe for θ.
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from safelqr_jax.baselines.classes import family_of
-from safelqr_jax.baselines.riccati import lqr
+from safelqr_jax.baselines.riccati import LQR, lqr
 from safelqr_jax.numerics import elimination
 from safelqr_jax.numerics.batch_last import each_run, joined, product, times, widened
 from safelqr_jax.numerics.projection import OFFSET, Nearest, Rows, nearest
@@ -46,13 +46,16 @@ class ProjectedGain(NamedTuple):
     metric: Metric
 
     @classmethod
-    def of(cls, problem: MatrixProblem, theta: Pair, gain: Tree) -> "ProjectedGain":
+    def of(
+        cls, problem: MatrixProblem, theta: Pair, gain: Tree, free: LQR | None = None
+    ) -> "ProjectedGain":
+        """`free` is the LQR of θ, if that is at hand."""
         units = problem.input_units
         if family_of(problem).smallest:
             # The paper's |u| is in the user's units.
             return cls(gain, jnp.diag(jnp.maximum(units.min(), units / _MOST_STRETCH)))
         # A plant that cannot be stabilised has no value function.
-        curvature = lqr(problem, theta).curvature
+        curvature = (free or lqr(problem, theta)).curvature
         curvature = jnp.where(jnp.isfinite(curvature).all(), curvature, problem.r)
         root = elimination.cholesky(curvature / (jnp.diag(curvature) @ units**2))
         return cls(gain, elimination.inverse(root).T)

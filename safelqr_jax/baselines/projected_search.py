@@ -29,9 +29,13 @@ from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.numerics.xla import constant, jit
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.matrix_problem import MatrixProblem
+from safelqr_jax.problem.units import lqr_gain
 
 WEIGHTS = np.array([0.25, 0.5, 1, 1.4, 2, 2.8, 4, 8, 16, 64, 1024])
 """ρ."""
+_PLAIN = WEIGHTS.tolist().index(1)
+LONGEST_STEP = 0.1
+"""Of the refinement, along `NearLQR.axes`."""
 _POSITIONS = 32
 """At which two controllers are compared."""
 _DAMPING, _FIT_STEPS = 1e-5, 12
@@ -79,6 +83,61 @@ class GainSchedule(Struct):
         return gain, lqr(problem, theta).cost + self.excess
 
 
+class NearLQR:
+    """The members of a class, as flat arrays, measured against the LQRs of one plant."""
+
+    def __init__(self, problem: MatrixProblem, theta: Pair) -> None:
+        self.problem, self.theta, self.range = problem, theta, _range(problem, theta)
+        self.unravel = ravel_pytree(family_of(problem).bounds(problem, theta)[0])[1]
+        self.weights = constant(WEIGHTS, self.range[0].dtype)
+        every = jax.vmap(functools.partial(lqr, problem, theta))(self.weights)
+        self.feedbacks, self.free = every.gain, jax.tree.map(lambda leaf: leaf[_PLAIN], every)
+        self.positions = _positions(problem, theta, self.free.gain)
+        self.root = elimination.cholesky(self.free.curvature / (self.free.cost * _POSITIONS))
+
+    def grid(self) -> Number:
+        """K(ρ) for each ρ."""
+        low, high = self.range
+        # Off the middle of the range, where a network has no slope.
+        shares = constant(np.random.default_rng(0).uniform(0.35, 0.65, len(low)), low.dtype)
+        start = jnp.where(jnp.isfinite(high - low), low + shares * (high - low), 0)
+
+        def fitted(feedback: Number) -> Number:
+            misses = functools.partial(self._misses, feedback=feedback)
+            return gauss_newton.fit(misses, start, self.range, self._damping, _FIT_STEPS)[0]
+
+        return jax.vmap(fitted)(self.feedbacks)
+
+    def axes(self, flat: Number) -> Pair:
+        """Columns z along which the cost goes as 1 + |z|², and how each changes the controls."""
+        slopes = jax.jacfwd(self._misses)(flat, self.free.gain)
+        columns = gauss_newton.axes(slopes, self._damping)
+        return columns, slopes @ columns
+
+    def schedule(self, flat: Number, node: Number, axes: Pair) -> GainSchedule:
+        """Through this member, for the ρ of this index. Its `excess` and `slopes` are 0."""
+        gain, (columns, changes) = self.unravel(flat), axes
+        inverse = (columns @ changes.T).reshape(len(flat), _POSITIONS, -1) @ self.root.T
+        return GainSchedule(
+            gain,
+            self.weights[node],
+            self.positions,
+            control_gaps(self.problem, self.theta, self.positions, self.feedbacks[node], gain),
+            inverse.reshape(len(flat), -1),
+            jnp.zeros(()),
+            jnp.zeros((len(flat), jnp.hstack(self.theta).size), flat.dtype),
+        )
+
+    def _misses(self, flat: Number, feedback: Number) -> Number:
+        gaps = control_gaps(self.problem, self.theta, self.positions, feedback, self.unravel(flat))
+        return (gaps @ self.root).ravel()
+
+    def _damping(self, sizes: Number) -> Number:
+        # A parameter with little effect may not cross its whole range in one step.
+        low, high = self.range
+        return _DAMPING * sizes + (0.1 / (high - low + 1e-30)) ** 2 + (sizes == 0) * 1e-30
+
+
 @functools.partial(jit, static=("sampling", "optimizer", "steps"))
 def search_projected(
     problem: MatrixProblem,
@@ -87,87 +146,42 @@ def search_projected(
     sampling: Sampling,
     optimizer: Optimizer,
     steps: int,
-) -> tuple[KOpt, GainSchedule]:
-    """A grid over ρ, then optax on all of K, in coordinates where cost goes as 1 + |·|²."""
-    (low, high), best = _range(problem, theta), lqr(problem, theta)
-    unravel = ravel_pytree(family_of(problem).bounds(problem, theta)[0])[1]
-    positions = _positions(problem, theta, best.gain)
-    root = elimination.cholesky(best.curvature / (best.cost * _POSITIONS))
-
-    def misses(flat: Number, feedback: Number) -> Number:
-        return (control_gaps(problem, theta, positions, feedback, unravel(flat)) @ root).ravel()
-
-    def damping(sizes: Number) -> Number:
-        # A parameter with little effect may not cross its whole range in one step.
-        return _DAMPING * sizes + (0.1 / (high - low + 1e-30)) ** 2 + (sizes == 0) * 1e-30
-
-    def axes(flat: Number) -> Pair:
-        """Columns along which K changes the controls by one unit each, and those changes."""
-        slopes = jax.jacfwd(misses)(flat, best.gain)
-        columns = gauss_newton.axes(slopes, damping)
-        return columns, slopes @ columns
-
-    def like_lqr(weight: Number) -> Number:
-        """The member whose controls are nearest to those of the LQR for the state cost ρQ."""
-        residuals = functools.partial(misses, feedback=lqr(problem, theta, weight).gain)
-        # Off the middle of the range, where a network has no slope.
-        shares = constant(np.random.default_rng(0).uniform(0.35, 0.65, len(low)), low.dtype)
-        start = jnp.where(jnp.isfinite(high - low), low + shares * (high - low), 0)
-        return gauss_newton.fit(residuals, start, (low, high), damping, _FIT_STEPS)[0]
+) -> KOpt:
+    """A grid over ρ, then optax on all of K."""
+    near, (horizon, samples, settling) = NearLQR(problem, theta), sampling
 
     def cost(flat: Number) -> Number:
-        return sampled_costs(
-            problem, theta, unravel(flat), *sampling[:2], key, sampling.settling
-        ).mean()
+        gain = near.unravel(flat)
+        return sampled_costs(problem, theta, gain, horizon, samples, key, settling).mean()
 
-    weights = constant(WEIGHTS, low.dtype)
-    grid = jax.vmap(like_lqr)(weights)
+    grid = near.grid()
     grid_costs = lax.map(cost, grid)
     node = best_index(grid_costs)
-    columns = axes(grid[node])[0]
+    columns = near.axes(grid[node])[0]
 
     def member(point: Number) -> Number:
-        return jnp.clip(grid[node] + columns @ point, low, high)
+        return jnp.clip(grid[node] + columns @ point, *near.range)
 
-    start = jnp.zeros_like(low), grid_costs[node], None
-    optimizer = optimizer or quasi_newton(0.1)
     found = descend(
         lambda point: (cost(member(point)), None),
-        *start,
+        *(jnp.zeros_like(grid[0]), grid_costs[node], None),
         (-10.0, 10.0),
-        optimizer,
+        optimizer or quasi_newton(LONGEST_STEP),
         steps,
         until_still=True,
     )
-    flat, members = member(found.point), jax.vmap(unravel)
-    gain, (columns, changes) = unravel(flat), axes(flat)
-    inverse = (columns @ changes.T).reshape(len(flat), _POSITIONS, -1) @ root.T
-    at_home = control_gaps(problem, theta, positions, lqr(problem, theta, weights[node]).gain, gain)
+    members = jax.vmap(near.unravel)
     seen = members(grid), grid_costs, members(jax.vmap(member)(found.path)), found.path_costs
-    schedule = GainSchedule(
-        gain,
-        weights[node],
-        positions,
-        at_home,
-        inverse.reshape(len(flat), -1),
-        found.cost - best.cost,
-        jnp.zeros((len(flat), jnp.hstack(theta).size), flat.dtype),
-    )
-    return KOpt(gain, found.cost, *seen), schedule
+    return KOpt(near.unravel(member(found.point)), found.cost, *seen)
 
 
 @functools.lru_cache(maxsize=256)
 def lqr_relaxation_time(problem: MatrixProblem) -> float:
     """Roughly how many steps the LQR at the centre of Θ takes to forget its start."""
-    a, b = problem.centre
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
-        gain = np.asarray(lqr(problem, (a, b)).gain)
-    return float(
-        1
-        / max(
-            1 - abs(np.linalg.eigvals(np.nan_to_num(a - b @ gain, posinf=0, neginf=0))).max(), 1e-6
-        )
-    )
+    natural = problem.natural()
+    a, b = natural.centre
+    poles = np.linalg.eigvals(a - b @ lqr_gain(natural, natural.q, natural.r))
+    return float(1 / max(1 - abs(poles).max(), 1e-6))
 
 
 def _range(problem: MatrixProblem, theta: Pair) -> Pair:

@@ -1,6 +1,7 @@
 """`safelqr benchmark`."""
 
-from safelqr_jax.cli import common, terminal
+from safelqr_jax.cache import use_compilation_cache
+from safelqr_jax.cli import terminal
 
 
 def benchmark(*, device: str | None = None, json: bool = False) -> int:
@@ -13,7 +14,7 @@ def benchmark(*, device: str | None = None, json: bool = False) -> int:
     from safelqr_jax.problem.checks import spell
     from safelqr_jax.simulation import benchmark as measuring
 
-    common.use_compilation_cache()
+    use_compilation_cache()
     with terminal.progress_bar("measuring") as progress:
         found = measuring.benchmark(device, progress)
     if json:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
+from safelqr_jax.cache import use_compilation_cache
 from safelqr_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -20,22 +21,6 @@ Value = Annotated[str, Parameter(allow_leading_hyphen=True)]
 Pair = Annotated[tuple[str, str], Parameter(allow_leading_hyphen=True)]
 PARTED = "values are parted by commas, not by spaces, as in --learner a,b or --horizon 1024,4096."
 UNREADABLE_ENTRY = r"Error reading persistent compilation cache entry for '([\w.-]+)'"
-
-
-def use_compilation_cache() -> None:
-    """Keeps compiled code in the user's cache folder, unless JAX has been told of another."""
-    import jax
-    import platformdirs
-
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        folder = platformdirs.user_cache_path("safelqr-jax")
-        try:
-            # Compiled code is trusted when it is loaded, so only its owner may write there.
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except OSError:
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
 
 
 def drop_damaged_entry(warning: str) -> bool:

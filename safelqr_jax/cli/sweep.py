@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from safelqr_jax.cache import use_compilation_cache
 from safelqr_jax.cli import common, terminal
 from safelqr_jax.errors import InputError
 
@@ -38,7 +39,7 @@ def sweep(
     if out is None:
         raise InputError("out: a sweep needs a folder to resume from. Add --out DIR.")
     common.check_writable("out", out)
-    common.use_compilation_cache()
+    use_compilation_cache()
     try:
         with terminal.progress_bar("sweeping") as progress:
             result = run_sweep(

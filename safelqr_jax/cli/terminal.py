@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from safelqr_jax.cli.common import UNREADABLE_ENTRY, drop_damaged_entry
 from safelqr_jax.errors import SafeLQRWarning
+from safelqr_jax.waiting import doing
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -46,12 +47,13 @@ def progress_bar(label: str) -> Iterator[Callable[[float], None]]:
         progress.BarColumn(),
         progress.TaskProgressColumn(),
         progress.TimeRemainingColumn(),
-        progress.TextColumn("left"),
+        progress.TextColumn("left {task.fields[work]}", markup=False),
     )
     quiet = not console.is_terminal
     with progress.Progress(*columns, console=console, transient=True, disable=quiet) as bar:
-        task = bar.add_task(label, total=1.0)
-        yield lambda share: bar.update(task, completed=share)
+        task = bar.add_task(label, total=1.0, work="")
+        with doing("", lambda text: bar.update(task, work=text)):
+            yield lambda share: bar.update(task, completed=share)
 
 
 def print_table(title: str, columns: dict[str, list[str]], *, text: bool = False) -> None:

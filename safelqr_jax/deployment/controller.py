@@ -36,6 +36,7 @@ from safelqr_jax.rollouts.absolute import absolute_control
 from safelqr_jax.rollouts.agent import AgentState
 from safelqr_jax.rollouts.inputs import prepared, warn_if_void
 from safelqr_jax.rollouts.streams import Source
+from safelqr_jax.waiting import doing
 
 
 class Controller:
@@ -66,6 +67,7 @@ class Controller:
         0.9615
     """
 
+    @doing("Preparing the controller")
     def __init__(
         self,
         scenario: AnyScenario,
@@ -129,15 +131,12 @@ class Controller:
         if self.contradicted and not was_contradicted:
             warn(
                 "Controller: the data contradict the box Θ, or the noise law. Safety is "
-                "not assured.",
-                2,
+                "not assured."
             )
         if self.unconverged:
-            warn("Controller: the filter did not converge, so its control may not be safe.", 2)
+            warn("Controller: the filter did not converge, so its control may not be safe.")
         elif self.infeasible and self.infeasible_steps == 1:
-            warn(
-                f"Controller: no control was safe at x = {x}, so the least unsafe one was given.", 2
-            )
+            warn(f"Controller: no control was safe at x = {x}, so the least unsafe one was given.")
         return _plain(u) if history is None else u.item()
 
     def skip(self) -> None:

@@ -99,7 +99,7 @@ class General(Learner):
         if is_traced(self.initial):
             return
         if fault := plant_of(problem).warm_up_fault(horizon, self.initial):
-            warn(fault, 2)
+            warn(fault)
 
     def gain_source(self) -> str:
         return self.planner

@@ -17,6 +17,7 @@ from safelqr_jax.logs.scenarios import scenario_of
 from safelqr_jax.logs.validation import Block, Validation, doubts, validate
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.arrays import MAX_STATES
+from safelqr_jax.waiting import doing
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -110,6 +111,7 @@ class Fit:
         )
 
 
+@doing("Fitting the log")
 def fit_log(
     path: str | os.PathLike[str],
     position: str | int,

@@ -19,6 +19,7 @@ from safelqr_jax.numerics.packing import Layout, as_rows
 from safelqr_jax.numerics.pytrees import take
 from safelqr_jax.numerics.types import Number, Tree
 from safelqr_jax.numerics.xla import BRIEF, as_one_call, with_options
+from safelqr_jax.waiting import doing
 
 
 class Tiling(NamedTuple):
@@ -70,6 +71,7 @@ def _threads(workers: int) -> ThreadPoolExecutor:
 
 
 @functools.lru_cache(maxsize=512)
+@doing("compiling")
 def _compiled(
     function: Callable[..., Tree], static: Any, shared: Layout, lanes: Layout, tiling: Tiling
 ) -> tuple[Any, Layout]:

@@ -9,6 +9,7 @@ negative, and are 0 for every row that does not bind.
 The dual active-set method of Goldfarb and Idnani (1983) is exact after finitely many pivots,
 however the faces lie. Dual coordinate ascent (Hildreth, 1957) is far faster on a few faces that
 are nearly at right angles, so it goes first, and its point stands if it meets those conditions.
+With one unknown the polytope is an interval, and `_clipped` needs neither.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -21,7 +22,7 @@ from jaxtyping import Float
 from safelqr_jax.numerics.batch_last import dot, joined, times, widened
 from safelqr_jax.numerics.pytrees import pick
 from safelqr_jax.numerics.types import Array, Flag, Number, Pair, PerRun
-from safelqr_jax.numerics.xla import at_least, in_any_run, materialised, varying
+from safelqr_jax.numerics.xla import at_least, clamp, in_any_run, materialised, varying
 
 NORMAL, OFFSET, GIVE = slice(None, -2), -2, -1
 """The columns of a row."""
@@ -63,9 +64,47 @@ class _ActiveSet(NamedTuple):
     conflict: Pair
 
 
-@jax.custom_jvp
 def nearest(rows: Rows, kept: Rows, likely: Rows, pivoting: Flag | bool) -> Nearest:
     """Within `rows` and `kept`. Unless `pivoting` is asked for, ascent tries the `likely` rows."""
+    if rows[:, NORMAL].shape[1] == 1:
+        return _clipped(joined(rows, kept))
+    return _iterated(rows, kept, likely, pivoting)
+
+
+def _clipped(rows: Rows) -> Nearest:
+    """The point of an interval. `binding` holds the rows at its two ends."""
+    normals, offsets, gives = rows[:, 0], rows[:, OFFSET], rows[:, GIVE]
+    lengths = _or_one(abs(normals))
+
+    def ends(slack: PerRun) -> Pair:
+        """Of v from each row that bounds it above, and of −v from each that bounds it below."""
+        reach = (offsets + gives * slack[None]) / lengths
+        return jnp.where(normals > 0, reach, jnp.inf), jnp.where(normals < 0, reach, jnp.inf)
+
+    def least_slack() -> PerRun:
+        """Each row above must meet each row below, and a row that v cannot move must hold."""
+        gaps, yields = (
+            (each / lengths)[:, None] + (each / lengths)[None] for each in (offsets, gives)
+        )
+        opposite = (normals > 0)[:, None] & (normals < 0)[None] & (yields > 0)
+        in_pairs = jnp.where(opposite, -gaps / _or_one(yields), 0.0).max((0, 1))
+        return jnp.maximum(in_pairs, jnp.where(normals == 0, -offsets / _or_one(gives), 0.0).max(0))
+
+    none = varying(jnp.zeros_like(offsets[0]), offsets[0])
+    above, below = ends(none)
+    empty = (above.min(0) + below.min(0) < 0) | ((normals == 0) & (offsets < 0)).any(0)
+    slack = lax.cond(in_any_run(jnp.any(empty)), least_slack, lambda: none)
+    above, below = ends(slack)
+    point = clamp(none, (-below.min(0), above.min(0)))
+    indices = _indices(len(rows), offsets)
+    at_ends = [
+        _first((each == each.min(0)[None]) & (each < jnp.inf), indices) for each in (above, below)
+    ]
+    return Nearest(point[None], slack, _picked(rows, jnp.stack(at_ends)))
+
+
+@jax.custom_jvp
+def _iterated(rows: Rows, kept: Rows, likely: Rows, pivoting: Flag | bool) -> Nearest:
     if len(likely) > _FEW_ROWS:
         return _by_pivoting(joined(rows, kept))
     point, settled = _ascent(likely[:, NORMAL], likely[:, OFFSET])
@@ -81,8 +120,8 @@ def nearest(rows: Rows, kept: Rows, likely: Rows, pivoting: Flag | bool) -> Near
     return lax.cond(in_any_run(jnp.any(~settled)), exactly, lambda: quick)
 
 
-@nearest.defjvp
-def _nearest_jvp(primals: Any, tangents: Any) -> Any:
+@_iterated.defjvp
+def _iterated_jvp(primals: Any, tangents: Any) -> Any:
     """The same rows go on binding, and the slack follows those that conflict."""
     rows, change = joined(*primals[:2]), joined(*tangents[:2])
     found = _pivoted(lax.stop_gradient(rows))

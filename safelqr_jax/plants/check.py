@@ -7,8 +7,10 @@ from safelqr_jax.plants.matrix.assumptions import refused_check
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.bands import NoInvariantSet
 from safelqr_jax.problem.scaled import AnyScenario, scaled
+from safelqr_jax.waiting import doing
 
 
+@doing("Checking the assumptions")
 def check(scenario: AnyScenario, horizon: int | str, *, initial: Initial = None) -> Check:
     """Which of the paper's assumptions hold over all of Θ, and whether a safe control exists.
 

@@ -12,6 +12,7 @@ from safelqr_jax.problem.invariant import Invariant, invariant_set
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.matrix_scenario import BANDS, MatrixScenario
 from safelqr_jax.problem.one_step import TOLERANCE, reachable, shortfall
+from safelqr_jax.waiting import doing
 
 _WIDER = (1.25, 1.5, 2, 3, 5, 10, 30)
 _SHARES = (0.7, 0.5, 0.25, 0.1, 0)
@@ -21,6 +22,7 @@ class NoInvariantSet(InputError):
     """The band cannot be promised."""
 
 
+@doing("looking for an invariant set")
 def with_band_held(
     scenario: MatrixScenario, horizon: int | None, as_stated: Callable[..., MatrixProblem]
 ) -> MatrixProblem:

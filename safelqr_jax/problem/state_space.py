@@ -67,8 +67,7 @@ def warn_of_mismatch(system: Any, scenario: Any) -> None:
     ]:
         warn(
             f"from_system: hold_input does not hold the setpoint: each step moves state "
-            f"{state + 1} by {drift[state]:.4g}, so it may break its limits. Give an equilibrium.",
-            3,
+            f"{state + 1} by {drift[state]:.4g}, so it may break its limits. Give an equilibrium."
         )
     outputs = np.atleast_2d(getattr(system, "C", np.eye(len(a))))
     are_states = np.isin(outputs, (0, 1)).all() and (outputs.sum(1) <= 1).all()
@@ -76,6 +75,5 @@ def warn_of_mismatch(system: Any, scenario: Any) -> None:
     if on_states and scenario.C is None and not are_states:
         warn(
             "from_system: position limits the states, but the system's outputs are C x, with a C "
-            "that is not the identity. To limit those, give output or expected_output.",
-            3,
+            "that is not the identity. To limit those, give output or expected_output."
         )

@@ -145,11 +145,10 @@ def announced(value: Tree, name: str, accuracy: Accuracy, steps: Number) -> Tree
             mend = "Give exact_cost more nodes, call it outside jit and vmap, or smooth the class"
             warn(
                 f"{name}: quadrature reached a relative error of {error.max():.1e}, not "
-                f"{tolerance(dtype):g}. {mend if dtype == np.float64 else 'Enable float64'}.",
-                5,
+                f"{tolerance(dtype):g}. {mend if dtype == np.float64 else 'Enable float64'}."
             )
         if escape.max() > 0:
-            warn(f"{name}: {escape_text(escape.max(), steps.max())}", 5)
+            warn(f"{name}: {escape_text(escape.max(), steps.max())}")
 
     doubtful = (accuracy.error > tolerance(dtype)) | (accuracy.escape > 0)
     return when(doubtful, value, complain, *accuracy, cast(steps, float))

@@ -26,6 +26,7 @@ from safelqr_jax.reports.summary import (
     to_csv,
 )
 from safelqr_jax.simulation.result_warnings import result_warnings
+from safelqr_jax.waiting import doing
 
 _MOST_POINTS, _MOST_ROWS, _FOLDED_ROWS = 6, 2000, 30
 _STYLE = """
@@ -64,6 +65,7 @@ def write_report(result: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
     return write_page(result, summarize(result), Path(folder))
 
 
+@doing("Writing the report")
 def write_page(result: xr.Dataset, summary: pd.DataFrame, folder: Path) -> Path:
     """`write_report`, for a caller that has the summary already."""
     (folder / "figures").mkdir(parents=True, exist_ok=True)

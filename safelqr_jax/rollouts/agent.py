@@ -33,6 +33,7 @@ from safelqr_jax.rollouts.epochs import is_alike, is_steady, unsteady
 from safelqr_jax.rollouts.inputs import one_value, prepared, require_float64, warn_if_void
 from safelqr_jax.rollouts.schedule import Schedule
 from safelqr_jax.rollouts.totals import Totals, observed
+from safelqr_jax.waiting import doing
 
 
 class _Inner(Struct):
@@ -91,6 +92,7 @@ class Agent(Struct):
     _problem: Problem
     _schedule: Any = None
 
+    @doing("Compiling the agent")
     def init(self, key: jax.Array) -> AgentState:
         """The state before the first step. The key gives the learner's own randomness."""
         require_float64("An agent")
@@ -117,6 +119,7 @@ class Agent(Struct):
         return state.replace(_inner=state._inner.replace(last=last))
 
 
+@doing("Preparing the agent")
 def make_agent(
     scenario: AnyScenario,
     learner: str | Learner = "ellipsoid",

@@ -50,9 +50,9 @@ def validated(
 
 def warn_if_void(scenario: AnyScenario, problem: Problem, *, simulated: bool) -> None:
     if reasons := broken(scenario, simulated=simulated) + problem.caveats:
-        warn(void_text(reasons), 3)
+        warn(void_text(reasons))
     for doubt in scenario.doubts:
-        warn(doubt_text(doubt), 3)
+        warn(doubt_text(doubt))
 
 
 def require_float64(name: str) -> None:

@@ -30,6 +30,7 @@ from safelqr_jax.rollouts.inputs import prepared, require_float64, validated, wa
 from safelqr_jax.rollouts.run_state import EpochRecord
 from safelqr_jax.rollouts.schedule import Schedule
 from safelqr_jax.rollouts.step import StepRecord
+from safelqr_jax.waiting import doing
 
 
 class Run(NamedTuple):
@@ -80,8 +81,9 @@ class Rollout:
         if found.accuracy is not None:
             on_host(lambda: accuracy.announced(None, "make_rollout", found.accuracy, horizon))
         if found.loss is not None and found.loss > LOSS:
-            warn(f"make_rollout: {loss_text(found.loss)}", 3)
+            warn(f"make_rollout: {loss_text(found.loss)}")
 
+    @doing("Compiling or running the rollout")
     def __call__(
         self, key: jax.Array, theta: Pair | None = None, learner: Learner | None = None
     ) -> Run:
@@ -126,9 +128,10 @@ class Rollout:
         if not self._warned:
             self._warned = True
             if fault := on_host(lambda: self._plant.gains_fault(self.horizon)):
-                warn(f"make_rollout: {fault}", 4)
+                warn(f"make_rollout: {fault}")
 
 
+@doing("Preparing the rollout")
 def make_rollout(
     scenario: AnyScenario,
     learner: str | Learner = "ellipsoid",

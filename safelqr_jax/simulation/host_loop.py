@@ -27,6 +27,7 @@ from safelqr_jax.rollouts.totals import Totals
 from safelqr_jax.simulation.batch import Batch
 from safelqr_jax.simulation.fast_forward import SKIP_WORK, Skipper
 from safelqr_jax.simulation.recording import replay
+from safelqr_jax.waiting import doing
 
 
 @dataclasses.dataclass
@@ -53,6 +54,7 @@ class LearnerRuns:
     steps: list[StepRecord] = dataclasses.field(default_factory=list)
 
 
+@doing("stepping")
 def run_learners(
     batch: Batch, planners: list[Planner], skipper: Skipper | None = None
 ) -> list[LearnerRuns]:

@@ -3,14 +3,13 @@
 import json
 import math
 import tomllib
-import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from safelqr_jax.errors import SafeLQRWarning
+from safelqr_jax.errors import warn
 from safelqr_jax.plants.planning import LOSS, loss_text
 from safelqr_jax.problem.checks import spell
 from safelqr_jax.problem.misspecification import doubt_text, void_text
@@ -38,7 +37,7 @@ def result_warnings(result: xr.Dataset) -> list[str]:
 
 def warn_of_results(result: xr.Dataset) -> None:
     for message in result_warnings(result):
-        warnings.warn(message, SafeLQRWarning, stacklevel=3)
+        warn(message)
 
 
 def beyond_chance(gap: Any, expected: Any, variance: Any) -> Any:

@@ -20,10 +20,12 @@ from safelqr_jax.simulation.request import (
     make_request,
 )
 from safelqr_jax.simulation.result_warnings import warn_of_results
+from safelqr_jax.waiting import doing
 
 Progress = Callable[[float], None]
 
 
+@doing("Simulating")
 @on_cpu()
 def simulate(
     scenario: AnyScenario,

@@ -68,8 +68,7 @@ def _scatter(
                 # Python shows the same text only once, so this one carries the time.
                 warn(
                     f"The scheduler at {address} has no workers at {time.strftime('%H:%M:%S')}. "
-                    "Waiting for some to join.",
-                    2,
+                    "Waiting for some to join."
                 )
             waiting = not threads
             for task in itertools.islice(tasks, max(max(2, 2 * threads) - len(flying), 0)):

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pydantic
 
-from safelqr_jax.errors import InputError, SafeLQRWarning
+from safelqr_jax.errors import InputError, SafeLQRWarning, warn
 from safelqr_jax.problem import files
 from safelqr_jax.problem.noise import PARAMETERS
 from safelqr_jax.problem.scaled import AnyScenario
@@ -152,7 +152,7 @@ def expand(sweep: Sweep) -> list[Request]:
         )
     if messages := list(dict.fromkeys(str(each.message) for each in caught)):
         more = f" ({len(messages) - 1} more like it in this sweep.)" if messages[1:] else ""
-        warnings.warn(messages[0] + more, SafeLQRWarning, stacklevel=3)
+        warn(messages[0] + more)
     return requests
 
 

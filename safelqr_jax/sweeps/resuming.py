@@ -35,8 +35,7 @@ def resumed(
         warn(
             f"cannot tell whether the code of the {' or the '.join(unsure)} has changed since "
             f"{folder.path} was written. Its finished tasks are kept; if the code has changed, "
-            "use another folder.",
-            3,
+            "use another folder."
         )
     jobs = [job._replace(key=renamed.get(job.key, job.key)) for job in jobs]
     # A manifest keeps the revision of its oldest tasks.
@@ -45,8 +44,7 @@ def resumed(
         warn(
             f"{folder.path} holds results from an earlier release, which has been corrected since "
             "in a way that can change these numbers. Its finished tasks are kept, beside any new "
-            "ones. To compute them all alike, use another folder.",
-            3,
+            "ones. To compute them all alike, use another folder."
         )
     keys = [job.key for job in jobs]
     return jobs, manifest | {"jobs": keys, "renamed": renamed, "revision": revision}

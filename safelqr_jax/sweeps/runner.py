@@ -28,6 +28,7 @@ from safelqr_jax.sweeps.folder import Folder
 from safelqr_jax.sweeps.grid import Sweep, expand, load_sweep, varied_fields
 from safelqr_jax.sweeps.resuming import resumed
 from safelqr_jax.sweeps.tasks import Job, Task
+from safelqr_jax.waiting import doing
 
 MAX_WORKERS = 256
 
@@ -63,6 +64,7 @@ class Preview(NamedTuple):
     """On one core, roughly."""
 
 
+@doing("Running the sweep")
 def run_sweep(
     sweep: Sweep | str | os.PathLike[str],
     out: str | os.PathLike[str],
@@ -177,7 +179,7 @@ def current_results(path: Path) -> Iterator[xr.Dataset]:
             # A sweep that holds the lock is about to write the file itself.
             with contextlib.suppress(InputError), folder.locked():
                 file = file.replace(path / RESULTS)
-                warn(f"{file} was damaged, and has been rebuilt from the tasks.", 3)
+                warn(f"{file} was damaged, and has been rebuilt from the tasks.")
         with open_results(file) as result:
             yield result
 
@@ -230,7 +232,7 @@ def _pending(folder: Folder, jobs: list[Job], platform: str, *, repair: bool) ->
             elif repair:
                 file = folder.file(job.key, runs)
                 file.unlink()
-                warn(f"{file} was damaged. Redoing {Task(job, runs).label}.", 3)
+                warn(f"{file} was damaged. Redoing {Task(job, runs).label}.")
         pending.append(list(tasks.missing(job, sound, platform)))
     return [task for group in reversed(pending) for task in group]
 

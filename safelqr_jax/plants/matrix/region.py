@@ -145,9 +145,8 @@ class MatrixRegion(Struct):
         least_noise = _LEAST_NOISE * problem.state_units
         noise = jnp.maximum(problem.noise.subgaussian * problem.spreads, least_noise)
         logs = 2 * (log_confidence + jnp.log(len(noise)))
-        found = jax.vmap(_ellipsoid, (0, 0, 0, 0, None, None))(
-            whole.middle, whole.half, noise, sums.yz, sums.zz, logs
-        )
+        rows = jax.vmap(_ellipsoid, (0, 0, 0, 0, None, None))
+        found = rows(whole.middle, whole.half, noise, sums.yz, sums.zz, logs)
         widths = root((found.spread**2).sum(1))
         low = jnp.maximum(self.middle - self.half, found.centre - widths)
         high = jnp.minimum(self.middle + self.half, found.centre + widths)
@@ -159,10 +158,7 @@ class MatrixRegion(Struct):
         least = jnp.sum(away * (jnp.where(away > 0, low, high) - found.centre), 1)
         boxes_meet = (low <= high + 1e-12 * abs(high)).all()
         meets = boxes_meet & (least <= root((gap**2).sum(1)) * _EDGE).all()
-        none = jax.tree.map(jnp.zeros_like, sums)
-        prior = jax.vmap(_ellipsoid, (0, 0, 0, 0, None, None))(
-            whole.middle, whole.half, noise, none.yz, none.zz, logs
-        )
+        prior = jax.vmap(_without_data, (0, 0, None))(whole.middle, whole.half, logs)
         cut = self.replace(middle=(low + high) / 2, half=abs(high - low) / 2, ellipsoids=found)
         return pick(meets, cut, whole.replace(ellipsoids=prior)), ~meets
 
@@ -187,6 +183,13 @@ def _ellipsoid(
     return Ellipsoids(
         centre, radius * inverse * half[None], factor.T * units[None] / radius, radius
     )
+
+
+def _without_data(middle: Number, half: Number, logs: Number) -> Ellipsoids:
+    """`_ellipsoid` for V = I."""
+    radius = jnp.sqrt(jnp.sum(half > 0) + logs)
+    units = jnp.where(half > 0, 1 / jnp.where(half > 0, half, 1), 0)
+    return Ellipsoids(middle, jnp.diag(radius * half), jnp.diag(units / radius), radius)
 
 
 def worst_case(

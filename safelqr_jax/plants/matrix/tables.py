@@ -12,17 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from safelqr_jax.baselines.monte_carlo import sampled_costs
 from safelqr_jax.baselines.projected_search import (
     GainSchedule,
-    Sampling,
     control_gaps,
-    search_projected,
 )
-from safelqr_jax.baselines.riccati import lqr
 from safelqr_jax.numerics.batch_last import apart, joined
+from safelqr_jax.numerics.packing import as_vector
 from safelqr_jax.numerics.types import Pair, Tree
-from safelqr_jax.numerics.xla import jit
+from safelqr_jax.numerics.xla import BRIEF, jit
+from safelqr_jax.plants.matrix.optima import fresh_cost, tuned
 from safelqr_jax.plants.planning import LOSS, MARGINS
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 
@@ -42,7 +40,7 @@ def gain_schedule(problem: MatrixProblem) -> tuple[GainSchedule, float]:
     signs[1:] = np.where(np.cumsum(half > 0).reshape(half.shape) % 2, 1, -1) * signs[:1]
     plants = [apart(middle + sign * half) for sign in (*signs, *-signs)]
 
-    best = [_cost(problem, theta, _tuned_at(problem, theta).gain) for theta in plants]
+    best = [_least_cost(problem, theta) for theta in plants]
 
     def tested(found: GainSchedule) -> tuple[GainSchedule, float]:
         return found, _loss(problem, found, plants, best)
@@ -61,34 +59,39 @@ def loss_outside(problem: MatrixProblem, plants: Pair) -> float:
     rows = np.unique(rows, axis=0)
     beyond = (abs(rows - middle) - half) * problem.units / problem.state_units[:, None]
     furthest = [apart(each) for each in rows[np.argsort(-beyond.max((1, 2)))[:2]]]
-    best = [_cost(problem, theta, _tuned_at(problem, theta).gain) for theta in furthest]
+    best = [_least_cost(problem, theta) for theta in furthest]
     return _loss(problem, gain_schedule(problem)[0], furthest, best)
 
 
 def _loss(
     problem: MatrixProblem, schedule: GainSchedule, plants: list[Pair], best: list[float]
 ) -> float:
-    ours = [_cost(problem, theta, _optimum(schedule, problem, theta)[0]) for theta in plants]
+    ours = [fresh_cost(problem, theta, _optimum(schedule, problem, theta)[0]) for theta in plants]
     losses = np.nan_to_num(np.divide(ours, best) - 1, nan=np.inf, posinf=np.inf)
     return float(losses.max(initial=0))
 
 
-def _cost(problem: MatrixProblem, theta: Pair, gain: Tree) -> float:
-    """On other noise than K was fitted to."""
-    (horizon, samples, settling), key = _sampling(problem), jax.random.key(1)
-    return float(sampled_costs(problem, theta, gain, horizon, samples, key, settling).mean())
+def _least_cost(problem: MatrixProblem, theta: Pair) -> float:
+    carried = _optimum(_home(problem), problem, theta)[0]
+    return fresh_cost(problem, theta, tuned(problem, theta, carried).gain)
 
 
 def _corrected(problem: MatrixProblem, home: GainSchedule) -> GainSchedule:
     """With slopes from tuning at both ends of the entries that move the LQR's cost the most."""
     (middle, half), slopes = problem.box(), np.zeros_like(home.slopes)
-    effects = abs(jax.grad(lambda rows: lqr(problem, apart(rows)).cost)(middle) * half).ravel()
-    for entry in np.argsort(-effects)[: min(_CORRECTED, np.count_nonzero(half))]:
-        for side in (-1, 1) if (width := half.flat[entry]) else ():
-            theta = apart(middle + side * width * np.eye(half.size)[entry].reshape(half.shape))
-            gains = _optimum(home, problem, theta)[0], _tuned_at(problem, theta).gain
-            change = ravel_pytree(_towards(problem, home, theta, *gains))[0]
-            slopes[:, entry] += side * np.nan_to_num(change) / (2 * width)
+
+    def end(entry: int, side: int) -> Pair:
+        return apart(middle + side * half * (np.arange(half.size) == entry).reshape(half.shape))
+
+    def effect(entry: int) -> float:
+        costs = [float(_optimum(home, problem, end(entry, side))[1]) for side in (-1, 1)]
+        return abs(costs[1] - costs[0])
+
+    for entry in sorted(np.flatnonzero(half), key=effect, reverse=True)[:_CORRECTED]:
+        for side in (-1, 1):
+            carried = _optimum(home, problem, theta := end(entry, side))[0]
+            change = _towards(problem, home, theta, carried, tuned(problem, theta, carried).gain)
+            slopes[:, entry] += side * np.nan_to_num(as_vector(change)[0]) / (2 * half.flat[entry])
     return home.replace(slopes=slopes)
 
 
@@ -101,11 +104,12 @@ def margin_shifts(problem: MatrixProblem) -> Tree:
 def _shift(problem: MatrixProblem, margin: float) -> Tree:
     """How K moves at the centre of Θ when every limit closes in by this share."""
     home, (faces, bounds) = _home(problem), problem.limits
-    other = _home(problem.replace(limits=(faces, bounds * (1 - margin))))
+    narrowed = problem.replace(limits=(faces, bounds * (1 - margin)))
+    other = tuned(narrowed, problem.centre, home.gain) if margin else home
     return jax.device_get(_towards(problem, home, problem.centre, home.gain, other.gain))
 
 
-@jit
+@functools.partial(jit, level=BRIEF)
 def _towards(
     problem: MatrixProblem, home: GainSchedule, theta: Pair, start: Tree, goal: Tree
 ) -> Tree:
@@ -119,17 +123,7 @@ def _towards(
 
 @functools.lru_cache(maxsize=256)
 def _home(problem: MatrixProblem) -> GainSchedule:
-    return _tuned_at(problem, problem.centre)
+    return tuned(problem, problem.centre)
 
 
-_optimum = jit(GainSchedule.optimum)
-
-
-def _sampling(problem: MatrixProblem) -> Sampling:
-    return Sampling.long_run(problem, 64)
-
-
-def _tuned_at(problem: MatrixProblem, theta: Pair) -> GainSchedule:
-    return jax.device_get(
-        search_projected(problem, theta, jax.random.key(0), _sampling(problem), None, 12)[1]
-    )
+_optimum = jit(GainSchedule.optimum, level=BRIEF)

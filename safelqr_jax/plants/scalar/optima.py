@@ -124,7 +124,9 @@ def _tried(problem: ScalarProblem, horizon: int | None, plants: Pair, points: np
     cost = np.where(usable, found.cost, np.inf)
     # Once a plant escapes, its cost is a convention, which a finer mesh would not make truer.
     reached = Accuracy(np.where(usable & (escape > 0), 0.0, error), escape)
-    return Trial(points, cost, _UNEVEN * error * np.where(usable, cost, 0), reached)
+    return Trial(
+        points, cost, _UNEVEN * np.where(np.isfinite(cost), (error, cost), 0).prod(0), reached
+    )
 
 
 def _located(

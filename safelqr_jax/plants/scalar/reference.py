@@ -11,6 +11,7 @@ from safelqr_jax.plants.scalar.optima import evaluated, searched
 from safelqr_jax.problem.scalar_problem import ScalarProblem
 from safelqr_jax.quadrature import accuracy
 from safelqr_jax.quadrature.accuracy import Accuracy
+from safelqr_jax.waiting import doing
 
 
 def reference(
@@ -35,6 +36,7 @@ def reference(
     return take(_with_best(problem, found) if against_best else found, index)
 
 
+@doing("finding each plant's baseline")
 def _direct(
     problem: ScalarProblem, horizon: int, tabulated: Reference, *, search: bool
 ) -> Reference:

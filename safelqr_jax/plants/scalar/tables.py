@@ -28,6 +28,7 @@ from safelqr_jax.plants.planning import LOSS, MARGINS, Gains, within_range
 from safelqr_jax.plants.scalar.optima import SEARCH_ERROR, evaluated, forget_optima, searched
 from safelqr_jax.problem.scalar_problem import ScalarProblem
 from safelqr_jax.quadrature import accuracy
+from safelqr_jax.waiting import doing
 
 EXCESS = 1e-5
 """How much more than the optimum an interpolated K may cost, relatively."""
@@ -218,6 +219,7 @@ def _at_centre(
 
 
 @functools.lru_cache(maxsize=1024)
+@doing("tabulating K_opt over Θ")
 def _pole_table(problem: ScalarProblem, horizon: int | None) -> PoleGains:
     poles = table_poles(problem)
     centre = spread(problem.centre, len(poles))
@@ -226,6 +228,7 @@ def _pole_table(problem: ScalarProblem, horizon: int | None) -> PoleGains:
 
 
 @functools.lru_cache(maxsize=512)
+@doing("tabulating K_opt over Θ")
 def _tested(problem: ScalarProblem, horizon: int | None, side: int | None) -> TestedGains:
     """The lattice with so many plants on a side, or else the table over the pole."""
     gains = _pole_table(problem, horizon) if side is None else _box_gains(problem, horizon, side)
