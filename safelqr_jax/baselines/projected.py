@@ -110,7 +110,7 @@ def nearest_control(
         lower = joined(lower, joined(-metric, (target - low)[:, None], zero, axis=1) / units)
     # Of two opposite rows, the nearer one is likely to be all that matters.
     likely = joined(jnp.where((upper[:, OFFSET] < lower[:, OFFSET])[:, None], upper, lower), lone)
-    rows, likely = materialised((joined(upper, lower, lone), likely))
+    rows, likely = materialised((joined(upper, lower, lone), likely if len(target) > 1 else None))
     found = nearest(rows, rows[:0] if kept is None else kept, likely, pivoting)
     return found._replace(point=problem.saturate(target + times(metric, found.point)))
 

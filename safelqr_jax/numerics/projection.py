@@ -64,9 +64,12 @@ class _ActiveSet(NamedTuple):
     conflict: Pair
 
 
-def nearest(rows: Rows, kept: Rows, likely: Rows, pivoting: Flag | bool) -> Nearest:
-    """Within `rows` and `kept`. Unless `pivoting` is asked for, ascent tries the `likely` rows."""
-    if rows[:, NORMAL].shape[1] == 1:
+def nearest(rows: Rows, kept: Rows, likely: Rows | None, pivoting: Flag | bool) -> Nearest:
+    """Within `rows` and `kept`. Unless `pivoting` is asked for, ascent tries the `likely` rows.
+
+    One unknown needs none.
+    """
+    if likely is None:
         return _clipped(joined(rows, kept))
     return _iterated(rows, kept, likely, pivoting)
 

@@ -73,18 +73,19 @@ def refined_lanes(
     lanes: Tree,
     goal: float = TOLERANCE,
     least_nodes: Number = 0,
-    level: int = BRIEF,
+    levels: tuple[int, int] = (BRIEF, BRIEF),
 ) -> tuple[Any, np.ndarray]:
     """`compute(problem, shared, lane)` along the last axis, each lane refined on its own.
 
-    Returns the results, and the resolution that each lane ended on.
+    Returns the results, and the resolution that each lane ended on. `levels` are those of XLA's
+    optimisation, on the first mesh and on finer ones.
     """
 
     def improved(problem: ScalarProblem, rough: np.ndarray, _: Tree) -> Any:
-        return each_lane(compute, problem, shared, take(lanes, rough), level)
+        return each_lane(compute, problem, shared, take(lanes, rough), levels[1])
 
     return refined_each(
-        improved, problem, each_lane(compute, problem, shared, lanes, level), goal, least_nodes
+        improved, problem, each_lane(compute, problem, shared, lanes, levels[0]), goal, least_nodes
     )
 
 

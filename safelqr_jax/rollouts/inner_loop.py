@@ -182,7 +182,7 @@ class _Blocks:
             return self._in_pairs(move, block, None, state)
         noise = streams.noise_pairs(self.law, words)
         one_by_one = functools.partial(self._one_by_one, move, elapsed, noise)
-        if self.iterates:  # such a step is too large to compile more than once
+        if self.iterates or self.options.record:  # not worth compiling more than once
             return one_by_one(state)
         whole = self.span.holds(elapsed) & self.span.holds(elapsed + _U64(self.size - 1))
         in_pairs = functools.partial(self._in_pairs, move, block, noise)

@@ -39,7 +39,7 @@ class IntegratedEpochs(Skipper):
             Asked(steps, is_first, 0.0 if batch.request.decompose else None),
             (reference.truth, policy),
             least_nodes=self._baseline.least_nodes,
-            level=LONG,
+            levels=(LONG, LONG),
         )
         if is_first:
             self._check_by_stepping(policy, rates, start, diverged)

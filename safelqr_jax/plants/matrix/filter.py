@@ -14,6 +14,8 @@ which is convex in u. The control is safe if no excess is positive. The filter h
    They start from u₁, and then from the backup gain's control, which is safe inside its polytope.
 3. Blend. The largest excess G is convex, so u₀ + s (u₁ − u₀) is safe for s = G₀ / (G₀ − G₁).
 
+A box with one input needs none of that: its safe controls are an interval, and u is a clip.
+
 Parts 1 and 2 are one loop over `_SEARCHES`, so that the pass is compiled once. Each search has a
 bounded number of passes. The move inwards vanishes with the set's margins, so a learner that
 knows θ plays the baseline's own map. Lengths are in natural units. `numerics/projection.py` does
@@ -30,7 +32,7 @@ import numpy as np
 from jax import lax
 
 from safelqr_jax.baselines.projected import nearest_control
-from safelqr_jax.numerics.batch_last import magnitude, times, widened
+from safelqr_jax.numerics.batch_last import joined, magnitude, times, widened
 from safelqr_jax.numerics.loops import where_needed, while_needed
 from safelqr_jax.numerics.projection import Rows, moved, no_rows
 from safelqr_jax.numerics.pytrees import pick
@@ -132,7 +134,6 @@ class _Pass(NamedTuple):
     done: Flag
 
 
-@jax.custom_jvp
 def certified_control(
     problem: MatrixProblem,
     region: MatrixRegion,
@@ -142,11 +143,19 @@ def certified_control(
     target: Inputs,
 ) -> Filtered:
     """`wanted` if it is safe, or else the safe control nearest to `target` in the `metric`."""
-    return _Filter(while_needed, problem, region, metric, x, wanted, target).result()
+    given = problem, region, metric, x, wanted, target
+    if len(wanted) == 1 and region.ellipsoids is None:
+        return _Filter(while_needed, *given).clipped()
+    return _searched(*given)
 
 
-@certified_control.defjvp
-def _certified_control_jvp(primals: Any, tangents: Any) -> Any:
+@jax.custom_jvp
+def _searched(*given: Any) -> Filtered:
+    return _Filter(while_needed, *given).result()
+
+
+@_searched.defjvp
+def _searched_jvp(primals: Any, tangents: Any) -> Any:
     """The same, with loops that have a reverse mode."""
     return jax.jvp(lambda *given: _Filter(where_needed, *given).result(), primals, tangents)
 
@@ -192,6 +201,27 @@ class _Filter:
         )
         # A position that is not finite has no safe control either.
         return Filtered(u, safest.safe, safest.safe | empty | ~jnp.isfinite(safest.worst))
+
+    def clipped(self) -> Filtered:
+        """For a box and one input, g is the larger of two lines, so their cuts are exact."""
+        one = jnp.ones_like(self.first) * self.input_units
+        (at_zero, rising, _), falling = (
+            self.excess(0 * one, _Search()),
+            self.excess(-one, _Search())[1],
+        )
+        slopes, room = joined(rising, falling), -joined(at_zero, at_zero)
+
+        def is_safe(u: Inputs) -> Flag:
+            return (times(slopes, u) - room <= joined(self.tolerance, self.tolerance)).all(0)
+
+        # These rows are not in opposite pairs, whatever the faces are.
+        problem, room_at_target = (
+            self.problem.replace(two_sided=False),
+            room - times(slopes, self.target),
+        )
+        nearest = nearest_control(problem, slopes, room_at_target, self.target, self.metric).point
+        u = pick(self.admissible & is_safe(self.first), self.first, nearest)
+        return Filtered(u, is_safe(u), jnp.ones_like(self.admissible))
 
     def search(self, found: _Found, search: _Search) -> _Found:
         """Part 1, or one try at part 2 for the runs that still lack a safe control."""

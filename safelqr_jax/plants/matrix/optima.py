@@ -25,7 +25,7 @@ from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.waiting import doing
 
 _SAMPLES, _STEPS = 64, 12
-_LEAST_GAIN = 1e-4
+_LEAST_GAIN = 3e-4
 """Relative. Fitting K to one sample of the noise costs about as much."""
 _FEW, _SPACING = 16, 3e-3
 """Up to so many parameters, differences take less time than compiling a derivative would."""
@@ -140,4 +140,4 @@ def _local(problem: MatrixProblem, theta: Pair, flat: Number, node: Number) -> _
     return _Local(near.grid(), near.range, near.free.cost, axes[0], near.schedule(flat, node, axes))
 
 
-_update = jit(quasi_newton(LONGEST_STEP).update, level=BRIEF)
+_update = jit(quasi_newton(3 * LONGEST_STEP).update, level=BRIEF)

@@ -5,23 +5,25 @@ many parameters would need too many costs, and follows its gradient from one anc
 """
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from safelqr_jax.baselines import moments
 from safelqr_jax.baselines.classes import family_of, gain_shape, gain_size
 from safelqr_jax.baselines.continuation import MANY, follow
 from safelqr_jax.baselines.coordinates import Coordinates
 from safelqr_jax.baselines.expected import expected_cost
 from safelqr_jax.baselines.kopt import GRID_POINTS, USABLE_ERROR, exact_optimum
-from safelqr_jax.baselines.search import KOpt, Optimum, unit_grid
+from safelqr_jax.baselines.search import Optimum, unit_grid
 from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
 from safelqr_jax.numerics.differences import Trial, minimise
 from safelqr_jax.numerics.pytrees import put, spread, take
 from safelqr_jax.numerics.types import Pair, Tree
-from safelqr_jax.numerics.xla import LONG
+from safelqr_jax.numerics.xla import BRIEF, LONG
 from safelqr_jax.problem.scalar_problem import ScalarProblem
 from safelqr_jax.quadrature import accuracy
 from safelqr_jax.quadrature.accuracy import Accuracy
@@ -30,10 +32,20 @@ from safelqr_jax.quadrature.chain import Horizon
 
 SEARCH_ERROR = 1e-3
 """Enough to place K: an error that is smooth in K moves the optimum's cost by its square."""
+_ROUGH = 0.3
+"""A descent follows costs with up to this estimated error, and is then repeated on a finer mesh."""
 _UNEVEN = 0.01
 """The share of a cost's estimated error that is taken to change from one K to a nearby one."""
-_SPACING = 0.01
-"""Between the K that are compared, in `Coordinates.width`. It adds 1e-4 to the LQR's cost."""
+_SPACING = 0.005
+"""Between the K that are compared, in `Coordinates.width`. A width would double the LQR's cost."""
+
+
+class _Found(NamedTuple):
+    """The point of `Coordinates` that a search ended on, and the accuracy of the costs there."""
+
+    point: np.ndarray
+    cost: np.ndarray
+    accuracy: Accuracy
 
 
 def evaluated(
@@ -47,7 +59,10 @@ def evaluated(
 ) -> Evaluation:
     """The cost of each plant under its K, refined to the relative error `goal`."""
     shared = Horizon.of(horizon, either=True), np.bool_(variance)
-    return accuracy.refined_lanes(evaluate_lane, problem, shared, (plants, gain), goal)[0]
+    # A search on a fine mesh takes longer than optimising its code does.
+    lanes, searching = (plants, gain), problem.nodes == 128 and not moments.has_shortcut(problem)
+    levels = LONG if searching else BRIEF, BRIEF
+    return accuracy.refined_lanes(evaluate_lane, problem, shared, lanes, goal, levels=levels)[0]
 
 
 def evaluate_lane(problem: ScalarProblem, shared: Pair, lane: tuple[Pair, Tree]) -> Evaluation:
@@ -77,33 +92,44 @@ def searched(
     _, start, span, control = _located(problem, plants, None, guess)
     _require_numbers(problem, plants, control)
 
-    def descended(problem: ScalarProblem, lanes: np.ndarray, start: np.ndarray) -> Optimum:
-        def tried(which: np.ndarray, points: np.ndarray) -> Trial:
-            return _tried(problem, horizon, take(plants, lanes[which]), points)
-
-        cell = GRID_POINTS ** (-1 / len(start))
-        point, cost, _, reached = minimise(tried, start, _SPACING / span[:, lanes], cell)
-        return Optimum(KOpt(point, cost, None, None, None, None), reached)
+    def descended(problem: ScalarProblem, lanes: np.ndarray, start: np.ndarray) -> _Found:
+        return _descended(problem, horizon, take(plants, lanes), start, span[:, lanes])
 
     lanes = np.arange(len(first))
     if everywhere and not family_of(problem).linear:
         best = descended(problem, lanes, _best_on_grid(problem, horizon, plants, start))
     else:
         best = descended(problem, lanes, start)
-        if len(lanes := np.flatnonzero(np.isinf(best.found.cost) | (best.accuracy.escape > 0))):
-            start = _best_on_grid(problem, horizon, take(plants, lanes), best.found.K[:, lanes])
+        if len(lanes := np.flatnonzero(np.isinf(best.cost) | (best.accuracy.escape > 0))):
+            start = _best_on_grid(problem, horizon, take(plants, lanes), best.point[:, lanes])
             put(best, lanes, descended(problem, lanes, start))
     best = accuracy.refined_each(
-        lambda finer, lanes, rough: descended(finer, lanes, rough.found.K),
+        lambda finer, lanes, rough: descended(finer, lanes, rough.point),
         problem,
         best,
         SEARCH_ERROR,
     )[0]
-    return take(_located(problem, plants, best.found.K)[0], index.ravel())
+    return take(_located(problem, plants, best.point)[0], index.ravel())
 
 
 def forget_optima() -> None:
     _anchor.cache_clear()
+
+
+def _descended(
+    problem: ScalarProblem, horizon: int | None, plants: Pair, start: np.ndarray, span: np.ndarray
+) -> _Found:
+    """At the problem's resolution. Its error is the largest among the costs that decided it."""
+    last, ever = np.zeros((2, start.shape[1]))
+
+    def tried(lanes: np.ndarray, points: np.ndarray) -> Trial:
+        trial, last[lanes] = _tried(problem, horizon, take(plants, lanes), points, _ROUGH), 0
+        for errors in (last, ever):
+            np.maximum.at(errors, lanes, trial.note.error)
+        return trial
+
+    best, converged = minimise(tried, start, _SPACING / span, GRID_POINTS ** (-1 / len(start)))
+    return _Found(best.point, best.value, best.note._replace(error=np.where(converged, last, ever)))
 
 
 def _best_on_grid(
@@ -113,14 +139,16 @@ def _best_on_grid(
     (size, count), lanes = start.shape, np.arange(start.shape[1])
     grid = np.concatenate([start[:, None], spread(unit_grid(size, GRID_POINTS).T, count)], axis=1)
     repeated = take(plants, np.tile(lanes, grid.shape[1]))
-    costs = _tried(problem, horizon, repeated, grid.reshape(size, -1)).value
+    costs = _tried(problem, horizon, repeated, grid.reshape(size, -1), USABLE_ERROR).value
     return grid[:, costs.reshape(-1, count).argmin(0), lanes]
 
 
-def _tried(problem: ScalarProblem, horizon: int | None, plants: Pair, points: np.ndarray) -> Trial:
-    """At the problem's resolution. The note is the accuracy. A cost with too little is infinite."""
+def _tried(
+    problem: ScalarProblem, horizon: int | None, plants: Pair, points: np.ndarray, most_error: float
+) -> Trial:
+    """At the problem's resolution. The note is the accuracy. A cost with more error is infinite."""
     found = evaluated(problem, horizon, plants, _located(problem, plants, points)[0], np.inf)
-    usable, (error, escape) = found.accuracy.error < USABLE_ERROR, found.accuracy
+    usable, (error, escape) = found.accuracy.error < most_error, found.accuracy
     cost = np.where(usable, found.cost, np.inf)
     # Once a plant escapes, its cost is a convention, which a finer mesh would not make truer.
     reached = Accuracy(np.where(usable & (escape > 0), 0.0, error), escape)
@@ -164,7 +192,9 @@ def _followed(
     problem: ScalarProblem, horizon: int | None, anchor: Tree, plants: np.ndarray
 ) -> Tree:
     shared = Horizon.of(horizon, either=True), anchor
-    found = accuracy.refined_lanes(follow, problem, shared, tuple(plants), SEARCH_ERROR, level=LONG)
+    found = accuracy.refined_lanes(
+        follow, problem, shared, tuple(plants), SEARCH_ERROR, levels=(LONG, LONG)
+    )
     return found[0].found.K
 
 
