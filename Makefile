@@ -21,6 +21,7 @@ audit: $(VENV)/.core
 	$(BIN)/python audit/run.py
 
 benchmark: $(VENV)/.benchmarks
+	$(BIN)/python benchmarks/first_result.py
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/budgets.py
 	$(BIN)/python benchmarks/matrices.py

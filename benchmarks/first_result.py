@@ -36,6 +36,18 @@ print(cost(0.5), jax.grad(cost)(0.5))""",
     "oven": f'sl.simulate({OVEN}, ["ellipsoid", "static"], [2**10], runs=16)',
     "again": 'from safelqr_jax.cli import main; main(["run", "tight", "--overwrite"])',
 }
+RIVAL = """
+import sys; sys.path.append({!r})
+import numpy as np, rivals, speed
+axis = np.linspace(*rivals.BOX, 5)
+table = rivals.RectBivariateSpline(axis, axis, np.full((5, 5), 0.357))
+rivals.algorithm(rivals.{}_epoch, table, speed.plants(256), 2**14)"""
+RIVALS = {
+    "large_noise": 'sl.simulate(sl.load_scenario("tight"), ["large_noise"], [2**14], runs=256)',
+    **{name: RIVAL.format(str(ROOT / "benchmarks"), name) for name in ("numba", "scan", "numpy")},
+}
+"""The same work four ways, as in `speed.py`. The rivals are handed K_opt."""
+CALLS |= RIVALS
 CACHED = "again"
 """This one is run twice, and timed when the command's own cache is filled."""
 
@@ -87,7 +99,7 @@ def main() -> None:
         repeats = 2 if name == CACHED else 1
         ours = first_call(CALLS[name], ROOT, repeats)
         line = ", ".join(f"{stage} {seconds:.1f} s" for stage, seconds in ours.items())
-        if options.against:
+        if options.against and name not in list(RIVALS)[1:]:
             theirs = first_call(CALLS[name], options.against, repeats)["CPU"]
             line += f"; against {theirs:.1f} s of CPU: {ours['CPU'] / theirs:.2f}"
         print(f"{name:12} {line}", flush=True)

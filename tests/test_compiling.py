@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import safelqr_jax as sl
+from safelqr_jax.numerics import xla
 from safelqr_jax.numerics.xla import jit
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -19,9 +20,10 @@ PAIR = sl.MatrixScenario(
 )
 
 
-def test_the_faulty_fusion_is_off_and_unknown_options_are_dropped():
+def test_the_faulty_fusion_is_off_and_unknown_options_are_dropped(monkeypatch):
+    monkeypatch.setitem(xla._OPTIONS, "xla_no_such_option", True)
     rows = np.random.default_rng(0).normal(size=(LANES, 3))
-    squares = jit(jax.vmap(lambda row: jnp.sum((jnp.eye(3) @ row) ** 2)), xla_no_such_option=True)
+    squares = jit(jax.vmap(lambda row: jnp.sum((jnp.eye(3) @ row) ** 2)))
     np.testing.assert_allclose(squares(rows), (rows**2).sum(1))
 
 

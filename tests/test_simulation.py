@@ -99,11 +99,27 @@ def test_time_parallel_agrees_with_sequential(scenario, learner, horizon, monkey
         np.testing.assert_allclose(split[name], plain[name], rtol=1e-9)
 
 
-def test_new_numbers_compile_nothing(compilations):
+def test_new_numbers_and_names_compile_nothing(compilations):
     sl.simulate(TIGHT, ["large_noise", "ellipsoid"], [1024], 8)
     compilations.clear()
     other = TIGHT.replace(r=2, a=(0.98, 1.01), expected_position=(-2, 0.7), noise=sl.Noise(std=0.9))
-    sl.simulate(other, ["large_noise", "ellipsoid"], [777, 5000], 300, seed=9)
+    learners = [sl.LargeNoise(delta=0.1, ridge=2), sl.Ellipsoid(delta=0.01, growth=2, name="bold")]
+    sl.simulate(other, learners, [777, 2**16], 300, seed=9)
+    assert compilations == []
+
+
+def test_new_numbers_compile_nothing_with_an_actuator_or_matrices(compilations):
+    def run(r, slowness, horizon, runs):
+        pair = sl.MatrixScenario(
+            np.diag([1 - slowness, 0.5]), [[1.0], [0.2]], A_spread=0.001, R=r,
+            expected_position=(-20, 20),
+        )  # fmt: skip
+        for scenario in (TIGHT.replace(r=r, control=(-r - 20, 25)), pair):
+            sl.simulate(scenario, ["static"], [horizon], runs)
+
+    run(1.0, 0.5, 64, 2)
+    compilations.clear()
+    run(9000.0, 0.01, 999, 70)
     assert compilations == []
 
 

@@ -24,7 +24,7 @@ from safelqr_jax.numerics.differences import Trial, minimise
 from safelqr_jax.numerics.pytrees import put, spread, take
 from safelqr_jax.numerics.types import Pair, Tree
 from safelqr_jax.numerics.xla import BRIEF, LONG
-from safelqr_jax.problem.scalar_problem import ScalarProblem
+from safelqr_jax.problem.scalar_problem import NARROW, ScalarProblem
 from safelqr_jax.quadrature import accuracy
 from safelqr_jax.quadrature.accuracy import Accuracy
 from safelqr_jax.quadrature.averages import Evaluation
@@ -59,6 +59,8 @@ def evaluated(
 ) -> Evaluation:
     """The cost of each plant under its K, refined to the relative error `goal`."""
     shared = Horizon.of(horizon, either=True), np.bool_(variance)
+    # The coarsest mesh would save little, and scenarios that differ a little should share code.
+    problem = problem.replace(nodes=max(problem.nodes, NARROW))
     # A search on a fine mesh takes longer than optimising its code does.
     lanes, searching = (plants, gain), problem.nodes == 128 and not moments.has_shortcut(problem)
     levels = LONG if searching else BRIEF, BRIEF
