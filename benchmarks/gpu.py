@@ -1,6 +1,6 @@
 """Counts what the accelerator's path would ask of an A100. It needs no GPU, and measures no time.
 
-`simulate` runs on an engine that only notes its calls. XLA then compiles each of them for the card.
+`simulate` runs on a device that only notes its calls. XLA then compiles each of them for the card.
 """
 
 import collections
@@ -21,11 +21,13 @@ import safelqr_jax as sl
 from safelqr_jax.learners.registry import BUILT_IN
 from safelqr_jax.simulation import accelerator, batches
 
-RUNS, HORIZON = 256, 2**16
-CASES = [(name, "bounded" if name == "membership" else "tight") for name in BUILT_IN]
-CASES.append(("ellipsoid", "laplacian"))
+CASES = [(name, "bounded" if name == "membership" else "tight", 256, 2**16) for name in BUILT_IN]
+CASES += [("ellipsoid", "tight", 256, 2**20), ("ellipsoid", "tight", 4, 2**26)]
+CASES += [("ellipsoid", name, 256, 2**16) for name in ("laplacian", "cart")]
+MOST_KERNELS = {(256, 2**20): 40_000, (4, 2**26): 100_000}
+"""Over a whole call with these runs and steps."""
 MATRIX_KERNELS = 2000
-"""That filter iterates until it is certified, and every branch counts here as if it were taken."""
+"""In a step. That filter iterates, and every branch counts here as if it were taken."""
 _CARD = {
     "core_count": 108,
     "fpus_per_core": 64,
@@ -53,7 +55,7 @@ class OnDevice(np.ndarray):
 
 @dataclasses.dataclass
 class Counter(accelerator.Accelerator):
-    """An engine that notes what crosses to the host, and computes nothing."""
+    """A device that notes what crosses to the host, and computes nothing."""
 
     calls: collections.Counter = dataclasses.field(default_factory=collections.Counter)
     traffic: int = 0
@@ -66,6 +68,8 @@ class Counter(accelerator.Accelerator):
 
     def fetch(self, lanes: Any, runs: int) -> Any:
         self.traffic, self.waits = self.traffic + size(lanes), self.waits + 1
+        if getattr(lanes, "shape", None) == (1,):
+            return np.ones(1, bool)  # the seams held
         return super().fetch(jax.tree.map(np.asarray, lanes), runs)
 
     def wait(self, tree: Any) -> None:
@@ -125,38 +129,40 @@ def launches(call: Any) -> np.ndarray:
     return count(re.search(r"^ENTRY %(\S+)", text, re.M)[1])
 
 
-def row(learner: str, name: str) -> bool:
-    """Prints one learner's counts, and says whether they meet their limits."""
-    engine = Counter()
-    scenario = sl.load_scenario(name)
-    with mock.patch.object(batches, "engines", lambda *_, **__: [engine]):
-        sl.simulate(scenario, [learner], [HORIZON], RUNS)
+def row(learner: str, name: str, runs: int, horizon: int) -> bool:
+    """Prints one case's counts, and says whether they meet their limits."""
+    device, scenario = Counter(), sl.load_scenario(name)
+    with mock.patch.object(batches, "chosen_devices", lambda *_, **__: [device]):
+        sl.simulate(scenario, [learner], [horizon], runs)
     lengths = {
         accelerator.kernel(np.float64, blocks): blocks * accelerator.BLOCK
         for blocks in accelerator.LENGTHS
     }
-    kernels, waits, unknown = sum(times * launches(call) for call, times in engine.calls.items())
-    longest = [call for call in engine.calls if lengths.get(call[0]) == max(lengths.values())]
+    kernels, waits, unknown = sum(times * launches(call) for call, times in device.calls.items())
+    longest = [call for call in device.calls if lengths.get(call[0]) == max(lengths.values())]
     per_step = max(launches(call)[0] for call in longest) / max(lengths.values())
-    useful = HORIZON / sum(times * lengths.get(call[0], 0) for call, times in engine.calls.items())
-    waits, megabytes = (waits + engine.waits) * 4096 / HORIZON, engine.traffic / 1e6
+    in_order = sum(times * lengths.get(call[0], 0) for call, times in device.calls.items())
+    waits, megabytes = (waits + device.waits) * 4096 / horizon, device.traffic / 1e6
     print(
-        f"| `{learner}` on `{name}` | {per_step:.2f} | {kernels / HORIZON:.2f} | {waits:.2f} "
-        f"| {useful:.1%} | {megabytes:.1f} |",
+        f"| `{learner}` on `{name}` | {runs} × 2^{horizon.bit_length() - 1} | {per_step:,.2f} "
+        f"| {in_order:,} | {kernels:,.0f} | {waits:,.2f} | {megabytes:.1f} |",
         flush=True,
     )
+    if in_order > 2 * horizon or megabytes > 20:
+        return False
     if isinstance(scenario, sl.MatrixScenario):
-        return per_step <= MATRIX_KERNELS and useful >= 0.5 and megabytes <= 100
-    return per_step <= 1 and waits <= 1 and not unknown and useful >= 0.5 and megabytes <= 20
+        return per_step <= MATRIX_KERNELS
+    few = per_step <= 1 and kernels <= MOST_KERNELS.get((runs, horizon), horizon)
+    return few and waits <= 1 and not unknown
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")  # about the results, which are all zeros
     jax.config.update("jax_enable_x64", True)
     print(
-        "| learner | kernels per step, long epoch | and over the whole run | waits per 4096 steps "
-        "| useful lane-steps | MB to and from the host |\n|---|---|---|---|---|---|"
+        "| learner | runs × T | kernels per step | steps in order | kernels in all "
+        "| waits per 4096 steps | MB to and from the host |\n|---|---|---|---|---|---|---|"
     )
-    chosen = [case for case in CASES if {*sys.argv[1:]} <= {*case}]
-    missed = [" on ".join(case) for case in chosen if not row(*case)]
+    chosen = [case for case in CASES if {*sys.argv[1:]} <= {*map(str, case)}]
+    missed = [" ".join(map(str, case)) for case in chosen if not row(*case)]
     sys.exit(f"Past a limit: {', '.join(missed)}" if missed else 0)

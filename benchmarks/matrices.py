@@ -21,7 +21,7 @@ from safelqr_jax.numerics.batch_last import times
 from safelqr_jax.numerics.host import usable_cores
 from safelqr_jax.numerics.projection import Nearest, no_rows
 from safelqr_jax.plants.matrix import filter as matrix_filter
-from safelqr_jax.simulation import segments
+from safelqr_jax.simulation import cores, segments
 
 RUNS, START, N = 512, 2**13, 3
 LAPLACIAN = sl.load_scenario("laplacian")
@@ -190,7 +190,7 @@ if __name__ == "__main__":
     rate("the same, 8 times as long", ours, epoch, 2**15)
     rate("Numba", by_numba, epoch, 2**12)
     # qpax calls LAPACK, so it needs the compiler's settings for a user's code.
-    foreign = mock.patch.object(segments, "_is_built_in", lambda *_: False)
+    foreign = mock.patch.object(cores, "_is_built_in", lambda *_: False)
     with mock.patch.object(matrix_filter, "nearest_control", by_qpax), foreign:
         jax.clear_caches()
         rate("qpax", ours, epoch, 2**6)

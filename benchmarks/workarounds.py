@@ -62,6 +62,7 @@ def stepping(name: str, steps: int) -> Callable[[], Any]:
     from safelqr_jax.rollouts.inner_loop import Positions
     from safelqr_jax.rollouts.step import EpochConstants
     from safelqr_jax.rollouts.streams import Source
+    from safelqr_jax.simulation.cores import Cores
     from safelqr_jax.simulation.segments import Segments
 
     problem = scaled(sl.load_scenario(name))
@@ -80,7 +81,7 @@ def stepping(name: str, steps: int) -> Callable[[], Any]:
         return EpochConstants(theta, baseline, (policy.completed(problem).for_stepping(),))
 
     source = Source(np.uint64(0), np.arange(RUNS, dtype=np.uint64))
-    stepper = Segments(problem, source, np.float64, time_parallel=False)
+    stepper = Segments(Cores(), problem, source, np.float64, time_parallel=False)
     given = spread(constants(), RUNS), Positions.all_at(problem.start(np.zeros(RUNS)))
     return lambda: stepper.advance(*given, 0, steps, lambda _: None)
 

@@ -7,30 +7,43 @@ import numpy as np
 import pytest
 
 import safelqr_jax as sl
-from safelqr_jax.simulation import accelerator, devices
+from safelqr_jax.rollouts import inner_loop
+from safelqr_jax.simulation import accelerator, devices, segments
+from safelqr_jax.simulation.device import Sizes
+
+SLOW = sl.Scenario(a=(0.97, 0.98), b=(0.9, 1.1), r=1e4, expected_position=(-30, 30))
 
 
 @pytest.mark.parametrize(
-    ("name", "learner"),
+    ("scenario", "learner"),
     [
-        ("tight", "large_noise"),
+        pytest.param("tight", "large_noise", marks=pytest.mark.slow),
+        pytest.param(SLOW, "static", id="slow-static"),
         pytest.param("bounded", "membership", marks=pytest.mark.slow),
         pytest.param("laplacian", "static", marks=pytest.mark.slow),
     ],
 )
-def test_the_accelerator_path_agrees_with_the_cpu(name, learner, monkeypatch):
-    def run():
-        return sl.simulate(sl.load_scenario(name), [learner], [3001], 45, trajectories=2)
+def test_the_accelerator_path_agrees_with_the_cpu(scenario, learner, monkeypatch):
+    def run(**options):
+        chosen = scenario if scenario is SLOW else sl.load_scenario(scenario)
+        return sl.simulate(chosen, [learner], [9001], 45, trajectories=2, **options)
 
-    used, place = set(), accelerator.Accelerator.place
-    plain = run()
+    def watched(self, constants, positions, cut):
+        outcome = chunk(self, constants, positions, cut)
+        seen.add((self._device.device, cut.count > 1, outcome is not None))
+        return outcome
+
+    seen, chunk, plain = set(), segments.Segments._chunk, run(time_parallel=False)
     monkeypatch.setattr(devices, "is_accelerator", lambda _: True)
-    monkeypatch.setattr(
-        accelerator.Accelerator, "place", lambda self, x: used.add(self.device) or place(self, x)
-    )
+    # Shorter loops of the same form compile sooner.
+    monkeypatch.setattr(accelerator, "LENGTHS", (1, 2) if scenario is SLOW else (1,))
+    monkeypatch.setattr(inner_loop, "_UNROLLED_BLOCK", 4)
+    monkeypatch.setattr(accelerator.Accelerator, "sizes", Sizes(2**16, 160, 160, 64, 0))
+    monkeypatch.setattr(segments.Segments, "_chunk", watched)
     spread = run()
-    assert used == set(jax.devices())
-    assert len(used) == 2
+    assert len(jax.devices()) == 2
+    for device in jax.devices():
+        assert (device, True, scenario is not SLOW) in seen
     assert not jax.config.jax_enable_x64
     for variable in plain.data_vars:
         np.testing.assert_allclose(spread[variable], plain[variable], 1e-7, 1e-9, err_msg=variable)
@@ -42,6 +55,9 @@ def test_the_benchmark_command_checks_and_measures(command):
     found = json.loads(out)
     assert (status, found["agrees"]) == (0, True)
     assert {rate["precision"] for rate in found["rates"]} == {"float32", "float64"}
+    assert {(4, "tight"), (1024, "laplacian")} < {
+        (r["runs"], r["scenario"]) for r in found["rates"]
+    }
     assert found["batch_size"] in [rate["runs"] for rate in found["rates"]]
 
 

@@ -98,12 +98,20 @@ def test_a_long_wait_says_what_it_is_for_and_a_short_one_nothing(monkeypatch):
     assert lines[-1] == ""
 
 
-def test_only_a_terminal_hears_of_a_wait(monkeypatch, capsys):
+def test_only_a_terminal_hears_of_a_wait(monkeypatch):
+    heard = threading.Event()
     monkeypatch.setattr(waiting, "PATIENCE", 0.0)
-    for terminal in (False, True):
-        monkeypatch.setattr(sys.stderr, "isatty", lambda terminal=terminal: terminal)
-        sl.simulate(sl.load_scenario("tight"), ["static"], [2**14], 256)
-        assert ("Simulating" in capsys.readouterr().err) == terminal
+    monkeypatch.setattr(waiting, "_in_terminal", lambda text: "Simulating" in text and heard.set())
+
+    def run(progress):
+        sl.simulate(sl.load_scenario("tight"), ["static"], [64], 2, progress=progress)
+
+    watchers = []
+    run(lambda _: watchers.extend(waiting._watchers))
+    assert watchers == []
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    run(lambda _: heard.wait(60))
+    assert heard.is_set()
 
 
 @pytest.mark.slow

@@ -84,9 +84,9 @@ SLOW = sl.Scenario(a=(0.9999, 1), b=(0.99, 1.01), r=1e6, expected_position=(None
 def test_time_parallel_agrees_with_sequential(scenario, learner, horizon, monkeypatch):
     outcomes, chunk = [], segments.Segments._chunk
 
-    def watched(self, epoch, positions, start, count, length):
-        stretch = chunk(self, epoch, positions, start, count, length)
-        outcomes.append((count > 1, stretch is not None))
+    def watched(self, epoch, positions, cut):
+        stretch = chunk(self, epoch, positions, cut)
+        outcomes.append((cut.count > 1, stretch is not None))
         return stretch
 
     monkeypatch.setattr(segments.Segments, "_chunk", watched)

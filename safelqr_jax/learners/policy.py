@@ -27,7 +27,7 @@ class Watcher(Struct):
 
     @staticmethod
     def merge(first: Tree, second: Tree) -> Tree:
-        """Elementwise, on NumPy and JAX arrays alike."""
+        """Elementwise, on NumPy and JAX arrays alike. Order and repeats must not matter."""
         raise NotImplementedError
 
 

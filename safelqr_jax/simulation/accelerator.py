@@ -1,7 +1,7 @@
-"""The engine for a GPU: a batch stays on the device from its first epoch to its last.
+"""A GPU as a device: a batch stays on it from its first epoch to its last.
 
 The host only queues calls. Their loops have known lengths, since a GPU would otherwise wait for the
-host on every trip.
+host on every trip. Arrays come in few sizes, since each is compiled apart.
 """
 
 import functools
@@ -22,6 +22,7 @@ from safelqr_jax.problem.base import Problem
 from safelqr_jax.rollouts.inner_loop import BLOCK, LoopOptions, Outcome, Positions, Span, advance
 from safelqr_jax.rollouts.step import EpochConstants
 from safelqr_jax.rollouts.streams import Source
+from safelqr_jax.simulation.device import Device, Sizes
 
 LENGTHS = (1, 16)
 """The blocks in one call. Each length is compiled apart."""
@@ -29,8 +30,9 @@ _FEWEST_LANES = 32
 _STEPS_PER_WAIT = 2**15
 
 
-class Accelerator:
-    batch_size = 2**16
+class Accelerator(Device):
+    # An A100 holds about 220,000 threads at once.
+    sizes = Sizes(2**16, 2**17, 2**17, call_overhead=BLOCK, seam_overhead=4096)
 
     def __init__(self, device: Any) -> None:
         self.device, self._unreported = device, 0
@@ -54,47 +56,51 @@ class Accelerator:
     def plan(self, learner: Learner, epoch: Epoch, runs: Tree, *, warm_up: bool) -> Policy:
         return self.apply(_PLANS[warm_up], (learner, epoch), runs)
 
-    def stepper(self, problem: Problem, source: Source, dtype: Any, *, time_parallel: bool) -> Any:
-        """Seams between segments would have to be checked on the host, so time stays in order."""
-        source = Source(self.share(source.seed), self.place(source.run))
-        return functools.partial(self._advance, dtype, self.share(problem), source)
+    def slots(self, segments: int, most: int) -> int:
+        return most
 
-    def wait(self, tree: Tree) -> None:
-        jax.block_until_ready(tree)
-
-    def _advance(
+    def step(
         self,
         dtype: Any,
         problem: Problem,
         source: Source,
         constants: EpochConstants,
         positions: Positions,
-        start: int,
-        stop: int,
-        progress: Callable[[int], None],
+        span: Span,
     ) -> Outcome:
         outcome = self.apply(Outcome.empty, problem, constants, positions)
-        while start < stop:
-            blocks = max(each for each in LENGTHS if stop - start > (each - 1) * BLOCK)
-            steps = min(stop - start, blocks * BLOCK - start % 2)
-            span = np.array([start, steps], np.uint64)
-            outcome = self.apply(kernel(dtype, blocks), problem, source, constants, outcome, span)
-            start, self._unreported = start + steps, self._unreported + steps
-            if self._unreported >= _STEPS_PER_WAIT:
-                # Keeps the progress bar honest and Ctrl-C prompt.
-                self.wait(outcome)
-                self._unreported = 0
-            progress(steps)
+        elapsed, stop = int(span.odd), int(span.odd + span.steps)
+        while elapsed < stop:
+            blocks = max(each for each in LENGTHS if stop - elapsed > (each - 1) * BLOCK)
+            steps = min(stop - elapsed, blocks * BLOCK - elapsed % 2)
+            part = span.even, np.array([elapsed, steps], np.uint64)
+            outcome = self.apply(kernel(dtype, blocks), problem, source, constants, outcome, *part)
+            elapsed += steps
+        self._unreported += int(span.steps)
+        if self._unreported >= _STEPS_PER_WAIT:
+            # Keeps the progress bar honest and Ctrl-C prompt.
+            self.wait(outcome)
+            self._unreported = 0
         return outcome
+
+    def wait(self, tree: Tree) -> None:
+        jax.block_until_ready(tree)
 
 
 @functools.cache
 def kernel(dtype: Any, blocks: int) -> Callable[..., Outcome]:
     def steps(
-        problem: Problem, source: Source, constants: EpochConstants, outcome: Outcome, span: Counter
+        problem: Problem,
+        source: Source,
+        constants: EpochConstants,
+        outcome: Outcome,
+        even: Counter,
+        part: Counter,
     ) -> Outcome:
-        options = LoopOptions(dtype, blocks, unrolled=True)
-        return advance(options, problem, source, constants, outcome, Span.of(span[0], span[1]))[0]
+        """`part` is (the time since `even`, steps)."""
+        options, span = LoopOptions(dtype, blocks, unrolled=True), Span.of(part[0], part[1])
+        span = span._replace(even=even + span.even)
+        return advance(options, problem, source, constants, outcome, span)[0]
 
     return steps
 

@@ -1,4 +1,4 @@
-"""Some runs at one horizon, on one engine."""
+"""Some runs at one horizon, on one device."""
 
 import dataclasses
 import functools
@@ -12,15 +12,16 @@ from safelqr_jax.problem.misspecification import as_simulated
 from safelqr_jax.rollouts.inner_loop import Outcome
 from safelqr_jax.rollouts.streams import Source
 from safelqr_jax.simulation.dataset import curve_times
-from safelqr_jax.simulation.devices import Engine
+from safelqr_jax.simulation.device import Device
 from safelqr_jax.simulation.request import Request
+from safelqr_jax.simulation.segments import Segments
 
 
 @dataclasses.dataclass(frozen=True)
 class Batch:
     """`progress` hears of work in steps of one run."""
 
-    engine: Engine
+    device: Device
     request: Request
     horizon: int
     source: Source
@@ -48,4 +49,4 @@ class Batch:
         """Steps these runs over any span of time. Another channel gives other noise."""
         dtype, parallel = np.dtype(self.request.precision).type, self.request.time_parallel
         source = self.source.channel(channel)
-        return self.engine.stepper(self.simulated, source, dtype, time_parallel=parallel)
+        return Segments(self.device, self.simulated, source, dtype, time_parallel=parallel).advance

@@ -18,7 +18,8 @@ from safelqr_jax.problem.base import Problem
 from safelqr_jax.rollouts.streams import Source, drawn_plant
 from safelqr_jax.simulation.batch import Batch
 from safelqr_jax.simulation.dataset import Block, curve_times
-from safelqr_jax.simulation.devices import Engine, engines
+from safelqr_jax.simulation.device import Device
+from safelqr_jax.simulation.devices import chosen_devices
 from safelqr_jax.simulation.fast_forward import SKIP_WORK, shortest_skip
 from safelqr_jax.simulation.host_loop import run_learners
 from safelqr_jax.simulation.integrated_epochs import IntegratedEpochs
@@ -30,13 +31,13 @@ Progress = Callable[[float], None]
 
 
 def blocks(
-    device: str | None, request: Request, runs: range, progress: Progress
+    choice: str | None, request: Request, runs: range, progress: Progress
 ) -> Iterator[tuple[int, int, int, Block]]:
     """Yields (learner's index, horizon's index, first run, block)."""
-    available = engines(device, fast_forward=request.fast_forward)
+    available = chosen_devices(choice, fast_forward=request.fast_forward)
     # A run's policy grows with the cube of its states.
     weight = math.prod(request.problems[request.horizons[0]].shapes[0]) ** 2
-    size = min(available[0].batch_size // weight, -(-len(runs) // len(available)))
+    size = min(available[0].sizes.batch // weight, -(-len(runs) // len(available)))
     parts = [runs[first : first + size] for first in range(0, len(runs), size)]
     for column, horizon in enumerate(request.horizons):
         problem = request.problems[horizon]
@@ -55,7 +56,7 @@ def blocks(
 
 
 def _at_once(
-    request: Request, planners: list[Planner], jobs: list[tuple[Engine, range]], progress: Progress
+    request: Request, planners: list[Planner], jobs: list[tuple[Device, range]], progress: Progress
 ) -> list[list[Block]]:
     """One host thread drives each device."""
     if len(jobs) == 1:
@@ -76,7 +77,7 @@ def _at_once(
 
 
 def _batch(
-    request: Request, planners: list[Planner], progress: Progress, engine: Engine, runs: range
+    request: Request, planners: list[Planner], progress: Progress, device: Device, runs: range
 ) -> list[Block]:
     problem, horizon = planners[0].problem, planners[0].horizon
     assert horizon is not None
@@ -86,7 +87,7 @@ def _batch(
         plant = plant_of(problem)
         reference = plant.reference(horizon, truth, against_best=request.against_best)
         batch = Batch(
-            engine, request, horizon, source, reference, lambda steps: progress(steps * len(runs))
+            device, request, horizon, source, reference, lambda steps: progress(steps * len(runs))
         )
         if request.fast_forward:
             return list(_fast_forwarded(batch, planners))

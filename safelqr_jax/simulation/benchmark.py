@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,9 +12,12 @@ from safelqr_jax.simulation.simulate import simulate
 
 SCENARIO, LEARNER = "tight", "large_noise"
 BATCHES = (2**8, 2**12, 2**16)
+FEW_RUNS = 4
+MATRIX_SCENARIO, MATRIX_RUNS = "laplacian", 2**10
 AGREEMENT = 1e-4
 """Relative to the mean regret. Devices round the float32 steps that make the noise differently."""
-_SHORTEST, _SECONDS = 2**12, 2.0
+_SHORTEST, _LONGEST, _SECONDS = 2**12, 2**32, 2.0
+_SHORTEST_WITH_MATRICES = 2**6
 
 
 class Rate(NamedTuple):
@@ -22,6 +25,7 @@ class Rate(NamedTuple):
     runs: int
     horizon: int
     steps_per_second: float
+    scenario: str
 
 
 class Benchmark(NamedTuple):
@@ -39,30 +43,34 @@ def benchmark(device: str | None, progress: Callable[[float], None]) -> Benchmar
     found, scenario = find_devices(device), load_scenario(SCENARIO)
     name = f"{len(found)} × {found[0].device_kind}" if is_accelerator(found[0]) else "the CPU"
     given, plain = (
-        simulate(scenario, [LEARNER], [_SHORTEST], BATCHES[0], history=False, **where)
+        simulate(scenario, [LEARNER], [2**16], BATCHES[0], history=False, **where)
         for where in ({"device": device}, {"device": "cpu", "time_parallel": False})
     )
     gap = float(abs(given.paired_regret - plain.paired_regret).max() / plain.paired_regret.mean())
     rates: list[Rate] = []
 
-    def measure(precision: str, runs: int) -> None:
+    def measure(runs: int, precision: str = "float64", plant: str = SCENARIO) -> float:
+        options: Any = {"history": False, "precision": precision, "device": device}
+
         def seconds(horizon: int) -> float:
             began = time.perf_counter()
-            options = {"history": False, "precision": precision, "device": device}
-            simulate(scenario, [LEARNER], [horizon], runs, **options)  # type: ignore[arg-type]
+            simulate(load_scenario(plant), [LEARNER], [horizon], runs, **options)
             return time.perf_counter() - began
 
-        horizon = _SHORTEST
-        seconds(horizon)
-        while (taken := seconds(horizon)) < _SECONDS / 2 and horizon < 2**21:
-            horizon = min(horizon * 2 ** int(np.log2(_SECONDS / taken)), 2**21)
-        rates.append(Rate(precision, runs, horizon, runs * horizon / taken))
-        progress(len(rates) / (len(BATCHES) + 1))
+        def compiled_seconds(horizon: int) -> float:
+            """A longer call may compile more, since a GPU cuts only long epochs into segments."""
+            return taken if (taken := seconds(horizon)) < _SECONDS / 2 else seconds(horizon)
 
-    for runs in BATCHES:
-        measure("float64", runs)
-    fastest = max(each.steps_per_second for each in rates)
-    size = next(each.runs for each in rates if each.steps_per_second > 0.8 * fastest)
-    measure("float32", size)
+        horizon = _SHORTEST if plant == SCENARIO else _SHORTEST_WITH_MATRICES
+        while (taken := compiled_seconds(horizon)) < _SECONDS / 2 and horizon < _LONGEST:
+            horizon = min(horizon * 2 ** int(np.log2(_SECONDS / taken)), _LONGEST)
+        rates.append(Rate(precision, runs, horizon, runs * horizon / taken, plant))
+        progress(len(rates) / (len(BATCHES) + 3))
+        return rates[-1].steps_per_second
+
+    speeds = {runs: measure(runs) for runs in (FEW_RUNS, *BATCHES)}
+    size = next(runs for runs, speed in speeds.items() if speed > 0.8 * max(speeds.values()))
+    measure(size, "float32")
+    measure(MATRIX_RUNS, plant=MATRIX_SCENARIO)
     agrees = gap < AGREEMENT and given.violations.equals(plain.violations)
     return Benchmark(name, gap, agrees, rates, size)

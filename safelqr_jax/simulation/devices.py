@@ -1,23 +1,21 @@
-"""Chooses the devices, and the engine that drives each."""
+"""Chooses the devices."""
 
 import os
 import re
 import shutil
 import subprocess
 from importlib import metadata
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.simulation.accelerator import Accelerator
 from safelqr_jax.simulation.cores import Cores
-
-Engine: TypeAlias = Cores | Accelerator
-"""Holds a batch of runs, and plans, steps and keeps accounts where they are."""
+from safelqr_jax.simulation.device import Device
 
 
-def engines(choice: str | None, *, fast_forward: bool = False) -> list[Engine]:
+def chosen_devices(choice: str | None, *, fast_forward: bool = False) -> list[Device]:
     """One for each accelerator, or one for all the CPU's cores.
 
     Fast-forward is almost all quadrature, which a CPU does better.

@@ -5,7 +5,7 @@
     at an epoch's end:  add it to the run's totals
 
 Learners step side by side, on one draw of the noise and beside one baseline. Recording replays a
-few runs beside that. Arrays stay where the engine keeps them.
+few runs beside that. Arrays stay where the device keeps them.
 """
 
 import bisect
@@ -71,11 +71,11 @@ def run_learners(
 
 class _Loop:
     def __init__(self, batch: Batch, planners: list[Planner]) -> None:
-        engine, request, source = batch.engine, batch.request, batch.source
-        self.batch, self.engine, self.time = batch, engine, 0
-        self.problem, self.advance = engine.share(batch.simulated), batch.stepper()
-        self.sources = engine.place(Source(np.full_like(source.run, source.seed), source.run))
-        self.truth, self.baseline, start = engine.place(
+        device, request, source = batch.device, batch.request, batch.source
+        self.batch, self.device, self.time = batch, device, 0
+        self.problem, self.advance = device.share(batch.simulated), batch.stepper()
+        self.sources = device.place(Source(np.full_like(source.run, source.seed), source.run))
+        self.truth, self.baseline, start = device.place(
             (batch.reference.truth, batch.reference.controller, batch.simulated.start(batch.zero))
         )
         self.positions = Positions.all_at(start, len(planners), shadows=request.decompose)
@@ -85,7 +85,7 @@ class _Loop:
         self.policies: list[Any] = [None] * len(planners)
         for planner in planners:
             known = spread(initial_knowledge(planner.learner, batch.problem), len(source.run))
-            state = engine.place(RunState.at_start(known, batch.zero, shadow=request.decompose))
+            state = device.place(RunState.at_start(known, batch.zero, shadow=request.decompose))
             self.learners.append(LearnerRuns(planner, state, state.totals.excess))
 
     def plan(self) -> None:
@@ -96,17 +96,17 @@ class _Loop:
             planner, horizon = runs.planner, self.batch.horizon
             runs.start, runs.totals = self.time, None
             runs.end = min(epoch_end(planner.learner, self.time, horizon), horizon)
-            runs.policy = self.engine.plan(
+            runs.policy = self.device.plan(
                 for_compiling(planner.learner),
                 planner.epoch(self.time),
                 (runs.state.known, self.sources),
                 warm_up=planner.warms_up(self.time),
             )
-            self.policies[index] = self.engine.apply(_for_stepping, runs.policy)
+            self.policies[index] = self.device.apply(_for_stepping, runs.policy)
 
     def step(self) -> None:
         """Until something is due."""
-        batch, engine, count = self.batch, self.engine, len(self.learners)
+        batch, device, count = self.batch, self.device, len(self.learners)
         mark = self.marks[bisect.bisect(self.marks, self.time)]
         stop = min(mark, *(runs.end for runs in self.learners))
         constants = EpochConstants(self.truth, self.baseline, tuple(self.policies))
@@ -119,14 +119,14 @@ class _Loop:
         self.time = stop
         for index, (runs, totals) in enumerate(zip(self.learners, gathered, strict=True)):
             if runs.totals is not None:
-                totals = engine.apply(Totals.then, runs.totals, totals, runs.policy.watcher)
+                totals = device.apply(Totals.then, runs.totals, totals, runs.policy.watcher)
             runs.totals = totals
             if stop in batch.times:
                 runs.curve.append(
-                    engine.apply(operator.add, runs.state.totals.excess, totals.excess)
+                    device.apply(operator.add, runs.state.totals.excess, totals.excess)
                 )
             if stop == runs.end:
-                self._end_epoch(index, engine.apply(Totals.factored, totals, self.problem))
+                self._end_epoch(index, device.apply(Totals.factored, totals, self.problem))
 
     def skip(self, skipper: Skipper) -> None:
         """The whole epoch. Positions are unknown after it, and count as 0."""
@@ -149,13 +149,13 @@ class _Loop:
     def finish(self) -> list[LearnerRuns]:
         baseline, learners, shadows = self.positions
         for runs, x, shadow in zip(self.learners, learners, shadows, strict=True):
-            runs.state = self.engine.apply(
+            runs.state = self.device.apply(
                 RunState.at_end, runs.state, self.problem, baseline, x, shadow
             )
         return self.learners
 
     def _end_epoch(self, index: int, totals: Totals) -> None:
-        runs, request, apply = self.learners[index], self.batch.request, self.engine.apply
+        runs, request, apply = self.learners[index], self.batch.request, self.device.apply
         steps = float(runs.end - runs.start)
         epoch = runs.policy, self.truth, totals, (float(runs.start), steps), self.positions.baseline
         runs.state, record = apply(RunState.after, runs.state, self.problem, *epoch)

@@ -26,7 +26,7 @@ _OF_THE_BASELINE = {
 
 def block_of(batch: Batch, runs: LearnerRuns) -> Block:
     epochs = runs.epochs if batch.request.history else []
-    state, warm_up_regret, epochs, curve = batch.engine.fetch(
+    state, warm_up_regret, epochs, curve = batch.device.fetch(
         (runs.state, runs.warm_up_regret, epochs, runs.curve), len(batch.source.run)
     )
     regrets = _regrets(batch, state.totals, warm_up_regret)

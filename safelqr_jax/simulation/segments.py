@@ -3,45 +3,59 @@
 A closed loop forgets its start, so a segment finds its first position from a short lead-in on the
 noise before it. Every seam is then checked against the end of the segment before. Where one differs
 the span is redone with a longer lead-in, and in the end in sequence: slower, never wrong.
+
+    lane = slot · runs + run,  and the segment in slot k starts at  start + k · length
+
+Lanes are laid out, checked and joined on the device, and the host hears only whether all seams
+held. A device may lay out more slots than there are segments. Those repeat the last one.
 """
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from safelqr_jax.learners.policy import Policy
-from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
-from safelqr_jax.numerics.host import usable_cores
+from safelqr_jax.learners.policy import Policy, Watcher
+from safelqr_jax.numerics.batch_last import deepened, joined
 from safelqr_jax.numerics.pytrees import take
-from safelqr_jax.numerics.types import Counter, Tree
-from safelqr_jax.numerics.xla import LONG
-from safelqr_jax.plants.kinds import plant_of
+from safelqr_jax.numerics.types import Counter, Flag, Number, Tree
 from safelqr_jax.problem.base import Problem
-from safelqr_jax.rollouts.inner_loop import LoopOptions, Outcome, Positions, Span, advance
+from safelqr_jax.rollouts.inner_loop import Outcome, Positions, Span
 from safelqr_jax.rollouts.step import EpochConstants
 from safelqr_jax.rollouts.streams import Source
 from safelqr_jax.rollouts.totals import Totals
+from safelqr_jax.simulation.device import Device
 
 _FIRST_LEAD, _LONGEST_LEAD = 128, 2**19
-_LANES_PER_CORE = 128
-"""As many as keep a core busy."""
 _LONGEST = 2**15
 """The steps of one call, unless a lead-in needs more."""
-_CALL_OVERHEAD = 256
-"""The fixed cost of a call, in steps."""
+
+
+class _Cut(NamedTuple):
+    """`count` segments of one `length` from `start`, each with a `lead`-in."""
+
+    start: Number
+    count: Number
+    length: Number
+    lead: Number
 
 
 class Segments:
-    """Steps a batch of runs on the CPU, and remembers how long a lead-in they need."""
+    """Steps a batch of runs on a device, and remembers how long a lead-in they need."""
 
     def __init__(
-        self, problem: Problem, source: Source, dtype: Any, *, time_parallel: bool
+        self, device: Device, problem: Problem, source: Source, dtype: Any, *, time_parallel: bool
     ) -> None:
-        self._problem, self._source, self._dtype = problem, source, dtype
+        self._device, self._problem, self._dtype = device, device.share(problem), dtype
+        self._source = Source(device.share(source.seed), device.place(source.run))
         self._lead = _FIRST_LEAD if time_parallel else _LONGEST_LEAD + 1
+        sizes, runs = device.sizes, len(self._source.run)
+        # Each lane holds a copy of its run's policy, which grows with the cube of the states.
+        held = sizes.batch * 16 // math.prod(problem.shapes[0]) ** 2
+        self._most = min(min(sizes.most_lanes, held) // runs, sizes.lanes)
 
     def advance(
         self,
@@ -54,100 +68,114 @@ class Segments:
         """Steps from `start` to `stop`, in chunks short enough for progress and Ctrl-C."""
         total = None
         while start < stop:
-            count, length = self._cut(start, stop)
-            chunk = self._chunk(constants, positions, start, count, length)
-            if chunk is None:
+            cut = self._cut(start, stop)
+            if (chunk := self._chunk(constants, positions, cut)) is None:
                 self._lead *= 4
                 continue
-            total = chunk if total is None else total.then(chunk, constants.policies)
-            progress(count * length)
-            start, positions = start + count * length, chunk.positions
+            if total is not None:
+                chunk = self._device.apply(Outcome.then, total, chunk, constants.policies)
+            progress(cut.count * cut.length)
+            total, start, positions = chunk, start + cut.count * cut.length, chunk.positions
         assert total is not None
         return total
 
-    def _cut(self, start: int, stop: int) -> tuple[int, int]:
-        """The number and length of the segments that cover the most steps per unit of time."""
-        runs, lead, capacity = len(self._source.run), self._lead, _LANES_PER_CORE * usable_cores()
-        most = min(4 * capacity // runs, capacity, (stop - start) // lead)
+    def _cut(self, start: int, stop: int) -> _Cut:
+        """The segments that cover the most steps per unit of time."""
+        sizes, lead, steps = self._device.sizes, self._lead, stop - start
+        most = min(self._most, steps // lead)
         if most < 2 or lead > _LONGEST_LEAD:
-            return 1, min(stop - start, _LONGEST)
+            return _Cut(start, 1, min(steps, _LONGEST), 0)
         counts = np.arange(1, most + 1)
         longest = np.where(counts > 1, max(_LONGEST, 8 * lead), _LONGEST)
         # Segments must all start at even times, or all at odd ones.
-        lengths = np.where(counts > 1, (stop - start) // (2 * counts) * 2, stop - start)
-        lengths = np.minimum(lengths, longest)
-        covered = counts * lengths
-        each = lengths + _CALL_OVERHEAD + (counts > 1) * (lead + _CALL_OVERHEAD)
-        each += _CALL_OVERHEAD * (covered < stop - start)
-        best = np.argmax(covered / (-(-runs * counts // capacity) * each))
-        return int(counts[best]), int(lengths[best])
+        lengths = np.minimum(np.where(counts > 1, steps // (2 * counts) * 2, steps), longest)
+        covered, seams = counts * lengths, lead + sizes.call_overhead + sizes.seam_overhead
+        each = lengths + sizes.call_overhead + (counts > 1) * seams
+        # What is left over needs another call, and is stepped in order unless it is long.
+        each += (covered < steps) * sizes.call_overhead + np.minimum(steps - covered, seams)
+        best = np.argmax(covered / (-(-len(self._source.run) * counts // sizes.lanes) * each))
+        return _Cut(start, int(counts[best]), int(lengths[best]), lead if best else 0)
 
-    def _chunk(
-        self, constants: EpochConstants, positions: Positions, start: int, count: int, length: int
-    ) -> Outcome | None:
+    def _chunk(self, constants: EpochConstants, positions: Positions, cut: _Cut) -> Outcome | None:
         """The segments joined up, or None if a seam differs."""
-        run, runs = self._source.run, len(self._source.run)
-        starts = np.repeat(start + length * np.arange(count, dtype=np.uint64), runs)
-        if count == 1:
-            return self._run(run, constants, positions, starts, length)
-        run, tiled, guess = take((run, constants, positions), np.tile(np.arange(runs), count))
-        early = np.maximum(starts, start + self._lead) - np.uint64(self._lead)
-        entry = self._run(run, tiled, guess, early, self._lead).positions
-        entry = jax.tree.map(
-            lambda known, led: np.append(known, led[..., runs:], -1), positions, entry
-        )
-        lanes = self._run(run, tiled, entry, starts, length)
-        entries, exits = (
-            np.array([self._problem.relative(x) for x in jax.tree.leaves(each)])
-            for each in (entry, lanes.positions)
-        )
+        device, problem, (seed, run) = self._device, self._problem, self._source
+        slots = device.slots(cut.count, self._most) if cut.count > 1 else 1
+        numbers = _Cut(*map(np.uint64, cut))
+        given = run, constants, positions
+        (run, tiled, entry), even, early = device.apply(_in_slots(_laid_out, slots), given, numbers)
+
+        def step(entry: Positions, even: Counter, steps: int) -> Outcome:
+            span = Span(even, cut.start % 2, steps)
+            return device.step(self._dtype, problem, Source(seed, run), tiled, entry, span)
+
+        if cut.count == 1:
+            return step(entry, even, cut.length)
+        entry = device.apply(_entered, positions, step(entry, early, cut.lead).positions)
         tolerance = 1e-12 if self._dtype == np.float64 else 1e-5
-        if not np.allclose(entries[..., runs:], exits[..., :-runs], tolerance, tolerance, True):
-            return None
-        parts = jax.tree.map(lambda leaf: leaf.reshape(*leaf.shape[:-1], count, runs), lanes.totals)
-        ends = take(lanes.positions, slice(-runs, None))
-        return Outcome(ends, tuple(map(_joined, parts, constants.policies)))
-
-    def _run(
-        self,
-        run: Counter,
-        constants: EpochConstants,
-        positions: Positions,
-        starts: Counter,
-        steps: int,
-    ) -> Outcome:
-        span = Span.of(starts, np.uint64(steps))
-        shared = self._problem, self._source.seed, span.odd[0], span.steps
-        # A group's state and policies should fit in the first cache. Polygons have more rows.
-        rows = sum(leaf.size for leaf in jax.tree.leaves(constants)) // len(run)
-        tile = plant_of(self._problem).step_tile
-        tiling = Tiling(
-            64 if rows <= 24 else 32, tile, LONG, _is_built_in(self._problem, constants)
-        )
-        return cpu_map(_steps, shared, (run, constants, positions, span.even), tiling, self._dtype)
+        parts = problem, tiled.policies, entry, step(entry, even, cut.length), numbers, tolerance
+        outcome, held = device.apply(_in_slots(_joined, slots), *parts)
+        return outcome if device.fetch(held, 1) else None
 
 
-def _steps(dtype: Any, shared: Tree, lanes: Tree) -> Outcome:
-    (problem, seed, odd, steps), (run, constants, positions, even) = shared, lanes
-    outcome, span = Outcome.empty(problem, constants, positions), Span(even, odd, steps)
-    return advance(LoopOptions(dtype), problem, Source(seed, run), constants, outcome, span)[0]
+@functools.cache
+def _in_slots(function: Callable[..., Tree], slots: int) -> Callable[..., Tree]:
+    """The same object each time, so that a device compiles it once."""
+    return functools.partial(function, slots)
 
 
-def _joined(parts: Totals, policy: Policy) -> Totals:
-    """`parts` has segments on its last axis but one."""
-    total, readings = jax.tree.map(lambda leaf: leaf.sum(-2), parts), None
-    if policy.watcher is not None:
-        rows = zip(*(np.moveaxis(leaf, -2, 0) for leaf in parts.readings), strict=True)
-        readings = functools.reduce(policy.watcher.merge, rows)
-    return total._replace(readings=readings)
+def _laid_out(slots: int, given: Tree, cut: _Cut) -> tuple[Tree, Counter, Counter]:
+    """A copy for each slot, and the even times at or before each segment and each lead-in."""
+    run = given[0]
+    xp, first = run.__array_namespace__(), cut.start - cut.start % np.uint64(2)
+    slot = xp.minimum(xp.arange(slots, dtype=np.uint64), cut.count - np.uint64(1))
+    even = xp.repeat(first + cut.length * slot, len(run))
+    copies = given if slots == 1 else jax.tree.map(lambda leaf: xp.tile(leaf, slots), given)
+    return copies, even, xp.maximum(even, first + cut.lead) - cut.lead
 
 
-def _is_built_in(problem: Problem, constants: EpochConstants) -> bool:
-    """Whether the loop holds none of the user's code, and no table of noise."""
-    parts = [
-        part for each in constants.policies for part in (each, each.region, each.watcher) if part
-    ]
-    ours = all(type(part).__module__.startswith("safelqr_jax.") for part in parts)
-    initial = any(getattr(policy, "initial", None) for policy in constants.policies)
-    plain = problem.noise.table is None and problem.misspecification is None
-    return ours and plain and isinstance(problem.baseline, str) and not initial
+def _entered(known: Positions, led_in: Positions) -> Positions:
+    """The first segment's start is known."""
+    return jax.tree.map(
+        lambda first, rest: joined(first, rest[..., first.shape[-1] :], axis=-1), known, led_in
+    )
+
+
+def _joined(
+    slots: int,
+    problem: Problem,
+    policies: tuple[Policy, ...],
+    entry: Positions,
+    lanes: Outcome,
+    cut: _Cut,
+    tolerance: Number,
+) -> tuple[Outcome, Flag]:
+    """The segments as one outcome, and an array of one flag for whether every seam held."""
+    entries, exits = (
+        joined(*(problem.relative(x)[None] for x in jax.tree.leaves(each)))
+        for each in (entry, lanes.positions)
+    )
+    xp, runs = entries.__array_namespace__(), entries.shape[-1] // slots
+    used = xp.repeat(xp.arange(slots, dtype=np.uint64) < cut.count, runs)
+    meets = xp.isclose(entries[..., runs:], exits[..., :-runs], tolerance, tolerance, True)
+    held = (meets | deepened(~used[runs:], meets.ndim)).all()
+
+    def summed(leaf: Number) -> Number:
+        counted = xp.where(deepened(used, leaf.ndim), leaf, 0)
+        return counted.reshape(*leaf.shape[:-1], slots, runs).sum(-2)
+
+    def added(totals: Totals, policy: Policy) -> Totals:
+        readings = policy.watcher and _merged(policy.watcher, totals.readings, slots, runs)
+        return jax.tree.map(summed, totals._replace(readings=None))._replace(readings=readings)
+
+    # The last slot holds the last segment, or a repeat of it.
+    ends = take(lanes.positions, slice(-runs, None))
+    return Outcome(ends, tuple(map(added, lanes.totals, policies))), held[None]
+
+
+def _merged(watcher: Watcher, readings: Tree, slots: int, runs: int) -> Tree:
+    """By halves, so that thousands of slots take few operations. Repeats change nothing."""
+    while slots > 1:
+        slots = (slots + 1) // 2
+        lanes = slots * runs
+        readings = watcher.merge(take(readings, slice(lanes)), take(readings, slice(-lanes, None)))
+    return readings
