@@ -48,5 +48,6 @@ nav:
   - paper.md
   - experiments.md
   - performance.md
+  - first-result.md
   - reference.md
   - development.md

@@ -74,7 +74,8 @@ def _in_terminal(text: str) -> None:
 
 
 def _in_notebook() -> Display:
-    handle, shown = sys.modules["IPython"].display.DisplayHandle(), []
+    handle = sys.modules["IPython"].display.DisplayHandle()
+    shown: list[str] = []
 
     def show(text: str) -> None:
         (handle.update if shown else handle.display)({"text/plain": text} if text else {}, raw=True)

@@ -64,18 +64,14 @@ def _at_once(horizon: Horizon, inputs: Tree) -> Evaluation:
 
 @doing("Differentiating the cost")
 def _at_once_jvp(horizon: Horizon, primals: Any, tangents: Any) -> tuple[Evaluation, Evaluation]:
-    (inputs,), (leaves, structure) = primals, jax.tree.flatten(primals[0])
-    changes = jax.tree.leaves(tangents)
-    moving = tuple(i for i, each in enumerate(changes) if not isinstance(each, SymbolicZero))
+    (inputs,), leaves = primals, jax.tree.leaves(tangents)
+    moving = tuple(index for index, each in enumerate(leaves) if not isinstance(each, SymbolicZero))
+    changes = [leaves[index] for index in moving]
     if is_traced(inputs):  # a second derivative feels the kinks move
-
-        def cost(*moved: Number) -> Evaluation:
-            return expected_cost(*structure.unflatten(_with(leaves, moving, moved)), horizon)
-
-        return jax.jvp(cost, [leaves[i] for i in moving], [changes[i] for i in moving])
+        point, rebuilt = _parted(inputs, moving)
+        return jax.jvp(lambda moved: expected_cost(*rebuilt(moved), horizon), [point], [changes])
     slopes, found = _on_host(functools.partial(_slopes, moving=moving), horizon, inputs)
-    change = _inner_product(slopes, [changes[i] for i in moving])
-    return found, jax.tree.map(np.zeros_like, found)._replace(cost=change)
+    return found, jax.tree.map(np.zeros_like, found)._replace(cost=_inner_product(slopes, changes))
 
 
 _at_once.defjvp(_at_once_jvp, symbolic_zeros=True)
@@ -105,13 +101,13 @@ def _slopes(
     inputs: Tree, horizon: Horizon, surveyed: chain.Survey, moving: tuple[int, ...]
 ) -> tuple[list[Number], Evaluation]:
     """Of the cost, in the leaves of `inputs` that have these indices."""
-    leaves, structure = jax.tree.flatten(inputs)
+    point, rebuilt = _parted(inputs, moving)
 
     def cost(moved: list[Number]) -> tuple[Number, Evaluation]:
-        found = _integrated(structure.unflatten(_with(leaves, moving, moved)), horizon, surveyed)
+        found = _integrated(rebuilt(moved), horizon, surveyed)
         return found.cost, found
 
-    return jax.grad(cost, has_aux=True)([leaves[i] for i in moving])
+    return jax.grad(cost, has_aux=True)(point)
 
 
 @jax.jit
@@ -119,6 +115,12 @@ def _inner_product(one: list[Number], other: list[Number]) -> Number:
     return sum(map(jnp.vdot, one, other))
 
 
-def _with(leaves: list[Any], indices: tuple[int, ...], new: Any) -> list[Any]:
-    replaced = dict(zip(indices, new, strict=True))
-    return [replaced.get(index, leaf) for index, leaf in enumerate(leaves)]
+def _parted(tree: Tree, indices: tuple[int, ...]) -> tuple[list[Number], Callable[..., Tree]]:
+    """The leaves of these indices, and the tree as a function of them."""
+    leaves, structure = jax.tree.flatten(tree)
+
+    def rebuilt(new: list[Number]) -> Tree:
+        replaced = dict(enumerate(leaves)) | dict(zip(indices, new, strict=True))
+        return jax.tree.unflatten(structure, replaced.values())
+
+    return [leaves[index] for index in indices], rebuilt

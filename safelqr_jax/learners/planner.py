@@ -49,6 +49,7 @@ class Planner:
         if source != "long_run":
             sampled = source == "monte_carlo" and not exact
             self._gains = self._plant.epoch_gains(horizon or 1, seed, sampled=sampled)
+        self.epoch(0)  # builds the tables once, before any threads ask for them
 
     def epoch(self, start: int) -> Epoch:
         """The epoch that begins at `start`, still without any run's knowledge."""

@@ -5,7 +5,7 @@ import contextvars
 import functools
 import gc
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
@@ -70,10 +70,16 @@ T = TypeVar("T")
 
 def on_host(build: Callable[[], T]) -> T:
     """`build()` on the CPU in float64, on a thread that no `jit` around the caller traces."""
+    return side_by_side(lambda _: build(), [None])[0]
 
-    def precisely() -> T:
-        with on_cpu():
-            return build()
 
-    with ThreadPoolExecutor(1) as thread:
-        return thread.submit(precisely).result()
+def side_by_side(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
+    """`on_host` for each item, on the cores. XLA lets go of Python's lock to compile and to run."""
+    cores = usable_cores()
+
+    def precisely(item: Any) -> T:
+        with on_cpu(), sharing_cores(cores):
+            return function(item)
+
+    with ThreadPoolExecutor(cores) as threads:
+        return list(threads.map(precisely, items))

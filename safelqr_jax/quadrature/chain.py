@@ -258,7 +258,7 @@ def _long_run(step: jax.Array, means: jax.Array, home: jax.Array) -> tuple[jax.A
     return solved(system.T, home.astype(step.dtype), 1), solved(system, means, 0)
 
 
-def _finite(step: jax.Array, means: jax.Array, start: jax.Array, bits: jax.Array) -> Any:
+def _finite(step: jax.Array, means: jax.Array, start: jax.Array, bits: Number) -> Any:
     """By repeated squaring: the visits, the last law, and the totals from each node."""
 
     def double(carry: Any, flags: Any) -> tuple[Any, None]:

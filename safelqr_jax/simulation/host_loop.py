@@ -17,6 +17,7 @@ import numpy as np
 
 from safelqr_jax.learners.planner import Planner, epoch_end, for_compiling, initial_knowledge
 from safelqr_jax.learners.policy import Policy
+from safelqr_jax.numerics.host import side_by_side
 from safelqr_jax.numerics.pytrees import spread
 from safelqr_jax.numerics.types import PerRun
 from safelqr_jax.rollouts.inner_loop import Positions
@@ -90,19 +91,13 @@ class _Loop:
 
     def plan(self) -> None:
         """For each learner whose epoch begins now."""
-        for index, runs in enumerate(self.learners):
-            if runs.end != self.time:
-                continue
-            planner, horizon = runs.planner, self.batch.horizon
-            runs.start, runs.totals = self.time, None
-            runs.end = min(epoch_end(planner.learner, self.time, horizon), horizon)
-            runs.policy = self.device.plan(
-                for_compiling(planner.learner),
-                planner.epoch(self.time),
-                (runs.state.known, self.sources),
-                warm_up=planner.warms_up(self.time),
-            )
-            self.policies[index] = self.device.apply(_for_stepping, runs.policy)
+        due = [index for index, runs in enumerate(self.learners) if runs.end == self.time]
+        kinds = {type(self.learners[index].planner.learner): index for index in due}
+        if self.time == 0 and len(kinds) > 1:  # each kind of learner has a plan to compile
+            side_by_side(self._plan, kinds.values())
+        for index in due:
+            if self.learners[index].end == self.time:
+                self._plan(index)
 
     def step(self) -> None:
         """Until something is due."""
@@ -153,6 +148,18 @@ class _Loop:
                 RunState.at_end, runs.state, self.problem, baseline, x, shadow
             )
         return self.learners
+
+    def _plan(self, index: int) -> None:
+        runs, horizon = self.learners[index], self.batch.horizon
+        planner, runs.start, runs.totals = runs.planner, self.time, None
+        runs.end = min(epoch_end(planner.learner, self.time, horizon), horizon)
+        runs.policy = self.device.plan(
+            for_compiling(planner.learner),
+            planner.epoch(self.time),
+            (runs.state.known, self.sources),
+            warm_up=planner.warms_up(self.time),
+        )
+        self.policies[index] = self.device.apply(_for_stepping, runs.policy)
 
     def _end_epoch(self, index: int, totals: Totals) -> None:
         runs, request, apply = self.learners[index], self.batch.request, self.device.apply

@@ -6,8 +6,9 @@ search may start from a K that is known to be good, and ends when under `_LEAST_
 """
 
 import functools
+import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from safelqr_jax.baselines.classes import family_of, gain_size
 from safelqr_jax.baselines.monte_carlo import rollout_costs
 from safelqr_jax.baselines.projected_search import LONGEST_STEP, GainSchedule, NearLQR, Sampling
 from safelqr_jax.baselines.search import quasi_newton
+from safelqr_jax.numerics.host import side_by_side
 from safelqr_jax.numerics.packing import as_vector
 from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.numerics.xla import BRIEF, jit
@@ -47,14 +49,19 @@ class _Local(NamedTuple):
 def tuned(problem: MatrixProblem, theta: Pair, guess: Tree = None) -> GainSchedule:
     """From `guess`; or if there is none or it is poor, from the best of the grid over ρ."""
     flat = np.zeros(gain_size(problem)) if guess is None else as_vector(guess)[0]
-    local, node = _local_on_host(problem, theta, flat, 0), 0
+    # The two programs compile side by side.
+    jobs: list[Callable[[], Any]] = [
+        functools.partial(_local_on_host, problem, theta, flat, node := 0),
+        functools.partial(_cost, problem, theta, flat, _FITTING),
+    ]
+    local, least = side_by_side(operator.call, jobs)
 
     def cost(flat: Number) -> float:
         return _cost(problem, theta, np.clip(flat, *local.range), _FITTING)
 
-    least = np.inf if guess is None else cost(flat)
+    least = np.inf if guess is None else least
     if not least < 2 * local.free_cost:
-        costs = [cost(each) for each in local.grid]
+        costs = side_by_side(cost, local.grid)
         if not least < costs[node := int(np.argmin(costs))]:
             flat, least = local.grid[node], costs[node]
             local = _local_on_host(problem, theta, flat, node)
@@ -63,7 +70,7 @@ def tuned(problem: MatrixProblem, theta: Pair, guess: Tree = None) -> GainSchedu
         if len(flat) > _FEW:
             inside = np.clip(flat, *local.range)
             return np.asarray(_gradient(problem, theta, inside, _sampling(problem))) @ local.columns
-        ahead = np.array([cost(flat + _SPACING * column) for column in local.columns.T])
+        ahead = np.array(side_by_side(cost, flat + _SPACING * local.columns.T))
         return (ahead - value) / _SPACING
 
     flat, least = _descended(cost, slopes, flat, least, local.columns)

@@ -87,7 +87,7 @@ def _corrected(problem: MatrixProblem, home: GainSchedule) -> GainSchedule:
         costs = [float(_optimum(home, problem, end(entry, side))[1]) for side in (-1, 1)]
         return abs(costs[1] - costs[0])
 
-    for entry in sorted(np.flatnonzero(half), key=effect, reverse=True)[:_CORRECTED]:
+    for entry in sorted(np.flatnonzero(half).tolist(), key=effect, reverse=True)[:_CORRECTED]:
         for side in (-1, 1):
             carried = _optimum(home, problem, theta := end(entry, side))[0]
             change = _towards(problem, home, theta, carried, tuned(problem, theta, carried).gain)
