@@ -70,6 +70,7 @@ QUICK = [("monte_carlo_cost", "matrices")]
 def test_many_lanes_under_a_users_jit_match_few(name, kind):
     function = pure_function(name, PAIR if kind == "matrices" else sl.load_scenario(kind))
     keys = sl.run_keys(0, LANES)
-    many = jax.jit(jax.vmap(function))(keys)
+    # At the level that a user has, and not at the one that the tests set.
+    many = jax.jit(jax.vmap(function), compiler_options={"xla_backend_optimization_level": 3})(keys)
     some = np.r_[0:LANES:400, LANES - 1]
     np.testing.assert_allclose(many[some], jit(jax.vmap(function))(keys[some]), 1e-7, 1e-9)

@@ -117,6 +117,7 @@ def test_monte_carlo_agrees_within_its_standard_error():
     [sl.exact_cost, lambda *arguments: sl.monte_carlo_cost(*arguments, 200, 16)],
     ids=["exact", "sampled"],
 )
+@pytest.mark.slow
 def test_gradients_in_everything(cost):
     @jax.jit
     def function(p):

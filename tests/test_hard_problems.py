@@ -103,6 +103,7 @@ def test_best_safe_cost_in_single_precision(b):
     assert cost == pytest.approx(oracles.lqr(1, b, 1, 10)[1], rel=1e-5)
 
 
+@pytest.mark.slow
 def test_k_opt_differentiates():
     def optimum(r):
         found = sl.k_opt(TIGHT.replace(r=r), ONE, None)
@@ -150,6 +151,7 @@ def test_fast_forward_of_a_slow_plant_with_one_limit():
     assert result.paired_regret.mean() == pytest.approx(1.20e6, rel=0.05)
 
 
+@pytest.mark.slow
 def test_fast_forward_counts_unsafe_steps():
     scenario = S(a=(0.6, 1.4), b=(0.6, 1.4), truth=(1.3, 0.8), r=10, expected_position=(-6, 3))
     with pytest.warns(sl.SafeLQRWarning, match="violations expected"):
@@ -175,6 +177,7 @@ def test_a_known_parameter_does_not_set_off_the_dither():
     assert learnt < 2 * abs(static)
 
 
+@pytest.mark.slow
 def test_a_known_plant_has_no_regret():
     known = TIGHT.replace(a=(1, 1), b=(1, 1))
     result = sl.simulate(known, ["ellipsoid"], [2**60], 2, fast_forward=True)

@@ -30,6 +30,7 @@ BROKEN = PLAIN.replace(
 )
 
 
+@pytest.mark.slow
 def test_a_broken_plant_follows_its_own_equation():
     with pytest.warns(sl.SafeLQRWarning, match="guarantee is void: the noise follows another law"):
         result = sl.simulate(BROKEN, ["static"], [300], 2, trajectories=2, decompose=True)

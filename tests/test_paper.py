@@ -49,6 +49,7 @@ def test_trajectory_matches_a_numpy_loop(learner, exponent):
     ],
 )
 @pytest.mark.filterwarnings("ignore:Assumption 2")
+@pytest.mark.slow
 def test_reference_regret_and_our_learners_gain_on_it(name, general, large_noise):
     scenario = sl.load_scenario(name).replace(truth=(1, 1))
     result = sl.simulate(scenario, ["general", "large_noise", "ellipsoid"], [2**20], 64)

@@ -98,6 +98,7 @@ def test_the_filter_applies_to_an_own_law_and_fast_forward_refuses_its_draws():
         sl.simulate(TIGHT, [Explorer()], [2**16], 4, fast_forward=True)
 
 
+@pytest.mark.slow
 def test_optimism_picks_the_cheapest_corner():
     result = sl.simulate(TIGHT, ["optimistic"], [32], 1).squeeze()
     corners = [(a, b) for a in TIGHT.a for b in TIGHT.b]

@@ -108,6 +108,7 @@ def test_new_numbers_and_names_compile_nothing(compilations):
     assert compilations == []
 
 
+@pytest.mark.slow
 def test_new_numbers_compile_nothing_with_an_actuator_or_matrices(compilations):
     def run(r, slowness, horizon, runs):
         pair = sl.MatrixScenario(
@@ -216,6 +217,7 @@ def test_fast_forward_reference_table(name, learner, wanted):
     np.testing.assert_allclose(result.paired_regret.mean("run")[0], wanted, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_fast_forward_expects_the_violations_that_stepping_counts():
     stepped, skipped = (
         sl.simulate(TIGHT, ["unsafe"], [2**16], 512, fast_forward=each) for each in (False, True)

@@ -56,6 +56,7 @@ def test_files_with_matrices_and_doubts():
     np.testing.assert_allclose([controller.act(x) for x in readings], controls, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_matrix_sweep_opens_and_extending_it_warns(command, tmp_path):
     stored = Path(__file__).parent / "stored/2/matrices"
     folder = shutil.copytree(stored / "sweep", tmp_path / "sweep")

@@ -206,6 +206,7 @@ def undisturbed(tmp_path_factory):
     return finish(sweep_file(folder, LONGER), folder / "out")
 
 
+@pytest.mark.slow
 def test_killed_sweep_resumes(tmp_path, undisturbed, command):
     file, out = sweep_file(tmp_path, LONGER), tmp_path / "out"
     with subprocess.Popen(

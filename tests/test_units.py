@@ -36,6 +36,7 @@ MIXED = sl.MatrixScenario(
 )
 
 
+@pytest.mark.slow
 def test_regret_is_the_same_in_any_units():
     def regrets(scenario):
         result = sl.simulate(scenario, ["ellipsoid", "static"], [2**13], 32)

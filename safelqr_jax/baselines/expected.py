@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from safelqr_jax.baselines.classes import baseline_move, family_of
+from safelqr_jax.baselines.classes import Baseline, baseline_move, family_of
 from safelqr_jax.numerics.host import on_host
 from safelqr_jax.numerics.pytrees import is_traced
 from safelqr_jax.numerics.types import Number, Pair, Tree
-from safelqr_jax.numerics.xla import BRIEF, jit
+from safelqr_jax.numerics.xla import BRIEF, LONG, jit
 from safelqr_jax.problem.base import Move
 from safelqr_jax.problem.scalar_problem import ScalarProblem
 from safelqr_jax.quadrature import chain
@@ -70,7 +70,9 @@ def _at_once_jvp(horizon: Horizon, primals: Any, tangents: Any) -> tuple[Evaluat
     if is_traced(inputs):  # a second derivative feels the kinks move
         point, rebuilt = _parted(inputs, moving)
         return jax.jvp(lambda moved: expected_cost(*rebuilt(moved), horizon), [point], [changes])
-    slopes, found = _on_host(functools.partial(_slopes, moving=moving), horizon, inputs)
+    # A user's class may hold a `max`, whose derivative needs optimised code: see `xla.largest`.
+    compiled = _compiled_slopes[LONG if isinstance(family_of(inputs[0]), Baseline) else BRIEF]
+    slopes, found = _on_host(functools.partial(compiled, moving=moving), horizon, inputs)
     return found, jax.tree.map(np.zeros_like, found)._replace(cost=_inner_product(slopes, changes))
 
 
@@ -96,7 +98,6 @@ def _integrated(inputs: Tree, horizon: Horizon, surveyed: chain.Survey) -> Evalu
     return expected_cost(*inputs, horizon, None, surveyed)
 
 
-@functools.partial(jit, static="moving", level=BRIEF)
 def _slopes(
     inputs: Tree, horizon: Horizon, surveyed: chain.Survey, moving: tuple[int, ...]
 ) -> tuple[list[Number], Evaluation]:
@@ -108,6 +109,9 @@ def _slopes(
         return found.cost, found
 
     return jax.grad(cost, has_aux=True)(point)
+
+
+_compiled_slopes = {level: jit(_slopes, "moving", level) for level in (BRIEF, LONG)}
 
 
 @jax.jit

@@ -5,7 +5,7 @@ q E x² + (r/b²) ((c − a)² E x² + 2 (c − a) E xd + E d²), in which nothi
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -17,7 +17,7 @@ from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.baselines.expected import products
 from safelqr_jax.baselines.monte_carlo import sampled_rollout
 from safelqr_jax.numerics.types import Number, Pair
-from safelqr_jax.numerics.xla import clamp, constant, jit
+from safelqr_jax.numerics.xla import clamp, constant
 from safelqr_jax.problem.base import Problem
 
 CELLS = 47
@@ -102,16 +102,13 @@ def moment_cost(problem: Problem, theta: Pair, pole: Number, moments: Any) -> Nu
     return problem.q * first + problem.r / (b * b) * effort
 
 
-def interpolant(polynomials: jax.Array) -> Callable[[Number], list[jax.Array]]:
+def interpolant(polynomials: jax.Array) -> Callable[[Number], Sequence[jax.Array]]:
     """The five quantities, as a function of the distance in cells from the polynomials' node."""
     # Split up here, so that under vmap the search's loop reads contiguous arrays.
-    columns = [jnp.unstack(column[::-1]) for column in jnp.unstack(polynomials, axis=1)]
-    return lambda cells: [_horner(column, cells) for column in columns]
-
-
-@jit
-def _horner(coefficients: tuple[Number, ...], x: Number) -> jax.Array:
-    return functools.reduce(lambda total, term: lax.add(lax.mul(total, x), term), coefficients)
+    terms = jnp.unstack(polynomials[::-1])
+    return lambda cells: jnp.unstack(
+        functools.reduce(lambda sum_, term: sum_ * cells + term, terms)
+    )
 
 
 @functools.cache

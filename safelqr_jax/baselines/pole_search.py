@@ -4,6 +4,7 @@ c = argmin of the cost over the table's nodes, refined by the secant rule;    K 
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -49,7 +50,7 @@ def search_table(
     nearby = moments.interpolant(table[(a < 0).astype(node.dtype), node])
     start = node.astype(a.dtype) * cell
 
-    def quantities(point: jax.Array) -> list[jax.Array]:
+    def quantities(point: jax.Array) -> Sequence[jax.Array]:
         return nearby((point - start) * moments.CELLS)
 
     last = jnp.where(largest == 1, 1.0, moments.pole_position(largest))

@@ -1,6 +1,6 @@
 """Every workaround for XLA, each with its reason. Code elsewhere is plain JAX.
 
-These keep results right:  `_OPTIONS`, `one_lane_at_a_time`, `constant` and `varying`.
+These keep results right:  `_OPTIONS`, `largest`, `one_lane_at_a_time`, `constant` and `varying`.
 
 The rest are for speed. `benchmarks/workarounds.py` measures what each gains, and
 docs/performance.md has the figures. One that gains under 10% should go. `minus_twice_log` stays
@@ -144,6 +144,22 @@ def in_any_run(flag: Flag) -> Flag:
 @in_any_run.def_vmap
 def _in_any_run(size: int, batched: Any, flags: Flag) -> tuple[Flag, bool]:
     return in_any_run(jnp.any(flags)), False
+
+
+@jax.custom_jvp
+def largest(values: Number) -> Number:
+    """`max` over the first axis.
+
+    JAX's derivative looks for the entries that equal the result. XLA may compute them twice with
+    different rounding, above all at the level `BRIEF`. It then finds none, and gives NaN.
+    """
+    return jnp.max(values, axis=0)
+
+
+@largest.defjvp
+def _largest_jvp(primals: Any, tangents: Any) -> Pair:
+    place = jnp.argmax(primals[0], axis=0, keepdims=True)
+    return largest(primals[0]), jnp.take_along_axis(tangents[0], place, axis=0)[0]
 
 
 def at_most(x: Number, ceiling: Number) -> Number:

@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from safelqr_jax.numerics.pytrees import Struct, cast
 from safelqr_jax.numerics.types import Number, Pair, Tree
@@ -58,10 +59,12 @@ class Epoch(Struct):
 
     def for_margin(self, theta: Pair, gain: Tree, margin: Number) -> Tree:
         """Adjusts K_opt(θ) to limits narrowed by `margin`, a share of the nearer one."""
-        knots = jnp.array(MARGINS)
-        weights = jnp.stack([jnp.interp(margin, knots, row) for row in jnp.eye(len(MARGINS))])
+        # Linear interpolation: how far the margin has come through each interval of `MARGINS`.
+        shares = jnp.clip((margin - np.array(MARGINS[:-1])) / np.diff(MARGINS), 0, 1)
         moved = jax.tree.map(
-            lambda k, s: k + jnp.tensordot(weights, s, 1), gain, self.margin_shifts
+            lambda k, shifts: k + jnp.tensordot(shares, jnp.diff(shifts, axis=0), 1),
+            gain,
+            self.margin_shifts,
         )
         return within_range(self.problem, theta, moved)
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from safelqr_jax.numerics.pytrees import Struct, root
 from safelqr_jax.numerics.types import Number, Pair
+from safelqr_jax.numerics.xla import largest
 from safelqr_jax.plants.scalar.region import Region
 from safelqr_jax.plants.scalar.sums import Sums
 from safelqr_jax.problem.base import Problem
@@ -64,7 +65,7 @@ class Polygon(Struct):
         )
 
     def a_range(self, b: Number) -> Pair:
-        return jnp.max(self.left + self.slopes * b), jnp.min(self.right + self.slopes * b)
+        return largest(self.left + self.slopes * b), -largest(-(self.right + self.slopes * b))
 
     def region(self) -> Region:
         """The same set, by its vertices."""
@@ -150,8 +151,8 @@ def _support(normal: Pair, offset: jax.Array, radius: Number, towards: Pair) -> 
     # Dividing by a tiny number for parallel lines would overflow in the derivative.
     parallel = jnp.where(room < 0, -jnp.inf, jnp.inf)
     limit = jnp.where(along == 0, parallel, room / jnp.where(along == 0, 1.0, along))
-    high = jnp.minimum(chord, jnp.min(jnp.where(along >= 0, limit, jnp.inf), axis=0))
-    low = jnp.maximum(-chord, jnp.max(jnp.where(along < 0, limit, -jnp.inf), axis=0))
+    high = jnp.minimum(chord, -largest(jnp.where(along >= 0, -limit, -jnp.inf)))
+    low = jnp.maximum(-chord, largest(jnp.where(along < 0, limit, -jnp.inf)))
     present = (low <= high) & (abs(offset) <= radius)
 
     low, high = jnp.where(present, low, 0.0), jnp.where(present, high, 0.0)
@@ -160,6 +161,6 @@ def _support(normal: Pair, offset: jax.Array, radius: Number, towards: Pair) -> 
     ends = jnp.maximum(low[:, None] * sideways, high[:, None] * sideways)
     on_edges = jnp.where(present[:, None], offset[:, None] * facing + ends, -jnp.inf)
     on_circle = jnp.all(radius * facing <= (offset + slack)[:, None], axis=0)
-    support = jnp.where(on_circle, radius, jnp.max(on_edges, axis=0))
+    support = jnp.where(on_circle, radius, largest(on_edges))
     bounded = jnp.isfinite(support)
     return jnp.where(bounded, support, 0.0), ~jnp.all(bounded)
