@@ -192,7 +192,7 @@ def test_violations_come_with_their_cause():
     assert any("Θ is too wide" in str(each.message) for each in caught)
 
 
-@pytest.mark.parametrize("number", [0, 16])
+@pytest.mark.parametrize("number", [pytest.param(0, marks=pytest.mark.slow), 16])
 def test_a_slice_of_the_audit(number):
     verdict = audit.judge(number)
     assert (verdict.outcome, verdict.details) == ("right", [])

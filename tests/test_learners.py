@@ -24,7 +24,20 @@ class Cautious(sl.Learner):
         return sl.Policy(theta, epoch.best_gain(theta), sl.Region.box(problem.a, problem.b))
 
 
-@pytest.mark.parametrize("learner", [*registry.BUILT_IN, Cautious(weight=50.0)], ids=str)
+VARIANTS = ("membership", "optimistic", "switching", "thompson")
+
+
+@pytest.mark.parametrize(
+    "learner",
+    [
+        *(
+            pytest.param(name, marks=[pytest.mark.slow] * (name in VARIANTS))
+            for name in registry.BUILT_IN
+        ),
+        Cautious(weight=50.0),
+    ],
+    ids=str,
+)
 def test_contract(learner, tmp_path):
     """The audit is true, and `Controller` replays a run, also across a save and a restore."""
     horizon, own = 700, None if isinstance(learner, str) else learner

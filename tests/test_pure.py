@@ -38,7 +38,7 @@ def slow(*values):
     [
         (TIGHT, "ellipsoid"),
         slow(TIGHT, "large_noise"),
-        (TIGHT, Averaging()),
+        slow(TIGHT, Averaging()),
         slow(sl.load_scenario("thermostat"), "membership"),
         slow(BOUNDED, "switching"),
         *(slow(TIGHT, name) for name in ("general", "thompson", "optimistic", "static", "unsafe")),

@@ -91,9 +91,10 @@ def test_correlated_noise_is_drawn_alike_in_any_units():
     np.testing.assert_allclose(converted(plain, d, (1, 1)).mixing, d[:, None] * plain.mixing)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "number",
-    [0, *(pytest.param(each * matrix_problems.EACH, marks=pytest.mark.slow) for each in (2, 3))],
+    [each * matrix_problems.EACH for each in (0, 2, 3)],
 )
 def test_a_slice_of_the_audit(number):
     verdict = audit.judge(number, kind="matrices")

@@ -83,7 +83,7 @@ class Plant(abc.ABC):
     takes_batches: ClassVar[bool]
     """Whether the filter and the baseline take many runs themselves. If not, they are vmapped."""
     filter_iterates: ClassVar[bool]
-    """If so, a step holds loops, and gains nothing from being unrolled or compiled jointly."""
+    """If so, a step holds loops, and is too large to compile unrolled."""
     filters_warm_up: ClassVar[bool]
     """Whether the paper's warm-up needs a filter, for want of an assumption that makes it safe."""
     plan_tiling: ClassVar[Tiling]

@@ -91,7 +91,9 @@ def _batch(
         )
         if request.fast_forward:
             return list(_fast_forwarded(batch, planners))
-        groups = [[each] for each in planners] if plant.filter_iterates else [planners]
+        # Each warm-up that ends compiles the joint loop anew, which is dear if a filter iterates.
+        apart = plant.filter_iterates and any(each.warms_up(0) for each in planners)
+        groups = [[each] for each in planners] if apart else [planners]
         return [block_of(batch, runs) for group in groups for runs in run_learners(batch, group)]
 
 

@@ -30,7 +30,7 @@ def reference(
     _, first, index = np.unique(truth[0] + 1j * truth[1], return_index=True, return_inverse=True)
     found = take(found, first)
     if stray.any() or not tested.serves(horizon):
-        search = bool(stray.any()) or not tested.excess < tables.EXCESS
+        search = bool(stray.any()) or not tested.places_gain
         found = _direct(problem, horizon, found, search=search)
         found = found._replace(planning_loss=np.where(stray[first], 0.0, found.planning_loss))
     return take(_with_best(problem, found) if against_best else found, index)

@@ -36,7 +36,8 @@ EXCESS = 1e-5
 _SIDES = (5, 9, 17)
 _UNSEEN = 0.01
 """An excess below this share of the standard deviation of a run's total cost does not show."""
-_HOPELESS_GAP = 1e-3
+_HOPELESS_GAP = 1e-2
+"""Interpolated costs that are off by more, relatively, will not serve on any lattice."""
 _SPOTS = np.array(
     [
         (-1, -1),
@@ -97,10 +98,15 @@ class TestedGains(NamedTuple):
     """The largest variance of the total cost per step, over the squared cost per step."""
     escapes: bool
 
+    @property
+    def places_gain(self) -> bool:
+        """Whether its K is known to be as good as K_opt."""
+        return self.excess < EXCESS and self.error <= accuracy.TOLERANCE
+
     def serves(self, horizon: int) -> bool:
         """Whether the error in its costs, times T, is far below the spread of a run's total."""
         goal = float(np.clip(1e-3 / math.sqrt(horizon), 1e-8, accuracy.TOLERANCE))
-        return self.excess < EXCESS and self.gap <= goal and self.error <= accuracy.TOLERANCE
+        return self.places_gain and self.gap <= goal
 
 
 def tested_gains(
@@ -231,10 +237,22 @@ def _pole_table(problem: ScalarProblem, horizon: int | None) -> PoleGains:
 @doing("tabulating K_opt over Θ")
 def _tested(problem: ScalarProblem, horizon: int | None, side: int | None) -> TestedGains:
     """The lattice with so many plants on a side, or else the table over the pole."""
-    gains = _pole_table(problem, horizon) if side is None else _box_gains(problem, horizon, side)
+    if side is None:
+        return _test(problem, horizon, _pole_table(problem, horizon), accuracy.TOLERANCE)
+    gain = _lattice_optima(problem, horizon, side)
+    # Fine meshes are dear, and of no use where costs cannot be interpolated anyway.
+    for goal in (SEARCH_ERROR, accuracy.TOLERANCE):
+        gains, error = _box_gains(problem, horizon, side, gain, goal)
+        found = _test(problem, horizon, gains, goal)
+        if max(error, found.error) <= accuracy.TOLERANCE or found.gap > _HOPELESS_GAP:
+            break
+    return found
+
+
+def _test(problem: ScalarProblem, horizon: int | None, gains: Gains, goal: float) -> TestedGains:
     spots = tuple(np.unique(_points(problem, _SPOTS), axis=1))
     gain, cost = look_up(gains, problem, spots)
-    direct = evaluated(problem, horizon, spots, gain, variance=True)
+    direct = evaluated(problem, horizon, spots, gain, goal, variance=True)
     with np.errstate(all="ignore"):
         if isinstance(gains, PoleGains):
             least = _least_nearby(problem, horizon, spots, gain, direct.cost)
@@ -243,7 +261,7 @@ def _tested(problem: ScalarProblem, horizon: int | None, side: int | None) -> Te
             if kept.any():
                 plants, guess = take((spots, gain), kept)
                 best = searched(problem, horizon, plants, guess, everywhere=True)
-                least[kept] = evaluated(problem, horizon, plants, best).cost
+                least[kept] = evaluated(problem, horizon, plants, best, goal).cost
         held = (direct.accuracy.escape == 0) & ~(np.isinf(least) & np.isinf(direct.cost))
         excess = np.where(held, direct.cost / least - 1, 0)
         gaps = np.where(held, abs(cost / direct.cost - 1), np.inf)
@@ -278,21 +296,28 @@ def _points(problem: ScalarProblem, places: np.ndarray) -> np.ndarray:
     return (low + high) / 2 + places * (high - low) / 2
 
 
-def _box_gains(problem: ScalarProblem, horizon: int | None, side: int) -> BoxGains:
+def _lattice(side: int) -> tuple[np.ndarray, np.ndarray]:
+    """Chebyshev nodes, and their pairs as places in [−1, 1]²."""
     nodes = np.polynomial.chebyshev.chebpts2(side)
-    places = np.array([np.repeat(nodes, side), np.tile(nodes, side)])
-    plants = tuple(_points(problem, places))
-    # Each table starts from the one before it. If that one failed, it may have the wrong basin.
-    before = (horizon, _SIDES[_SIDES.index(side) - 1]) if side > _SIDES[0] else (None, side)
-    if before == (horizon, side):
-        gain = searched(problem, horizon, plants, everywhere=True)
-    else:
-        guess = look_up(_tested(problem, *before).gains, problem, plants)[0]
-        gain = searched(problem, horizon, plants, guess, everywhere=side > _SIDES[0])
-    # Costs that stay rough fail the test, and are then found for each θ* directly. No regret is
-    # measured against those of the long run.
-    goal = SEARCH_ERROR if horizon is None else accuracy.TOLERANCE
-    cost = evaluated(problem, horizon, plants, gain, goal).cost
+    return nodes, np.array([np.repeat(nodes, side), np.tile(nodes, side)])
+
+
+def _lattice_optima(problem: ScalarProblem, horizon: int | None, side: int) -> Tree:
+    """Each table starts from the one before it. If that one failed, its basin may be wrong."""
+    plants, finer = tuple(_points(problem, _lattice(side)[1])), side > _SIDES[0]
+    if horizon is None and not finer:
+        return searched(problem, horizon, plants, everywhere=True)
+    before = (horizon, _SIDES[_SIDES.index(side) - 1]) if finer else (None, side)
+    guess = look_up(_tested(problem, *before).gains, problem, plants)[0]
+    return searched(problem, horizon, plants, guess, everywhere=finer)
+
+
+def _box_gains(
+    problem: ScalarProblem, horizon: int | None, side: int, gain: Tree, goal: float
+) -> tuple[BoxGains, float]:
+    """With the error of its costs. If they stay rough, they are found for each θ* directly."""
+    nodes, places = _lattice(side)
+    cost, reached = evaluated(problem, horizon, tuple(_points(problem, places)), gain, goal)[:2]
     # A plant that no K holds has no K_opt, and must not pull on its neighbours'.
     distances = np.sum((places[:, None] - places[:, :, None]) ** 2, axis=0)
     gain = take(gain, np.argmin(distances + 100 * ~np.isfinite(cost), axis=1))
@@ -302,4 +327,4 @@ def _box_gains(problem: ScalarProblem, horizon: int | None, side: int) -> BoxGai
         grid = values.reshape(*values.shape[:-1], side, side)
         return np.einsum("ki,lj,...ij->kl...", inverse, inverse, grid)
 
-    return BoxGains(*jax.tree.map(series, (gain, cost)))
+    return BoxGains(*jax.tree.map(series, (gain, cost))), reached.error.max()
