@@ -32,7 +32,7 @@ from safelqr_jax.baselines.search import (
 )
 from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.types import Number, Pair, Tree
-from safelqr_jax.numerics.xla import constant, jit
+from safelqr_jax.numerics.xla import LONG, constant, jit
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
@@ -160,7 +160,7 @@ def _sampled(horizon: int, samples: int) -> derivatives.Cost:
     return cost
 
 
-@functools.partial(jit, static=("optimizer", "steps"))
+@functools.partial(jit, static=("optimizer", "steps"), level=LONG)
 def exact_optimum(
     problem: ScalarProblem,
     theta: Pair,

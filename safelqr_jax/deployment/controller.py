@@ -26,7 +26,7 @@ from safelqr_jax.learners.planner import (
 from safelqr_jax.numerics.host import on_cpu
 from safelqr_jax.numerics.packing import Layout, as_vector
 from safelqr_jax.numerics.types import Control, Number, Pair, Position, Tree
-from safelqr_jax.numerics.xla import jit
+from safelqr_jax.numerics.xla import LONG, jit
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem import arrays, checks
 from safelqr_jax.problem.noise import Noise
@@ -290,7 +290,7 @@ def _compiled_step(constants_layout: Layout, layout: Layout) -> Callable[..., ja
         leaves = jax.tree.leaves((u, _changing(state)))
         return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves], dtype=float)
 
-    return jit(step)
+    return jit(step, level=LONG)
 
 
 def _bounded(wanted: Any) -> Any:

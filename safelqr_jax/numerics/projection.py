@@ -70,40 +70,47 @@ def nearest(rows: Rows, kept: Rows, likely: Rows | None, pivoting: Flag | bool) 
     One unknown needs none.
     """
     if likely is None:
-        return _clipped(joined(rows, kept))
+        return _clipped(rows, kept, pivoting)
     return _iterated(rows, kept, likely, pivoting)
 
 
-def _clipped(rows: Rows) -> Nearest:
-    """The point of an interval. `binding` holds the rows at its two ends."""
+def _clipped(rows: Rows, kept: Rows, binding: Flag | bool) -> Nearest:
+    """The point of an interval. If asked for, `binding` holds the rows at its two ends."""
+    normals, offsets = rows[:, 0], rows[:, OFFSET]
+    above, below = (each.min(0) for each in _reaches(normals, offsets))
+    zero = varying(jnp.zeros_like(above), offsets[0])
+    quick = Nearest(
+        clamp(zero, (-below, above))[None], zero, no_rows(zero[None]) + zero[None, None]
+    )
+    unsettled = (above + below < 0) | (jnp.where(normals == 0, offsets, 0.0).min(0) < 0) | binding
+    return lax.cond(
+        in_any_run(jnp.any(unsettled)),
+        lambda: _clipped_with_slack(joined(rows, kept)),
+        lambda: quick,
+    )
+
+
+def _reaches(normals: Number, offsets: Number) -> Pair:
+    """Of v by each row that bounds it above, and of −v by each that bounds it below."""
+    reach = offsets / _or_one(abs(normals))
+    return jnp.where(normals > 0, reach, jnp.inf), jnp.where(normals < 0, reach, jnp.inf)
+
+
+def _clipped_with_slack(rows: Rows) -> Nearest:
+    """Each row above must meet each row below, and a row that v cannot move must hold."""
     normals, offsets, gives = rows[:, 0], rows[:, OFFSET], rows[:, GIVE]
     lengths = _or_one(abs(normals))
-
-    def ends(slack: PerRun) -> Pair:
-        """Of v from each row that bounds it above, and of −v from each that bounds it below."""
-        reach = (offsets + gives * slack[None]) / lengths
-        return jnp.where(normals > 0, reach, jnp.inf), jnp.where(normals < 0, reach, jnp.inf)
-
-    def least_slack() -> PerRun:
-        """Each row above must meet each row below, and a row that v cannot move must hold."""
-        gaps, yields = (
-            (each / lengths)[:, None] + (each / lengths)[None] for each in (offsets, gives)
-        )
-        opposite = (normals > 0)[:, None] & (normals < 0)[None] & (yields > 0)
-        in_pairs = jnp.where(opposite, -gaps / _or_one(yields), 0.0).max((0, 1))
-        return jnp.maximum(in_pairs, jnp.where(normals == 0, -offsets / _or_one(gives), 0.0).max(0))
-
-    none = varying(jnp.zeros_like(offsets[0]), offsets[0])
-    above, below = ends(none)
-    empty = (above.min(0) + below.min(0) < 0) | ((normals == 0) & (offsets < 0)).any(0)
-    slack = lax.cond(in_any_run(jnp.any(empty)), least_slack, lambda: none)
-    above, below = ends(slack)
-    point = clamp(none, (-below.min(0), above.min(0)))
+    gaps, yields = (each[:, None] + each[None] for each in (offsets / lengths, gives / lengths))
+    opposite = (normals > 0)[:, None] & (normals < 0)[None] & (yields > 0)
+    in_pairs = jnp.where(opposite, -gaps / _or_one(yields), 0.0).max((0, 1))
+    slack = jnp.maximum(in_pairs, jnp.where(normals == 0, -offsets / _or_one(gives), 0.0).max(0))
+    above, below = _reaches(normals, offsets + gives * slack[None])
+    point = clamp(jnp.zeros_like(slack), (-below.min(0), above.min(0)))
     indices = _indices(len(rows), offsets)
-    at_ends = [
+    ends = [
         _first((each == each.min(0)[None]) & (each < jnp.inf), indices) for each in (above, below)
     ]
-    return Nearest(point[None], slack, _picked(rows, jnp.stack(at_ends)))
+    return Nearest(point[None], slack, _picked(rows, jnp.stack(ends)))
 
 
 @jax.custom_jvp

@@ -23,10 +23,10 @@ from safelqr_jax.numerics.host import collector_paused, host_device, is_on_cpu
 from safelqr_jax.numerics.types import Array, Flag, Number, Pair, Tree
 
 OLDEST_JAX = jax.__version_info__ < (0, 11)
-BRIEF, LONG, _DEFAULT = 0, 1, 3
-"""XLA's level of optimisation on a CPU, by how long the code runs. `LONG` runs as fast as XLA's
-default, and compiles sooner. `BRIEF` compiles in a third of that time, and runs at half the speed
-or less."""
+BRIEF, LONG, FULL = 0, 1, 3
+"""XLA's level of optimisation on a CPU. `FULL` is its default. `LONG` compiles a third sooner, and
+is for code that was measured to run as fast with it. `BRIEF` compiles in a third of that time
+again, and runs at half the speed or less."""
 _OPTIONS: dict[str, Any] = {
     # JAX 0.10.2 miscompiles this fusion past 16,384 rows (jax-ml/jax#39103).
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -41,7 +41,7 @@ _F32 = np.float32
 T = TypeVar("T")
 
 
-def jit(function: Callable[..., Any], static: Any = (), level: int = LONG) -> Any:
+def jit(function: Callable[..., Any], static: Any = (), level: int = FULL) -> Any:
     """`jax.jit`, with static arguments by name, and with our compiler options.
 
     JAX takes options only for a whole program. Inside `jit` or `grad`, the caller's own apply.
@@ -57,7 +57,7 @@ def jit(function: Callable[..., Any], static: Any = (), level: int = LONG) -> An
         if not is_outermost():
             return nested(*arguments, **keywords)
         # Under `vmap` any code may run long.
-        chosen = (level if _is_untransformed() else LONG) if is_on_cpu() else _DEFAULT
+        chosen = level if _is_untransformed() and is_on_cpu() else FULL
         return with_options(lambda known: whole(**known)(*arguments, **keywords), chosen)
 
     return call

@@ -87,8 +87,8 @@ class Plant(abc.ABC):
     filters_warm_up: ClassVar[bool]
     """Whether the paper's warm-up needs a filter, for want of an assumption that makes it safe."""
     plan_tiling: ClassVar[Tiling]
-    step_tile: ClassVar[int]
-    """How many runs one call on a CPU plans for, and how many it steps."""
+    step_tiling: ClassVar[Tiling]
+    """How a CPU plans for many runs, and how it steps them. A large policy halves the group."""
     steps_per_second: ClassVar[float]
     """On one core, roughly, for the estimate of a sweep's time."""
     revision: ClassVar[int]

@@ -9,11 +9,10 @@ import numpy as np
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import plan_runs
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
+from safelqr_jax.numerics.cpu_map import cpu_map
 from safelqr_jax.numerics.host import usable_cores
 from safelqr_jax.numerics.pytrees import take
 from safelqr_jax.numerics.types import Tree
-from safelqr_jax.numerics.xla import LONG
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem.base import Problem
@@ -60,8 +59,8 @@ class Cores(Device):
     ) -> Outcome:
         # A group's state and policies should fit in the first cache. Polygons have more rows.
         rows = sum(leaf.size for leaf in jax.tree.leaves(constants)) // len(source.run)
-        group, tile = 64 if rows <= 24 else 32, plant_of(problem).step_tile
-        tiling = Tiling(group, tile, LONG, _is_built_in(problem, constants))
+        tiling = plant_of(problem).step_tiling._replace(merged=_is_built_in(problem, constants))
+        tiling = tiling if rows <= 24 else tiling._replace(group=32)
         shared = problem, source.seed, np.uint64(span.odd), np.uint64(span.steps)
         return cpu_map(_steps, shared, (source.run, constants, positions, span.even), tiling, dtype)
 

@@ -9,7 +9,7 @@ import numpy as np
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.pytrees import take
 from safelqr_jax.numerics.types import Flag, Pair, Tree
-from safelqr_jax.numerics.xla import LONG
+from safelqr_jax.numerics.xla import FULL
 from safelqr_jax.plants.scalar.optima import evaluate_lane
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.quadrature import accuracy
@@ -39,7 +39,7 @@ class IntegratedEpochs(Skipper):
             Asked(steps, is_first, 0.0 if batch.request.decompose else None),
             (reference.truth, policy),
             least_nodes=self._baseline.least_nodes,
-            levels=(LONG, LONG),
+            levels=(FULL, FULL),
         )
         if is_first:
             self._check_by_stepping(policy, rates, start, diverged)

@@ -15,7 +15,7 @@ from safelqr_jax.numerics.batch_last import joined
 from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
 from safelqr_jax.numerics.pytrees import pick
 from safelqr_jax.numerics.types import Control, Flag, Number, Pair, PerRun, Position, Tree
-from safelqr_jax.numerics.xla import LONG
+from safelqr_jax.numerics.xla import FULL, LONG
 from safelqr_jax.plants.base import Decision, Initial, Plant, require_region
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.plants.findings import Check
@@ -40,7 +40,7 @@ class MatrixPlant(Plant):
 
     confidence = MatrixConfidence
     takes_batches = filter_iterates = filters_warm_up = True
-    plan_tiling, step_tile = Tiling(16, 128, LONG), 256
+    plan_tiling, step_tiling = Tiling(16, 128, LONG), Tiling(64, 256, FULL)
     steps_per_second = 1e6
     revision = 1
 

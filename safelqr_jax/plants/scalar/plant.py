@@ -38,7 +38,7 @@ class ScalarPlant(Plant):
 
     confidence = ScalarConfidence
     takes_batches = filter_iterates = filters_warm_up = False
-    plan_tiling, step_tile = Tiling(256, 4096, LONG), 2048
+    plan_tiling, step_tiling = Tiling(256, 4096, LONG), Tiling(64, 2048, LONG)
     steps_per_second = 1.5e8
     revision = 0
 

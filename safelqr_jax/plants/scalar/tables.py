@@ -23,7 +23,7 @@ from safelqr_jax.baselines.riccati import riccati
 from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
 from safelqr_jax.numerics.pytrees import Struct, spread, take
 from safelqr_jax.numerics.types import Number, Pair, Tree
-from safelqr_jax.numerics.xla import BRIEF, jit
+from safelqr_jax.numerics.xla import BRIEF, LONG, jit
 from safelqr_jax.plants.planning import LOSS, MARGINS, Gains, within_range
 from safelqr_jax.plants.scalar.optima import SEARCH_ERROR, evaluated, forget_optima, searched
 from safelqr_jax.problem.scalar_problem import ScalarProblem
@@ -193,7 +193,7 @@ def pole_gains(at_poles: np.ndarray) -> PoleGains:
 
 def look_up(gains: Gains, problem: ScalarProblem, plants: Pair) -> tuple[Tree, np.ndarray]:
     """K_opt and its cost for plants along the last axis."""
-    return cpu_map(_look_up, (gains, problem.without_quadrature()), plants, Tiling(256, 2048))
+    return cpu_map(_look_up, (gains, problem.without_quadrature()), plants, Tiling(256, 2048, LONG))
 
 
 def forget_tables() -> None:
