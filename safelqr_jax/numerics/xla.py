@@ -33,9 +33,9 @@ _OPTIONS: dict[str, Any] = {
     # LLVM would otherwise leave the widest vectors unused.
     "xla_cpu_prefer_vector_width": 512,
 }
-if OLDEST_JAX:
-    # Its earlier CPU code generator compiles sooner, and is as fast to run.
-    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
+_EARLIER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if OLDEST_JAX else {}
+"""They compile in half the time. They are as fast with runs on the last axis, but not under a
+user's `vmap`."""
 _unknown_options: set[str] = set()
 _F32 = np.float32
 T = TypeVar("T")
@@ -56,8 +56,8 @@ def jit(function: Callable[..., Any], static: Any = (), level: int = FULL) -> An
     def call(*arguments: Any, **keywords: Any) -> Any:
         if not is_outermost():
             return nested(*arguments, **keywords)
-        # Under `vmap` any code may run long.
-        chosen = level if _is_untransformed() and is_on_cpu() else FULL
+        # Under `vmap` any code may run long, and so may any on an accelerator.
+        chosen = level if _is_untransformed() and is_on_cpu() else None
         return with_options(lambda known: whole(**known)(*arguments, **keywords), chosen)
 
     return call
@@ -75,9 +75,14 @@ def is_outermost() -> bool:
     return type(trace).__name__ == "EvalTrace"
 
 
-def with_options(compiling: Callable[[dict[str, Any]], T], level: int) -> T:
-    """`compiling` with our options, and again without any that this XLA refuses."""
-    options = _OPTIONS | {"xla_backend_optimization_level": level}
+def with_options(compiling: Callable[[dict[str, Any]], T], level: int | None) -> T:
+    """`compiling` with our options, and again without any that this XLA refuses.
+
+    Without a level, the speed of the code is all that counts.
+    """
+    options = dict(_OPTIONS)
+    if level is not None:
+        options |= _EARLIER_EMITTERS | {"xla_backend_optimization_level": level}
     if level == BRIEF:  # too little work to be worth sharing among threads
         options["xla_cpu_parallel_codegen_split_count"] = 1
     while True:
