@@ -26,8 +26,8 @@ CASES += [("ellipsoid", "tight", 256, 2**20), ("ellipsoid", "tight", 4, 2**26)]
 CASES += [("ellipsoid", name, 256, 2**16) for name in ("laplacian", "cart")]
 MOST_KERNELS = {(256, 2**20): 40_000, (4, 2**26): 100_000}
 """Over a whole call with these runs and steps."""
-MATRIX_KERNELS = 2000
-"""In a step. That filter iterates, and every branch counts here as if it were taken."""
+MATRIX_KERNELS = 300
+"""In a step. That filter iterates, and each of its loops counts here as one trip."""
 _CARD = {
     "core_count": 108,
     "fpus_per_core": 64,
