@@ -6,6 +6,7 @@ one line up to date, and takes it away at the end.
 
 import contextlib
 import itertools
+import multiprocessing
 import sys
 import threading
 import time
@@ -63,6 +64,8 @@ class _Watcher(threading.Thread):
 
 
 def _display() -> Display | None:
+    if multiprocessing.parent_process() is not None:  # workers would write over each other
+        return None
     if "ipykernel" in sys.modules and hasattr(sys.modules["IPython"].get_ipython(), "kernel"):
         return _in_notebook()
     return _in_terminal if sys.stderr is not None and sys.stderr.isatty() else None
