@@ -20,8 +20,8 @@ from hypothesis import HealthCheck, settings  # noqa: E402
 
 from safelqr_jax.numerics.xla import OLDEST_JAX  # noqa: E402
 
-# Compiling is most of the tests' time. Our own programs set their level, so they run as released.
-_QUICK = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+# Compiling is most of the tests' time. Level 0 would round the noise differently.
+_QUICK = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
 os.environ.setdefault("XLA_FLAGS", _QUICK + " --xla_cpu_use_fusion_emitters=false" * OLDEST_JAX)
 
 settings.register_profile(
