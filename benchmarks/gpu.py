@@ -26,8 +26,8 @@ CASES += [("ellipsoid", "tight", 256, 2**20), ("ellipsoid", "tight", 4, 2**26)]
 CASES += [("ellipsoid", name, 256, 2**16) for name in ("laplacian", "cart")]
 MOST_KERNELS = {(256, 2**20): 40_000, (4, 2**26): 100_000}
 """Over a whole call with these runs and steps."""
-MATRIX_KERNELS = 300
-"""In a step. That filter iterates, and each of its loops counts here as one trip."""
+MATRIX_KERNELS = {"laplacian": 150, "cart": 90}
+"""In a step, which must also never wait for the host."""
 _CARD = {
     "core_count": 108,
     "fpus_per_core": 64,
@@ -69,7 +69,7 @@ class Counter(accelerator.Accelerator):
     def fetch(self, lanes: Any, runs: int) -> Any:
         self.traffic, self.waits = self.traffic + size(lanes), self.waits + 1
         if getattr(lanes, "shape", None) == (1,):
-            return np.ones(1, bool)  # the seams held
+            return np.ones(1, bool)  # the seams held, or the passes were enough
         return super().fetch(jax.tree.map(np.asarray, lanes), runs)
 
     def wait(self, tree: Any) -> None:
@@ -151,7 +151,8 @@ def row(learner: str, name: str, runs: int, horizon: int) -> bool:
     if in_order > 2 * horizon or megabytes > 20:
         return False
     if isinstance(scenario, sl.MatrixScenario):
-        return per_step <= MATRIX_KERNELS
+        stepping = [launches(call) for call in device.calls if call[0] in lengths]
+        return per_step <= MATRIX_KERNELS[name] and not np.any(stepping, 0)[1:].any()
     few = per_step <= 1 and kernels <= MOST_KERNELS.get((runs, horizon), horizon)
     return few and waits <= 1 and not unknown
 

@@ -15,7 +15,7 @@ from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.baselines.riccati import LQR, lqr
 from safelqr_jax.numerics import elimination
 from safelqr_jax.numerics.batch_last import each_run, joined, product, times, widened
-from safelqr_jax.numerics.projection import OFFSET, Nearest, Rows, nearest
+from safelqr_jax.numerics.projection import OFFSET, Nearest, Rows, nearest, nearest_in_fixed_work
 from safelqr_jax.numerics.types import (
     Control,
     FaceSlopes,
@@ -111,7 +111,10 @@ def nearest_control(
     # Of two opposite rows, the nearer one is likely to be all that matters.
     likely = joined(jnp.where((upper[:, OFFSET] < lower[:, OFFSET])[:, None], upper, lower), lone)
     rows, likely = materialised((joined(upper, lower, lone), likely if len(target) > 1 else None))
-    found = nearest(rows, rows[:0] if kept is None else kept, likely, pivoting)
+    if problem.fixed_work:
+        found = nearest_in_fixed_work(rows, likely)
+    else:
+        found = nearest(rows, rows[:0] if kept is None else kept, likely, pivoting)
     return found._replace(point=problem.saturate(target + times(metric, found.point)))
 
 

@@ -10,6 +10,8 @@ The dual active-set method of Goldfarb and Idnani (1983) is exact after finitely
 however the faces lie. Dual coordinate ascent (Hildreth, 1957) is far faster on a few faces that
 are nearly at right angles, so it goes first, and its point stands if it meets those conditions.
 With one unknown the polytope is an interval, and `_clipped` needs neither.
+
+`nearest_in_fixed_work` takes the same steps with no branch and a known count, for an accelerator.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -31,6 +33,8 @@ Point: TypeAlias = Float[Array, " size *runs"]
 
 _MOST_PIVOTS = 500
 """Many times what 6 unknowns need. It only stops a cycle that rounding has made."""
+_PIVOTS_EACH = 4
+"""For each unknown, where their number is fixed."""
 _FEW_ROWS, _SWEEPS, _ROUNDS = 8, 3, 8
 """Ascent is tried on up to so many rows, for so many sweeps between tests, so many times."""
 _NONE = -1.0
@@ -74,20 +78,39 @@ def nearest(rows: Rows, kept: Rows, likely: Rows | None, pivoting: Flag | bool) 
     return _iterated(rows, kept, likely, pivoting)
 
 
+def nearest_in_fixed_work(rows: Rows, likely: Rows | None) -> Nearest:
+    """`nearest` by the first method that it would try. The point is NaN where that fails."""
+    if likely is None:
+        point, settled = _in_interval(rows)
+    elif len(likely) <= _FEW_ROWS:
+        point, settled = _ascent(rows, likely, fixed=True)
+    else:
+        pivots = _PIVOTS_EACH * (rows.shape[1] - 2)
+        found = lax.fori_loop(0, pivots, lambda _, state: _pivot(rows, state), _unpivoted(rows))
+        point, settled = found.point, (found.adding < 0) & (found.slack == 0)
+    return _without_slack(pick(settled, point, jnp.nan), rows)
+
+
+def _without_slack(point: Point, rows: Rows) -> Nearest:
+    return varying(Nearest(point, jnp.zeros_like(point[0]), no_rows(point)), rows[0, 0])
+
+
 def _clipped(rows: Rows, kept: Rows, binding: Flag | bool) -> Nearest:
-    """The point of an interval. If asked for, `binding` holds the rows at its two ends."""
+    """If asked for, `binding` holds the rows at the interval's two ends."""
+    point, settled = _in_interval(rows)
+    return lax.cond(
+        in_any_run(jnp.any(~settled | binding)),
+        lambda: _clipped_with_slack(joined(rows, kept)),
+        lambda: _without_slack(point, rows),
+    )
+
+
+def _in_interval(rows: Rows) -> tuple[Point, Flag]:
+    """Its nearest point, and whether it has any."""
     normals, offsets = rows[:, 0], rows[:, OFFSET]
     above, below = (each.min(0) for each in _reaches(normals, offsets))
-    zero = varying(jnp.zeros_like(above), offsets[0])
-    quick = Nearest(
-        clamp(zero, (-below, above))[None], zero, no_rows(zero[None]) + zero[None, None]
-    )
-    unsettled = (above + below < 0) | (jnp.where(normals == 0, offsets, 0.0).min(0) < 0) | binding
-    return lax.cond(
-        in_any_run(jnp.any(unsettled)),
-        lambda: _clipped_with_slack(joined(rows, kept)),
-        lambda: quick,
-    )
+    empty = (above + below < 0) | (jnp.where(normals == 0, offsets, 0.0).min(0) < 0)
+    return clamp(jnp.zeros_like(above), (-below, above))[None], ~empty
 
 
 def _reaches(normals: Number, offsets: Number) -> Pair:
@@ -117,17 +140,15 @@ def _clipped_with_slack(rows: Rows) -> Nearest:
 def _iterated(rows: Rows, kept: Rows, likely: Rows, pivoting: Flag | bool) -> Nearest:
     if len(likely) > _FEW_ROWS:
         return _by_pivoting(joined(rows, kept))
-    point, settled = _ascent(likely[:, NORMAL], likely[:, OFFSET])
-    excess = times(rows[:, NORMAL], point) - rows[:, OFFSET] - _allowance(rows[:, OFFSET])
-    settled &= ~(excess.max(0) > 0) & jnp.logical_not(pivoting)
+    point, settled = _ascent(rows, likely)
+    settled &= jnp.logical_not(pivoting)
 
     def exactly() -> Nearest:
         # A run that has settled gets rows of zeros, which need no pivot.
         found = _by_pivoting(pick(settled, 0.0, joined(rows, kept)))
         return found._replace(point=pick(settled, point, found.point))
 
-    quick = varying(Nearest(point, jnp.zeros_like(point[0]), no_rows(point)), rows[0, 0])
-    return lax.cond(in_any_run(jnp.any(~settled)), exactly, lambda: quick)
+    return lax.cond(in_any_run(jnp.any(~settled)), exactly, lambda: _without_slack(point, rows))
 
 
 @_iterated.defjvp
@@ -166,8 +187,9 @@ def moved(rows: Rows, loosening: PerRun, origin: Point | None = None) -> Rows:
     return joined(rows[:, NORMAL], offsets[:, None], rows[:, GIVE][:, None], axis=1)
 
 
-def _ascent(normals: Number, offsets: Number) -> tuple[Point, Flag]:
-    """Gauss-Seidel on the multipliers. Returns the point, and whether it is the optimum."""
+def _ascent(rows: Rows, likely: Rows, *, fixed: bool = False) -> tuple[Point, Flag]:
+    """Gauss-Seidel on the likely rows' multipliers. The point, and whether it is the optimum."""
+    normals, offsets = likely[:, NORMAL], likely[:, OFFSET]
     gram = (normals[:, None] * normals[None]).sum(2)
     lengths = _or_one((normals * normals).sum(1))
     # Row i binds when its multiplier is aims[i] − Σ pulls[i, j] · (the multiplier of another j).
@@ -183,7 +205,7 @@ def _ascent(normals: Number, offsets: Number) -> tuple[Point, Flag]:
 
     def one_round(carry: Any) -> Any:
         rounds, multipliers, _ = carry
-        multipliers = lax.fori_loop(0, _SWEEPS, sweep, multipliers)
+        multipliers = lax.fori_loop(0, _SWEEPS, sweep, multipliers, unroll=fixed)
         stacked = jnp.stack(multipliers)
         still_to_move = abs(at_least(aims - times(pulls, stacked), -stacked))
         return rounds + 1, multipliers, ~((still_to_move - allowance).max(0) > 0)
@@ -194,8 +216,13 @@ def _ascent(normals: Number, offsets: Number) -> tuple[Point, Flag]:
 
     start = varying((tuple(jnp.zeros_like(offsets)), jnp.zeros(offsets.shape[1:], bool)), aims[0])
     first: Any = (0, *start)
-    _, multipliers, settled = lax.while_loop(unfinished, one_round, first)
-    return -dot(jnp.stack(multipliers)[:, None], normals), settled
+    if fixed:
+        last = lax.fori_loop(0, _ROUNDS, lambda _, carry: one_round(carry), first, unroll=True)
+    else:
+        last = lax.while_loop(unfinished, one_round, first)
+    point = -dot(jnp.stack(last[1])[:, None], normals)
+    excess = times(rows[:, NORMAL], point) - rows[:, OFFSET] - _allowance(rows[:, OFFSET])
+    return point, last[2] & ~(excess.max(0) > 0)
 
 
 def _by_pivoting(rows: Rows) -> Nearest:
@@ -212,14 +239,20 @@ def _deciding(found: _ActiveSet, binding: Rows, conflicting: Rows) -> Rows:
 
 def _pivoted(rows: Rows) -> _ActiveSet:
     """From the origin, makes the most broken row bind, until none is broken."""
-    size, runs = rows.shape[1] - 2, rows.shape[2:]
-
-    def filled(value: float, *shape: int) -> jax.Array:
-        return jnp.full((*shape, *runs), value, rows.dtype)
 
     def unfinished(carry: tuple[Number, _ActiveSet]) -> Flag:
         pivots, state = carry
         return (pivots < _MOST_PIVOTS) & in_any_run(jnp.any(state.adding >= 0))
+
+    first = 0, _unpivoted(rows)
+    return lax.while_loop(unfinished, lambda at: (at[0] + 1, _pivot(rows, at[1])), first)[1]
+
+
+def _unpivoted(rows: Rows) -> _ActiveSet:
+    size, runs = rows.shape[1] - 2, rows.shape[2:]
+
+    def filled(value: float, *shape: int) -> jax.Array:
+        return jnp.full((*shape, *runs), value, rows.dtype)
 
     origin, zero = filled(0, size), filled(0)
     start = _ActiveSet(
@@ -232,8 +265,7 @@ def _pivoted(rows: Rows) -> _ActiveSet:
         adding_multiplier=zero,
         conflict=(filled(_NONE, size + 1), filled(0, size + 1)),
     )
-    first = 0, varying(start, rows[0, 0])
-    return lax.while_loop(unfinished, lambda at: (at[0] + 1, _pivot(rows, at[1])), first)[1]
+    return varying(start, rows[0, 0])
 
 
 def _pivot(rows: Rows, state: _ActiveSet) -> _ActiveSet:

@@ -44,6 +44,7 @@ class Problem(Struct):
         sign: what controls and b were multiplied by.
         baseline: the class of controllers, or its name.
         misspecification: broken assumptions, on the simulator's copy alone.
+        fixed_work: a step's loops have known lengths, and give NaN where those were too short.
     """
 
     _static: ClassVar[tuple[str, ...]] = ("baseline",)
@@ -62,6 +63,7 @@ class Problem(Struct):
     sign: Number
     baseline: Any
     misspecification: Any = None
+    fixed_work: bool = False
 
     @property
     def centre(self) -> Pair:

@@ -215,7 +215,7 @@ class _Blocks:
     def _one_by_one(
         self, move: Callable[..., Any], elapsed: Counter, noise: Tree, state: StepState
     ) -> tuple[StepState, Tree]:
-        """With a branch that skips each step outside the span."""
+        """Skips each step outside the span, by a branch unless that would make a GPU wait."""
 
         def taken(state: StepState, offset: Counter) -> tuple[StepState, Tree]:
             both = jax.tree.map(lambda rows: rows[offset >> _U64(1)], noise)
@@ -228,7 +228,10 @@ class _Blocks:
             return state, blank if self.options.record else None
 
         def one_step(state: StepState, offset: Counter) -> tuple[StepState, Tree]:
-            return lax.cond(self.span.holds(elapsed + offset), taken, skipped, state, offset)
+            inside = self.span.holds(elapsed + offset)
+            if self.problem.fixed_work:
+                return pick(inside, taken(state, offset), skipped(state, offset))
+            return lax.cond(inside, taken, skipped, state, offset)
 
         return lax.scan(one_step, state, np.arange(self.size, dtype=_U64))
 

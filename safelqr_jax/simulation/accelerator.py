@@ -2,6 +2,9 @@
 
 The host only queues calls. Their loops have known lengths, since a GPU would otherwise wait for the
 host on every trip. Arrays come in few sizes, since each is compiled apart.
+
+A filter that iterates first gets a fixed number of passes. If any run needed more, those steps are
+redone with loops that go on as long as it takes: slower, never different.
 """
 
 import functools
@@ -9,15 +12,17 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import plan_runs
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.pytrees import take
-from safelqr_jax.numerics.types import Counter, Tree
+from safelqr_jax.numerics.types import Counter, Flag, Tree
 from safelqr_jax.numerics.xla import jit
 from safelqr_jax.plants.epoch import Epoch
+from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.rollouts.inner_loop import BLOCK, LoopOptions, Outcome, Positions, Span, advance
 from safelqr_jax.rollouts.step import EpochConstants
@@ -68,6 +73,22 @@ class Accelerator(Device):
         positions: Positions,
         span: Span,
     ) -> Outcome:
+        given = source, constants, positions, span
+        if plant_of(problem).filter_iterates:
+            outcome = self._queued(dtype, problem.replace(fixed_work=True), *given)
+            if self.fetch(self.apply(_has_no_nan, outcome.positions), 1):
+                return outcome
+        return self._queued(dtype, problem, *given)
+
+    def _queued(
+        self,
+        dtype: Any,
+        problem: Problem,
+        source: Source,
+        constants: EpochConstants,
+        positions: Positions,
+        span: Span,
+    ) -> Outcome:
         outcome = self.apply(Outcome.empty, problem, constants, positions)
         elapsed, stop = int(span.odd), int(span.odd + span.steps)
         while elapsed < stop:
@@ -103,6 +124,10 @@ def kernel(dtype: Any, blocks: int) -> Callable[..., Outcome]:
         return advance(options, problem, source, constants, outcome, span)[0]
 
     return steps
+
+
+def _has_no_nan(positions: Positions) -> Flag:
+    return ~jnp.isnan(jnp.stack(jax.tree.leaves(positions))).any()[None]
 
 
 _jitted = functools.cache(jit)

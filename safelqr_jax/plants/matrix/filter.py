@@ -17,14 +17,15 @@ which is convex in u. The control is safe if no excess is positive. The filter h
 A box with one input needs none of that: its safe controls are an interval, and u is a clip.
 
 Parts 1 and 2 are one loop over `_SEARCHES`, so that the pass is compiled once. Each search has a
-bounded number of passes. The move inwards vanishes with the set's margins, so a learner that
-knows θ plays the baseline's own map. Lengths are in natural units. `numerics/projection.py` does
-the projecting, and `region.py` bounds g.
+bounded number of passes. The first few of part 1 are nearly always enough, and an accelerator takes
+those with no branch (`in_fixed_work`). The move inwards vanishes with the set's margins, so a
+learner that knows θ plays the baseline's own map. Lengths are in natural units.
+`numerics/projection.py` does the projecting, and `region.py` bounds g.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -47,14 +48,17 @@ from safelqr_jax.numerics.types import (
     States,
     Tree,
 )
-from safelqr_jax.numerics.xla import at_most, in_any_run, varying
+from safelqr_jax.numerics.xla import at_least, at_most, in_any_run, varying
 from safelqr_jax.plants.matrix.region import MatrixRegion, worst_case
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 
 _TOLERANCE = 1e-10
 """The excess that is only rounding, relative to 1 + b."""
-_INWARDS = np.array([5e-5] * 8 + [3e-4, 2e-3, 1e-2, 5e-2, 0.25, 0])
+_INWARDS = np.array([5e-5] * 10 + [3e-4, 2e-3, 1e-2, 5e-2, 0.25, 0])
 """In each pass of part 1, as a share of the correction, or of ten margins if that is less."""
+_HASTE = np.array([0, 0, 1.2, 1.5, 4, 16])
+"""For a learner's own control, each of the first passes moves further inwards by so many times the
+excess that is left, but by a margin at most. That ends a cycle between two cuts at a kink of g."""
 _PASSES = 40
 """The most in any search. Part 1 ends with `_INWARDS`."""
 _OVERSHOOT = 0.1
@@ -66,6 +70,10 @@ _CLOSE = 0.01
 _FAR, _NEAR = 1e5, 1e2
 """A wish is pulled in to `_FAR` times the problem's size, so that rounding cannot hide a limit.
 That keeps its direction, and any entry within `_NEAR` times that size."""
+
+
+Cuts: TypeAlias = tuple[PerFace, FaceSlopes, PerFace]
+"""g(u), its slopes, and how much of it is the set's margin."""
 
 
 class Filtered(NamedTuple):
@@ -125,12 +133,14 @@ class _Pass(NamedTuple):
         best: the search's result so far.
         kept: the cuts that decided the last projection.
         floor: the least excess that the cuts allow. Above 0, it proves that no control is safe.
+        haste: the move inwards by `_HASTE`, so far.
     """
 
     u: Inputs
     best: _Trial
     kept: Rows
     floor: PerRun
+    haste: PerRun
     done: Flag
 
 
@@ -141,11 +151,14 @@ def certified_control(
     x: States,
     wanted: Inputs,
     target: Inputs,
+    shielding: Flag | bool,
 ) -> Filtered:
     """`wanted` if it is safe, or else the safe control nearest to `target` in the `metric`."""
-    given = problem, region, metric, x, wanted, target
+    given = problem, region, metric, x, wanted, target, shielding
     if len(wanted) == 1 and region.ellipsoids is None:
         return _Filter(while_needed, *given).clipped()
+    if problem.fixed_work:
+        return _Filter(while_needed, *given).in_fixed_work()
     return _searched(*given)
 
 
@@ -172,7 +185,9 @@ class _Filter:
         x: States,
         wanted: Inputs,
         target: Inputs,
+        shielding: Flag | bool,
     ) -> None:
+        self.hasty = jnp.logical_not(shielding)
         self.loop, self.problem, self.region, self.metric, self.x = loop, problem, region, metric, x
         self.bounds = widened(problem.limits[1], x.ndim)
         self.tolerance = _TOLERANCE * (1 + self.bounds)
@@ -201,6 +216,18 @@ class _Filter:
         )
         # A position that is not finite has no safe control either.
         return Filtered(u, safest.safe, safest.safe | empty | ~jnp.isfinite(safest.worst))
+
+    def in_fixed_work(self) -> Filtered:
+        """The hasty passes of part 1, all of them and with no branch. NaN if they were too few."""
+        search, count = _SEARCHES[0], len(_HASTE)
+
+        def one_pass(state: _Pass, index: Number) -> tuple[_Pass, None]:
+            return self.projected(search, *self.tried(search, state, index), index), None
+
+        state = self.first_pass(self.first, jnp.zeros_like(self.admissible))
+        state = lax.scan(one_pass, state, np.arange(count), unroll=True)[0]
+        best = self.tried(search, state, count)[0].best
+        return Filtered(pick(best.safe, best.u, jnp.nan), best.safe, best.safe)
 
     def clipped(self) -> Filtered:
         """For a box and one input, g is the larger of two lines, so their cuts are exact."""
@@ -234,12 +261,8 @@ class _Filter:
         )
         start = pick(search.from_backup, backup, nearest.u)
         solved = safest.safe & jnp.logical_not(projecting)
-        first = _Pass(
-            start, nearest._replace(u=start), no_rows(start), jnp.zeros_like(nearest.worst), solved
-        )
-        passes = np.arange(_PASSES), np.resize(_INWARDS, _PASSES).astype(self.x.dtype)
-        one_pass = functools.partial(self.one_pass, search)
-        last = self.loop(one_pass, lambda state: jnp.any(~state.done), self.varying(first), passes)
+        one_pass, first = functools.partial(self.one_pass, search), self.first_pass(start, solved)
+        last = self.loop(one_pass, lambda state: jnp.any(~state.done), first, np.arange(_PASSES))
         # Among unsafe controls, only a clear gain is worth leaving the baseline's own map for.
         better = last.best.safe | ~(last.best.worst >= (1 - _CLOSE) * safest.worst)
         return _Found(
@@ -248,39 +271,43 @@ class _Filter:
             empty=projecting | empty & ~(last.floor <= 0),
         )
 
-    def one_pass(self, search: _Search, state: _Pass, given: tuple[Number, Number]) -> _Pass:
+    def first_pass(self, u: Inputs, done: Flag) -> _Pass:
+        zero = jnp.zeros_like(u[0])
+        return self.varying(_Pass(u, _Trial(u, zero + 1), no_rows(u), zero, zero, done))
+
+    def one_pass(self, search: _Search, state: _Pass, index: Number) -> _Pass:
         """Tries `state.u`. Unless that ends the search, the cuts at it give the next control."""
-        index, projecting = given[0], search.projecting
-        excess, slopes, margins = self.excess(state.u, search)
-        trial = _Trial(state.u, (excess - self.tolerance).max(0))
+        state, cuts = self.tried(search, state, index)
+        going = in_any_run(jnp.any(~state.done))
+        return lax.cond(going, lambda: self.projected(search, state, cuts, index), lambda: state)
+
+    def tried(self, search: _Search, state: _Pass, index: Number) -> tuple[_Pass, Cuts]:
+        cuts = self.excess(state.u, search)
+        trial = _Trial(state.u, (cuts[0] - self.tolerance).max(0))
         # Part 1 ends on its last control, and part 2 on its safest.
-        taken = projecting | (index == 0) | (trial.worst < state.best.worst)
+        taken = search.projecting | (index == 0) | (trial.worst < state.best.worst)
         best = pick(taken & ~state.done, trial, state.best)
         done = state.done | self.ends(search, index, trial, state.floor)
+        return state._replace(best=best, done=done), cuts
 
-        cuts = excess, slopes, margins
-        return lax.cond(
-            in_any_run(jnp.any(~done)),
-            lambda: self.projected(search, state._replace(best=best, done=done), given, cuts),
-            lambda: state._replace(best=best, done=done),
-        )
-
-    def projected(
-        self, search: _Search, state: _Pass, given: tuple[Number, Number], cuts: tuple[Number, ...]
-    ) -> _Pass:
+    def projected(self, search: _Search, state: _Pass, cuts: Cuts, index: Number) -> _Pass:
         """Each face's cut is  excess + slopes · (u − state.u) ≤ −shift."""
-        (index, inwards), (excess, slopes, margins) = given, cuts
+        (excess, slopes, margins), dtype = cuts, self.x.dtype
         projecting, done = search.projecting, state.done
         origin = jnp.where(projecting, self.target, state.u)
         corrections = times(slopes, state.u - origin)
         correction = at_most(jnp.maximum(abs(corrections), excess).max(0)[None], 10 * self.bounds)
         overshoot = jnp.where(projecting, 0.0, _OVERSHOOT * excess.max(0))
-        shifts = jnp.where(projecting, inwards * at_most(10 * margins, correction), overshoot[None])
+        inwards = _at(_INWARDS, index, dtype) * at_most(10 * margins, correction)
+        haste = state.haste + _at(_HASTE, index, dtype) * at_least(excess.max(0), 0.0)
+        haste = jnp.where(self.hasty & (index < len(_HASTE)), haste, 0.0)
+        shifts = jnp.where(projecting, inwards + at_most(haste[None], margins), overshoot[None])
         room = pick(done, 1.0, corrections - excess - shifts)  # a finished run has nothing to solve
         # Part 2 needs no nearness, so it uses the metric that is kindest to rounding.
         plain = widened(jnp.diag(self.problem.input_units), self.metric.ndim)
         metric = jnp.where(projecting, self.metric, plain)
-        keeps = jnp.logical_not(projecting) | (index >= _FRESH_PASSES)
+        fresh = jnp.where(self.hasty, len(_HASTE), _FRESH_PASSES)
+        keeps = not self.problem.fixed_work and jnp.logical_not(projecting) | (index >= fresh)
 
         def if_kept(rows: Callable[[], Rows]) -> Rows:
             return lax.cond(keeps, lambda: pick(done, 0.0, rows()), lambda: state.kept)
@@ -291,7 +318,7 @@ class _Filter:
         step = jnp.where(projecting, 0.0, (found.point - origin) / self.input_units)
         kept = if_kept(lambda: moved(found.binding, overshoot, step))
         u, floor = pick(done, (state.u, state.floor), (found.point, found.slack - overshoot))
-        return state._replace(u=u, kept=kept, floor=floor)
+        return state._replace(u=u, kept=kept, floor=floor, haste=haste)
 
     def ends(self, search: _Search, index: Number, trial: _Trial, floor: PerRun) -> Flag:
         """Whether a search is over, once the pass of this index has made its trial."""
@@ -305,8 +332,7 @@ class _Filter:
         second_part = trial.safe | (floor > 0) | (index == _PASSES - 1)
         return jnp.where(search.projecting, first_part, second_part) | jnp.isnan(trial.worst)
 
-    def excess(self, u: Inputs, search: _Search) -> tuple[PerFace, FaceSlopes, PerFace]:
-        """g(u), its slopes, and how much of it is the set's margin."""
+    def excess(self, u: Inputs, search: _Search) -> Cuts:
         faces, bounds = self.problem.limits[0], self.reach(u)
         values, slopes, margins = worst_case(faces, bounds, search.by_box, search.by_ellipsoids)
         return values - self.bounds, slopes, margins
@@ -330,3 +356,8 @@ class _Filter:
 
     def varying(self, state: Tree) -> Tree:
         return varying(state, (self.x[0], self.first[0]))
+
+
+def _at(table: np.ndarray, index: Number, dtype: Any) -> Number:
+    """0 past its end."""
+    return jnp.asarray(table, dtype).at[index].get(mode="fill", fill_value=0)

@@ -69,7 +69,8 @@ class MatrixPlant(Plant):
         target, played = wanted, problem.saturate(wanted)
         if family_of(problem).smallest:  # as in `projected_move`
             wanted, target = pick(shielding, (wanted, wanted), (played, jnp.zeros_like(wanted)))
-        u, certified, converged = certified_control(problem, region, prepared, x, wanted, target)
+        given = region, prepared, x, wanted, target, shielding
+        u, certified, converged = certified_control(problem, *given)
         return Decision(u, (u != played).any(0), ~certified, ~converged)
 
     def truncate(self, theta: Pair, prepared: Tree, x: Position, wanted: Control) -> Control:
