@@ -67,11 +67,12 @@ def against_numpy(scenario, result):
 
 
 def _filtered(scenario, limits, centre, gain, positions, controls, counted):
-    """For the whole box, the safe controls are a polytope that can be written out."""
+    """For all of Θ, the safe controls are a polytope that can be written out."""
     weight, spreads = oracle.metric(scenario, *centre), (scenario.A_spread, scenario.B_spread)
+    terms = [np.hstack(each[:2]) for each in (scenario.parameters or {}).values()]
     infeasible, loss, total = 0, 0.0, 1e-12
     for x, u in zip(positions, controls, strict=True):
-        rows, room = oracle.constraints(scenario, limits, x, centre, spreads)
+        rows, room = oracle.constraints(scenario, limits, x, centre, spreads, terms)
         if (rows @ u - room).max() > 1e-8:
             infeasible += 1
             if oracle.depth(rows, room) > 1e-6:
@@ -110,7 +111,7 @@ def _optimal_cost(scenario):
 
 
 def when_known(scenario, number):
-    point = scenario.replace(A_spread=0, B_spread=0)
+    point = scenario.replace(A_spread=0, B_spread=0, parameters=None)
     worst = float(abs(simulated(point, number).paired_regret).max())
     if not worst < ROUNDING * STEPS * np.trace(scenario.Q):
         yield f"a regret of {worst:.3g} where Θ is a point"

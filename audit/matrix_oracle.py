@@ -15,13 +15,20 @@ def metric(scenario, a, b):
     return scenario.R + b.T @ linalg.solve_discrete_are(a, b, scenario.Q, scenario.R) @ b
 
 
-def constraints(scenario, limits, x, theta, spreads=(0.0, 0.0)):
-    """rows @ u <= room, for all plants within `spreads` of θ, and for the actuator."""
+def constraints(scenario, limits, x, theta, spreads=(0.0, 0.0), terms=()):
+    """rows @ u <= room, for all plants within `spreads` of θ, and for the actuator.
+
+    Each of the `terms` may be added or taken away, in each row apart.
+    """
     (faces, bounds), (a, b) = limits, theta
     half_a, half_b = abs(faces) @ (0 * a + spreads[0]), abs(faces) @ (0 * b + spreads[1])
     room = bounds - faces @ (scenario.setpoint + a @ x) - half_a @ abs(x)
     signs = list(itertools.product((-1, 1) if half_b.any() else (1,), repeat=b.shape[1]))
     rows, room = np.vstack([faces @ b + half_b * sign for sign in signs]), np.tile(room, len(signs))
+    for term, state in itertools.product(terms, range(len(x))):
+        loads = np.outer(np.resize(abs(faces[:, state]), len(rows)), term[state])
+        on_u, on_x = loads[:, len(x) :], loads[:, : len(x)] @ x
+        rows, room = np.vstack([rows + on_u, rows - on_u]), np.r_[room - on_x, room + on_x]
     if scenario.control is None:
         return rows, room
     (low, high), eye = scenario.control.T - scenario.hold_input, np.eye(b.shape[1])

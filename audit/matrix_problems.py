@@ -16,13 +16,14 @@ class Shape(NamedTuple):
     limits: str
     actuator: bool
     noise: str
+    parameters: int = 0
 
 
 SHAPES = (
-    Shape(2, 2, "projected_linear", "slanted", True, "correlated"),
+    Shape(2, 2, "projected_linear", "slanted", True, "correlated", parameters=2),
     Shape(1, 1, "truncated_linear", "box", True, "gaussian"),
     Shape(2, 3, "truncated_linear", "slanted", True, "uniform"),
-    Shape(3, 2, "projected_linear", "slanted", True, "partly none"),
+    Shape(3, 2, "projected_linear", "slanted", True, "partly none", parameters=1),
     Shape(3, 3, "projected_linear", "band", False, "gaussian"),
     Shape(4, 2, "truncated_linear", "slanted", False, "partly none"),
     Shape(5, 6, "projected_linear", "box", False, "uniform"),
@@ -79,10 +80,12 @@ def _plant(random, shape):
     weights = [random.normal(size=(size, size)) for size in (states, inputs)]
     q, r = (np.eye(len(each)) + 0.3 * each @ each.T for each in weights)
     spread = random.uniform(0.01, 0.05) / states
+    terms = spread * random.normal(size=(shape.parameters, states, states + inputs))
     return {
         "A": a,
         "B": b,
-        "A_spread": spread * (random.random(a.shape) < 0.8),
+        "parameters": {f"p{i}": np.split(term, [states], 1) for i, term in enumerate(terms)},
+        "A_spread": spread * ((random.random(a.shape) < 0.8) | (shape.parameters > 0)),
         "B_spread": spread * np.ones(b.shape),
         "Q": q,
         "R": r * 10 ** random.uniform(-0.5, 1),
@@ -138,4 +141,8 @@ def converted(scenario, d, e):
     given = {name: getattr(scenario, name) for name in factors}
     if all(value is None for name, value in given.items() if "noise" in name):
         given["noise_std"] = scenario.noise.std
-    return scenario.replace(**{k: v * factors[k] for k, v in given.items() if v is not None})
+    terms = (scenario.parameters or {}).items()
+    return scenario.replace(
+        **{k: v * factors[k] for k, v in given.items() if v is not None},
+        parameters={name: (each.A * factors["A"], each.B * factors["B"]) for name, each in terms},
+    )

@@ -1,7 +1,8 @@
-"""Plants that write logs, in plain NumPy."""
+"""Plants in plain NumPy: some that write logs, and some physical models."""
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import expm
 from scipy.signal import lfilter
 
 
@@ -60,3 +61,25 @@ def holds_on(scenario, log):
     errors = x[1:] - np.mean(scenario.a) * x[:-1] - np.mean(scenario.b) * u[:-1]
     inside = scenario.a[0] <= a <= scenario.a[1] and scenario.b[0] <= b <= scenario.b[1]
     return inside and abs(errors).max() <= scenario.noise.bound
+
+
+def sampled(a, b, step):
+    """With a zero-order hold."""
+    rows = np.hstack([a, b])
+    both = expm(step * np.vstack([rows, np.zeros((rows.shape[1] - len(rows), rows.shape[1]))]))
+    return both[: len(rows), : len(rows)], both[: len(rows), len(rows) :]
+
+
+def cart_pole(pole_mass, half_length):
+    """Upright, on a cart of 1 kg."""
+    total = 1 + pole_mass
+    turning = np.array([0, 0, 9.8, 0, -1 / total]) / (half_length * (4 / 3 - pole_mass / total))
+    moving = (np.eye(5)[4] - pole_mass * half_length * turning) / total
+    rows = np.array([np.eye(5)[1], moving, np.eye(5)[3], turning])
+    return sampled(rows[:, :4], rows[:, 4:], 0.05)
+
+
+def planar_quadrotor(mass, inertia):
+    a, b = np.diag([1, 0, 1, 0, 1.0], 1), np.zeros((6, 2))
+    a[1, 4], b[3], b[5] = 9.8, 1 / mass, np.array([-0.028, 0.028]) / inertia
+    return sampled(a, b, 0.05)

@@ -15,7 +15,7 @@ from safelqr_jax.deployment.shield import Shield
 from safelqr_jax.learners.registry import BUILT_IN
 from safelqr_jax.numerics import elimination
 from safelqr_jax.plants.kinds import plant_of
-from safelqr_jax.plants.matrix.region import MatrixRegion
+from safelqr_jax.plants.matrix.confidence import MatrixConfidence
 from safelqr_jax.plants.matrix.sums import MatrixSums
 from safelqr_jax.problem.files import built_in_path, to_toml
 from safelqr_jax.problem.scaled import scaled
@@ -123,7 +123,7 @@ def test_gradients_pass_through_the_projection():
         assert np.sum(slopes * step) == pytest.approx(float(wanted), rel=1e-4)
 
 
-def filter_case(seed, states, inputs):
+def filter_case(seed, states, inputs, shielding):
     """A random confidence set, and the filter's answer beside SLSQP's on the same constraints."""
     random = np.random.default_rng(seed)
     a, b = random.normal(0, 0.4, (states, states)), random.normal(size=(states, inputs))
@@ -136,44 +136,52 @@ def filter_case(seed, states, inputs):
     z = random.normal(size=(states + inputs, 50)) * 10 ** random.uniform(0, 2)
     sums = MatrixSums(z @ z.T, (np.c_[a, b] @ z + random.normal(size=(states, 50))) @ z.T)
     x, wanted = 1.5 * random.normal(size=states), 3 * random.normal(size=inputs)
-    region, metric, decision = jax.device_get(filtered(problem, sums, x, wanted))
-    (faces, bounds), (centre, spread, *_) = problem.limits, region.ellipsoids
+    region, metric, decision = jax.device_get(filtered(problem, sums, x, wanted, shielding))
+    (faces, bounds), (centre, spread) = problem.limits, region.cut
 
-    def room(u):
+    def room(u, more=0.0):
         z = np.r_[x, u]
         middles = np.array([region.middle @ z, centre @ z])
         margins = np.array([region.half @ abs(z), np.linalg.norm(spread @ z, axis=1)])
         high, low = (middles + margins).min(0), (middles - margins).max(0)
-        return bounds - np.maximum(faces * high, faces * low).sum(1)
+        return (
+            bounds
+            - np.maximum(faces * high, faces * low).sum(1)
+            - more * abs(faces) @ (high - low) / 2
+        )
 
     def distance(u):
         return np.sum(np.linalg.solve(metric, u - wanted) ** 2)
 
+    more = 0.0 if shielding else 0.1
     tries = [
         optimize.minimize(
             distance,
             start,
             method="SLSQP",
             bounds=[(-6, 6)] * inputs,
-            constraints={"type": "ineq", "fun": room},
+            constraints={"type": "ineq", "fun": room, "args": [more]},
             tol=1e-12,
         ).x
         for start in (np.zeros(inputs), -np.linalg.pinv(b) @ a @ x)
     ]
-    best = min((distance(u) for u in tries if room(u).min() > -1e-7), default=np.inf)
+    best = min((distance(u) for u in tries if room(u, more).min() > -1e-7), default=np.inf)
     return bool(decision.infeasible), room(decision.u).min(), distance(decision.u), best
 
 
 @jax.jit
-def filtered(problem, sums, x, wanted):
-    region = MatrixRegion.box(problem.a, problem.b).narrowed(problem, sums, 5.0)[0]
+def filtered(problem, sums, x, wanted, shielding):
+    region = MatrixConfidence.within(problem, problem.unknowns.box, sums, 5.0).region
     metric = plant_of(problem).prepare_filter(region, problem.centre)
-    return region, metric, plant_of(problem).filter(region, metric, x, wanted)
+    return region, metric, plant_of(problem).filter(region, metric, x, wanted, shielding)
 
 
+@pytest.mark.parametrize("shielding", [True, pytest.param(False, marks=slow)])
 @pytest.mark.parametrize("size", [(2, 2), pytest.param((4, 3), marks=slow)])
-def test_the_filter_is_safe_and_nearly_optimal(size):
-    infeasible, room, ours, best = np.array([filter_case(seed, *size) for seed in range(200)]).T
+def test_the_filter_is_safe_and_nearly_optimal(size, shielding):
+    """A learner's own control may be that for a margin a tenth larger."""
+    cases = [filter_case(seed, *size, shielding) for seed in range(200)]
+    infeasible, room, ours, best = np.array(cases).T
     assert room[infeasible == 0].min() > -1e-9
     solvable = np.isfinite(best)
     assert np.sum(solvable & (best > 1e-6)) > 100

@@ -33,7 +33,7 @@ from safelqr_jax.problem.units import lqr_gain
 
 WEIGHTS = np.array([0.25, 0.5, 1, 1.4, 2, 2.8, 4, 8, 16, 64, 1024])
 """ρ."""
-_PLAIN = WEIGHTS.tolist().index(1)
+PLAIN = WEIGHTS.tolist().index(1)
 LONGEST_STEP = 0.1
 """Of the refinement, along `NearLQR.axes`."""
 _POSITIONS = 32
@@ -91,7 +91,7 @@ class NearLQR:
         self.unravel = ravel_pytree(family_of(problem).bounds(problem, theta)[0])[1]
         self.weights = constant(WEIGHTS, self.range[0].dtype)
         every = jax.vmap(functools.partial(lqr, problem, theta))(self.weights)
-        self.feedbacks, self.free = every.gain, jax.tree.map(lambda leaf: leaf[_PLAIN], every)
+        self.feedbacks, self.free = every.gain, jax.tree.map(lambda leaf: leaf[PLAIN], every)
         self.positions = _positions(problem, theta, self.free.gain)
         self.root = elimination.cholesky(self.free.curvature / (self.free.cost * _POSITIONS))
 

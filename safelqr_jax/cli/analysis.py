@@ -1,6 +1,7 @@
 """`safelqr kopt` and `safelqr check`: what can be said before any learning."""
 
 import dataclasses
+import os
 from pathlib import Path
 from typing import Any
 
@@ -86,6 +87,8 @@ def check(
     baseline: str | None = None,
     set: list[str] | None = None,
     truth: common.Pair | None = None,
+    plot: Path | None = None,
+    overwrite: bool = False,
     json: bool = False,
 ) -> None:
     """Check the paper's assumptions over the whole box, and say which theorem applies.
@@ -97,15 +100,30 @@ def check(
             states, projected_linear or truncated_linear.
         set: Repeatable. Changes a key of the scenario, as cost.r=3. The value none removes it.
         truth: Fixes the true plant: a and b, or two matrices as in a file.
+        plot: A .png, .pdf or .svg file for the safe set of a plant with two states. An invariant
+            set is drawn by default, in a new file here.
+        overwrite: Replace the plot if it exists.
         json: Print JSON.
     """
-
     from safelqr_jax.plants import check as checking
 
     chosen = common.scenario_from(scenario, baseline, set, truth)
+    file = plot and common.plot_file(plot, "", overwrite)
     found = checking.check(chosen, horizon)
+    control = found.findings.get("control")
+    if (
+        not file
+        and control
+        and len(control.numbers.get("reach", ())) == 2
+        and os.access(".", os.W_OK)
+    ):
+        file = common.plot_file(None, f"{Path(scenario).stem}-set.png", overwrite)
+    if file:
+        from safelqr_jax.reports.paths import safe_set
+
+        common.save_plot(safe_set(chosen, horizon=horizon).figure, file)
     if json:
-        terminal.print_json(dataclasses.asdict(found))
+        terminal.print_json(dataclasses.asdict(found) | ({"plot": str(file)} if file else {}))
         return
     findings = found.findings.values()
     columns = {
@@ -115,3 +133,5 @@ def check(
     }
     terminal.print_table(f"{chosen.name} at T = {horizon}", columns, text=True)
     print(found.conclusion)
+    if file:
+        print(f"Plot: {file}")

@@ -117,5 +117,5 @@ def scenarios(name: str | None = None, /) -> None:
         return
     for each in BUILT_IN:
         about = built_in_path(each).read_text(encoding="utf-8").partition("\n")[0]
-        print(f"{each:<12}{about.removeprefix('# ')}")
+        print(f"{each:<18}{about.removeprefix('# ')}")
     print("\nTo start your own: safelqr scenarios tight > mine.toml")

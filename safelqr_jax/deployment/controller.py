@@ -23,6 +23,7 @@ from safelqr_jax.learners.planner import (
     for_compiling,
     initial_knowledge,
 )
+from safelqr_jax.learners.policy import Estimate
 from safelqr_jax.numerics.host import on_cpu
 from safelqr_jax.numerics.packing import Layout, as_vector
 from safelqr_jax.numerics.types import Control, Number, Pair, Position, Tree
@@ -149,6 +150,13 @@ class Controller:
         """The (a, b) that the current policy is made for."""
         a, b = self._state.estimate
         return _plain(a), _plain(b)
+
+    @property
+    def parameters(self) -> dict[str, Estimate]:
+        """Each physical parameter's `value` in that plant, and the set's `low` and `high`."""
+        names = getattr(self.scenario, "parameters", None) or ()
+        found = np.transpose(self._state.parameters or ()).tolist()
+        return {name: Estimate(*each) for name, each in zip(names, found, strict=True)}
 
     @property
     def confidence_set(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """What runs during an epoch: a nominal controller, a dither and the safety filter."""
 
-from typing import Self
+from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 
@@ -60,6 +60,14 @@ class Draw(Struct):
         return self._others[index]
 
 
+class Estimate(NamedTuple):
+    """Of a physical parameter, or of all at once: the value planned for, and the set's range."""
+
+    value: Number
+    low: Number
+    high: Number
+
+
 class Policy(Struct):
     """The baseline controller for `theta` and `gain`, filtered to be safe for all of `region`.
 
@@ -92,21 +100,26 @@ class Policy(Struct):
     memory: Tree = ()
     watcher: Watcher | None = None
     _prepared: Tree = None
+    _parameters: Estimate | None = None
 
     def completed(self, problem: Problem) -> Self:
         """The policy with its defaults filled in, ready to `decide`."""
+        plant = plant_of(problem)
         estimate = tuple(self.theta if self.estimate is None else self.estimate)
-        radius = self.radius
+        radius, region = self.radius, plant.within_theta(self.region)
         if radius is None:
-            sides = zip(estimate, self.region.extent(), strict=True)
+            sides = zip(estimate, region.extent(), strict=True)
             radius = jnp.max(
                 jnp.array([jnp.max(abs(e - mid)) for mid, ends in sides for e in ends])
             )
+        ranges, theta = plant.parameter_ranges(region), cast(tuple(self.theta), float)
         filled = self.replace(
+            region=region,
             estimate=estimate,
             radius=radius,
             gain=no_gain(problem) if self.gain is None else as_gain(self.gain, float),
-            _prepared=plant_of(problem).prepare_filter(self.region, cast(tuple(self.theta), float)),
+            _prepared=plant.prepare_filter(region, theta),
+            _parameters=ranges and Estimate(jnp.clip(plant.parameters(theta), *ranges), *ranges),
         )
         return cast(filled.replace(memory=()), float).replace(memory=memory.packed(self.memory))
 
@@ -146,5 +159,5 @@ class Policy(Struct):
 
     def for_stepping(self) -> Self:
         """Without what stepping does not read."""
-        unread = dict.fromkeys(("estimate", "radius", "contradicted", "memory"))
+        unread = dict.fromkeys(("estimate", "radius", "contradicted", "memory", "_parameters"))
         return self.replace(region=self.region.for_stepping(), **unread)

@@ -42,3 +42,16 @@ def cholesky(matrix: Number) -> Number:
         return rest - jnp.outer(column, column), column
 
     return lax.scan(peel, (matrix + matrix.T) / 2, order)[1].T
+
+
+def triangular(matrix: Number) -> Number:
+    """A square lower triangle T with T'T = matrix' matrix, by Gram and Schmidt, for any rank."""
+    order = jnp.arange(matrix.shape[1])
+
+    def peel(rest: Number, index: Number) -> tuple[Number, Number]:
+        square = rest[:, index] @ rest[:, index]
+        unit = rest[:, index] / jnp.sqrt(jnp.where(square > 0, square, 1.0))
+        row = jnp.where(order <= index, unit @ rest, 0)
+        return rest - jnp.outer(unit, row), row
+
+    return lax.scan(peel, matrix, order, reverse=True)[1]

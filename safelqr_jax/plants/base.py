@@ -107,6 +107,24 @@ class Plant(abc.ABC):
     def box_margin(self, sums: Any, steps: Number) -> PerRun:
         """The margin that all of Θ would need on the steps of these sums."""
 
+    # Sets of plants
+
+    @abc.abstractmethod
+    def within_theta(self, region: Any) -> Any:
+        """A learner's region, checked, and cut by whatever Θ says that a box of entries cannot."""
+
+    def covers(self, region: Any, theta: Pair) -> Flag:
+        """Whether such a region holds θ, up to rounding."""
+        return region.contains(theta)
+
+    def parameters(self, theta: Pair) -> Number:
+        """The physical parameters of θ, if the scenario has any."""
+        return None
+
+    def parameter_ranges(self, region: Any) -> Pair | None:
+        """Their least and largest values over one run's region."""
+        return None
+
     # The filter
 
     @abc.abstractmethod

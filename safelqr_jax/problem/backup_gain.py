@@ -10,7 +10,7 @@ of what they leave. Nelder and Mead's search refines the best of some LQR gains.
 
 import numpy as np
 
-from safelqr_jax.problem.demands import CAP, Demands, signals_of
+from safelqr_jax.problem.demands import CAP, Demands, with_control
 from safelqr_jax.problem.units import lqr_gain
 
 _CORNERS = 8
@@ -24,13 +24,11 @@ _SEARCH = {"maxfev": 400, "xatol": 5e-3, "fatol": 1e-3}
 
 class GainSearch:
     def __init__(self, demands: Demands) -> None:
-        self._demands, half = demands, demands.signed_half
-        signs = demands.random.choice((-1.0, 1.0), (_CORNERS // 2, *half.shape))
+        self._demands, loads = demands, demands.loads
+        signs = demands.random.choice((-1.0, 1.0), (_CORNERS // 2, *loads.shape))
         # The corners with the largest A, and the strongest or the weakest B, are always among them.
-        signs[0], signs[1] = 1, np.where(np.arange(half.shape[1]) < len(half), 1, -1)
-        self._corners = np.vstack([signs, -signs]) * half
-        reached = (abs(demands.directions) / demands.reach[:, None]).max(0)
-        self._least_closeness = np.maximum(reached, 1 / CAP / demands.nearest)
+        signs[0], signs[1] = 1, np.where(demands.signals[:, len(loads) :].any(1), -1, 1)
+        self._corners = np.vstack([signs, -signs]) * loads @ demands.signals
 
     def best(self, caution: float) -> np.ndarray | None:
         """With the noise and Θ overstated by `caution`. None if even its estimate is empty."""
@@ -56,21 +54,20 @@ class GainSearch:
     def _score(self, gain: np.ndarray, caution: float) -> float:
         """The estimate's mean squared radius. If it is empty, how far from that, below 0."""
         demands = self._demands
-        power = (demands.middle + caution * self._corners) @ signals_of(gain)
+        power = (demands.middle + caution * self._corners) @ with_control(gain)
         if (pole := abs(np.linalg.eigvals(power)).max()) >= 1:
             return float(-1e3 * pole)
-        faces, bounds, noise, unsigned = demands.first_faces(gain)
+        faces, bounds, noise = demands.first_faces(gain)
         ahead = np.broadcast_to(faces, (_CORNERS, 1, *faces.shape))  # f Φᵏ, as (corner, k, face)
         for _ in range(_DOUBLINGS):
             ahead, power = np.hstack([ahead, ahead @ power[:, None]]), power @ power
         added = demands.noise_reach(ahead)
         added[:, 0] = noise
-        added[:, 1:] += abs(ahead[:, :-1]) @ unsigned
         room = bounds - caution * added.cumsum(1)
         if (least := (room / bounds).min()) <= 0:
             return float(-np.log1p(-least))
         rows = (ahead[:, _MEASURED] / room[:, _MEASURED, :, None]).reshape(-1, faces.shape[1])
-        closeness = np.maximum((rows @ demands.directions).max(0), self._least_closeness)
+        closeness = np.maximum((rows @ demands.directions).max(0), 1 / CAP / demands.nearest)
         return float(np.mean((closeness * demands.nearest) ** -2))
 
     def _lqr_gains(self) -> list[np.ndarray]:

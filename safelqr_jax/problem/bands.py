@@ -8,7 +8,9 @@ import numpy as np
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.problem import checks
-from safelqr_jax.problem.invariant import Invariant, invariant_set
+from safelqr_jax.problem.closed_form import ClosedForm
+from safelqr_jax.problem.demands import Demands
+from safelqr_jax.problem.invariant import invariant_set
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.matrix_scenario import BANDS, MatrixScenario
 from safelqr_jax.problem.one_step import TOLERANCE, reachable, shortfall
@@ -33,7 +35,7 @@ def with_band_held(
     natural, chance = problem.natural(), tail_chance(scenario, horizon)
     if shortfall(natural, reachable(natural, chance)) <= TOLERANCE:
         return problem
-    if (found := invariant_set(natural, chance)) is not None:
+    if (found := invariant_set(Demands(natural, chance))) is not None:
         return problem.replace(
             limits=(found.faces / problem.state_units, found.bounds),
             backup_gain=problem.input_units[:, None] * found.gain / problem.state_units,
@@ -42,9 +44,12 @@ def with_band_held(
     if np.linalg.matrix_rank(natural.centre[1]) == len(scenario.A):
         # With an input for every state, one step may do once Θ has narrowed. So this only warns.
         return problem.replace(band_is_held=False)
-    raise _refusal(
-        scenario, lambda other: invariant_set(as_stated(other, horizon).natural(), chance)
-    )
+
+    def has_a_set(other: MatrixScenario) -> bool:
+        demands = Demands(as_stated(other, horizon).natural(), chance)
+        return demands.stated[1].min() > 0 and ClosedForm(demands).fitting() is not None
+
+    raise _refusal(scenario, has_a_set)
 
 
 def tail_chance(scenario: MatrixScenario, horizon: int | None) -> float:
@@ -54,9 +59,9 @@ def tail_chance(scenario: MatrixScenario, horizon: int | None) -> float:
 
 
 def _refusal(
-    scenario: MatrixScenario, search: Callable[[MatrixScenario], Invariant | None]
+    scenario: MatrixScenario, has_a_set: Callable[[MatrixScenario], bool]
 ) -> NoInvariantSet:
-    """Each mend that it names has been tried."""
+    """Each mend that it names has been tried, by the closed form."""
 
     def wider(*names: str) -> Callable[[float], dict[str, Any]]:
         middles = {name: scenario.centre_of(name)[:, None] for name in names}
@@ -67,11 +72,15 @@ def _refusal(
 
     def smaller(share: float) -> dict[str, Any]:
         spreads = {name: share * getattr(scenario, name) for name in ("A_spread", "B_spread")}
-        return spreads | {"truth": None}
+        terms = (scenario.parameters or {}).items() if share else ()
+        return spreads | {
+            "truth": None,
+            "parameters": {name: (share * each.A, share * each.B) for name, each in terms},
+        }
 
     def mend(text: str, sizes: tuple[float, ...], changes: Callable[[float], Any]) -> list[str]:
         def works(size: float) -> bool:
-            return search(scenario.replace(**changes(size))) is not None
+            return has_a_set(scenario.replace(**changes(size)))
 
         if not works(sizes[-1]):
             return []
@@ -84,8 +93,8 @@ def _refusal(
         mends += mend("an actuator {:g} times as wide", _WIDER, wider("control"))
     if limited and not mends:
         mends += mend("a band and an actuator {:g} times as wide", _WIDER, wider(*bands, "control"))
-    if scenario.A_spread.any() or scenario.B_spread.any():
-        mends += mend("a box Θ {:.0%} as wide", _SHARES, smaller)
+    if scenario.A_spread.any() or scenario.B_spread.any() or scenario.parameters:
+        mends += mend("a Θ {:.0%} as wide", _SHARES, smaller)
     advice = f"It would do to have {', or '.join(mends)}."
     if not mends:
         advice = "No one change would do: widen the band and the actuator, and narrow Θ as well."

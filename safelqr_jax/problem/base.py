@@ -7,6 +7,7 @@ many on the last axis.
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -34,7 +35,7 @@ class Problem(Struct):
     """Everything a learner may know. It does not hold θ*.
 
     Attributes:
-        a, b: the least and the largest values in the box Θ.
+        a, b: the least and the largest values over Θ.
         limits: on the expected position.
         control: the least and the largest controls, if there are any.
         band: limits on the realised position, if there are any.
@@ -86,6 +87,10 @@ class Problem(Struct):
         """Why the guarantee is void even where the scenario's model is right."""
         return []
 
+    def start_faults(self, x: Position) -> list[str]:
+        """The same for a start. One that a safe step could have led to is like any position."""
+        return ["x0 is outside the limits"] * bool(self.is_unsafe(x))
+
     def require(self, feature: str) -> None:
         """Raises `InputError` if this kind of plant lacks the feature."""
 
@@ -102,6 +107,10 @@ class Problem(Struct):
             return (gap <= widened(room, value.ndim)).all(tuple(range(np.ndim(low))))
 
         return within(theta[0], *self.a) & within(theta[1], *self.b)
+
+    def drawn(self, theta: Pair, uniform: Callable[[int], Number]) -> Pair:
+        """A draw from Θ, from one between the ends of `a` and `b`, and more `uniform(count)`."""
+        return theta
 
     def rest(self, zero: PerRun) -> Pair:
         """A position and a control of 0, for the runs of `zero`."""

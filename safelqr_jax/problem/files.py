@@ -21,7 +21,7 @@ from safelqr_jax.problem.scenario import FILE_KEYS, Scenario
 from safelqr_jax.problem.text import read_text
 
 FORMAT_VERSION = 3
-"""2 added matrices and doubts, and 3 outputs and broken assumptions for matrices.
+"""2 added matrices and doubts, and 3 parameters, outputs and broken assumptions for matrices.
 
 A file has the lowest version that can hold it.
 """
@@ -33,7 +33,21 @@ _SHARED = {"noise.std", "noise.bound", "plant.drift"}
 _PLANTS = ("truth", "drift")
 """With matrices, these are tables with the keys A and B."""
 NOISE_TABLES = ("noise", "true_noise")
-BUILT_IN = ("tight", "asymmetric", "loose", "bounded", "thermostat", "laplacian", "cart")
+BUILT_IN = (
+    "tight",
+    "asymmetric",
+    "loose",
+    "bounded",
+    "thermostat",
+    "laplacian",
+    "cart",
+    "cart_pole",
+    "planar_quadrotor",
+    "quadrotor",
+    "four_tanks",
+    "lorenzen",
+    "chen",
+)
 
 
 class Table(pydantic.BaseModel):
@@ -113,6 +127,7 @@ class _MatrixPlant(_AnyPlant):
     B_spread: Any = 0.0
     order: Any = None
     C: Any = None
+    parameters: Any = None
 
 
 class _MatrixNoise(_Noise):
@@ -249,7 +264,7 @@ def to_tables(scenario: AnyScenario) -> dict[str, Any]:
         for name in _NOISE_KEYS
     }
     if isinstance(scenario, MatrixScenario):
-        keys, later = matrix_scenario.FILE_KEYS, ("C", *DEPARTURES)
+        keys, later = matrix_scenario.FILE_KEYS, ("C", "parameters", *DEPARTURES)
         plain = not scenario.misspecified and all(getattr(scenario, n) is None for n in later)
         version = 2 if plain else 3
         values = {key: np.array(getattr(scenario, name)).tolist() for name, key in keys.items()}
@@ -258,6 +273,9 @@ def to_tables(scenario: AnyScenario) -> dict[str, Any]:
         for name in _PLANTS:
             if (pair := getattr(scenario, name)) is not None:
                 values[f"plant.{name}"] = {"A": pair[0].tolist(), "B": pair[1].tolist()}
+        for name, parameter in (scenario.parameters or {}).items():
+            parts = {key: each.tolist() for key, each in parameter._asdict().items() if each.any()}
+            values[f"plant.parameters.{name}"] = parts
     else:
         version = 2 if scenario.doubts else 1
         values = {key: getattr(scenario, name) for name, key in FILE_KEYS.items()}

@@ -1,15 +1,18 @@
 """The scaled problem of a plant with several states."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from safelqr_jax.errors import InputError
-from safelqr_jax.numerics.batch_last import dot, magnitude, times, widened
+from safelqr_jax.numerics.batch_last import apart, dot, joined, magnitude, times, widened
 from safelqr_jax.numerics.pytrees import content
 from safelqr_jax.numerics.types import Control, Flag, Number, Pair, PerRun, Position
 from safelqr_jax.problem.base import Problem, is_outside
+from safelqr_jax.problem.checks import ROUNDING
+from safelqr_jax.problem.unknowns import Box
 
 _LACKING = {
     "quadrature": "Use monte_carlo_cost, or k_opt without exact.",
@@ -40,6 +43,8 @@ class MatrixProblem(Problem):
     """False if neither one step nor an invariant polytope was proved to hold the band."""
     units: Number = None
     """The natural unit of each state and then each input: see `units.py`."""
+    unknowns: Any = None
+    """The parameters and entries that Θ is a box of."""
 
     def __eq__(self, other: object) -> bool:
         return content(self) == content(other)
@@ -55,8 +60,40 @@ class MatrixProblem(Problem):
             )
 
     def box(self) -> Pair:
-        """The middle and the half-widths of Θ, with A and B side by side. For the host."""
+        """The middle and half-widths of a box around Θ, with A and B side by side. For the host."""
         return np.hstack(self.centre), np.hstack([high - low for low, high in (self.a, self.b)]) / 2
+
+    def signals(self) -> Pair:
+        """S and H such that Θ moves the next position by up to H |S (x, u)|. For the host.
+
+        A signal is an entry of (x, u), or the mix of them that a parameter multiplies in some row.
+        """
+        half, rows = self.unknowns.box.half, self.unknowns.rows
+        rows = rows * (self.unknowns.groups.T @ half)[..., None]
+        states, found = np.nonzero(rows.any(2))[0], rows[rows.any(2)]
+        sizes = np.linalg.norm(found, axis=1)
+        mixes = found / sizes[:, None]
+        mixes *= np.sign(mixes[np.arange(len(found)), (abs(mixes) > 1e-9).argmax(1)])[:, None]
+        _, first, which = np.unique(mixes.round(12) + 0.0, True, True, axis=0)
+        loads = np.zeros((len(rows), len(first)))
+        np.add.at(loads, (states, which.ravel()), sizes)
+        return mixes[first], loads
+
+    def holds(self, theta: Pair) -> Flag:
+        plant = joined(*theta, axis=1)
+        whole = Box(*(widened(each, plant.ndim) for each in self.unknowns.box))
+        return self.unknowns.holds(whole, plant, ROUNDING)
+
+    def drawn(self, theta: Pair, uniform: Callable[[int], Number]) -> Pair:
+        """Each unknown is uniform over its range."""
+        unknowns, plant = self.unknowns, joined(*theta, axis=1)
+        if unknowns.parameters is None:
+            return theta
+        half, centre = unknowns.box.half, widened(unknowns.plant(unknowns.box.middle), plant.ndim)
+        shares = widened(unknowns.spread(half) / (unknowns.widths(half) + 1e-300), plant.ndim)
+        terms = widened(unknowns.terms, plant.ndim + 1)
+        moves = (terms * (2 * uniform(len(terms)) - 1)[:, None, None]).sum(0)
+        return apart(centre + shares * (plant - centre) + moves)
 
     @property
     def state_units(self) -> Number:
@@ -74,6 +111,11 @@ class MatrixProblem(Problem):
     @property
     def caveats(self) -> list[str]:
         return [] if self.band_is_held else ["no control is proved to hold the band for all of Θ"]
+
+    def start_faults(self, x: Position) -> list[str]:
+        if self.backup_gain is None:
+            return super().start_faults(x)
+        return ["x0 is outside the invariant set"] * bool(_is_beyond(x, *self.limits))
 
     def natural(self) -> Self:
         """The same problem, measured in its natural units."""
@@ -96,6 +138,7 @@ class MatrixProblem(Problem):
             mixing=self.mixing / x[:, None],
             backup_gain=None,
             units=self.units / self.units,
+            unknowns=self.unknowns.scaled(self.units[None] / x[:, None]),
         )
 
     def natural_plant(self, theta: Pair) -> Pair:

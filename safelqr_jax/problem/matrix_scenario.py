@@ -1,6 +1,7 @@
 """A scenario with several states and inputs, in the user's own units."""
 
 import dataclasses
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,14 +10,17 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.batch_last import apart
 from safelqr_jax.numerics.pytrees import Struct, content
 from safelqr_jax.numerics.types import Number, Pair
-from safelqr_jax.problem import arrays, checks, state_space
+from safelqr_jax.problem import arrays, checks, parameters, state_space
 from safelqr_jax.problem.arrays import MAX_FACES, MAX_INPUTS, MAX_STATES
 from safelqr_jax.problem.base_scenario import BaseScenario, listed_plants
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.units import one_step_sizes
+from safelqr_jax.problem.unknowns import Unknowns
 
 BANDS = ("position", "output")
 _INTERVALS = ("expected_position", "position", "expected_output", "output")
+_TYPED = 3e-6
+"""The relative error in a plant that was written out with six digits."""
 FILE_KEYS = {
     **{
         name: f"plant.{name}"
@@ -37,11 +41,14 @@ class MatrixScenario(BaseScenario, Struct):
     limits, or several. There may be up to 12 states, 6 inputs and 64 faces.
 
     Attributes:
-        A: the centre of the box Θ, states × states.
+        A: the centre of Θ, states × states.
         B: likewise, states × inputs.
         A_spread: the half-widths of A, as a number or a matrix. 0 marks a known entry.
         B_spread: those of B.
-        truth: θ* as the pair (A, B). Without it every run draws its own from Θ.
+        parameters: up to 32 terms by name, each a pair (A, B) that is added θ times, for an unknown
+            θ between −1 and 1. A third item gives the physical values of those two ends.
+        truth: θ* as the pair (A, B), or as the parameters' values by name. Without it every run
+            draws its own from Θ.
         noise: the law of each state's noise. Its size is one of the next three, or the law's own.
         noise_std: a number, or one for each state, where 0 is allowed.
         noise_bound: likewise, for a bounded law.
@@ -114,6 +121,7 @@ class MatrixScenario(BaseScenario, Struct):
     drift: Pair | None = None
     sensor_noise: Number | None = None
     x0: Number | None = None
+    parameters: Any = None
 
     def __post_init__(self) -> None:
         self._check_shared_fields()
@@ -142,14 +150,45 @@ class MatrixScenario(BaseScenario, Struct):
         state_space.warn_of_mismatch(system, scenario)
         return scenario
 
+    @classmethod
+    def from_model(
+        cls, model: Callable[..., Pair], ranges: Mapping[str, Pair], **fields: Any
+    ) -> Self:
+        """From `model(mass=..., ...) -> (A, B)` in discrete time, and a range for each argument.
+
+        Each argument becomes a parameter, with the term that fits the model best over the ranges.
+        What that leaves is added to the spreads. A `truth` by name is the model's own plant there.
+        """
+        for name in fields.keys() & {"A", "B", "parameters"}:
+            raise InputError(f"{name}: comes from the model. Leave it out.")
+        fitted = parameters.fitted_fields(model, ranges)
+        if isinstance(fields.get("truth"), Mapping):
+            fields["truth"] = model(**parameters.physical_values(ranges, fields["truth"]))
+        given = cls(**fitted | fields | {"truth": None})
+        spreads = ("A_spread", "B_spread")
+        added = {name: getattr(given, name) + fitted[name] for name in spreads if name in fields}
+        return given.replace(**added, truth=fields.get("truth"))
+
     @property
     def a(self) -> Pair:
-        """The least and the largest A of Θ."""
-        return self.A - self.A_spread, self.A + self.A_spread
+        """The least and the largest entries of A over Θ."""
+        widths = self.A_spread + apart(abs(self._terms).sum(0))[0]
+        return self.A - widths, self.A + widths
 
     @property
     def b(self) -> Pair:
-        return self.B - self.B_spread, self.B + self.B_spread
+        widths = self.B_spread + apart(abs(self._terms).sum(0))[1]
+        return self.B - widths, self.B + widths
+
+    @property
+    def _terms(self) -> np.ndarray:
+        terms = [np.hstack(each[:2]) for each in (self.parameters or {}).values()]
+        return np.reshape(terms, (-1, len(self.A), sum(self.B.shape)))
+
+    def unknowns(self) -> Unknowns:
+        ranges = [each.range for each in (self.parameters or {}).values()]
+        centre, spread = np.hstack([self.A, self.B]), np.hstack([self.A_spread, self.B_spread])
+        return Unknowns.of(centre, spread, self._terms, ranges)
 
     @property
     def actuator(self) -> Pair | None:
@@ -210,8 +249,11 @@ class MatrixScenario(BaseScenario, Struct):
             if not all((abs(each) <= checks.MAX_MAGNITUDE).all() for each in (a, b)):
                 raise InputError(f"{field}: every entry must be finite.")
             return np.moveaxis(a, 0, -1), np.moveaxis(b, 0, -1)
-        for name, plants, (low, high) in (("A", a, self.a), ("B", b, self.b)):
-            rounding = checks.ROUNDING * (abs(low) + abs(high))
+        sizes = abs(np.concatenate([self.a, self.b], 2)).sum(0)
+        errors = (_TYPED if self.parameters else checks.ROUNDING) * sizes + parameters.dust(sizes)
+        for name, plants, (low, high), rounding in zip(
+            "AB", (a, b), (self.a, self.b), apart(errors), strict=True
+        ):
             if len(
                 outside := np.argwhere(~((plants >= low - rounding) & (plants <= high + rounding)))
             ):
@@ -219,9 +261,25 @@ class MatrixScenario(BaseScenario, Struct):
                 raise InputError(
                     f"{field}: {name}[{row}, {column}] = {plants[run, row, column]:g} lies outside "
                     f"[{low[row, column]:g}, {high[row, column]:g}]. Move it inside, widen "
-                    f"plant.{name}_spread, or set misspecified to break that on purpose."
+                    f"{'Θ' if self.parameters else f'plant.{name}_spread'}, or set misspecified to "
+                    "break that on purpose."
                 )
+        if self.parameters:
+            a, b = self._on_parameters(field, np.concatenate([a, b], 2), errors)
         return np.moveaxis(a.clip(*self.a), 0, -1), np.moveaxis(b.clip(*self.b), 0, -1)
+
+    def _on_parameters(self, field: str, plants: np.ndarray, errors: np.ndarray) -> Pair:
+        """The same plants with their rounding taken out, if the parameters can give them."""
+        found = np.array(list(map(self.unknowns().nearest, plants)))
+        for run, row, column in np.argwhere(abs(found - plants) > errors)[:1]:
+            name, place = "AB"[int(column >= len(self.A))], column - len(self.A)
+            raise InputError(
+                f"{field}: lies outside Θ, since no values of the parameters give it. The nearest "
+                f"plant has {name}[{row}, {column if name == 'A' else place}] = "
+                f"{found[run, row, column]:g}, not {plants[run, row, column]:g}. Give the "
+                "parameters' values by name, or set misspecified to break that on purpose."
+            )
+        return found[..., : len(self.A)], found[..., len(self.A) :]
 
     def plant(self, field: str, given: Any) -> Pair:
         """The shapes of one θ, checked."""
@@ -260,6 +318,12 @@ class MatrixScenario(BaseScenario, Struct):
         self._clean("hold_input", arrays.shaped, b.shape[1:], fill=True)
         self._clean("Q", arrays.weights, len(a), singular=True)
         self._clean("R", arrays.weights, b.shape[1], singular=False)
+        if self.parameters is not None:
+            vars(self)["parameters"] = parameters.checked(self.parameters, (a.shape, b.shape))
+        if self.parameters and isinstance(self.truth, Mapping):
+            vars(self)["truth"] = parameters.plant_at(
+                self.parameters, (a, b), self.truth, inside=not self.misspecified
+            )
         if self.truth is not None:
             given = [each[None] for each in self.plant("plant.truth", self.truth)]
             vars(self)["truth"] = tuple(each[..., 0] for each in self.plants("plant.truth", given))
@@ -363,7 +427,7 @@ class MatrixScenario(BaseScenario, Struct):
         if not (
             np.array_equal(rows[1:], history_rows(len(rows), order))
             and np.array_equal(self.setpoint, origin)
-            and not np.hstack([self.A_spread, self.B_spread, self.mixing])[1:].any()
+            and not np.hstack([self.A_spread, self.B_spread, self.mixing, *self._terms])[1:].any()
         ):
             raise InputError(
                 "plant.order: needs one input, and states after the first that are exact copies "

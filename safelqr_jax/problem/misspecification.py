@@ -5,6 +5,8 @@ x' = (A + t ΔA) x + (B + t ΔB) u + offset + w,    reading = x + sensor error
 
 from typing import Any
 
+import numpy as np
+
 from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.batch_last import deepened, widened
 from safelqr_jax.numerics.pytrees import Struct
@@ -61,15 +63,19 @@ def as_simulated(problem: Problem, scenario: AnyScenario) -> Problem:
     return problem.replace(misspecification=misspecification)
 
 
-def broken(scenario: AnyScenario, *, simulated: bool = True) -> list[str]:
+def broken(scenario: AnyScenario, problem: Problem, *, simulated: bool = True) -> list[str]:
     """Why the safety guarantee is void. The plant's faults count only where it is `simulated`."""
     found = []
     if not scenario.noise.is_subgaussian:
         found.append(f"the noise, {scenario.noise.name}, is not known to be subgaussian")
     if simulated:
         found += ["θ* may lie outside Θ"] * scenario.misspecified
-        found += scenario.departures().values()
-    return found
+        departures = scenario.departures()
+        if departures.pop("x0", None):
+            start = np.asarray((scenario.x0 - scenario.setpoint) / problem.scale)
+            found += problem.start_faults(start)
+        found += departures.values()
+    return found + problem.caveats
 
 
 def void_text(reasons: Any) -> str:

@@ -3,11 +3,11 @@
 A safe step leads to some x = y + w, with y within the limits and w within the noise's bounds. From
 x, a control u within the actuator's range is safe if for each face f with the bound b
 
-    f (A x + B u) + |f| (H_A |x| + H_B |u|) ≤ b,
+    f (A x + B u) + |f| H |S (x, u)| ≤ b,
 
-where (A, B) is the centre of Θ and H holds its half-widths. This is convex in (x, u), so a linear
-program at each vertex and along each ray of the set of such x is a proof. Everything here takes a
-problem in its natural units, on the host.
+where (A, B) is the centre of Θ, and S and H are the problem's `signals`. This is convex in (x, u),
+so a linear program at each vertex and along each ray of the set of such x is a proof. Everything
+here takes a problem in its natural units, on the host.
 """
 
 import itertools
@@ -15,7 +15,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safelqr_jax.numerics.batch_last import apart
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.polytopes import extent, generators, minimisers
 
@@ -35,8 +34,9 @@ class Reachable(NamedTuple):
 
 def noise_reach(problem: MatrixProblem, faces: np.ndarray, tails: np.ndarray) -> np.ndarray:
     """The most that one step's noise adds to each face, if each draw is between the `tails`."""
-    loads = faces @ problem.mixing
-    return np.maximum(loads * tails[0], loads * tails[1]).sum(-1)
+    mixing = problem.mixing[:, problem.mixing.any(0)]
+    ones = np.ones(mixing.shape[1])
+    return faces @ (mixing @ ones * tails.mean()) + abs(faces @ mixing) @ (ones * np.ptp(tails) / 2)
 
 
 def reachable(problem: MatrixProblem, chance: float) -> Reachable:
@@ -79,13 +79,22 @@ def shortfall(problem: MatrixProblem, positions: Reachable, share: float = 1.0) 
 def _excess(
     problem: MatrixProblem, x: np.ndarray, share: float, bounds: np.ndarray, ranges: np.ndarray
 ) -> float:
-    """The unknowns are the positive and the negative part of u, within `ranges`, and the excess."""
-    faces, (a, b) = problem.limits[0], problem.centre
-    half_a, half_b = apart(share * problem.box()[1])
-    effect, margin = faces @ b, abs(faces) @ half_b
-    rows = np.hstack([margin + effect, margin - effect, -np.ones((len(faces), 1))])
-    offsets = bounds - x @ (faces @ a).T - abs(x) @ (abs(faces) @ half_a).T
-    ends = [*((0, most) for most in ranges), (-bounds.min(), np.inf)]
+    """The unknowns are u, within `ranges`; the size of each signal that u moves; and the excess."""
+    faces, (a, b), (signals, loads) = problem.limits[0], problem.centre, problem.signals()
+    (of_x, of_u), margins = np.split(signals, [len(a)], 1), share * abs(faces) @ loads
+    moved, values = of_u.any(1), x @ of_x.T
+    sizes, zeros = np.eye(moved.sum()), np.zeros((moved.sum(), 1))
+    rows = np.block(
+        [
+            [faces @ b, margins[:, moved], -np.ones((len(faces), 1))],
+            [of_u[moved], -sizes, zeros],
+            [-of_u[moved], -sizes, zeros],
+        ]
+    )
+    room = bounds - x @ (faces @ a).T - abs(values[:, ~moved]) @ margins[:, ~moved].T
+    offsets = np.hstack([room, -values[:, moved], values[:, moved]])
+    high, low = np.split(ranges, 2)
+    ends = [*zip(-low, high, strict=True), *[(0, np.inf)] * len(sizes), (-bounds.min(), np.inf)]
     costs = np.tile(np.eye(len(ends))[-1], (len(x), 1))
     worst = minimisers(costs, rows, offsets, ends)[:, -1].max()
     return np.inf if np.isnan(worst) else float(worst)

@@ -7,6 +7,8 @@ import numpy as np
 
 _MOST_FACETS = 100_000
 """Qhull takes about a second for this many."""
+_MOST_DIMENSIONS = 5
+"""In which it is quick for a thousand points."""
 _FURTHEST = 1e9
 """A vertex this many times as far as the nearest face counts as a ray."""
 
@@ -86,3 +88,20 @@ def extremes(
 ) -> np.ndarray:
     """The point of the polytope that lies furthest in each direction."""
     return minimisers(-directions, faces, bounds, ends)
+
+
+def needed_faces(faces: np.ndarray) -> np.ndarray:
+    """The indices of those faces, with the bound 1, that the others do not imply.
+
+    They are the vertices of the polar. Where that has too many facets, only repeats are dropped.
+    """
+    from scipy import spatial
+
+    distinct = np.sort(np.unique(faces.round(12) + 0.0, True, axis=0)[1])
+    if not 1 < faces.shape[1] <= _MOST_DIMENSIONS:
+        return distinct
+    try:
+        vertices = spatial.ConvexHull(np.vstack([faces[distinct], 0 * faces[0]])).vertices
+    except spatial.QhullError:
+        return distinct
+    return distinct[np.sort(vertices[vertices < len(distinct)])]

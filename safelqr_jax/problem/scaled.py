@@ -97,6 +97,7 @@ def _as_stated(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
         sign=1.0,
         baseline=scenario.baseline,
         mixing=scenario.mixing / scale,
+        unknowns=scenario.unknowns(),
         two_sided=np.array_equal(limits[0][:half], -limits[0][half:]),
     )
     return in_natural_units(problem)

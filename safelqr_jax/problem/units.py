@@ -98,7 +98,8 @@ def lqr_gain(problem: "MatrixProblem", q: np.ndarray, r: np.ndarray) -> np.ndarr
             for _ in range(DOUBLINGS):
                 ahead, spread = np.linalg.solve(eye + reach @ value, [power, reach])
                 reach, value = reach + power @ spread @ power.T, value + power.T @ value @ ahead
-                power = power @ ahead
+                if not abs(power := power @ ahead).max() > 1e-16:
+                    break
             gain = np.linalg.solve(r + b.T @ value @ b, b.T @ value @ a)
     except np.linalg.LinAlgError:
         return np.zeros_like(b.T)

@@ -164,6 +164,10 @@ def _detail_figures(values: dict[str, Any], point: xr.Dataset) -> Iterator[Drawi
         note = "The radius can stay large while the margin shrinks: the set may be long and thin"
         yield "radius", note, functools.partial(plots.radius, point)
     last = max(reversed(point["learner"].values), key=lambda name: name not in ("unsafe", "static"))
+    if "parameter_low" in point:
+        for index, name in enumerate(point["parameter"].values.tolist()):
+            draw = functools.partial(plots.parameter, point, name=name, learner=last)
+            yield f"parameter-{index + 1}", caption, draw
     states = point.sizes.get("state", 0)
     if "position" in point:
         for state in range(states or 1):

@@ -1,4 +1,4 @@
-"""Figures of one recorded run, in the scenario's units."""
+"""Figures of the state space: a recorded run, and the safe set, in the scenario's units."""
 
 import itertools
 import tomllib
@@ -10,8 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Polygon
 
 from safelqr_jax.errors import InputError
+from safelqr_jax.numerics.types import Pair
+from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem import checks
-from safelqr_jax.problem.polytopes import extremes
+from safelqr_jax.problem.polytopes import axis_distances, extremes
+from safelqr_jax.problem.scaled import AnyScenario, scaled
 from safelqr_jax.reports.selection import axes_or_new, one_cell, title_of
 from safelqr_jax.reports.style import finish
 
@@ -65,22 +68,54 @@ def path(
     positions = data["position"].values.T
     ax.plot(*positions, **_POSITION)
     ax.plot(*data["expected_position"].values.T, ".", **_EXPECTED)
-    # An open polytope is closed far outside the view.
-    middle, size = np.nanmean(positions, 1), _spread(positions.T)
-    faces, bounds = _normalised(*_polytope(data), middle, size)
+    _outline(ax, _polytope(data), np.nanmean(positions, 1), _spread(positions.T), "limits")
+    _walls(ax, _band(result))
+    return _finished(ax, data, "state 1", "state 2")
+
+
+def safe_set(
+    scenario: AnyScenario, ax: Axes | None = None, *, horizon: int | str | None = None
+) -> Axes:
+    """Where the filter keeps the expected position, for a plant with two states.
+
+    Unlike the other figures it takes a scenario. Only a band with a risk needs the horizon.
+    """
+    steps = None if horizon is None else checks.horizon(horizon)
+    problem = scaled(scenario, steps)
+    if problem.shapes[0] != (2,):
+        raise InputError("scenario: this figure needs two states. `check` gives each one's range.")
+    ax, limits = axes_or_new(ax), plant_of(problem).recorded_limits(scenario, steps or 0)
+    faces, bounds, middle = limits["faces"], limits["bounds"], scenario.setpoint
+    size = axis_distances(faces, bounds - faces @ middle)
+    outline = _outline(ax, (faces, bounds), middle, size, "safe expected positions")
+    outline.set(fill=True, facecolor="#0072b233", edgecolor="#0072b2", linestyle="-")
+    ax.plot(*middle, "+", color="black", label="setpoint")
+    ax.update_datalim([middle - size, middle + size])
+    _walls(ax, [] if scenario.position is None else scenario.position)
+    ax.margins(0.08, 0.2)
+    finish(ax, f"{scenario.name}: the safe set, for all of Θ", "state 1", "state 2")
+    ax.legend(fontsize=8.5, ncols=3, loc="upper center", frameon=False)
+    return ax
+
+
+def _outline(ax: Axes, polytope: Pair, middle: np.ndarray, size: np.ndarray, label: str) -> Any:
+    """An open polytope is closed far outside the view."""
+    faces, bounds = _normalised(*polytope, middle, size)
     corners = middle + size * _corners(
         np.vstack([faces, np.eye(2), -np.eye(2)]), np.r_[bounds, np.full(4, 1e3)]
     )
     ax.update_datalim(corners[(abs(corners - middle) < 20 * size).all(1)])
     order = np.argsort(np.arctan2(*((corners - corners.mean(0)) / size).T))
-    outline = Polygon(corners[order], fill=False, linestyle="--", label="limits", zorder=3)
+    outline = Polygon(corners[order], fill=False, linestyle="--", label=label, zorder=3)
     ax.add_artist(outline).set(**_LIMITS)
-    band = _band(result)
+    return outline
+
+
+def _walls(ax: Axes, band: Any) -> None:
     pairs = zip((ax.axvline, ax.axhline), band, strict=False)
     walls = [(draw, end) for draw, ends in pairs for end in ends if np.isfinite(end)]
     for index, (draw, end) in enumerate(walls):
         draw(end, label=None if index else "band", **_LIMITS)
-    return _finished(ax, data, "state 1", "state 2")
 
 
 def _finished(ax: Axes, data: xr.Dataset, xlabel: str, ylabel: str) -> Axes:

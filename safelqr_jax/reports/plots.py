@@ -19,8 +19,9 @@ from matplotlib.colors import Normalize
 from matplotlib.lines import Line2D
 
 from safelqr_jax.errors import InputError, unknown
+from safelqr_jax.problem import checks
 from safelqr_jax.problem.checks import spell
-from safelqr_jax.reports.paths import path, trajectory
+from safelqr_jax.reports.paths import path, safe_set, trajectory
 from safelqr_jax.reports.selection import (
     at,
     axes_or_new,
@@ -33,7 +34,19 @@ from safelqr_jax.reports.style import GREY, finish, literal, log_axis, styles, t
 from safelqr_jax.reports.summary import PARTS, mean_interval, swept_fields
 from safelqr_jax.reports.tables import part_name
 
-__all__ = ["curves", "margin", "parts", "path", "plane", "radius", "regret", "swept", "trajectory"]
+__all__ = [
+    "curves",
+    "margin",
+    "parameter",
+    "parts",
+    "path",
+    "plane",
+    "radius",
+    "regret",
+    "safe_set",
+    "swept",
+    "trajectory",
+]
 _MARGINS = ("margin", "box_margin")
 
 
@@ -117,6 +130,36 @@ def radius(result: xr.Dataset, ax: Axes | None = None, *, horizon: int | None = 
         log_axis(ax, "y", 10, shown)
     title = title_of(result, "radius (solid) and true error (dashed)")
     return finish(ax, title, "start of the epoch", "median over runs")
+
+
+def parameter(
+    result: xr.Dataset,
+    ax: Axes | None = None,
+    *,
+    name: str,
+    learner: str | None = None,
+    horizon: int | None = None,
+    run: int = 0,
+) -> Axes:
+    """A physical parameter in one run: its estimate and range by epoch, and the truth."""
+    if "parameter" not in result.dims:
+        raise InputError("result: its scenario has no parameters. Use plots.radius.")
+    ax, data = axes_or_new(ax), one_cell(result, "parameter_low", learner, horizon)
+    run = checks.whole("run", run, 0, data.sizes["run"] - 1)
+    data = at(data, "parameter", name).isel(run=run).dropna("epoch", subset=["epoch_start"])
+    ends, label = (data["epoch_start"] + data["epoch_length"]).values, data["learner"].item()
+    edges, colour = np.r_[ends[0] / 2, ends], styles([label])[0]["color"]
+    low, high, value = (data[f"parameter_{each}"].values for each in ("low", "high", "estimate"))
+    ax.stairs(high, edges, baseline=low, fill=True, color=colour, alpha=0.2, label="range")
+    ax.stairs(value, edges, baseline=None, color=colour, linewidth=1.4, label="estimate")
+    truth = data["true_parameter"].item()
+    ax.axhline(truth, color="black", linestyle=":", linewidth=1, label="true value")
+    ax.use_sticky_edges = False
+    ax.margins(0.02, 0.15)
+    log_axis(ax, "x", 2)
+    finish(ax, title_of(result, f"what {label} knows in run {run}"), "step t", name)
+    ax.legend(fontsize=8.5, ncols=3, loc="upper center", frameon=False)
+    return ax
 
 
 def plane(

@@ -17,7 +17,7 @@ from jax import lax
 from safelqr_jax.baselines.costs import as_key
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import MAX_EPOCHS, Knowledge, epoch_end, initial_knowledge, plan
-from safelqr_jax.learners.policy import Policy
+from safelqr_jax.learners.policy import Estimate, Policy
 from safelqr_jax.numerics.batch_last import joined
 from safelqr_jax.numerics.pytrees import Struct, pick
 from safelqr_jax.numerics.types import Control, Flag, Number, Pair, Position, Tree
@@ -72,6 +72,7 @@ class AgentState(Struct):
         infeasible_steps: how many steps had none.
         unconverged: whether the last step was infeasible only in that the filter ran out of passes.
         contradicted: whether the data have ever ruled out all of Θ.
+        parameters: if the scenario has any, their `value`, `low` and `high`, in its order.
     """
 
     steps: Number
@@ -82,6 +83,7 @@ class AgentState(Struct):
     unconverged: Flag
     contradicted: Flag
     _inner: _Inner
+    parameters: Estimate | None = None
 
 
 class Agent(Struct):
@@ -181,6 +183,7 @@ def begin_epoch(
     return state.replace(
         estimate=estimate,
         confidence_set=outline,
+        parameters=policy._parameters,
         contradicted=state.contradicted | (policy.contradicted > 0) & (epoch.start > 0),
         _inner=inner,
     )

@@ -49,7 +49,7 @@ def validated(
 
 
 def warn_if_void(scenario: AnyScenario, problem: Problem, *, simulated: bool) -> None:
-    if reasons := broken(scenario, simulated=simulated) + problem.caveats:
+    if reasons := broken(scenario, problem, simulated=simulated):
         warn(void_text(reasons))
     for doubt in scenario.doubts:
         warn(doubt_text(doubt))

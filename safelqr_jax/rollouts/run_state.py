@@ -36,6 +36,9 @@ class EpochRecord(NamedTuple):
     epoch_contradicted: Number
     margin: PerRun | None = None
     box_margin: PerRun | None = None
+    parameter_estimate: Number = None
+    parameter_low: Number = None
+    parameter_high: Number = None
 
     def with_margins(
         self, problem: Problem, policy: Policy, sums: Any, steps: Number
@@ -76,12 +79,12 @@ class RunState(NamedTuple):
         baseline: Position,
     ) -> tuple["RunState", EpochRecord]:
         """With one more factored epoch of `span`, (start, steps). It left the baseline there."""
-        start, steps = span
-        covered = policy.region.contains(truth)
+        (start, steps), plant = span, plant_of(problem)
+        covered = plant.covers(policy.region, truth)
         if problem.misspecification is not None:
             # The set is convex, so the two ends of a drift stand for all of it.
             first, last = (
-                policy.region.contains(problem.misspecification.plant(truth, time))
+                plant.covers(policy.region, problem.misspecification.plant(truth, time))
                 for time in (start, start + steps - 1)
             )
             covered = first & last
@@ -107,6 +110,11 @@ class RunState(NamedTuple):
             epoch_violations=epoch.events.violations,
             epoch_contradicted=policy.contradicted,
         )
+        if policy._parameters is not None:
+            value, low, high = policy._parameters
+            record = record._replace(
+                parameter_estimate=value, parameter_low=low, parameter_high=high
+            )
         return state, record
 
     def at_end(

@@ -79,14 +79,16 @@ def source_of(key: jax.Array) -> Source:
 def drawn_plant(problem: Problem, source: Source) -> Pair:
     """θ*, uniform on Θ."""
 
-    def drawn(half: int, low: Number, high: Number) -> Number:
+    def drawn(half: int, low: Number, high: Number, first: int = 0) -> Number:
         rank = np.ndim(low) + source.run.ndim
-        index = np.arange(np.size(low), dtype=_U64).reshape(np.shape(low))[()]
+        index = np.arange(first, first + np.size(low), dtype=_U64).reshape(np.shape(low))[()]
         share = uniforms(bits(source, PLANT, widened(index, rank)))[half]
         return widened(low, rank) + widened(high - low, rank) * share
 
-    a, b = drawn(0, *problem.a), drawn(1, *problem.b)
-    return a, b
+    def more(count: int) -> Number:
+        return drawn(0, np.zeros(count), np.ones(count), np.size(problem.a[0]))
+
+    return problem.drawn((drawn(0, *problem.a), drawn(1, *problem.b)), more)
 
 
 def philox(key: Number, counter: Number) -> Number:

@@ -3,6 +3,7 @@
 import functools
 import json
 import math
+import tomllib
 from collections.abc import Iterable, Mapping
 from importlib import metadata
 from typing import Any, NamedTuple
@@ -30,6 +31,7 @@ class Variable(NamedTuple):
 
 
 _EPOCHS, _STEPS = ("epoch", "run"), ("step", "state", "recorded_run")
+_PARAMETERS = ("epoch", "parameter", "run")
 _A, _B = ("state", "from_state", "run"), ("state", "input", "run")
 """A plant with one state has none of the dimensions for states and inputs."""
 VARIABLES = {
@@ -52,6 +54,7 @@ VARIABLES = {
     ),
     "a": Variable("true a", _A, ()),
     "b": Variable("true b", _B, ()),
+    "true_parameter": Variable("true value of each physical parameter", ("parameter", "run"), ()),
     "baseline_cost": Variable("the baseline's expected cost per step", outer=("horizon",)),
     "baseline_error": Variable("estimated relative error of baseline_cost", outer=("horizon",)),
     "baseline_escape": Variable("chance that the baseline's plant escapes", outer=("horizon",)),
@@ -77,6 +80,11 @@ VARIABLES = {
     "estimate_b": Variable("estimate of b", ("epoch", *_B)),
     "nominal_a": Variable("a of the nominal controller", ("epoch", *_A)),
     "nominal_b": Variable("b of the nominal controller", ("epoch", *_B)),
+    "parameter_estimate": Variable(
+        "value of each parameter that the epoch planned for", _PARAMETERS
+    ),
+    "parameter_low": Variable("its least value over the confidence set", _PARAMETERS),
+    "parameter_high": Variable("its largest value over the confidence set", _PARAMETERS),
     "radius": Variable("bound on the estimate's error in a and in b", _EPOCHS),
     "margin": Variable("how far inside a limit the filter typically keeps", _EPOCHS),
     "box_margin": Variable("the margin that the whole box would need on the same steps", _EPOCHS),
@@ -139,10 +147,17 @@ def estimated_bytes(request: Request, sizes: Mapping[str, int]) -> int:
     """The size of the request's dataset, a little on the high side."""
     states = sizes.get("state", 1)
     entries = states * (states + sizes.get("input", 1))
+    entries += 2 * sizes.get("parameter", 0)
     per_epoch = 5 + 2 * entries + sizes["component"]
     per_run = 22 + entries + (sizes["time"] + per_epoch * sizes["epoch"] if request.history else 0)
     per_block = request.runs * per_run + 5 * states * request.trajectories * sizes["step"]
     return 8 * math.prod((len(request.learners), len(request.horizons), per_block))
+
+
+def parameter_labels(attributes: Mapping[str, Any]) -> dict[str, list[str]]:
+    """The coordinate of the physical parameters, if the scenario has any."""
+    names = list(tomllib.loads(attributes["scenario"])["plant"].get("parameters", ()))
+    return {"parameter": names} if names else {}
 
 
 def attributes(request: Request, *others: Request) -> dict[str, Any]:
@@ -151,7 +166,7 @@ def attributes(request: Request, *others: Request) -> dict[str, Any]:
     reasons = dict.fromkeys(
         why
         for each in (request, *others)
-        for why in broken(each.scenario) + each.problems[max(each.horizons)].caveats
+        for why in broken(each.scenario, each.problems[max(each.horizons)])
     )
     return {
         "format_version": FORMAT_VERSION,

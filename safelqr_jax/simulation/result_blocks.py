@@ -59,6 +59,7 @@ def _baseline(batch: Batch) -> Block:
     reference = batch.reference
     block = {name: getattr(reference, field) for name, field in _OF_THE_BASELINE.items()}
     block["a"], block["b"] = batch.problem.mirror(reference.truth)
+    block["true_parameter"] = plant_of(batch.problem).parameters(reference.truth)
     block["baseline_gain"] = _components(reference.gain)
     block["baseline_error"], block["baseline_escape"] = reference.accuracy or (None, None)
     return {name: values for name, values in block.items() if values is not None}
@@ -80,7 +81,8 @@ def _history(
 ) -> Block:
     records = [each._replace(gain=_components(each.gain)) for each in epochs]
     starts, ends = np.array(list(schedule(learner, batch.horizon))).T
-    return jax.tree.map(lambda *rows: np.array(rows), *records)._asdict() | {
+    stacked = jax.tree.map(lambda *rows: np.array(rows), *records)._asdict()
+    return {name: values for name, values in stacked.items() if values is not None} | {
         "epoch_start": starts,
         "epoch_length": ends - starts,
         "paired_regret_curve": np.where(np.isnan(curve), np.inf, curve),

@@ -131,7 +131,8 @@ def simulate(
         "run": np.arange(request.runs),
         **({"time": times} if history else {}),
     }
-    result = xr.Dataset(variables, coordinates, dataset.attributes(request))
+    attributes = dataset.attributes(request)
+    result = xr.Dataset(variables, coordinates | dataset.parameter_labels(attributes), attributes)
     warn_of_results(result)
     return result
 

@@ -30,10 +30,13 @@ def assemble(folder: Folder, manifest: dict[str, Any], target: Path) -> int:
     if manifest["identity"]["sweep.history"]:
         coordinates["time"] = times
     attributes = manifest["attributes"] | {"vary": json.dumps(vary)}
+    coordinates |= dataset.parameter_labels(attributes)
     require_space(target, 8 * sizes["run"])
     xr.Dataset(coords=coordinates, attrs=attributes).to_netcdf(target, engine="h5netcdf")
 
-    moved = [key for key in vary if re.match(r"plant\.([abAB](_spread)?|truth(\..)?)$", key)]
+    moved = [
+        key for key in vary if re.match(r"plant\.([abAB](_spread)?|(truth|parameters)\b.*)$", key)
+    ]
     lacking = len(manifest["jobs"]) * sizes["run"]
     with h5py.File(target, "r+") as raw, h5netcdf.File(raw, "r+") as file:
         stores: dict[str, tuple[Any, tuple[str, ...]]] = {}
@@ -46,7 +49,7 @@ def assemble(folder: Folder, manifest: dict[str, Any], target: Path) -> int:
             )
             for name in (name for name in VARIABLES if name in block):
                 if name not in stores:
-                    swept = tuple(moved if name in "ab" else vary)
+                    swept = tuple(vary if VARIABLES[name].outer else moved)
                     dims = (*swept, *dataset.dimensions(name, sizes))
                     require_space(target, 8 * math.prod(sizes[dim] for dim in dims))
                     _create(file, name, dims, sizes, dataset.stored_type(name, block[name]))

@@ -146,9 +146,11 @@ def expand(sweep: Sweep) -> list[Request]:
             _request(sweep, base, dict(zip(fields, values, strict=True)))
             for values in itertools.product(*fields.values())
         ]
-    if len({np.shape(each.scenario.b) for each in requests}) > 1:
+    scenarios = [each.scenario for each in requests]
+    if len({(np.shape(s.b), *(getattr(s, "parameters", None) or ())) for s in scenarios}) > 1:
         raise InputError(
-            "sweep.vary: the numbers of states and inputs cannot vary. Split the sweep."
+            "sweep.vary: the parameters' names and the numbers of states and inputs cannot vary. "
+            "Split the sweep."
         )
     if messages := list(dict.fromkeys(str(each.message) for each in caught)):
         more = f" ({len(messages) - 1} more like it in this sweep.)" if messages[1:] else ""

@@ -33,20 +33,43 @@ def _with_box(scenario: MatrixScenario, control: Finding) -> Check:
     halves = np.hstack([scenario.A_spread, scenario.B_spread])
     unknown, size = int(np.count_nonzero(halves)), float(2 * halves.max())
     text = f"{unknown} of the {halves.size} entries of (A, B) are unknown, within {size:.4g}."
-    box = Finding("Assumption 1 (known box)", True, text, {"size": size, "unknown": unknown})
+    numbers: dict[str, Any] = {"size": size, "unknown": unknown}
+    if scenario.parameters:
+        ranges = {name: each.range.tolist() for name, each in scenario.parameters.items()}
+        listed = ", ".join(
+            f"{name} from {low:g} to {high:g}" for name, (low, high) in ranges.items()
+        )
+        text = f"The parameters are {listed}." + f" Besides, {text}" * bool(unknown)
+        numbers["parameters"] = ranges
+    box = Finding("Assumption 1 (known box)", True, text, numbers)
     conclusion = "The paper proves no rate for several states. It expects Õ(T^(2/3))."
     return Check({"1": box, "control": control}, None, conclusion)
 
 
 def _invariant(problem: Any) -> Finding:
-    bounds = problem.limits[1]
+    faces, bounds = problem.limits[0], problem.limits[1] * problem.scale
+    closeness = faces / bounds[:, None]
+    with np.errstate(divide="ignore"):
+        alone = np.stack([side / abs((side * closeness).max(0, initial=0)) for side in (-1, 1)], 1)
+    reach = extent(faces, bounds)
+
+    def spelt(ends: np.ndarray) -> str:
+        low, high = (f"{abs(end):.3g}" for end in ends)
+        return f"±{high}" if low == high else f"−{low} to {high}"
+
     gain = "; ".join(", ".join(f"{k:.4g}" for k in row) for row in problem.backup_gain)
+    states = "; ".join(
+        f"state {index + 1}, {spelt(most)} ({spelt(rest)})"
+        for index, (most, rest) in enumerate(zip(reach, alone, strict=True))
+    )
     text = (
         f"The band is held by looking ahead. For all of Θ, the gain ({gain}) keeps the expected "
-        f"position inside a polytope of {len(bounds)} faces."
+        f"position inside a polytope of {len(bounds)} faces. Inside it, each state can be this far "
+        f"from the setpoint (and with the others at theirs): {states}."
     )
-    numbers = {"faces": len(bounds), "gain": problem.backup_gain.tolist()}
-    return Finding(_TITLE, True, text, numbers)
+    numbers = {"gain": problem.backup_gain, "reach": reach, "reach_alone": alone}
+    listed = {name: each.tolist() for name, each in numbers.items()}
+    return Finding(_TITLE, True, text, {"faces": len(bounds), **listed})
 
 
 def _one_step(problem: MatrixProblem, chance: float) -> Finding:
@@ -98,7 +121,7 @@ def _cause(problem: MatrixProblem, positions: Reachable) -> tuple[str, str]:
             holds = shortfall(problem, positions, middle) <= TOLERANCE
             fits, fails = (middle, fails) if holds else (fits, middle)
         return "box", (
-            f"The centre of Θ can be kept safe, and so can a box {fits:.0%} as wide. Steps may be "
+            f"The centre of Θ can be kept safe, and so can a Θ {fits:.0%} as wide. Steps may be "
             "infeasible until the learner has narrowed Θ that far."
         )
     if shortfall(problem.replace(control=None), positions, 0.0) <= TOLERANCE:

@@ -14,7 +14,7 @@ which is convex in u. The control is safe if no excess is positive. The filter h
    They start from u₁, and then from the backup gain's control, which is safe inside its polytope.
 3. Blend. The largest excess G is convex, so u₀ + s (u₁ − u₀) is safe for s = G₀ / (G₀ − G₁).
 
-A box with one input needs none of that: its safe controls are an interval, and u is a clip.
+For a box of entries and one input, the safe controls are an interval, and u is a clip.
 
 Parts 1 and 2 are one loop over `_SEARCHES`, so that the pass is compiled once. Each search has a
 bounded number of passes. The first few of part 1 are nearly always enough, and an accelerator takes
@@ -58,7 +58,7 @@ _INWARDS = np.array([5e-5] * 10 + [3e-4, 2e-3, 1e-2, 5e-2, 0.25, 0])
 """In each pass of part 1, as a share of the correction, or of ten margins if that is less."""
 _HASTE = np.array([0, 0, 1.2, 1.5, 4, 16])
 """For a learner's own control, each of the first passes moves further inwards by so many times the
-excess that is left, but by a margin at most. That ends a cycle between two cuts at a kink of g."""
+excess that is left, up to 5% of the margin. That ends a cycle between two cuts at a kink."""
 _PASSES = 40
 """The most in any search. Part 1 ends with `_INWARDS`."""
 _OVERSHOOT = 0.1
@@ -91,7 +91,7 @@ class _Search(NamedTuple):
     projecting: Flag | bool = False
     from_backup: Flag | bool = True
     by_box: Flag | bool = True
-    by_ellipsoids: Flag | bool = True
+    by_cut: Flag | bool = True
 
 
 _SEARCHES = (
@@ -100,9 +100,9 @@ _SEARCHES = (
     _Search(),
     # The smaller of two bounds is not convex, so its cuts may hide a safe control. Each alone is.
     _Search(by_box=False),
-    _Search(by_ellipsoids=False),
+    _Search(by_cut=False),
 )
-_WITHOUT_ELLIPSOIDS = 3
+_WITHOUT_CUT = 3
 """So many of those serve a set that is only a box."""
 
 
@@ -155,7 +155,7 @@ def certified_control(
 ) -> Filtered:
     """`wanted` if it is safe, or else the safe control nearest to `target` in the `metric`."""
     given = problem, region, metric, x, wanted, target, shielding
-    if len(wanted) == 1 and region.ellipsoids is None:
+    if len(wanted) == 1 and region.cut is None and region.terms is None:
         return _Filter(while_needed, *given).clipped()
     if problem.fixed_work:
         return _Filter(while_needed, *given).in_fixed_work()
@@ -195,13 +195,13 @@ class _Filter:
         wanted, self.target = self.pulled_in(wanted), self.pulled_in(target)
         self.first = problem.saturate(wanted)
         self.admissible = (self.first == wanted).all(0)
-        self.reach = region.reach(x)
+        self.reaches = [each.reach(x) for each in (region, region.cut) if each is not None]
 
     def result(self) -> Filtered:
         runs = self.x.shape[1:]
         untried = _Trial(self.first, jnp.ones(runs, self.x.dtype))
         start = self.varying(_Found(untried, untried, jnp.zeros(runs, bool)))
-        searches = _SEARCHES[: _WITHOUT_ELLIPSOIDS if self.region.ellipsoids is None else None]
+        searches = _SEARCHES[: _WITHOUT_CUT if self.region.cut is None else None]
         nearest, safest, empty = self.loop(
             self.search,
             lambda found: jnp.any(~found.safest.safe),
@@ -301,7 +301,9 @@ class _Filter:
         inwards = _at(_INWARDS, index, dtype) * at_most(10 * margins, correction)
         haste = state.haste + _at(_HASTE, index, dtype) * at_least(excess.max(0), 0.0)
         haste = jnp.where(self.hasty & (index < len(_HASTE)), haste, 0.0)
-        shifts = jnp.where(projecting, inwards + at_most(haste[None], margins), overshoot[None])
+        shifts = jnp.where(
+            projecting, inwards + at_most(haste[None], margins / 20), overshoot[None]
+        )
         room = pick(done, 1.0, corrections - excess - shifts)  # a finished run has nothing to solve
         # Part 2 needs no nearness, so it uses the metric that is kindest to rounding.
         plain = widened(jnp.diag(self.problem.input_units), self.metric.ndim)
@@ -324,17 +326,15 @@ class _Filter:
         """Whether a search is over, once the pass of this index has made its trial."""
         # Part 1 does not stop on a wish that had to be saturated. With two bounds, its first cuts
         # only find where to look, since the other bound may be the tighter one there.
-        trusted = jnp.where(
-            index == 0, self.admissible, (index > 1) | (self.region.ellipsoids is None)
-        )
+        trusted = jnp.where(index == 0, self.admissible, (index > 1) | (self.region.cut is None))
         least_unsafe = (index >= _FRESH_PASSES) & (trial.worst <= (1 + _CLOSE) * floor)
         first_part = trusted & (trial.safe | least_unsafe) | (index == len(_INWARDS) - 1)
         second_part = trial.safe | (floor > 0) | (index == _PASSES - 1)
         return jnp.where(search.projecting, first_part, second_part) | jnp.isnan(trial.worst)
 
     def excess(self, u: Inputs, search: _Search) -> Cuts:
-        faces, bounds = self.problem.limits[0], self.reach(u)
-        values, slopes, margins = worst_case(faces, bounds, search.by_box, search.by_ellipsoids)
+        faces, bounds = self.problem.limits[0], [reach(u) for reach in self.reaches]
+        values, slopes, margins = worst_case(faces, bounds, search.by_box, search.by_cut)
         return values - self.bounds, slopes, margins
 
     def blended(self, safe: _Trial, nearest: _Trial) -> Inputs:

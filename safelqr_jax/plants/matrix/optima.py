@@ -17,7 +17,13 @@ from jax.flatten_util import ravel_pytree
 
 from safelqr_jax.baselines.classes import family_of, gain_size
 from safelqr_jax.baselines.monte_carlo import rollout_costs
-from safelqr_jax.baselines.projected_search import LONGEST_STEP, GainSchedule, NearLQR, Sampling
+from safelqr_jax.baselines.projected_search import (
+    LONGEST_STEP,
+    PLAIN,
+    GainSchedule,
+    NearLQR,
+    Sampling,
+)
 from safelqr_jax.baselines.search import quasi_newton
 from safelqr_jax.numerics.host import side_by_side
 from safelqr_jax.numerics.packing import as_vector
@@ -59,9 +65,16 @@ def tuned(problem: MatrixProblem, theta: Pair, guess: Tree = None) -> GainSchedu
     def cost(flat: Number) -> float:
         return _cost(problem, theta, np.clip(flat, *local.range), _FITTING)
 
+    def is_best(value: float) -> bool:
+        """No controller costs less than the LQR without limits."""
+        return bool(value < (1 + _LEAST_GAIN) * local.free_cost)
+
     least = np.inf if guess is None else least
     if not least < 2 * local.free_cost:
-        costs = side_by_side(cost, local.grid)
+        costs = np.full(len(local.grid), np.inf)
+        costs[PLAIN] = cost(local.grid[PLAIN])
+        if not is_best(costs[PLAIN]):
+            costs = np.array(side_by_side(cost, local.grid))
         if not least < costs[node := int(np.argmin(costs))]:
             flat, least = local.grid[node], costs[node]
             local = _local_on_host(problem, theta, flat, node)
@@ -73,7 +86,8 @@ def tuned(problem: MatrixProblem, theta: Pair, guess: Tree = None) -> GainSchedu
         ahead = np.array(side_by_side(cost, flat + _SPACING * local.columns.T))
         return (ahead - value) / _SPACING
 
-    flat, least = _descended(cost, slopes, flat, least, local.columns)
+    if not is_best(least):
+        flat, least = _descended(cost, slopes, flat, least, local.columns)
     schedule = _local_on_host(problem, theta, np.clip(flat, *local.range), node).schedule
     return schedule.replace(excess=least - local.free_cost)
 

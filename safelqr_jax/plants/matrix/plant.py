@@ -49,12 +49,45 @@ class MatrixPlant(Plant):
         return MatrixSums.of(x, u, x)
 
     def box_margin(self, sums: MatrixSums, steps: Number) -> PerRun:
-        half_a, half_b = ((high - low) / 2 for low, high in (self.problem.a, self.problem.b))
-        half = joined(half_a, half_b, axis=1)
-        return MatrixRegion(0 * half, half).margin(sums, steps)
+        return self._whole.margin(sums, steps)
+
+    @property
+    def _whole(self) -> MatrixRegion:
+        return MatrixRegion.of(self.problem.unknowns, self.problem.unknowns.box)
+
+    def within_theta(self, region: Any) -> Any:
+        require_region(region, MatrixRegion)
+        if self.problem.unknowns.parameters is None or region.terms is not None:
+            return region
+        return self._whole.replace(cut=region)
+
+    def covers(self, region: Any, theta: Pair) -> Flag:
+        if region.source is None:
+            return region.contains(theta) & (region.terms is None or self.problem.holds(theta))
+        return region.source.holds(self.problem.unknowns, joined(*theta, axis=1))
+
+    def parameters(self, theta: Pair) -> Number:
+        unknowns = self.problem.unknowns
+        if unknowns.parameters is None:
+            return None
+        return unknowns.physical(unknowns.values(joined(*theta, axis=1)))
+
+    def parameter_ranges(self, region: Any) -> Pair | None:
+        unknowns = self.problem.unknowns
+        if unknowns.parameters is None:
+            return None
+        if region.source is not None:
+            half, middle = region.source.box
+        else:
+            # What the box of entries says, and what the unknowns that overlap can hide.
+            low, high = region.ends()
+            middle = unknowns.values((low + high) / 2)
+            half = unknowns.read((high - low) / 2, abs(unknowns.readout))
+            half += unknowns.hidden()
+        low, high = (jnp.clip(middle + side * half, -1, 1) for side in (-1, 1))
+        return unknowns.physical(low), unknowns.physical(high)
 
     def prepare_filter(self, region: Any, theta: Pair) -> Tree:
-        require_region(region, MatrixRegion)
         return ProjectedGain.of(self.problem, theta, None).metric
 
     def filter(
@@ -130,8 +163,9 @@ class MatrixPlant(Plant):
 
     def dimensions(self) -> dict[str, int]:
         (states,), (inputs,) = self.problem.shapes
-        faces = len(self.problem.limits[1])
-        return {"state": states, "from_state": states, "input": inputs, "face": faces}
+        faces, ranges = len(self.problem.limits[1]), self.problem.unknowns.ranges
+        named = {} if ranges is None else {"parameter": len(ranges)}
+        return {"state": states, "from_state": states, "input": inputs, "face": faces, **named}
 
     def recorded_limits(self, scenario: Any, horizon: int) -> dict[str, np.ndarray]:
         faces, bounds = self.problem.limits

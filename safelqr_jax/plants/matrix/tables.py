@@ -25,7 +25,7 @@ from safelqr_jax.plants.planning import LOSS, MARGINS
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 
 _TEST_PAIRS, _CORRECTED = 2, 6
-"""Of opposite corners to test at, and of entries of θ to correct for. Each costs two searches."""
+"""Of opposite corners to test at, and of unknowns to correct for. Each costs two searches."""
 
 
 @functools.lru_cache(maxsize=256)
@@ -35,10 +35,10 @@ def gain_schedule(problem: MatrixProblem) -> tuple[GainSchedule, float]:
     The loss is the most that its K cost over one tuned on the spot, at a few corners of Θ. It is
     relative, and both are judged on fresh noise.
     """
-    home, (middle, half) = _home(problem), problem.box()
+    home, (half, middle) = _home(problem), problem.unknowns.box
     signs = np.random.default_rng(0).choice((-1, 1), (_TEST_PAIRS * int(half.any()), *half.shape))
     signs[1:] = np.where(np.cumsum(half > 0).reshape(half.shape) % 2, 1, -1) * signs[:1]
-    plants = [apart(middle + sign * half) for sign in (*signs, *-signs)]
+    plants = [apart(problem.unknowns.plant(middle + sign * half)) for sign in (*signs, *-signs)]
 
     best = [_least_cost(problem, theta) for theta in plants]
 
@@ -77,11 +77,15 @@ def _least_cost(problem: MatrixProblem, theta: Pair) -> float:
 
 
 def _corrected(problem: MatrixProblem, home: GainSchedule) -> GainSchedule:
-    """With slopes from tuning at both ends of the entries that move the LQR's cost the most."""
-    (middle, half), slopes = problem.box(), np.zeros_like(home.slopes)
+    """With slopes from tuning at both ends of the unknowns that move the LQR's cost the most."""
+    unknowns, slopes = problem.unknowns, np.zeros_like(home.slopes)
+    half, middle = unknowns.box
+
+    def only(entry: int) -> np.ndarray:
+        return 1.0 * (np.arange(half.size) == entry).reshape(half.shape)
 
     def end(entry: int, side: int) -> Pair:
-        return apart(middle + side * half * (np.arange(half.size) == entry).reshape(half.shape))
+        return apart(unknowns.plant(middle + side * half * only(entry)))
 
     def effect(entry: int) -> float:
         costs = [float(_optimum(home, problem, end(entry, side))[1]) for side in (-1, 1)]
@@ -91,7 +95,8 @@ def _corrected(problem: MatrixProblem, home: GainSchedule) -> GainSchedule:
         for side in (-1, 1):
             carried = _optimum(home, problem, theta := end(entry, side))[0]
             change = _towards(problem, home, theta, carried, tuned(problem, theta, carried).gain)
-            slopes[:, entry] += side * np.nan_to_num(as_vector(change)[0]) / (2 * half.flat[entry])
+            readout = unknowns.onto_rows(only(entry), unknowns.readout) / (2 * half.flat[entry])
+            slopes += side * np.outer(np.nan_to_num(as_vector(change)[0]), readout)
     return home.replace(slopes=slopes)
 
 

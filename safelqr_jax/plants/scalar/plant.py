@@ -50,8 +50,11 @@ class ScalarPlant(Plant):
         squares = (half_a + half_b * abs(sums.slope)) ** 2 * sums.xx + half_b**2 * sums.vv
         return (squares / steps) ** 0.5
 
-    def prepare_filter(self, region: Any, theta: Pair) -> Tree:
+    def within_theta(self, region: Any) -> Any:
         require_region(region, Region)
+        return region
+
+    def prepare_filter(self, region: Any, theta: Pair) -> Tree:
         return lax.stop_gradient(region).feasible_positions(self.problem.limits)
 
     def filter(
