@@ -54,13 +54,19 @@ def first_order_log(seed, fault=None):
     return pd.DataFrame({"temp": x, "power": u})
 
 
+def total_bound(scenario):
+    """On a residual: the noise's, and the declared errors."""
+    sensor = (1 + max(map(abs, scenario.a))) * (scenario.sensor_error or 0)
+    return scenario.noise.bound + scenario.model_error + sensor
+
+
 def holds_on(scenario, log):
-    """Whether the log's own estimate is in the box, and its errors within the noise's bound."""
+    """Whether the log's own estimate is in the box, and its errors within their bound."""
     x, u = log["temp"].to_numpy() - scenario.setpoint, log["power"].to_numpy() - scenario.hold_input
     a, b, _ = np.linalg.lstsq(np.c_[x[:-1], u[:-1], np.ones(len(x) - 1)], x[1:])[0]
     errors = x[1:] - np.mean(scenario.a) * x[:-1] - np.mean(scenario.b) * u[:-1]
     inside = scenario.a[0] <= a <= scenario.a[1] and scenario.b[0] <= b <= scenario.b[1]
-    return inside and abs(errors).max() <= scenario.noise.bound
+    return inside and abs(errors).max() <= total_bound(scenario)
 
 
 def sampled(a, b, step):
@@ -83,3 +89,45 @@ def planar_quadrotor(mass, inertia):
     a, b = np.diag([1, 0, 1, 0, 1.0], 1), np.zeros((6, 2))
     a[1, 4], b[3], b[5] = 9.8, 1 / mass, np.array([-0.028, 0.028]) / inertia
     return sampled(a, b, 0.05)
+
+
+class TwoLags:
+    """A heater behind lags of 0.95 and 0.7, read by a noisy sensor."""
+
+    def __init__(self, seed):
+        self.random, self.temps, self.last = np.random.default_rng(seed), [0.0, 0.0], 0.0
+
+    def read(self):
+        return 45 + self.temps[0] + 0.03 * self.random.normal()
+
+    def step(self, u):
+        temp = np.dot([1.65, -0.665, 0.005, 0.0025], [*self.temps, u - 50, self.last])
+        self.temps, self.last = [temp + 0.02 * self.random.normal(), self.temps[0]], u - 50
+        return 45 + self.temps[0]
+
+
+class TwoHeaters:
+    """Two heaters that warm each other, read in steps of 0.32, in a room that drifts."""
+
+    A, B = np.array([[0.86, 0.04], [0.04, 0.88]]), np.array([[0.07, 0.005], [0.004, 0.05]])
+
+    def __init__(self, seed):
+        self.random, self.time = np.random.default_rng(seed), 0
+        self.temps = 21 + np.linalg.solve(np.eye(2) - self.A, self.B @ [45, 45])
+
+    def read(self):
+        return 0.32 * np.round(self.temps / 0.32)
+
+    def step(self, u):
+        room, self.time = 21 + 0.5 * np.sin(self.time / 400), self.time + 1
+        self.temps = room + self.A @ (self.temps - room) + self.B @ u
+        self.temps += self.random.uniform(-0.05, 0.05, 2)
+        return self.temps
+
+
+def logged(plant, positions, inputs, steps, hold):
+    rows = []
+    for u in np.repeat(plant.random.uniform(0, 100, (steps // hold, len(inputs))), hold, 0):
+        rows.append(np.r_[plant.read(), u])
+        plant.step(u.squeeze()[()])
+    return pd.DataFrame(rows, columns=[*positions, *inputs])

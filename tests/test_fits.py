@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from plants import Heater, first_order_log, holds_on
+from plants import Heater, first_order_log, holds_on, total_bound
 from scipy.signal import lfilter
 
 import safelqr_jax as sl
@@ -142,7 +142,9 @@ def test_the_bound_covers_a_coarse_sensor_over_the_whole_box(tmp_path):
     scenario = fitted(tmp_path, log).scenario(21, (17, 25))
     x, u = log["temp"].to_numpy() - 21, heat - scenario.hold_input
     worst = max(abs(x[1:] - a * x[:-1] - b * u[:-1]).max() for a in scenario.a for b in scenario.b)
-    assert 0.99 < worst <= scenario.noise.bound
+    assert 0.99 < worst <= total_bound(scenario)
+    assert scenario.sensor_error == 0.5
+    assert scenario.noise.bound < 0.3
     assert any("sensor is coarse" in doubt for doubt in scenario.doubts)
 
 

@@ -73,8 +73,9 @@ def test_the_worst_noise_cannot_push_the_cart_out(learner):
 def test_a_delayed_heater_from_its_log_to_a_controller(steps, command, tmp_path):
     Heater(0).log().to_csv(tmp_path / "log.csv")
     fit = "fit", "log.csv", "--position", "temp", "--input", "power"
-    flags = re.search(r"with (--order 2\s+--delay 2)", command(*fit)[2])[1].split()
     limits = "--setpoint", 60, "--band", 58, 62, "--control", 0, 100
+    assert "--order" not in command(*fit)[2]
+    flags = re.search(r"fit it with (--order 2\s+--delay 2)", command(*fit, *limits)[2])[1].split()
     assert command(*fit, *flags, *limits, "--out", "heater.toml")[0] == 0
 
     heater, controller = Heater(1), sl.Controller(sl.load_scenario("heater.toml"))

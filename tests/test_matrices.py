@@ -171,7 +171,7 @@ def filter_case(seed, states, inputs, shielding):
 
 @jax.jit
 def filtered(problem, sums, x, wanted, shielding):
-    region = MatrixConfidence.within(problem, problem.unknowns.box, sums, 5.0).region
+    region = MatrixConfidence.within(problem, problem.unknowns.box, sums, 5.0, 50).region
     metric = plant_of(problem).prepare_filter(region, problem.centre)
     return region, metric, plant_of(problem).filter(region, metric, x, wanted, shielding)
 

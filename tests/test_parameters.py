@@ -76,7 +76,7 @@ def test_the_set_is_that_of_a_plain_regression_on_the_parameters():
     z, truth = 9 * random.normal(size=(3, 400)), np.array([0.8, 0.2, -0.5])
     y = (CENTRE + np.tensordot(truth, TERMS, 1)) @ z + random.uniform(-1.7, 1.7, (2, 400))
     found = jax.jit(MatrixConfidence.within)(
-        problem, problem.unknowns.box, MatrixSums(z @ z.T, y @ z.T), 3.0
+        problem, problem.unknowns.box, MatrixSums(z @ z.T, y @ z.T), 3.0, 400
     )
     regressors, alpha = (TERMS @ z).reshape(3, -1).T, problem.noise.subgaussian
     gram = np.eye(3) + regressors.T @ regressors / alpha**2

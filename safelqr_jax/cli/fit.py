@@ -8,8 +8,8 @@ from safelqr_jax.cli.common import Value
 from safelqr_jax.errors import InputError
 
 _HEADER = """\
-# Fitted from a log. The box allows for sampling error and for the change along the log.
-# The noise covers the log's residuals over that box, and the error in the holding input.
+# Fitted from a log. Θ allows for sampling error and for the change along the log. The error in the
+# holding input and the sensor's rounding are declared, and the noise covers the rest.
 """
 
 
@@ -17,15 +17,15 @@ def fit(
     log: Path,
     /,
     *,
-    position: str,
-    input: str,
+    position: list[str],
+    input: list[str],
     time: str | None = None,
     every: Value = "1",
     order: Value = "1",
     delay: Value = "0",
-    setpoint: float | None = None,
-    band: tuple[float, float] | None = None,
-    control: tuple[float, float] | None = None,
+    setpoint: list[float] | None = None,
+    band: list[tuple[float, float]] | None = None,
+    control: list[tuple[float, float]] | None = None,
     risk: float | None = None,
     r: float | None = None,
     out: Path | None = None,
@@ -41,14 +41,15 @@ def fit(
     Args:
         log: A table, a workbook, a long-form export or label:value lines, of up to 256 MiB.
         position: The measured position: a column by name or number from 1, a sensor or a label.
+            Repeat it for several.
         input: The input, likewise.
         time: The column of times or dates. It reveals gaps and sets the time constant's unit.
         every: Keep every Nth position, and average the input between them.
         order: How many past readings, and how many inputs, the next reading depends on.
         delay: The steps before an input begins to act.
-        setpoint: The position to hold. With --band, a scenario is written.
-        band: The lowest and highest allowed position.
-        control: The lowest and highest possible input.
+        setpoint: The position to hold, once or for each. With --band, a scenario is written.
+        band: The lowest and highest allowed position, likewise.
+        control: The lowest and highest possible input, likewise.
         risk: Take the noise as Gaussian, with this chance of ever leaving the band.
         r: The cost of a unit of input squared. By default b squared.
         out: The scenario file. By default a new file here.
@@ -62,8 +63,8 @@ def fit(
     import numpy as np
 
     from safelqr_jax.logs.fitting import fit_log
+    from safelqr_jax.logs.scenarios import verdict
     from safelqr_jax.problem.files import to_toml
-    from safelqr_jax.problem.scaled import scaled
     from safelqr_jax.problem.text import write_text
     from safelqr_jax.reports.diagnostics import fit_figure
 
@@ -77,38 +78,51 @@ def fit(
     picture = common.plot_file(plot, str(beside / f"{log.stem}-fit.png"), overwrite)
     options: Any = {"order": order, "delay": delay, "every": every, "sheet": sheet}
     found = fit_log(log, position, input, time, decimal=decimal, encoding=encoding, **options)
-    for warning in found.warnings:
+    common.save_plot(fit_figure(found), picture)
+    warnings, scenario, judged, refusal = list(found.warnings), None, (None, None), None
+    try:
+        if file is not None:
+            middle, pairs, ends = map(_once_or_each, (setpoint, band, control))
+            scenario = found.scenario(middle, pairs, control=ends, risk=risk, r=r)
+            warnings[len(warnings) - len(found.doubts) :] = scenario.doubts
+            judged = verdict(scenario)
+    except InputError as error:
+        refusal = error
+    for warning in warnings:
         terminal.complain(warning, "warning")
-    hold_input, doubts = None, found.doubts
-    if file is not None and setpoint is not None and band is not None:
-        scenario = found.scenario(setpoint, band, control=control, risk=risk, r=r)
-        scaled(scenario, 2)
-        doubts = scenario.doubts
-        for doubt in doubts[len(found.doubts) :]:
-            terminal.complain(doubt, "warning")
+    if not json:
+        _print_fit(found)
+        print(f"Plot: {picture}")
+    if refusal is not None:
+        raise refusal
+    if file is not None and scenario is not None:
         file.parent.mkdir(parents=True, exist_ok=True)
         write_text(file, _HEADER + to_toml(scenario.replace(name=file.stem)))
-        hold_input = np.ravel(scenario.hold_input).item()
-    common.save_plot(fit_figure(found), picture)
-
+    hold_input = None if scenario is None else np.squeeze(scenario.hold_input).tolist()
     if json:
         details = ("a", "b", "order", "delay", "intervals", "time_constant", "time_unit")
-        numbers = {name: getattr(found, name) for name in (*details, "correlation", "warnings")}
+        numbers = {name: getattr(found, name) for name in (*details, "correlation")}
+        blocks = [[each._asdict() for each in one.blocks] for one in found._fitted.validations]
         checks = {
-            "held_out": [block._asdict() for block in found.held_out],
+            "warnings": warnings,
+            "held_out": blocks if np.ndim(found.std) else blocks[0],
             "better": found.better and found.better._asdict(),
-            "doubts": doubts,
+            "doubts": found.doubts if scenario is None else scenario.doubts,
+            "band_held": judged[0],
+            "verdict": judged[1],
         }
         files = {"plot": str(picture), "scenario": file and str(file)}
         rest = {"steps": len(found.residuals), "hold_input": hold_input, **files}
         terminal.print_json(found.estimates | numbers | checks | rest)
-        return
-    _print_fit(found)
-    print(f"Plot: {picture}")
-    if file is None:
+    elif hold_input is None:
         print("--setpoint and --band give a scenario.")
     else:
-        print(f"Scenario: {file}, with a holding input of {hold_input:.5g}")
+        holding = ", ".join(f"{each:.5g}" for each in np.ravel(hold_input))
+        print(f"Scenario: {file}, with a holding input of {holding}\n{judged[1]}")
+
+
+def _once_or_each(values: list[Any] | None) -> Any:
+    return values[0] if values and len(values) == 1 else values
 
 
 def _print_fit(found: Any) -> None:
@@ -119,11 +133,14 @@ def _print_fit(found: Any) -> None:
     }
     print(found.equation())
     terminal.print_table(f"From {len(found.residuals):,} steps", columns)
-    if blocks := found.held_out:
+    validations = found._fitted.validations
+    for index, (blocks, *_) in enumerate(validations, 1):
         columns = {"steps": [f"{block.start:,} to {block.stop:,}" for block in blocks]}
         for name in ("rms", "mean", "largest"):
             columns[f"{name} error"] = [f"{getattr(block, name):.3g}" for block in blocks]
-        terminal.print_table("Each block, predicted by a fit to the others", columns)
+        whose = f" of x{index}" * (len(validations) > 1)
+        if blocks:
+            terminal.print_table(f"Each block{whose}, predicted by a fit to the others", columns)
     if found.time_constant is None:
         print("Time constant: none, since the slowest pole is not between 0 and 1.")
     else:

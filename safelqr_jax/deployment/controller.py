@@ -89,6 +89,7 @@ class Controller:
         self._problem = problem.without_quadrature()
         self._agent = agent.Agent(bare, for_compiling(self.learner), self._problem)
         self._history = History(*problem.rest(np.zeros(())))
+        self._sensors = getattr(scenario, "sensors", None) or 0
         with on_cpu():
             self._planner = Planner(self.learner, problem, self.horizon, self.seed, exact=False)
             constants, self._constants_layout = as_vector((bare, self._problem))
@@ -105,13 +106,13 @@ class Controller:
     def act(self, x: Any, wanted: Any = None) -> Any:
         """The control for the position x: the learner's own, or the safe one nearest to `wanted`.
 
-        With several states all three are vectors. If the scenario has an `order`, x may be the one
-        reading, and the control is then one number. A bad argument changes nothing.
+        With several states all three are vectors. If the scenario has an `order`, x may be just
+        the newest reading. One number then gives one number. A bad argument changes nothing.
         """
         scenario, scale, (states, inputs) = self.scenario, self._problem.scale, self._problem.shapes
         order, history = getattr(scenario, "order", None), None
-        if order and arrays.array("x", x).size == 1:
-            reading = arrays.shaped("x", x, ()) - scenario.setpoint[0]
+        if order and arrays.array("x", x).size == self._sensors:
+            reading = arrays.shaped("x", x, (self._sensors,)) - scenario.setpoint[: self._sensors]
             history = self._history.after(reading / scale, order)
         position = (
             _value("x", x, states) if history is None else scenario.setpoint + history.state * scale
@@ -127,7 +128,7 @@ class Controller:
         if order:
             whole = History((position - scenario.setpoint) / scale, u, len(position))
             self._history = (history or whole)._replace(control=(u - scenario.hold_input) / scale)
-            if not self._history.is_exact(order):
+            if not self._history.is_exact(order, self._sensors):
                 self._hold(self._agent.skip(self._state))
         if self.contradicted and not was_contradicted:
             warn(
@@ -138,7 +139,7 @@ class Controller:
             warn("Controller: the filter did not converge, so its control may not be safe.")
         elif self.infeasible and self.infeasible_steps == 1:
             warn(f"Controller: no control was safe at x = {x}, so the least unsafe one was given.")
-        return _plain(u) if history is None else u.item()
+        return u.item() if history is not None and u.size == self._sensors == 1 else _plain(u)
 
     def skip(self) -> None:
         """Call after a missed step or an overridden control, so that it is not learnt from."""

@@ -136,6 +136,8 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
     def _observed(self) -> np.ndarray:
         spread: Any = self.scenario.sensor_noise
         error = self.np_random.normal(0, spread) if np.any(spread) else 0.0
+        if (clip := self.scenario.sensor_clip) is not None:
+            error = np.clip(error, -clip, clip)
         self._positions.append(np.atleast_1d(self.scenario.setpoint + self._x))
         self._observation = self._positions[-1] + error
         return self._observation.copy()

@@ -14,14 +14,16 @@ class History(NamedTuple):
     control: np.ndarray
     known: int = 0
 
-    def after(self, reading: float, order: int) -> "History":
+    def after(self, reading: np.ndarray, order: int) -> "History":
         """After a break, the plant is taken to have rested at this reading."""
-        past = history_rows(len(self.state), order) @ np.append(self.state, self.control)
-        state = np.append(reading, past)
+        copies = history_rows((len(self.state), len(self.control)), order, len(reading))
+        state = np.append(reading, copies @ np.append(self.state, self.control))
         if not self.known:
-            state[:order] = reading
+            state[: order * len(reading)] = np.tile(reading, order)
         return History(state, self.control, min(self.known + 1, len(state) + 1))
 
-    def is_exact(self, order: int) -> bool:
+    def is_exact(self, order: int, sensors: int) -> bool:
         """Whether nothing in the state is guessed, so that it may be learnt from."""
-        return self.known >= max(order, len(self.state) - order + 1)
+        return self.known >= max(
+            order, (len(self.state) - order * sensors) // len(self.control) + 1
+        )

@@ -131,6 +131,7 @@ class General(Learner):
         logs = gram.log_determinant + columns * abs(jnp.log(self.ridge)) + 2 * math.log(rows)
         scale = problem.noise.subgaussian * jnp.sqrt(logs + 2 * epoch.log_confidence(self.delta))
         scale += jnp.sqrt(self.ridge) * jnp.maximum(norm, norm**2)
+        scale += jnp.max(problem.reading_error) * jnp.sqrt(epoch.start)
         radius = scale * jnp.sqrt(gram.least_known)
         a, b = (
             (jnp.maximum(value - radius, low), jnp.minimum(value + radius, high))

@@ -105,4 +105,4 @@ class Membership(Ellipsoid):
 def _strips(problem: Problem, b: tuple[Number, Number]) -> Strips:
     levels = b[0] + (b[1] - b[0]) * jnp.array(_LEVELS)
     sides = jnp.repeat(jnp.array([1.0, -1.0]), len(_LEVELS))
-    return Strips(jnp.tile(levels, 2), sides, problem.noise.bound)
+    return Strips(jnp.tile(levels, 2), sides, problem.noise.bound + problem.reading_error)

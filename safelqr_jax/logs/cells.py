@@ -26,23 +26,30 @@ MISSING = frozenset(
         "?",
         "unavailable",
         "unknown",
+        "undefined",
     ]
 )
 _SWITCHES = {"on": "1", "off": "0", "true": "1", "false": "0"}
 _NUMBER = re.compile(r"[+-]?(\d[\d.,']*|[.,]\d+)([eE][+-]?\d+)?")
+_UNIT = r"(?<=\d)\s?(%|°[CFK]?|[^\W\d_]{1,4}(?:/[^\W\d_]{1,3})?[²³]?)$"
 _SPACES = "[\u00a0\u202f\u2009']"
 _CLOCK = r"\d{1,4}:\d\d(:\d\d)?([.,]\d+)?"
 _MOST_LOOSE_DATES = 50_000
 
 
 def looks_numeric(cell: str) -> bool:
-    return bool(_NUMBER.fullmatch(re.sub(_SPACES, "", cell).strip().replace("−", "-")))
+    """With or without a unit."""
+    return bool(_NUMBER.fullmatch(_digits(cell).replace("−", "-")))
+
+
+def _digits(cell: str) -> str:
+    return re.sub(_UNIT, "", re.sub(_SPACES, "", cell).strip())
 
 
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark that these numbers prove, or None: 1,234 alone proves nothing."""
     for cell in filter(looks_numeric, cells):
-        digits = re.sub(_SPACES, "", cell).strip().lstrip("+-−")
+        digits = _digits(cell).lstrip("+-−")
         marks = re.findall("[.,]", digits)
         if len(set(marks)) == 2:
             return str(marks[-1])
@@ -53,7 +60,9 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 def numbers(column: pd.Series, field: str, decimal: str | None) -> pd.Series:
     """The column as floats, with NaN for an empty cell. Its index holds line numbers."""
-    text = column
+    if column.dtype.kind in "biuf":
+        return _finite(column.astype(float), field)
+    text = column = _without_unit(column, field)
     if decimal == ",":
         text = _without_groups(text, ".").str.replace(",", ".", regex=False)
         text = text.mask(text.eq(column) & column.str.contains(".", regex=False), "mixed")
@@ -71,6 +80,12 @@ def numbers(column: pd.Series, field: str, decimal: str | None) -> pd.Series:
         tidy = tidy.str.lower().replace(_SWITCHES)
         values[rest.index] = pd.to_numeric(_without_groups(tidy, ","), errors="coerce")
     _refuse_unread(column, ~np.isfinite(values), field, "a number")
+    return _finite(values, field)
+
+
+def _finite(values: pd.Series, field: str) -> pd.Series:
+    for line in values.index[np.isinf(values)][:1]:
+        raise InputError(f"{field}: row {line} is infinite. Correct it, or make it NaN.")
     if values.isna().all():
         raise InputError(f"{field}: the column is empty. Name another.")
     return values
@@ -80,6 +95,10 @@ def seconds(
     column: pd.Series, decimal: str | None, title: str, notes: list[str]
 ) -> tuple[pd.Series, bool]:
     """Times as numbers, and whether they came from dates or a clock, and so are in seconds."""
+    if column.dtype.kind in "mM":
+        return (column - column.min()).dt.total_seconds(), True
+    if column.dtype.kind in "biuf":
+        return numbers(column, "time", None), False
     present = column[~is_missing(column)]
     if present.empty:
         raise InputError("time: the column is empty. Name another, or leave the time out.")
@@ -96,6 +115,22 @@ def seconds(
 
 def is_missing(column: pd.Series) -> pd.Series:
     return column.str.lower().isin(MISSING)
+
+
+def _without_unit(column: pd.Series, field: str) -> pd.Series:
+    """A unit that every cell has. One that changes, as from W to kW, changes the numbers too."""
+    present = column[~is_missing(column)]
+    if not any(re.search(_UNIT, cell) for cell in present.head(1)):
+        return column
+    units = present.str.extract(_UNIT)[0].fillna("")
+    if units.eq("").mean() > 0.5:  # a stray cell, which will be named
+        return column
+    if len(others := present[units.ne(units.iloc[0]) & units.ne("")]):
+        raise InputError(
+            f"{field}: {others.iloc[0][:40]!r} on line {others.index[0]} is not in "
+            f"{units.iloc[0]}, like the first row. Export the numbers without their units."
+        )
+    return column.str.replace(_UNIT, "", regex=True)
 
 
 def _clock(column: pd.Series, title: str, notes: list[str]) -> pd.Series:

@@ -1,28 +1,38 @@
 """`fit_log`: a plant from its log, with what speaks against it."""
 
 import dataclasses
+import itertools
 import math
 import os
-from pathlib import Path
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from safelqr_jax.errors import InputError
+from safelqr_jax.logs import scenarios
 from safelqr_jax.logs.reading import read_log
-from safelqr_jax.logs.regression import Model, Regression, better_model, regress
+from safelqr_jax.logs.regression import Model, better_model, regress
 from safelqr_jax.logs.sampling import Steps, steps_of
-from safelqr_jax.logs.scenarios import scenario_of
-from safelqr_jax.logs.validation import Block, Validation, doubts, validate
+from safelqr_jax.logs.scenarios import Fitted
+from safelqr_jax.logs.tables import Columns, numbered
+from safelqr_jax.logs.validation import doubts, lag_one, validate
 from safelqr_jax.problem import checks
-from safelqr_jax.problem.arrays import MAX_STATES
+from safelqr_jax.problem.arrays import MAX_INPUTS, MAX_STATES
 from safelqr_jax.waiting import doing
+
+Names = str | int | Sequence[str | int]
+_UNJUDGED = "Give --setpoint and --band to hear whether that model can hold your band."
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Fit:
     """A fitted plant x' = a x + b u + c + w.
+
+    With several positions or inputs, a and b are matrices. `c`, `std`, `correlation` and `held_out`
+    then have an entry for each position, and `residuals` a column.
 
     Attributes:
         a: a number; or above order 1, a tuple that starts with the newest reading.
@@ -40,82 +50,82 @@ class Fit:
 
     a: Any
     b: Any
-    c: float
-    std: float
+    c: Any
+    std: Any
     intervals: dict[str, tuple[float, float]]
     time_constant: float | None
     time_unit: str
-    correlation: float
+    correlation: Any
     warnings: tuple[str, ...]
     residuals: np.ndarray = dataclasses.field(repr=False)
     order: int
     delay: int
-    held_out: tuple[Block, ...]
+    held_out: tuple[Any, ...]
     better: Model | None
     doubts: tuple[str, ...]
     _steps: Steps = dataclasses.field(repr=False)
-    _regression: Regression = dataclasses.field(repr=False)
-    _validation: Validation = dataclasses.field(repr=False)
+    _fitted: Fitted = dataclasses.field(repr=False)
 
     @property
     def estimates(self) -> dict[str, float]:
-        """a, b, c and std by name. Above order 1 the names are a1, a2, b1 and so on."""
-        return dict(
-            zip(self.intervals, [*self._regression.weights.tolist(), self.std], strict=True)
-        )
+        """a, b, c and std by name: as a1, a2 above order 1, and as a[1,2] in a matrix."""
+        values = [each for fit in self._fitted.fits for each in (*fit.weights.tolist(), fit.std)]
+        return dict(zip(self.intervals, values, strict=True))
 
     def equation(self, form: str | None = None) -> str:
         """The model as text: with names, or with its numbers in a format such as "{:+.4g}"."""
-        starts = (("x", 0), ("u", self.delay))
+        counts = {"x": self._steps.x.shape[1], "u": self._steps.u.shape[1]}
+
+        def names(letter: str) -> list[str]:
+            return [f"{letter}{i + 1 if counts[letter] > 1 else ''}" for i in range(counts[letter])]
+
         signals = [
             name + f"[−{age}]" * (age > 0)
-            for name, start in starts
+            for letter, start in (("x", 0), ("u", self.delay))
             for age in range(start, start + self.order)
+            for name in names(letter)
         ]
         weights = [form.format(v) if form else f"+ {k}" for k, v in self.estimates.items()]
-        terms = " ".join(f"{w} {s}" for w, s in zip(weights, [*signals, ""], strict=False))
-        return f"x' = {terms.strip('+ ')}"
+        lines = []
+        for name, own in zip(names("x"), np.reshape(weights, (counts["x"], -1)), strict=True):
+            terms = " ".join(f"{w} {s}" for w, s in zip(own, [*signals, ""], strict=False))
+            lines.append(f"{name}' = {terms.strip('+ ')}")
+        return "\n".join(lines)
 
     def scenario(
         self,
-        setpoint: float,
-        band: tuple[float, float],
+        setpoint: Any,
+        band: Any,
         *,
-        control: tuple[float, float] | None = None,
+        control: Any = None,
         risk: float | None = None,
-        r: float | None = None,
+        r: Any = None,
     ) -> Any:
         """The scenario that keeps the position in `band`, with this fit's doubts.
 
         Args:
-            setpoint: the position to hold.
-            band: the lowest and the highest position allowed.
-            control: the actuator's range.
+            setpoint: the position to hold, or one for each.
+            band: the lowest and the highest position allowed, or such a pair for each.
+            control: the actuator's range, likewise.
             risk: takes the noise as Gaussian, with this chance of ever leaving the band.
             r: the cost of a unit of input squared. By default b²: an input that moves the
                 position by one unit costs as much as being one unit off.
 
         Returns:
-            A `Scenario`; or with a delay or a higher order, a `MatrixScenario`.
+            A `Scenario`; or with a delay, a higher order or several signals, a `MatrixScenario`.
         """
-        return scenario_of(
-            Model(self.order, self.delay),
-            self._regression,
-            self._validation,
-            list(self.doubts),
-            checks.number("setpoint", setpoint),
-            r,
-            position=band,
-            control=control,
-            risk=risk,
-        )
+        given = {"setpoint": setpoint, "r": r, "position": band, "control": control, "risk": risk}
+        found = list(self.doubts)
+        if self.better is not None:
+            found[-1] = found[-1].replace(_UNJUDGED, _advice(self._steps, self.better, given))
+        return scenarios.scenario_of(self._fitted, found, **given)
 
 
 @doing("Fitting the log")
 def fit_log(
-    path: str | os.PathLike[str],
-    position: str | int,
-    input: str | int,
+    path: str | os.PathLike[str] | pd.DataFrame,
+    position: Names,
+    input: Names,
     time: str | int | None = None,
     every: int = 1,
     *,
@@ -128,10 +138,12 @@ def fit_log(
     """Fits a logged plant by least squares, and checks the fit on held-out blocks.
 
     Args:
-        path: a table, a workbook, a long-form export or labelled lines, of up to 256 MiB.
-        position: a column, by name or by number from 1; or a sensor, or a label.
+        path: a table, a workbook, a long-form export or labelled lines, of up to 256 MiB; or a
+            pandas DataFrame.
+        position: a column, by name or by number from 1; or a sensor, or a label. A list of them
+            gives a plant with several states.
         input: likewise.
-        time: likewise. It reveals gaps, and gives the time constant its unit.
+        time: one more such name. It reveals gaps, and gives the time constant its unit.
         every: keeps every Nth position, and averages the input between them.
         order: how many past readings, and how many inputs, the next reading depends on.
         delay: the steps before an input begins to act.
@@ -154,70 +166,105 @@ def fit_log(
     """
     every = checks.whole("every", every, 1, 10**7)
     model = Model(checks.whole("order", order, 1, 6), checks.whole("delay", delay, 0, 10**7))
-    if model.states > MAX_STATES:
+    positions, inputs = (
+        _fields("position", position, MAX_STATES),
+        _fields("input", input, MAX_INPUTS),
+    )
+    if (states := model.size(len(positions), len(inputs))) > MAX_STATES:
         raise InputError(
-            f"delay: {model.flags} needs {model.states} states, past the limit of {MAX_STATES}. "
+            f"delay: {model.flags} needs {states} states, past the limit of {MAX_STATES}. "
             "Take longer steps with --every, and count the delay in those."
         )
-    columns = {"position": position, "input": input} | ({} if time is None else {"time": time})
-    log = read_log(Path(path), columns, decimal, encoding, sheet)
+    columns = positions | inputs | ({} if time is None else {"time": time})
+    log = read_log(path, columns, decimal, encoding, sheet)
     steps = steps_of(log, every)
-    fit = regress(steps, model)
-    checked, better = validate(fit), better_model(steps, model)
-    correlation = _lag_one(fit.residuals, fit.joined)
-    found = [*steps.doubts, *doubts(fit, checked, correlation)]
+    fitted, better = _fitted(steps, model), better_model(steps, model)
+    found = list(steps.doubts)
+    for index, name in enumerate(positions.values()):
+        own = doubts(fitted.fits[index], fitted.validations[index], fitted.readings(index))
+        found += [f"{str(name)[:60]!r}: " * (len(positions) > 1) + each for each in own]
     if better is not None:
-        found.append(_advice(model, *better))
-    a, b = np.split(fit.weights[:-1], 2)
-    pole = max(np.roots([1, *-a]), key=abs)
-    decays = abs(pole) < 1 and pole.real > 0
+        found.append(_better_text(model, *better, len(positions), len(inputs)))
+    (a, b, c), single = fitted.matrices(), len(positions) == len(inputs) == 1
+    pole = max(np.linalg.eigvals(fitted.companion()), key=abs)
+    decays = 0 < abs(pole) < 1 and pole.real > 0
     unit = "s" if log.time_in_seconds else "units of the time column"
+
+    def by_age(weights: np.ndarray) -> Any:
+        each = weights.ravel().tolist() if single else weights
+        return tuple(each) if model.order > 1 else each[0]
+
+    def by_position(values: Any) -> Any:
+        return values[0] if single else np.array(values).T
+
+    blocks = tuple(each.blocks for each in fitted.validations)
     return Fit(
-        a=tuple(a.tolist()) if model.order > 1 else a.item(),
-        b=tuple(b.tolist()) if model.order > 1 else b.item(),
-        c=float(fit.weights[-1]),
-        std=fit.std,
-        intervals=_intervals(fit, checked, model.order),
+        a=by_age(a),
+        b=by_age(b),
+        c=by_position(c.tolist()),
+        std=by_position([fit.std for fit in fitted.fits]),
+        intervals=_intervals(fitted),
         time_constant=-(steps.duration or every) / math.log(abs(pole)) if decays else None,
         time_unit="rows" if log.time is None else unit,
-        correlation=correlation,
+        correlation=by_position(list(map(lag_one, fitted.fits))),
         warnings=(*steps.notes, *found),
-        residuals=fit.residuals,
+        residuals=by_position([fit.residuals for fit in fitted.fits]),
         order=model.order,
         delay=model.delay,
-        held_out=checked.blocks,
+        held_out=blocks[0] if single else blocks,
         better=better and better[0],
         doubts=tuple(found),
         _steps=steps,
-        _regression=fit,
-        _validation=checked,
+        _fitted=fitted,
     )
 
 
-def _advice(model: Model, better: Model, share: float) -> str:
+def _fields(kind: str, given: Any, most: int) -> Columns:
+    names = [given] if isinstance(given, str) or not np.iterable(given) else list(given)
+    if not 1 <= len(names) <= most:
+        raise InputError(f"{kind}: give from 1 to {most}, not {len(names)}.")
+    return {numbered(kind, index): name for index, name in enumerate(names)}
+
+
+def _fitted(steps: Steps, model: Model) -> Fitted:
+    fits = regress(steps, model)
+    return Fitted(model, fits, list(map(validate, fits)))
+
+
+def _better_text(model: Model, better: Model, share: float, positions: int, inputs: int) -> str:
     changes = [f"a delay of {better.delay} step{'s' * (better.delay != 1)}"] * (
         better.delay != model.delay
     )
     changes += [f"order {better.order}"] * (better.order != model.order)
-    text = f"A model with {' and '.join(changes)} has {1 - share:.0%} less error. "
-    text += f"Fit it with {better.flags}."
-    if better.states == MAX_STATES:
+    text = f"A model with {' and '.join(changes)} has {1 - share:.0%} less error. {_UNJUDGED}"
+    if better.size(positions, inputs) + inputs > MAX_STATES:
         text += " The delay may be longer still: a larger --every would show it."
     return text
 
 
-def _intervals(fit: Regression, checked: Validation, order: int) -> dict[str, Any]:
-    names = [f"{letter}{lag + 1 if order > 1 else ''}" for letter in "ab" for lag in range(order)]
-    halves = checked.errors(np.eye(len(fit.weights)), 0.95)[0]
-    ends = zip((fit.weights - halves).tolist(), (fit.weights + halves).tolist(), strict=True)
-    tails = special.chdtri(fit.freedom, (0.025, 0.975))
-    stds = tuple((fit.std * np.sqrt(fit.freedom / tails)).tolist())
-    return dict(zip([*names, "c"], ends, strict=True)) | {"std": stds}
+def _advice(steps: Steps, better: Model, given: dict[str, Any]) -> str:
+    """A model that fits better is of no use unless it gives a scenario."""
+    try:
+        held, text = scenarios.verdict(scenarios.scenario_of(_fitted(steps, better), [], **given))
+    except InputError as error:
+        held, text = False, str(error).partition(" To run with")[0]
+    if held:
+        return f"It can hold the band, so fit it with {better.flags}."
+    return f"But it would not do as things are ({better.flags}). {text}"
 
 
-def _lag_one(residuals: np.ndarray, joined: np.ndarray) -> float:
-    """Pearson's correlation over neighbouring steps; 0 when there are too few to tell."""
-    pairs = np.array([residuals[:-1], residuals[1:]])[:, joined[1:]]
-    if pairs.shape[1] < 3 or not pairs.std(axis=1).all():
-        return 0.0
-    return float(np.corrcoef(pairs)[0, 1])
+def _intervals(fitted: Fitted) -> dict[str, Any]:
+    (a, b, _), found = fitted.matrices(), {}
+    several = b[0].size > 1
+    for row, (fit, checked) in enumerate(zip(fitted.fits, fitted.validations, strict=True), 1):
+        names = [
+            f"{letter}{age + 1 if len(a) > 1 else ''}" + f"[{row},{column + 1}]" * several
+            for letter, weights in (("a", a), ("b", b))
+            for age, column in itertools.product(range(len(a)), range(weights.shape[2]))
+        ]
+        halves = checked.errors(np.eye(len(fit.weights)), 0.95)[0]
+        ends = zip((fit.weights - halves).tolist(), (fit.weights + halves).tolist(), strict=True)
+        tails, own = special.chdtri(fit.freedom, (0.025, 0.975)), f"[{row}]" * several
+        stds = tuple((fit.std * np.sqrt(fit.freedom / tails)).tolist())
+        found |= dict(zip([*names, f"c{own}"], ends, strict=True)) | {f"std{own}": stds}
+    return found

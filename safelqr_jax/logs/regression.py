@@ -7,6 +7,7 @@ import numpy as np
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.logs.sampling import Steps, depths
+from safelqr_jax.logs.tables import numbered
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.arrays import MAX_STATES
 
@@ -25,9 +26,13 @@ class Model(NamedTuple):
         """The age of the oldest input."""
         return self.delay + self.order - 1
 
+    def size(self, positions: int, inputs: int) -> int:
+        """The states that it needs."""
+        return self.order * positions + self.memory * inputs
+
     @property
     def states(self) -> int:
-        return self.order + self.memory
+        return self.size(1, 1)
 
     @property
     def flags(self) -> str:
@@ -35,7 +40,9 @@ class Model(NamedTuple):
 
 
 class Regression(NamedTuple):
-    """`places` says which steps have their whole past, and `joined` which of them follow on from
+    """Of one position. The regressors are the readings and then the inputs, newest first.
+
+    `places` says which steps have their whole past, and `joined` which of them follow on from
     the one before. `weights` ends with the constant's.
     """
 
@@ -62,52 +69,69 @@ class Regression(NamedTuple):
         )
 
 
-def regress(steps: Steps, model: Model) -> Regression:
-    depth = depths(steps)
+def regress(steps: Steps, model: Model) -> list[Regression]:
+    """One for each position."""
+    depth, signals = depths(steps), steps.x.shape[1] + steps.u.shape[1]
     places = np.flatnonzero(depth >= model.memory)
-    if len(places) < (needed := 2 * model.order + 1 + _SPARE_STEPS):
+    if len(places) < (needed := signals * model.order + 1 + _SPARE_STEPS):
         raise InputError(
             f"log: only {len(places)} usable steps, and a fit needs {needed}. Record for longer, "
             "or use a smaller --every."
         )
     lags = places[:, None] - np.arange(model.order)
     regressors, following = (
-        np.c_[steps.x[lags], steps.u[lags - model.delay]],
+        np.c_[_lagged(steps.x, lags), _lagged(steps.u, lags - model.delay)],
         steps.following[places],
     )
-    _refuse_flat(regressors, following, steps)
+    _refuse_flat(regressors, following, steps, model.order)
     mean, spread = regressors.mean(0), regressors.std(0)
     standard = (regressors - mean) / spread
-    slopes, _, _, sizes = np.linalg.lstsq(standard, following - following.mean())
+    slopes, _, _, sizes = np.linalg.lstsq(standard, following - following.mean(0))
     if sizes[-1] ** 2 < 1e-10 * len(places):
+        cause = "it follows the position exactly, so a cannot be told from b"
+        if signals > 2:
+            cause = "one signal follows the others exactly, so their effects cannot be told apart"
         raise InputError(
-            "input: it follows the position exactly, so a cannot be told from b. Record a log "
-            "with changes of the input that the feedback did not ask for"
+            f"input: {cause}. Record a log with changes of {'the' if signals == 2 else 'each'} "
+            "input that the feedback did not ask for"
             + ", or lower --order" * (model.order > 1)
             + "."
         )
-    weights = np.append(slopes / spread, following.mean() - mean @ (slopes / spread))
-    residuals = following - following.mean() - standard @ slopes
-    return Regression(places, depth[places] > model.memory, regressors, weights, residuals)
+    weights = slopes / spread[:, None]
+    weights = np.vstack([weights, following.mean(0) - mean @ weights])
+    residuals = following - following.mean(0) - standard @ slopes
+    shared = places, depth[places] > model.memory, regressors
+    return [Regression(*shared, *each) for each in zip(weights.T, residuals.T, strict=True)]
 
 
-def _refuse_flat(regressors: np.ndarray, following: np.ndarray, steps: Steps) -> None:
+def _lagged(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
+    return values[lags].reshape(len(lags), -1)
+
+
+def _refuse_flat(regressors: np.ndarray, following: np.ndarray, steps: Steps, order: int) -> None:
     if max(abs(regressors).max(), abs(following).max()) > checks.MAX_MAGNITUDE:
         raise InputError("log: holds a number above 1e30. Empty the cells of failed readings.")
-    position, control = np.split(np.ptp(regressors, axis=0) <= 1e-12 * abs(regressors).max(0), 2)
-    others = steps.dropped_inputs[abs(steps.dropped_inputs - regressors[0, -1]) > 0]
-    if control.any() and len(others):
+    flat = np.ptp(regressors, axis=0) <= 1e-12 * abs(regressors).max(0)
+    positions, inputs = (
+        np.flatnonzero(each.reshape(order, -1).any(0))
+        for each in np.split(flat, [order * steps.x.shape[1]])
+    )
+    for index in inputs:
+        field, dropped = numbered("input", index), steps.dropped_inputs[:, index]
+        if len(others := dropped[abs(dropped - steps.u[0, index]) > 0]):
+            raise InputError(
+                f"{field}: its only other value, {others[0]:g}, was dropped, since the next row "
+                "repeats that row's time. Record some steps before the change too, or leave --time "
+                "out."
+            )
         raise InputError(
-            f"input: its only other value, {others[0]:g}, was dropped, since the next row repeats "
-            "that row's time. Record some steps before the change too, or leave --time out."
+            f"{field}: it never varies, so b cannot be told from the offset c. Record a log in "
+            "which the input changes."
         )
-    if control.any():
+    for index in positions:
         raise InputError(
-            "input: it never varies, so b cannot be told from the offset c. Record a log in which "
-            "the input changes."
+            f"{numbered('position', index)}: it never varies. Check the column and the sensor."
         )
-    if position.any():
-        raise InputError("position: it never varies. Check the column and the sensor.")
 
 
 def better_model(steps: Steps, model: Model) -> tuple[Model, float] | None:
@@ -119,23 +143,33 @@ def better_model(steps: Steps, model: Model) -> tuple[Model, float] | None:
     memory = max(min(MAX_STATES - 1, len(depth) // 6, int(np.median(depth))), model.memory)
     lags = np.flatnonzero(depth >= memory)[:, None] - np.arange(memory + 1)
     highest, count = max(_HIGHEST_TRIED, model.order), len(lags)
-    if count < 20:
+    if count < 10 * (steps.x.shape[1] + steps.u.shape[1]):
         return None
-    data = np.c_[steps.u[lags], steps.x[lags[:, :highest]], steps.following[lags[:, 0]]]
+    positions, inputs = steps.x.shape[1], steps.u.shape[1]
+    data = np.c_[
+        _lagged(steps.u, lags), _lagged(steps.x, lags[:, :highest]), steps.following[lags[:, 0]]
+    ]
     data -= data.mean(0)
     triangle: Any = np.linalg.qr(data / (data.std(0) + 1e-300), mode="r")
 
     def error(each: Model) -> float:
-        lags = np.arange(each.order)
-        used = triangle[:, np.r_[each.delay + lags, memory + 1 + lags]]
-        misses = triangle[:, -1] - used @ np.linalg.lstsq(used, triangle[:, -1])[0]
-        return math.sqrt(misses @ misses / count) + 1e-9
+        """With several positions, the geometric mean of theirs."""
+        on_u = np.arange(each.delay * inputs, (each.memory + 1) * inputs)
+        on_x = (memory + 1) * inputs + np.arange(each.order * positions)
+        used, wanted = triangle[:, np.r_[on_u, on_x]], triangle[:, -positions:]
+        misses = wanted - used @ np.linalg.lstsq(used, wanted)[0]
+        return math.exp(np.log(np.sqrt((misses**2).sum(0) / count) + 1e-9).mean())
 
     def criterion(each: Model) -> float:
-        return 2 * count * math.log(errors[each]) + 2 * each.order * math.log(count)
+        weights = (positions + inputs) * each.order
+        return positions * (2 * count * math.log(errors[each]) + weights * math.log(count))
 
     models = (Model(order, delay) for order in range(1, highest + 1) for delay in range(memory + 1))
-    errors = {m: error(m) for m in models if m.memory <= memory and m.states <= MAX_STATES}
+    errors = {
+        m: error(m)
+        for m in models
+        if m.memory <= memory and m.size(positions, inputs) <= MAX_STATES
+    }
     least = errors[min(errors, key=criterion)]
     enough = max(1.02 * least, math.sqrt(0.95 * least**2 + 0.05 * errors[model] ** 2))
     best = min((m for m in errors if errors[m] <= enough), key=lambda m: (m.order, errors[m]))

@@ -11,7 +11,10 @@ _GAP, _UNEVEN = 1.5, 0.1
 
 
 class Steps(NamedTuple):
-    """`joined[i]` says whether step i begins where step i − 1 ended."""
+    """`joined[i]` says whether step i begins where step i − 1 ended.
+
+    The others have a column for each position, or each input.
+    """
 
     x: np.ndarray
     u: np.ndarray
@@ -26,13 +29,13 @@ class Steps(NamedTuple):
 
 def steps_of(log: Log, every: int) -> Steps:
     """Keeps every Nth position of each unbroken stretch, and averages the input between them."""
-    x, u, spacing = log.position, log.input, None
-    notes, doubts, dropped = list(log.notes), list[str](), np.zeros(0)
+    x, u, spacing = log.positions, log.inputs, None
+    notes, doubts, dropped = list(log.notes), list[str](), u[:0]
     linked = np.ones(max(len(x) - 1, 0), bool)
     if log.time is not None:
         dropped = u[:-1][np.diff(log.time) == 0]
         x, u, linked, spacing = _follow_clock(x, u, log.time, notes, doubts)
-    usable = linked & np.isfinite(x[:-1]) & np.isfinite(u[:-1]) & np.isfinite(x[1:])
+    usable = linked & np.isfinite(np.c_[x[:-1], u[:-1], x[1:]]).all(1)
     index = np.arange(len(usable))
     stretch_start = np.maximum.accumulate(np.where(usable, 0, index + 1))
     length_so_far = index + 1 - stretch_start
@@ -58,8 +61,9 @@ def _follow_clock(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """The rows in time order, which neighbours are one step apart, and that step."""
     # The clock itself shows whether an empty row hides a missing sample.
-    rows = np.array([x, u, time])[:, np.isfinite(x) | np.isfinite(u) | np.isfinite(time)]
-    ticks = np.diff(rows[2])
+    rows = np.c_[x, u, time].T
+    rows = rows[:, np.isfinite(rows).any(0)]
+    ticks = np.diff(rows[-1])
     if np.sum(ticks < 0) > 9 * np.sum(ticks > 0):
         rows, ticks = rows[:, ::-1], -ticks[::-1]
         notes.append("The rows run backwards in time, and were read from the last to the first.")
@@ -68,12 +72,12 @@ def _follow_clock(
     if np.mean(ticks < 0) > _UNEVEN:
         raise InputError("time: the rows are out of order. Sort them by time.")
     repeats = ticks == 0
-    copies = repeats & (np.diff(rows[:2]) == 0).all(axis=0)
+    copies = repeats & (np.diff(rows[:-1]) == 0).all(axis=0)
     # A coarse clock repeats itself while the plant moves on; a logger's hiccup repeats whole rows.
     coarse = np.mean(repeats & ~copies) > _UNEVEN
     if copies.any() and not coarse:
         rows = rows[:, np.concatenate([[True], ~copies])]
-        ticks = np.diff(rows[2])
+        ticks = np.diff(rows[-1])
         notes.append(f"{copies.sum()} rows repeat the row before, and were dropped.")
     tick = float(np.median(ticks[ticks > 0]))
     linked = (ticks >= 0 if coarse else ticks > 0) & (ticks < _GAP * tick)
@@ -87,4 +91,4 @@ def _follow_clock(
             f"The sampling is uneven: {uneven.sum()} of {len(ticks)} intervals are repeated times "
             f"or over 10% off the usual {tick:g}. The model takes every step to be equally long."
         )
-    return rows[0], rows[1], linked, float(ticks[linked].mean())
+    return rows[: x.shape[1]].T, rows[x.shape[1] : -1].T, linked, float(ticks[linked].mean())

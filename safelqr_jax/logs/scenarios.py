@@ -1,86 +1,234 @@
-"""The scenario that a fit supports, and no more."""
+"""The scenario that a fit supports, and no more.
 
-from typing import Any
+With z for the regressors, and z₀ for their values at the setpoint, a position's equation is
+
+    x' − setpoint = weights · (z − z₀) + (the error at z₀) + noise + (the sensor's rounding)
+
+Θ holds the weights. The terms in brackets are declared errors, and so is any part of the residuals
+that earlier ones foretell. The noise covers the rest of every residual, for every plant of Θ.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.logs.regression import Model, Regression
-from safelqr_jax.logs.validation import BOX_CONFIDENCE, Validation
+from safelqr_jax.logs.validation import BOX_CONFIDENCE, Validation, predictable, resolution
+from safelqr_jax.numerics.batch_last import apart
+from safelqr_jax.problem import arrays, bands, checks
 from safelqr_jax.problem.matrix_scenario import MatrixScenario, history_rows
 from safelqr_jax.problem.noise import Noise
+from safelqr_jax.problem.parameters import MAX_PARAMETERS
+from safelqr_jax.problem.scaled import AnyScenario, as_stated, scaled
 from safelqr_jax.problem.scenario import Scenario
+
+HORIZON = 2**16
+"""Over which a band with a risk is judged."""
+_FINE = 0.02
+"""A sensor's rounding below this share of the noise is not worth declaring."""
+_LEAST_NOISE = 0.3
+"""The share of the residuals that counts as noise, however much the rounding explains."""
+
+
+class Fitted(NamedTuple):
+    """A model, with a regression and its validation for each position."""
+
+    model: Model
+    fits: list[Regression]
+    validations: list[Validation]
+
+    def matrices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """a and b as (age, position, signal), and c."""
+        weights, order = np.array([fit.weights for fit in self.fits]), self.model.order
+        a, b = (
+            each.reshape(len(weights), order, -1).swapaxes(0, 1)
+            for each in np.split(weights[:, :-1], [order * len(weights)], 1)
+        )
+        return a, b, weights[:, -1]
+
+    def companion(self) -> np.ndarray:
+        """From the past readings to the next ones."""
+        newest = np.hstack(list(self.matrices()[0]))
+        return np.vstack([newest, np.eye(newest.shape[1] - len(newest), newest.shape[1])])
+
+    def readings(self, position: int) -> np.ndarray:
+        return self.fits[position].regressors[:, position]
 
 
 def scenario_of(
-    model: Model,
-    fit: Regression,
-    found: Validation,
-    doubts: list[str],
-    setpoint: float,
-    r: float | None,
-    **limits: Any,
-) -> Scenario | MatrixScenario:
-    order, readings = model.order, fit.regressors[:, 0]
-    (a, b), c, axes = np.split(fit.weights[:-1], 2), fit.weights[-1], np.eye(len(fit.weights))[:-1]
-    half, gain = found.half_widths(axes), b.sum()
-    error = found.errors(axes[None, order:].sum(1), BOX_CONFIDENCE)[0, 0]
-    if error >= abs(gain):
-        raise InputError(
-            f"input: the log leaves even the sign of b open ({gain - error:.3g} to "
-            f"{gain + error:.3g}). Record for longer, or with larger changes of the input."
+    fitted: Fitted, doubts: list[str], setpoint: Any, r: Any, **limits: Any
+) -> AnyScenario:
+    (model, fits, validations), (a, b, _) = fitted, fitted.matrices()
+    count, inputs = b.shape[1:]
+    if count == 1:
+        setpoint = np.array([checks.number("setpoint", np.squeeze(setpoint)[()])])
+    setpoint = arrays.shaped("setpoint", setpoint, (count,), fill=True)
+    _require_evidence(fitted)
+    doubts += _far_setpoints(fitted, setpoint)
+    hold_input, model_error = _at_rest(fitted, setpoint)
+    rest = np.r_[np.tile(setpoint, model.order), np.tile(hold_input, model.order)]
+    by_axes = len(rest) > 2 and count * len(rest) <= MAX_PARAMETERS
+    axes = _axes(fits[0]) if by_axes else np.eye(len(rest))
+    widths = np.array([each.half_widths(np.c_[axes, 0 * rest]) for each in validations])
+    terms = widths[..., None] * np.linalg.inv(axes).T  # (position, axis, regressor)
+    sensor = np.array([resolution(fitted.readings(index)) / 2 for index in range(count)])
+    sensor *= sensor > _FINE * np.array([fit.std for fit in fits])
+    law, stds, foretold = _noise(fitted, terms, rest, sensor, bounded=limits["risk"] is None)
+    model_error += foretold
+    effort = (b.sum(0) ** 2).sum(0) if r is None else r
+    shared: Any = {"name": "fitted", "doubts": doubts, **limits}
+    states = model.size(count, inputs)
+    if states == inputs == 1:
+        half, gain = widths[0], abs(b.item())
+        if half[1] >= gain:
+            half[1] = max(0.9 * gain, _gain_error(fitted))
+            doubts.append(
+                "The blocks of the log leave the sign of b open. The box was cut short of 0."
+            )
+        ends = (fits[0].weights[:-1, None] + np.outer(half, (-1, 1))).tolist()
+        return Scenario(
+            a=ends[0],
+            b=ends[1],
+            noise=law.replace(std=stds.item()),
+            r=np.squeeze(effort)[()],
+            setpoint=setpoint.item(),
+            hold_input=hold_input.item(),
+            model_error=model_error.item(),
+            sensor_error=sensor.item() or None,
+            **shared,
         )
-    if fit.std < 1e-9 * readings.std():
-        raise InputError("position: the log has no noise, and a scenario needs some. Add it.")
-    hold_input = float(((1 - a.sum()) * setpoint - c) / gain)
-    noise = _noise(fit, found, np.repeat([setpoint, hold_input], order), limits["risk"] is None)
-    if order == 1 and half[1] >= abs(gain):
-        half[1] = max(0.9 * abs(gain), error)
-        doubts.append("The blocks of the log leave the sign of b open. The box was cut short of 0.")
-    if abs(setpoint - (readings.max() + readings.min()) / 2) > np.ptp(readings):
-        doubts.append(
-            f"The setpoint is far outside the log's range of {readings.min():.4g} to "
-            f"{readings.max():.4g}, and the plant may not be linear so far."
-        )
-    shared: Any = {"hold_input": hold_input, "name": "fitted", "doubts": doubts, **limits}
-    effort = float(gain**2) if r is None else r
-    if model.states == 1:
-        ends = np.column_stack([fit.weights[:-1] - half, fit.weights[:-1] + half]).tolist()
-        return Scenario(*ends, noise=noise, r=effort, setpoint=setpoint, **shared)  # type: ignore[misc]
-    states, first = model.states, np.eye(model.states)[0]
-    ages = model.delay + np.arange(order)
-    used = np.r_[:order, np.where(ages, order + ages - 1, states)]
-    rows, spreads = np.zeros((2, states, states + 1))
-    rows[0, used], rows[1:], spreads[0, used] = fit.weights[:-1], history_rows(states, order), half
-    shared["position"] = [limits["position"], *[(None, None)] * (states - 1)]
+
+    # Where each regressor is among the states and inputs.
+    ages = np.r_[states : states + inputs, a.size // count : states][model.delay * inputs :]
+    places = np.eye(states + inputs)[np.r_[: a.size // count, ages]]
+    newest = np.eye(states, count)
+    rows = np.array([fit.weights[:-1] for fit in fits]) @ places
+    rows = np.vstack([rows, history_rows((states, inputs), model.order, count)])
+    if by_axes:
+        shared["parameters"] = {
+            f"axis{axis + 1}" + f"_of_x{position + 1}" * (count > 1): apart(
+                np.outer(newest[:, position], terms[position, axis] @ places)
+            )
+            for position, axis in np.ndindex(widths.shape)
+        }
+    else:
+        shared["A_spread"], shared["B_spread"] = apart(newest @ widths @ places)
+    band = arrays.intervals("band", limits["position"], setpoint, "setpoint")
+    shared["position"] = [*band.tolist(), *[(None, None)] * (states - count)]
+    past = np.zeros(inputs * model.memory)
     return MatrixScenario(
-        rows[:, :-1],
-        rows[:, -1:],
-        A_spread=spreads[:, :-1],
-        B_spread=spreads[:, -1:],
-        noise=noise,
-        noise_std=noise.std * first,
-        Q=first,
+        *apart(rows),
+        noise=law,
+        noise_std=newest @ stds,
+        Q=newest.sum(1),
         R=effort,
-        setpoint=np.repeat([setpoint, hold_input], [order, model.memory]),
-        order=order,
+        setpoint=np.r_[np.tile(setpoint, model.order), np.resize(hold_input, len(past))],
+        hold_input=hold_input,
+        model_error=newest @ model_error,
+        sensor_error=np.r_[np.tile(sensor, model.order), past] if sensor.any() else None,
+        order=model.order if states > count else None,
         **shared,
     )
 
 
-def _noise(fit: Regression, found: Validation, rest: np.ndarray, bounded: bool) -> Noise:
-    """Covers the log's residuals for every plant in the box, and the error at `rest`.
+def verdict(scenario: AnyScenario) -> tuple[bool, str]:
+    """Whether the band can be held for all of Θ. One that could not even run raises InputError."""
+    one_state = isinstance(scenario, Scenario)
+    matrices = _as_matrices(scenario) if isinstance(scenario, Scenario) else scenario
+    problem: Any = scaled(matrices, HORIZON)
+    over = f" over {checks.spell(HORIZON)} steps" * (scenario.risk is not None)
+    if problem.band_is_held and not (one_state and problem.backup_gain is not None):
+        return True, f"The band can be held{over}, for all of Θ."
+    advice = bands.mends(matrices, HORIZON, as_stated, looking_ahead=not one_state)
+    return False, f"The band cannot be promised{over} until learning has narrowed Θ. {advice}"
 
-    A log fixes the sum of a signal's weights far better than each of them. So at a higher order
-    the box is taken over the latest value and its differences.
+
+def _as_matrices(scenario: Scenario) -> MatrixScenario:
+    same = "noise position control risk setpoint hold_input model_error sensor_error"
+    return MatrixScenario(
+        np.mean(scenario.a),
+        np.mean(scenario.b),
+        A_spread=np.ptp(scenario.a) / 2,
+        B_spread=np.ptp(scenario.b) / 2,
+        R=scenario.r,
+        **{name: getattr(scenario, name) for name in same.split()},
+    )
+
+
+def _gain_error(fitted: Fitted) -> float:
+    """Of the sum of the weights on the one input."""
+    order = fitted.model.order
+    total = np.r_[np.zeros(order), np.ones(order), 0]
+    return float(fitted.validations[0].errors(total[None], BOX_CONFIDENCE)[0, 0])
+
+
+def _require_evidence(fitted: Fitted) -> None:
+    gain = fitted.matrices()[1].sum(0)
+    if gain.size == 1 and (error := _gain_error(fitted)) >= abs(total := gain.item()):
+        raise InputError(
+            f"input: the log leaves even the sign of b open ({total - error:.3g} to "
+            f"{total + error:.3g}). Record for longer, or with larger changes of the input."
+        )
+    if any(fit.std < 1e-9 * fitted.readings(i).std() for i, fit in enumerate(fitted.fits)):
+        raise InputError("position: the log has no noise, and a scenario needs some. Add it.")
+
+
+def _far_setpoints(fitted: Fitted, setpoint: np.ndarray) -> list[str]:
+    ranges = [(each.min(), each.max()) for each in map(fitted.readings, range(len(setpoint)))]
+    return [
+        f"The setpoint is far outside the log's range of {low:.4g} to {high:.4g}, and the plant "
+        "may not be linear so far."
+        for value, (low, high) in zip(setpoint, ranges, strict=True)
+        if abs(value - (low + high) / 2) > high - low
+    ]
+
+
+def _at_rest(fitted: Fitted, setpoint: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The holding input nearest to the log's mean, and how far each position may then move."""
+    (a, b, c), order = fitted.matrices(), fitted.model.order
+    leak, gain = np.eye(len(c)) - a.sum(0), b.sum(0)
+    logged, stds = fitted.fits[0].regressors[:, -gain.shape[1] :], [fit.std for fit in fitted.fits]
+    mean, spread = logged.mean(0), logged.std(0)
+    wanted = (leak @ setpoint - c - gain @ mean) / stds
+    hold_input = mean + spread * np.linalg.lstsq((gain * spread) / np.c_[stds], wanted)[0]
+    rest = np.r_[np.tile(setpoint, order), np.tile(hold_input, order), 1]
+    unsure = np.array([each.half_widths(rest[None])[0] for each in fitted.validations])
+    missed = abs(leak @ setpoint - c - gain @ hold_input)
+    if (missed > unsure).any():
+        held = np.linalg.lstsq(leak, c + gain @ hold_input)[0]
+        raise InputError(
+            "setpoint: no steady input holds all the positions there. One that can be held is "
+            f"{', '.join(f'{each:.5g}' for each in held)}."
+        )
+    return hold_input, unsure + missed
+
+
+def _axes(fit: Regression) -> np.ndarray:
+    """Rows that give the combinations of the weights which the log fixes independently.
+
+    They are the principal axes of the regressors, each measured by its own spread.
     """
-    order = len(rest) // 2
-    sums = np.kron(np.eye(2), np.triu(np.ones((order, order))))
-    sizes = abs((fit.regressors - rest) @ np.linalg.inv(sums))
-    widths = found.half_widths(np.vstack([np.c_[sums, np.zeros(len(rest))], np.append(rest, 1)]))
-    worst = abs(fit.residuals) + sizes @ widths[:-1]
+    spread = fit.regressors.std(0)
+    return np.linalg.eigh(np.corrcoef(fit.regressors.T))[1].T[::-1] * spread
+
+
+def _noise(
+    fitted: Fitted, terms: np.ndarray, rest: np.ndarray, sensor: np.ndarray, *, bounded: bool
+) -> tuple[Noise, np.ndarray, np.ndarray]:
+    """The law, each position's standard deviation, and what to add to its model error."""
+    a, fits = fitted.matrices()[0], fitted.fits
+    residuals, std = abs(np.array([fit.residuals for fit in fits])), np.array([f.std for f in fits])
+    worst = residuals + abs(terms @ (fits[0].regressors - rest).T).sum(1)
+    foretold, rounding = np.array(list(map(predictable, fits))), sensor + abs(a).sum(0) @ sensor
+    declared = np.maximum(rounding, abs(foretold).max(1))
+    # The variance that the declared errors account for.
+    explained = np.maximum((sensor**2 + (a**2).sum(0) @ sensor**2) / 3, foretold.var(1))
+    least = (_LEAST_NOISE * std) ** 2
     if not bounded:
-        return Noise("gaussian", float(np.sqrt(np.mean((worst + widths[-1]) ** 2))))
-    bound = max(worst.max(), 1.2 * abs(fit.residuals).max(), 3 * fit.std) + widths[-1]
-    std = max(fit.std, bound / 8)
-    return Noise("truncated_gaussian", float(std), float(min(bound / std, 8)))
+        std = np.sqrt(np.maximum((worst**2).mean(1) - explained, least))
+        return Noise(), std, declared - rounding
+    std = np.sqrt(np.maximum(std**2 - explained, least))
+    bound = np.maximum(np.maximum(worst.max(1), 1.2 * residuals.max(1)) - declared, 3 * std)
+    cutoff = min((bound / std).min(), 8)
+    return Noise("truncated_gaussian", 1.0, float(cutoff)), bound / cutoff, declared - rounding

@@ -14,7 +14,8 @@ from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.logs import cells
 
 Columns = dict[str, str | int]
-"""A name, or a number from 1, for `position`, `input` and perhaps `time`."""
+"""A name, or a number from 1, for `position`, `input` and perhaps `time`. Any further signals go
+by `position 2`, `input 2` and so on."""
 SAMPLE_LINES = 300
 SEPARATORS = ("\t", ";", "|", ",", " ")
 _CELLS_AT_ONCE = 2**21
@@ -32,7 +33,7 @@ def wide_table(
     places = {field: place(field, name, header, rows[first]) for field, name in columns.items()}
     if len(set(places.values())) < len(places):
         raise InputError("input: position, input and time must be different columns.")
-    if settings := _count_settings(rows[first:], {places["position"], places["input"]}):
+    if settings := _count_settings(rows[first:], {places[each] for each in signals(columns)}):
         notes.append(f"Lines {first + 1} to {first + settings} were passed over as settings.")
         first += settings
     parts, width = [], max(map(len, [header, *rows[first:]]))
@@ -45,6 +46,16 @@ def wide_table(
         parts.append(part.reindex(columns=sorted({0, *places.values()}), fill_value=""))
     used = _data_rows(pd.concat(parts), list(places.values()), header)
     return used.set_axis(list(places), axis=1), [cell for row in rows[first:] for cell in row]
+
+
+def numbered(kind: str, index: int | np.integer) -> str:
+    """The field of a position or an input."""
+    return f"{kind} {index + 1}" if index else kind
+
+
+def signals(columns: Columns) -> list[str]:
+    """The positions' fields, and then the inputs'."""
+    return [field for field in columns if field != "time"]
 
 
 def chunks(body: str, separator: str, first: int, width: int) -> Iterator[pd.DataFrame]:
@@ -91,7 +102,9 @@ def _numeric_share(rows: list[list[str]]) -> float:
 
 
 def plain(name: str) -> str:
-    return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold().lstrip("#"))
+    return re.sub(
+        r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold().lstrip("#").rstrip(":")
+    )
 
 
 def is_number(name: str | int) -> bool:
@@ -150,7 +163,10 @@ def place(field: str, name: str | int, header: list[str], row: list[str]) -> int
             raise InputError(f"{field}: there is no column {name}. Count from 1 to {width}.")
         return int(name) - 1
     if not header:
-        raise InputError(f"{field}: the log has no header. Give a column number, 1 to {width}.")
+        raise InputError(
+            f"{field}: the log has no header in its first {SAMPLE_LINES} lines. Delete any lines "
+            f"above it, or give a column number, 1 to {width}."
+        )
     found = [i for i, cell in enumerate(header) if cell == name] or [
         i for i, cell in enumerate(header) if plain(cell) == plain(str(name))
     ]

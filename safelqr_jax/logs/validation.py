@@ -11,7 +11,7 @@ from scipy import special
 from safelqr_jax.logs.regression import Regression
 
 BOX_CONFIDENCE = 0.999
-_BLOCKS = 5
+_BLOCKS, _FORETELLING = 5, 3
 _FALSE_ALARM = 0.003
 """Of each test, on a log that follows the model."""
 
@@ -79,12 +79,12 @@ def validate(fit: Regression) -> Validation:
     )
 
 
-def doubts(fit: Regression, found: Validation, correlation: float) -> Iterator[str]:
+def doubts(fit: Regression, found: Validation, readings: np.ndarray) -> Iterator[str]:
     """What the residuals say against the model."""
-    count, std, readings = len(fit.residuals), fit.std, fit.regressors[:, 0]
+    count, std, correlation = len(fit.residuals), fit.std, lag_one(fit)
     if std < 1e-9 * readings.std():
         return
-    if abs(correlation) > max(3 / math.sqrt(count), 0.05):
+    if _is_correlated(fit):
         cause = "sensor noise" if correlation < 0 else "a delay, drift or slower dynamics"
         yield (
             f"The residuals are correlated (lag-one correlation {correlation:.2f}), a sign of "
@@ -113,8 +113,37 @@ def doubts(fit: Regression, found: Validation, correlation: float) -> Iterator[s
             f"The residual at step {step} is {largest:.1f} standard deviations. The noise has "
             "outliers or heavy tails, and a later one may pass its bound."
         )
-    if (resolution := np.diff(np.unique(readings)).min()) > std:
+    if (step_size := resolution(readings)) > std:
         yield (
-            f"The sensor is coarse: it moves in steps of {resolution:.3g}, and the residuals' "
+            f"The sensor is coarse: it moves in steps of {step_size:.3g}, and the residuals' "
             f"standard deviation is {std:.3g}. Much of that is rounding. Try a larger --every."
         )
+
+
+def resolution(readings: np.ndarray) -> float:
+    """The smallest step between two readings."""
+    return float(np.diff(np.unique(readings)).min())
+
+
+def lag_one(fit: Regression) -> float:
+    """Pearson's correlation of neighbouring residuals; 0 when there are too few to tell."""
+    pairs = np.array([fit.residuals[:-1], fit.residuals[1:]])[:, fit.joined[1:]]
+    if pairs.shape[1] < 3 or not pairs.std(axis=1).all():
+        return 0.0
+    return float(np.corrcoef(pairs)[0, 1])
+
+
+def predictable(fit: Regression) -> np.ndarray:
+    """The part of each residual that the last few foretell. It would bias a learner."""
+    count = len(fit.residuals)
+    if not _is_correlated(fit):
+        return np.zeros(count)
+    past = np.zeros((count, _FORETELLING + 1))
+    past[:, 0] = fit.residuals
+    for age in range(1, _FORETELLING + 1):
+        past[1:, age] = past[:-1, age - 1] * fit.joined[1:]
+    return past[:, 1:] @ np.linalg.lstsq(past[:, 1:], fit.residuals)[0]
+
+
+def _is_correlated(fit: Regression) -> bool:
+    return abs(lag_one(fit)) > max(3 / math.sqrt(len(fit.residuals)), 0.05)

@@ -13,26 +13,17 @@ from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.logs.tables import SAMPLE_LINES, Columns, plain
 
 MAX_CELLS = 2**24
-_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_DAY_ZERO = {1900: datetime.datetime(1899, 12, 31), 1904: datetime.datetime(1904, 1, 1)}
+"""Of the two calendars that workbooks use."""
 _FILLED_CELL = re.compile(rb'<c r="([A-Z]{1,3})(\d{1,7})"[^<>]*+(?<!/)>')
-
-
-def is_workbook(path: Path) -> bool:
-    """By its first bytes, whatever its name. A pipe is left unread."""
-    try:
-        if not path.is_file():
-            return False
-        with path.open("rb") as file:
-            return file.read(4) in _SIGNATURES
-    except OSError:
-        return False
 
 
 def sheet_text(
     path: Path, limit: int, columns: Columns, sheet: str | None, notes: list[str]
 ) -> str:
-    """Without `sheet`, the one that names the most of `columns`, and of those the longest."""
-    from python_calamine import CalamineError, CalamineWorkbook
+    """Without `sheet`, the one that names the most of `columns`: a visible one, and the longest."""
+    from python_calamine import CalamineError, CalamineWorkbook, SheetVisibleEnum
 
     try:
         _check_size(path, limit)
@@ -42,16 +33,21 @@ def sheet_text(
             raise unknown("sheet", sheet, book.sheet_names, "sheet")
         wanted = {plain(str(name)) for name in columns.values()}
 
-        def promise(name: str) -> tuple[int, int]:
+        shown = {
+            each.name for each in book.sheets_metadata if each.visible == SheetVisibleEnum.Visible
+        }
+
+        def promise(name: str) -> tuple[int, bool, int]:
             found = book.get_sheet_by_name(name)
             top = found.to_python(nrows=SAMPLE_LINES)
             words = {plain(cell) for row in top for cell in row if isinstance(cell, str)}
-            return len(wanted & words), found.height
+            return len(wanted & words), name in shown, found.height
 
         if sheet is None:
             sheet = max(book.sheet_names, key=promise)
             if len(book.sheet_names) > 1:
-                notes.append(f"The sheet {sheet!r} was read. --sheet names another.")
+                kind = "sheet" if sheet in shown else "hidden sheet"
+                notes.append(f"The {kind} {sheet!r} was read. --sheet names another.")
         rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
     except (CalamineError, zipfile.BadZipFile, OSError, EOFError, RuntimeError):
         raise InputError(
@@ -89,6 +85,9 @@ def _check_size(path: Path, limit: int) -> None:
 
 
 def _spelt(cell: Any) -> str:
+    if isinstance(cell, datetime.date) and cell.year in _DAY_ZERO:
+        # A time of day that has run past midnight.
+        cell = datetime.datetime.fromisoformat(cell.isoformat()) - _DAY_ZERO[cell.year]
     if isinstance(cell, datetime.timedelta):
         minutes, seconds = divmod(round(cell.total_seconds(), 3), 60)
         return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"

@@ -1,11 +1,14 @@
 """`check`: what can be promised before any learning."""
 
+import numpy as np
+
 from safelqr_jax.plants.base import Initial
 from safelqr_jax.plants.findings import Check, Finding
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.plants.matrix.assumptions import refused_check
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.bands import NoInvariantSet
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.scaled import AnyScenario, scaled
 from safelqr_jax.waiting import doing
 
@@ -30,7 +33,8 @@ def check(scenario: AnyScenario, horizon: int | str, *, initial: Initial = None)
     """
     steps = checks.horizon(horizon)
     try:
-        found = plant_of(scaled(scenario, steps)).check(scenario, steps, initial)
+        problem = scaled(scenario, steps)
+        found = _with_errors(problem, plant_of(problem).check(scenario, steps, initial))
     except NoInvariantSet as error:
         found = refused_check(scenario, error)
     if not scenario.doubts:
@@ -38,3 +42,20 @@ def check(scenario: AnyScenario, horizon: int | str, *, initial: Initial = None)
     doubt = Finding("The model fits its log", False, " ".join(scenario.doubts), {})
     conclusion = f"The model is in doubt, so nothing is promised. Were it right: {found.conclusion}"
     return Check(found.findings | {"doubts": doubt}, None, conclusion)
+
+
+def _with_errors(problem: Problem, found: Check) -> Check:
+    if not np.any(problem.reading_error):
+        return found
+    inwards, reading = (np.multiply(each, problem.scale) for each in problem.errors or ())
+    spelt = [", ".join(f"{value:.4g}" for value in each.flat) for each in (inwards, reading)]
+    text = (
+        f"The limits move in by {spelt[0]}, and the confidence set allows for {spelt[1]} in each "
+        "reading. The other findings take that into account."
+    )
+    numbers = {"inwards": inwards.tolist(), "reading": reading.tolist()}
+    errors = Finding("Declared errors", True, text, numbers)
+    conclusion = (
+        "With declared errors the set cannot shrink to a point, so regret is linear in the end."
+    )
+    return Check(found.findings | {"errors": errors}, None, conclusion)

@@ -26,7 +26,7 @@ class Check:
 
     `theorem` is 1 for Õ(√T), 2 for Õ(T^(2/3)) alone, and None when neither applies.
     With several states the keys are "1" and "control", and `theorem` is None.
-    A scenario with doubts adds the key "doubts", and has no theorem.
+    Doubts add the key "doubts", and declared errors the key "errors". Neither leaves a theorem.
     """
 
     findings: dict[str, Finding]

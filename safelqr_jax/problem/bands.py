@@ -33,7 +33,7 @@ def with_band_held(
     if problem.band is None or not problem.band[0].any():
         return problem
     natural, chance = problem.natural(), tail_chance(scenario, horizon)
-    if shortfall(natural, reachable(natural, chance)) <= TOLERANCE:
+    if _one_step_holds(natural, chance):
         return problem
     if (found := invariant_set(Demands(natural, chance))) is not None:
         return problem.replace(
@@ -44,12 +44,16 @@ def with_band_held(
     if np.linalg.matrix_rank(natural.centre[1]) == len(scenario.A):
         # With an input for every state, one step may do once Θ has narrowed. So this only warns.
         return problem.replace(band_is_held=False)
+    name = next(name for name in BANDS if getattr(scenario, name) is not None)
+    raise NoInvariantSet(
+        f"limits.{name}: no gain was found that holds this band for all of Θ under the worst "
+        f"noise. {mends(scenario, horizon, as_stated)} To run with no such promise, give "
+        f"expected_{name} instead."
+    )
 
-    def has_a_set(other: MatrixScenario) -> bool:
-        demands = Demands(as_stated(other, horizon).natural(), chance)
-        return demands.stated[1].min() > 0 and ClosedForm(demands).fitting() is not None
 
-    raise _refusal(scenario, has_a_set)
+def _one_step_holds(natural: MatrixProblem, chance: float) -> bool:
+    return shortfall(natural, reachable(natural, chance)) <= TOLERANCE
 
 
 def tail_chance(scenario: MatrixScenario, horizon: int | None) -> float:
@@ -58,10 +62,25 @@ def tail_chance(scenario: MatrixScenario, horizon: int | None) -> float:
     return float(checks.chance_per_step(scenario.risk, horizon, scenario.noise.bounded) / noises)
 
 
-def _refusal(
-    scenario: MatrixScenario, has_a_set: Callable[[MatrixScenario], bool]
-) -> NoInvariantSet:
-    """Each mend that it names has been tried, by the closed form."""
+def mends(
+    scenario: MatrixScenario,
+    horizon: int | None,
+    as_stated: Callable[..., MatrixProblem],
+    *,
+    looking_ahead: bool = True,
+) -> str:
+    """What would let the band be held. Each has been tried, by one step or the closed form."""
+    chance = tail_chance(scenario, horizon)
+
+    def is_held(other: MatrixScenario) -> bool:
+        natural = as_stated(other, horizon).natural()
+        if np.linalg.matrix_rank(natural.centre[1]) == len(other.A) and _one_step_holds(
+            natural, chance
+        ):
+            return True
+        demands = Demands(natural, chance)
+        roomy = looking_ahead and demands.stated[1].min() > 0
+        return roomy and ClosedForm(demands).fitting() is not None
 
     def wider(*names: str) -> Callable[[float], dict[str, Any]]:
         middles = {name: scenario.centre_of(name)[:, None] for name in names}
@@ -80,7 +99,7 @@ def _refusal(
 
     def mend(text: str, sizes: tuple[float, ...], changes: Callable[[float], Any]) -> list[str]:
         def works(size: float) -> bool:
-            return has_a_set(scenario.replace(**changes(size)))
+            return is_held(scenario.replace(**changes(size)))
 
         if not works(sizes[-1]):
             return []
@@ -88,17 +107,13 @@ def _refusal(
 
     limited = scenario.control is not None
     bands = [name for name in BANDS if getattr(scenario, name) is not None]
-    mends = mend("a band {:g} times as wide", _WIDER, wider(*bands))
+    found = mend("a band {:g} times as wide", _WIDER, wider(*bands))
     if limited:
-        mends += mend("an actuator {:g} times as wide", _WIDER, wider("control"))
-    if limited and not mends:
-        mends += mend("a band and an actuator {:g} times as wide", _WIDER, wider(*bands, "control"))
+        found += mend("an actuator {:g} times as wide", _WIDER, wider("control"))
+    if limited and not found:
+        found += mend("a band and an actuator {:g} times as wide", _WIDER, wider(*bands, "control"))
     if scenario.A_spread.any() or scenario.B_spread.any() or scenario.parameters:
-        mends += mend("a Θ {:.0%} as wide", _SHARES, smaller)
-    advice = f"It would do to have {', or '.join(mends)}."
-    if not mends:
-        advice = "No one change would do: widen the band and the actuator, and narrow Θ as well."
-    return NoInvariantSet(
-        f"limits.{bands[0]}: no gain was found that holds this band for all of Θ under the worst "
-        f"noise. {advice} To run with no such promise, give expected_{bands[0]} instead."
-    )
+        found += mend("a Θ {:.0%} as wide", _SHARES, smaller)
+    if not found:
+        return "No one change would do: widen the band and the actuator, and narrow Θ as well."
+    return f"It would do to have {', or '.join(found)}."

@@ -31,12 +31,26 @@ class Move(NamedTuple):
     """Quadrature finds the kinks of u by itself, and also splits wherever this changes."""
 
 
+class Errors(NamedTuple):
+    """For each state, from a model error m and a sensor error s.
+
+    Attributes:
+        inwards: m + |A| s. So far may the expected position be from what the reading predicts.
+        reading: m + |A| s + s. So far may the next reading be, besides the noise.
+    """
+
+    inwards: Number
+    reading: Number
+
+
 class Problem(Struct):
     """Everything a learner may know. It does not hold θ*.
 
     Attributes:
         a, b: the least and the largest values over Θ.
-        limits: on the expected position.
+        limits: on the expected position, as the filter and the baseline keep them.
+        stated: the user's own, for the audit, where those two must keep further in.
+        errors: the declared ones, if there are any.
         control: the least and the largest controls, if there are any.
         band: limits on the realised position, if there are any.
         noise: the law of each independent draw, at variance 1.
@@ -65,6 +79,8 @@ class Problem(Struct):
     baseline: Any
     misspecification: Any = None
     fixed_work: bool = False
+    stated: Any = None
+    errors: Errors | None = None
 
     @property
     def centre(self) -> Pair:
@@ -76,6 +92,11 @@ class Problem(Struct):
         """Of one run's position and of its control."""
         shape = np.shape(self.b[0])
         return shape[:1], shape[1:]
+
+    @property
+    def reading_error(self) -> Number:
+        """To a learner, which sees only readings, declared errors are this much more noise."""
+        return 0.0 if self.errors is None else self.errors.reading
 
     @property
     def has_expected_cost(self) -> bool:

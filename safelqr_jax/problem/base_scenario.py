@@ -31,11 +31,17 @@ class BaseScenario:
     misspecified: bool
     true_noise: Noise | None
     setpoint: Number
+    model_error: Number
+    sensor_error: Number
 
     @property
     def noise_width(self) -> Number:
         """The largest standard deviation of any state's noise."""
         return self.noise.std
+
+    @property
+    def declares_errors(self) -> bool:
+        return self.model_error is not None or self.sensor_error is not None
 
     def departures(self) -> dict[str, str]:
         """Those of `DEPARTURES` that are in use."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safelqr_jax.problem.matrix_problem import MatrixProblem
-from safelqr_jax.problem.one_step import noise_reach
+from safelqr_jax.problem.one_step import Disturbances
 from safelqr_jax.problem.polytopes import axis_distances, extremes
 from safelqr_jax.problem.units import usual_covariance
 
@@ -33,6 +33,7 @@ class Demands:
 
     Attributes:
         stated: the faces and bounds on y that the limits and the band set.
+        noise_reach: the most that one step's noise and declared errors add to each of some rows.
         middle: the centre of Θ.
         signals, loads: S and H of `MatrixProblem.signals`.
         shape: the Cholesky factor of the LQR's covariance, which says how far a state usually goes.
@@ -44,10 +45,13 @@ class Demands:
 
     def __init__(self, problem: MatrixProblem, chance: float) -> None:
         assert problem.band is not None
-        self.problem, self._tails = problem, np.array(problem.noise.tails(chance), float)
+        self.problem, self.noise_reach = problem, Disturbances.of(problem, chance).reach
         self.middle, (self.signals, self.loads) = problem.box()[0], problem.signals()
         (faces, bounds), (sides, ends) = problem.limits, problem.band
-        faces, bounds = np.vstack([faces, sides]), np.r_[bounds, ends - self.noise_reach(sides)]
+        ends = ends - self.noise_reach(sides)
+        if problem.errors is not None:  # the band is on the position, not on its reading
+            ends += abs(sides) @ (problem.errors.reading - problem.errors.inwards)
+        faces, bounds = np.vstack([faces, sides]), np.r_[bounds, ends]
         order = np.argsort(bounds, kind="stable")
         kept = np.sort(order[np.unique(faces[order].round(12) + 0.0, True, axis=0)[1]])
         self.stated = faces[kept], bounds[kept]
@@ -60,10 +64,6 @@ class Demands:
         # A state without noise hardly moves under the LQR, but may be pushed to its limits.
         distances = axis_distances(self.stated[0], abs(self.stated[1]) + 1e-300)
         self._units, self.programs = np.maximum(self.stds, np.maximum(distances / 100, 1)), 0
-
-    def noise_reach(self, rows: np.ndarray) -> np.ndarray:
-        """The most that one step's noise adds to each row."""
-        return noise_reach(self.problem, rows, self._tails)
 
     def first_faces(self, gain: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The stated limits and the actuator's as faces, their bounds, and the noise's share."""

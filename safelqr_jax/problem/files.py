@@ -21,7 +21,7 @@ from safelqr_jax.problem.scenario import FILE_KEYS, Scenario
 from safelqr_jax.problem.text import read_text
 
 FORMAT_VERSION = 3
-"""2 added matrices and doubts, and 3 parameters, outputs and broken assumptions for matrices.
+"""2 added matrices and doubts, and 3 declared errors, and more for matrices: see docs/scenarios.md.
 
 A file has the lowest version that can hold it.
 """
@@ -64,7 +64,10 @@ class _AnyPlant(Table):
     offset: Any = None
     drift: Any = None
     sensor_noise: Any = None
+    sensor_clip: Any = None
     x0: Any = None
+    model_error: Any = None
+    sensor_error: Any = None
 
 
 class _Plant(_AnyPlant):
@@ -266,7 +269,8 @@ def to_tables(scenario: AnyScenario) -> dict[str, Any]:
     if isinstance(scenario, MatrixScenario):
         keys, later = matrix_scenario.FILE_KEYS, ("C", "parameters", *DEPARTURES)
         plain = not scenario.misspecified and all(getattr(scenario, n) is None for n in later)
-        version = 2 if plain else 3
+        several = scenario.order and (scenario.sensors, len(scenario.R)) != (1, 1)
+        version = 2 if plain and not several else 3
         values = {key: np.array(getattr(scenario, name)).tolist() for name, key in keys.items()}
         if any(values[key] is not None for key in values if key.startswith("noise.")):
             del laws["noise.std"]
@@ -279,6 +283,8 @@ def to_tables(scenario: AnyScenario) -> dict[str, Any]:
     else:
         version = 2 if scenario.doubts else 1
         values = {key: getattr(scenario, name) for name, key in FILE_KEYS.items()}
+    if scenario.declares_errors or scenario.sensor_clip is not None:
+        version = 3
     values |= {
         "doubts": scenario.doubts or None,
         "plant.misspecified": scenario.misspecified or None,

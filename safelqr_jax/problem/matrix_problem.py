@@ -10,7 +10,7 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.batch_last import apart, dot, joined, magnitude, times, widened
 from safelqr_jax.numerics.pytrees import content
 from safelqr_jax.numerics.types import Control, Flag, Number, Pair, PerRun, Position
-from safelqr_jax.problem.base import Problem, is_outside
+from safelqr_jax.problem.base import Errors, Problem, is_outside
 from safelqr_jax.problem.checks import ROUNDING
 from safelqr_jax.problem.unknowns import Box
 
@@ -35,10 +35,8 @@ class MatrixProblem(Problem):
     """L, with w = L z for independent draws z."""
     two_sided: bool = False
     """Whether the second half of the faces are the opposites of the first."""
-    stated: Any = None
-    """The user's limits, for the audit. `limits` may be an invariant polytope inside them."""
     backup_gain: Number | None = None
-    """The gain that keeps that polytope invariant."""
+    """If `limits` is an invariant polytope, the gain that keeps it so."""
     band_is_held: bool = True
     """False if neither one step nor an invariant polytope was proved to hold the band."""
     units: Number = None
@@ -136,6 +134,7 @@ class MatrixProblem(Problem):
             q=self.q * x[:, None] * x[None],
             r=self.r * u[:, None] * u[None],
             mixing=self.mixing / x[:, None],
+            errors=self.errors and Errors(*(each / x for each in self.errors)),
             backup_gain=None,
             units=self.units / self.units,
             unknowns=self.unknowns.scaled(self.units[None] / x[:, None]),

@@ -19,6 +19,7 @@ from safelqr_jax.problem.unknowns import Unknowns
 
 BANDS = ("position", "output")
 _INTERVALS = ("expected_position", "position", "expected_output", "output")
+_ERRORS = ("sensor_noise", "sensor_clip", "model_error", "sensor_error")
 _TYPED = 3e-6
 """The relative error in a plant that was written out with six digits."""
 FILE_KEYS = {
@@ -26,7 +27,7 @@ FILE_KEYS = {
         name: f"plant.{name}"
         for name in ("A", "B", "A_spread", "B_spread", "setpoint", "hold_input", "order", "C")
     },
-    **{name: f"plant.{name}" for name in ("offset", "sensor_noise", "x0")},
+    **{name: f"plant.{name}" for name in ("offset", "x0", *_ERRORS)},
     **{f"noise_{name}": f"noise.{name}" for name in ("std", "bound", "covariance")},
     **{name: f"cost.{name}" for name in ("Q", "R")},
     **{name: f"limits.{name}" for name in (*_INTERVALS, "faces", "bounds", "risk", "control")},
@@ -66,9 +67,11 @@ class MatrixScenario(BaseScenario, Struct):
         control: a pair of limits for each input.
         baseline: `projected_linear`, `truncated_linear` or a `Baseline`.
         order: says that the state is this many latest readings and then past inputs, newest
-            first. A `Controller` then takes one reading, and keeps the rest itself.
+            first. A `Controller` then takes the newest reading, and keeps the rest itself.
         learner_options: as for `Scenario`.
         doubts: as for `Scenario`.
+        model_error: as for `Scenario`, with a number for each state.
+        sensor_error: likewise.
         misspecified: allows a θ* outside Θ. This field and the rest break an assumption on
             purpose, as for `Scenario`.
         true_noise: the law that the noise really has. Its size is that of the noisiest state,
@@ -76,6 +79,7 @@ class MatrixScenario(BaseScenario, Struct):
         offset: a constant added to each next position, for each state.
         drift: what A and B gain on each step.
         sensor_noise: the standard deviation of a Gaussian error in each reading of each state.
+        sensor_clip: cuts that error off at this size.
         x0: the first position, in absolute units.
 
     Examples:
@@ -122,6 +126,9 @@ class MatrixScenario(BaseScenario, Struct):
     sensor_noise: Number | None = None
     x0: Number | None = None
     parameters: Any = None
+    model_error: Number | None = None
+    sensor_error: Number | None = None
+    sensor_clip: Number | None = None
 
     def __post_init__(self) -> None:
         self._check_shared_fields()
@@ -354,7 +361,8 @@ class MatrixScenario(BaseScenario, Struct):
         self._check_true_noise()
         for name in ("offset", "x0"):
             self._clean(name, arrays.shaped, self.A.shape[:1], fill=True)
-        self._clean("sensor_noise", arrays.sizes, self.A.shape[:1])
+        for name in _ERRORS:
+            self._clean(name, arrays.sizes, self.A.shape[:1])
         if self.drift is not None:
             vars(self)["drift"] = self.plant("plant.drift", self.drift)
 
@@ -422,18 +430,26 @@ class MatrixScenario(BaseScenario, Struct):
 
     def _check_history(self) -> None:
         self._clean("order", checks.whole, 1, len(self.A))
-        order, rows = int(self.order or 0), np.hstack([self.A, self.B])
-        origin = [self.setpoint[0]] * order + [self.hold_input[0]] * (len(rows) - order)
-        if not (
-            np.array_equal(rows[1:], history_rows(len(rows), order))
-            and np.array_equal(self.setpoint, origin)
-            and not np.hstack([self.A_spread, self.B_spread, self.mixing, *self._terms])[1:].any()
-        ):
+        if self.sensors is None:
             raise InputError(
-                "plant.order: needs one input, and states after the first that are exact copies "
-                "of past readings and inputs, with the same setpoint and holding input. Mend "
-                "those rows, or remove it."
+                "plant.order: needs states after the newest readings that are exact copies of past "
+                "readings and inputs, with the same setpoint and holding input. Mend those rows, "
+                "or remove it."
             )
+
+    @property
+    def sensors(self) -> int | None:
+        """With an `order`, how many numbers one reading has."""
+        rows, (states, inputs) = np.hstack([self.A, self.B]), self.B.shape
+        unsure = np.hstack([self.A_spread, self.B_spread, self.mixing, *self._terms])
+        origin = np.r_[self.setpoint, self.hold_input]
+        for count in range(1, states // self.order + 1) if self.order else ():
+            if (states - count * (self.order or 0)) % inputs == 0:
+                copies = history_rows(self.B.shape, self.order or 0, count)
+                same = np.array_equal(rows[count:], copies) and not unsure[count:].any()
+                if same and np.array_equal(copies @ origin, self.setpoint[count:]):
+                    return count
+        return None
 
     def _check_stabilisable(self) -> None:
         """Hautus's test, in units that do not depend on the user's."""
@@ -487,9 +503,11 @@ class MatrixScenario(BaseScenario, Struct):
         return narrowed
 
 
-def history_rows(states: int, order: int) -> np.ndarray:
-    """The rows of (A, B) after the first, which pass readings and inputs down by one step."""
-    return np.eye(states + 1)[[states if row == order else row - 1 for row in range(1, states)]]
+def history_rows(shape: tuple[int, ...], order: int, sensors: int) -> np.ndarray:
+    """The rows of (A, B) that pass readings and inputs down by one step, for a B of this shape."""
+    (states, inputs), readings = shape, order * sensors
+    sources = np.r_[: readings - sensors, states : states + inputs, readings:states]
+    return np.eye(states + inputs)[sources[: states - sensors]]
 
 
 def _stacked(polytopes: list[Pair]) -> Pair:

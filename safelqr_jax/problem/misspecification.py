@@ -25,6 +25,7 @@ class Misspecification(Struct):
         offset: added to each next position.
         drift: (ΔA, ΔB).
         sensor: the standard deviation of a reading's error.
+        sensor_clip: its largest size, if it has one.
         start: x₀.
     """
 
@@ -33,7 +34,14 @@ class Misspecification(Struct):
     offset: Number
     drift: Pair | None
     sensor: Number | None
+    sensor_clip: Number | None
     start: Number
+
+    def misread(self, x: Number, normal: Number) -> Number:
+        error = widened(self.sensor, x.ndim) * normal
+        if self.sensor_clip is None:
+            return x + error
+        return x + error.clip(-widened(self.sensor_clip, x.ndim), widened(self.sensor_clip, x.ndim))
 
     def plant(self, truth: Pair, time: Number) -> Pair:
         """θ* at this time, which may differ from run to run."""
@@ -58,6 +66,7 @@ def as_simulated(problem: Problem, scenario: AnyScenario) -> Problem:
         offset=0.0 if scenario.offset is None else scenario.offset / scale,
         drift=scenario.drift and problem.mirror(scenario.drift),
         sensor=scenario.sensor_noise / scale if "sensor_noise" in departures else None,
+        sensor_clip=None if scenario.sensor_clip is None else scenario.sensor_clip / scale,
         start=0.0 if scenario.x0 is None else (scenario.x0 - scenario.setpoint) / scale,
     )
     return problem.replace(misspecification=misspecification)
@@ -74,8 +83,18 @@ def broken(scenario: AnyScenario, problem: Problem, *, simulated: bool = True) -
         if departures.pop("x0", None):
             start = np.asarray((scenario.x0 - scenario.setpoint) / problem.scale)
             found += problem.start_faults(start)
-        found += departures.values()
+        found += [text for name, text in departures.items() if not _is_declared(scenario, name)]
     return found + problem.caveats
+
+
+def _is_declared(scenario: AnyScenario, departure: str) -> bool:
+    """Whether it stays within the declared errors."""
+    if departure == "offset" and scenario.model_error is not None:
+        return bool(np.all(np.abs(scenario.offset) <= scenario.model_error))
+    if departure == "sensor_noise" and scenario.sensor_error is not None:
+        clip = np.inf if scenario.sensor_clip is None else scenario.sensor_clip
+        return bool(np.all((clip <= scenario.sensor_error) | (scenario.sensor_noise == 0)))
+    return False
 
 
 def void_text(reasons: Any) -> str:

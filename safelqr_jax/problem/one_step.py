@@ -32,28 +32,41 @@ class Reachable(NamedTuple):
     exact: bool
 
 
-def noise_reach(problem: MatrixProblem, faces: np.ndarray, tails: np.ndarray) -> np.ndarray:
-    """The most that one step's noise adds to each face, if each draw is between the `tails`."""
-    mixing = problem.mixing[:, problem.mixing.any(0)]
-    ones = np.ones(mixing.shape[1])
-    return faces @ (mixing @ ones * tails.mean()) + abs(faces @ mixing) @ (ones * np.ptp(tails) / 2)
+class Disturbances(NamedTuple):
+    """All that one step may add to a reading: middle + generators @ v, for any |v| ≤ 1."""
+
+    middle: np.ndarray
+    generators: np.ndarray
+
+    @classmethod
+    def of(cls, problem: MatrixProblem, chance: float) -> "Disturbances":
+        """The declared errors, and noises that may pass each of their bounds with this chance."""
+        tails, mixing = np.array(problem.noise.tails(chance), float), problem.mixing
+        noise, errors = mixing * np.ptp(tails) / 2, np.eye(len(mixing)) * problem.reading_error
+        both = noise + errors if _is_square(noise) else np.hstack([noise, errors])
+        return cls(mixing.sum(1) * tails.mean(), both[:, both.any(0)])
+
+    def reach(self, faces: np.ndarray) -> np.ndarray:
+        """The most that they add to each face."""
+        return faces @ self.middle + abs(faces @ self.generators) @ np.ones(len(self.generators.T))
+
+
+def _is_square(rows: np.ndarray) -> bool:
+    return bool((np.count_nonzero(rows, axis=1) <= 1).all())
 
 
 def reachable(problem: MatrixProblem, chance: float) -> Reachable:
     """Each noise may pass each of its bounds with this chance."""
-    (faces, bounds), tails = problem.limits, np.array(problem.noise.tails(chance), float)
-    mixing = problem.mixing[:, problem.mixing.any(0)]
-    aims = generators(faces, bounds)
-    if aims is not None and len(aims.vertices) * 2 ** mixing.shape[1] <= _MOST_SUMS:
-        noises = np.array(list(itertools.product(tails, repeat=mixing.shape[1]))) @ mixing.T
-        return Reachable(
-            (aims.vertices[:, None] + noises).reshape(-1, len(mixing)), aims.rays, True
-        )
-    if (found := generators(faces, bounds + noise_reach(problem, faces, tails))) is not None:
-        square = all((np.count_nonzero(each, axis=1) <= 1).all() for each in (faces, mixing))
-        return Reachable(*found, square)
-    axes = np.vstack([-np.eye(len(mixing)), np.eye(len(mixing))])
-    ends = abs(extent(faces, bounds)).T.ravel() + noise_reach(problem, axes, tails)
+    (faces, bounds), added = problem.limits, Disturbances.of(problem, chance)
+    (states, count), aims = added.generators.shape, generators(faces, bounds)
+    if aims is not None and len(aims.vertices) * 2**count <= _MOST_SUMS:
+        signs = np.array(list(itertools.product((-1, 1), repeat=count)))
+        corners = added.middle + signs @ added.generators.T
+        return Reachable((aims.vertices[:, None] + corners).reshape(-1, states), aims.rays, True)
+    if (found := generators(faces, bounds + added.reach(faces))) is not None:
+        return Reachable(*found, _is_square(faces) and _is_square(added.generators))
+    axes = np.vstack([-np.eye(states), np.eye(states)])
+    ends = abs(extent(faces, bounds)).T.ravel() + added.reach(axes)
     box = generators(axes * np.isfinite(ends)[:, None], np.where(np.isfinite(ends), ends, 1))
     assert box is not None
     return Reachable(*box, False)

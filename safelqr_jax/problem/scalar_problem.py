@@ -38,7 +38,7 @@ class ScalarProblem(Problem):
         return self.q * x**2
 
     def is_unsafe(self, y: Position) -> Flag:
-        return is_outside(y, self.limits)
+        return is_outside(y, self.stated or self.limits)
 
     def leaves_band(self, x: Position) -> Flag:
         assert self.band is not None

@@ -13,7 +13,7 @@ from safelqr_jax.numerics.pytrees import is_traced
 from safelqr_jax.numerics.types import Number, Pair
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.bands import with_band_held
-from safelqr_jax.problem.base import Problem
+from safelqr_jax.problem.base import Errors, Problem
 from safelqr_jax.problem.base_scenario import DEPARTURES
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
@@ -30,7 +30,7 @@ def scaled(scenario: AnyScenario, horizon: int | None = None) -> Problem:
         checks.untraced("scenario", scenario)
         # Without what a learner cannot know, so that more scenarios share an invariant polytope.
         plain = scenario.replace(
-            truth=None, learner_options=(), name="", **dict.fromkeys(DEPARTURES)
+            truth=None, learner_options=(), name="", sensor_clip=None, **dict.fromkeys(DEPARTURES)
         )
         return _scaled_matrices(plain, None if scenario.noise.bounded else horizon)
     if not isinstance(scenario, Scenario):
@@ -64,16 +64,24 @@ def scaled(scenario: AnyScenario, horizon: int | None = None) -> Problem:
         sign=sign,
         baseline=scenario.baseline,
     )
+    if scenario.declares_errors:
+        largest = _choose(abs(scenario.a[0]) > abs(scenario.a[1]), *map(abs, scenario.a))
+        model, sensor = _declared(scenario, 0.0)
+        errors, (low, high) = _errors(model, sensor, largest * sensor), problem.limits
+        _require_room(scenario, errors.inwards, _choose(-low < high, -low, high))
+        limits = low + errors.inwards, high - errors.inwards
+        problem = problem.replace(errors=errors, stated=problem.limits, limits=limits)
     return problem.replace(nodes=_resolution(problem))
 
 
 @functools.lru_cache(maxsize=1024)
 def _scaled_matrices(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
     with jax.ensure_compile_time_eval():
-        return with_band_held(scenario, horizon, _as_stated)
+        return with_band_held(scenario, horizon, as_stated)
 
 
-def _as_stated(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
+def as_stated(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
+    """Before any invariant polytope takes the place of its limits."""
     scale = scenario.noise_width
 
     def convert(faces: np.ndarray, bounds: np.ndarray) -> Pair:
@@ -100,7 +108,39 @@ def _as_stated(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
         unknowns=scenario.unknowns(),
         two_sided=np.array_equal(limits[0][:half], -limits[0][half:]),
     )
-    return in_natural_units(problem)
+    problem = in_natural_units(problem)
+    if not scenario.declares_errors:
+        return problem
+    (model, sensor), (faces, bounds) = (
+        _declared(scenario, np.zeros(len(scenario.A))),
+        problem.limits,
+    )
+    errors = _errors(model, sensor, np.abs(scenario.a).max(0) @ sensor)
+    if scenario.sensors:  # a past reading is copied together with its error
+        errors.reading[scenario.sensors :] = 0
+    _require_room(scenario, (abs(faces) @ errors.inwards / bounds).max(), 1.0)
+    return problem.replace(errors=errors, limits=(faces, bounds - abs(faces) @ errors.inwards))
+
+
+def _declared(scenario: AnyScenario, zero: Number) -> Pair:
+    model, sensor = (
+        zero if each is None else each / scenario.noise_width
+        for each in (scenario.model_error, scenario.sensor_error)
+    )
+    return model, sensor
+
+
+def _errors(model: Number, sensor: Number, passed_on: Number) -> Errors:
+    return Errors(model + passed_on, model + passed_on + sensor)
+
+
+def _require_room(scenario: AnyScenario, needed: Number, room: Number) -> None:
+    if not is_traced((needed, room)) and needed >= room:
+        field = "model_error" if np.any(scenario.model_error) else "sensor_error"
+        raise InputError(
+            f"plant.{field}: the declared errors move a limit past the setpoint. They take "
+            f"{needed / room:.3g} times the room that there is. Widen the limits, or lessen them."
+        )
 
 
 def _resolution(problem: ScalarProblem) -> int:

@@ -34,12 +34,15 @@ class Scenario(BaseScenario, Struct):
         baseline: a built-in class's name, or a `Baseline`.
         learner_options: for example `{"delta": 0.01, "switching.threshold": 2}`.
         doubts: sentences on why the model may be wrong. Every result repeats them.
+        model_error: bounds whatever else is added to each next position, even by an adversary.
+        sensor_error: bounds the error of each reading. The guarantee allows for both.
         misspecified: allows a θ* outside Θ. This field and the rest break an assumption on
             purpose, and only the simulated plant knows of them.
         true_noise: the law that the noise really has.
         offset: a constant added to each next position.
         drift: what a and b gain on each step.
         sensor_noise: the standard deviation of a Gaussian error in each reading of x.
+        sensor_clip: cuts that error off at this size.
         x0: the first position, in absolute units.
 
     Examples:
@@ -73,6 +76,9 @@ class Scenario(BaseScenario, Struct):
     sensor_noise: Number | None = None
     x0: Number | None = None
     doubts: tuple[str, ...] = ()
+    model_error: Number | None = None
+    sensor_error: Number | None = None
+    sensor_clip: Number | None = None
 
     def __post_init__(self) -> None:
         fields = vars(self)
@@ -186,6 +192,9 @@ _CHECKS: dict[str, tuple[str, Any]] = {
     "offset": ("plant.offset", checks.number),
     "drift": ("plant.drift", checks.pair),
     "sensor_noise": ("plant.sensor_noise", checks.not_negative),
+    "sensor_clip": ("plant.sensor_clip", checks.not_negative),
+    "model_error": ("plant.model_error", checks.not_negative),
+    "sensor_error": ("plant.sensor_error", checks.not_negative),
     "x0": ("plant.x0", checks.number),
     "q": ("cost.q", checks.positive),
     "r": ("cost.r", checks.positive),

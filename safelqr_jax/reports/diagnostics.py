@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from safelqr_jax.logs.fitting import Fit
 from safelqr_jax.plants.landscape import Landscape
-from safelqr_jax.reports.style import GREY, finish, log_axis
+from safelqr_jax.reports.style import GREY, finish, log_axis, styles
 
 _MOST_POINTS = 2000
 
@@ -41,39 +41,61 @@ def cost_figure(found: Landscape, title: str) -> Figure:
 
 
 def fit_figure(fit: Fit) -> Figure:
-    """The log against the model run on the input alone, the input, and the residuals."""
-    figure = Figure(figsize=(7.2, 6.4), layout="constrained")
-    top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=(2, 1, 1.2))
-    steps = np.arange(len(fit.residuals))[:: -(-len(fit.residuals) // _MOST_POINTS)]
-    places, a = fit._regression.places[steps], np.atleast_1d(fit.a)
-    stable = bool(abs(np.roots([1, *-a])).max() < 1)
-    measured = fit._steps.following[places]
-    top.plot(steps, measured, ".", color=GREY, markersize=3, label="measured")
-    if stable:
-        top.plot(steps, _free_run(fit)[steps], color="#0072b2", label="model, from the input alone")
-    else:
-        top.plot(
-            steps, measured - fit.residuals[steps], color="#0072b2", label="model, one step ahead"
+    """Each position against the model run on the inputs alone; the inputs; and the residuals."""
+    _, fits, validations = fit._fitted
+    count, places = len(fits), fits[0].places
+    figure = Figure(figsize=(7.2, 1.6 + 4.8 * count**0.8), layout="constrained")
+    axes = figure.subplots(
+        2 * count + 1, sharex=True, height_ratios=[2] * count + [1] + [1.2] * count
+    )
+    steps = np.arange(len(places))[:: -(-len(places) // _MOST_POINTS)]
+    measured, residuals = fit._steps.following[places], np.array([f.residuals for f in fits]).T
+    errors, label = residuals, "model, one step ahead"
+    if (drifted := _free_errors(fit, residuals)) is not None:
+        errors, label = drifted, "model, from the input alone"
+    inputs = fit._steps.u[places][steps].T
+    for index, (values, style) in enumerate(
+        zip(inputs, styles(map(str, range(len(inputs)))), strict=True)
+    ):
+        name = f"input {index + 1}" if len(inputs) > 1 else None
+        colour = style["color"] if name else "#009e73"
+        axes[count].plot(
+            steps, values, color=colour, drawstyle="steps-post", linewidth=1, label=name
         )
-    middle.plot(steps, fit._steps.u[places], color="#009e73", drawstyle="steps-post", linewidth=1)
-    for index, block in enumerate(fit.held_out):
-        label = None if index else "held out: mean ± 2 × rms"
-        ends = block.mean - 2 * block.rms, block.mean + 2 * block.rms
-        bottom.fill_between(block[:2], *ends, color=GREY, alpha=0.25, linewidth=0, label=label)
-    bottom.plot(steps, fit.residuals[steps], ".", color="#d55e00", markersize=3)
-    finish(top, textwrap.fill(fit.equation("{:+.4g}"), 75), "", "position")
-    finish(middle, "", "", "input")
-    title = f"one-step residuals: std {fit.std:.3g}, lag-one correlation {fit.correlation:.2f}"
-    finish(bottom, title, "step", "residual")
+    finish(axes[count], "", "", "input")
+    for index, equation in enumerate(fit.equation("{:+.4g}").split("\n")):
+        top, bottom, number = axes[index], axes[count + 1 + index], f" {index + 1}" * (count > 1)
+        top.plot(steps, measured[steps, index], ".", color=GREY, markersize=3, label="measured")
+        top.plot(steps, (measured - errors)[steps, index], color="#0072b2", label=label)
+        for place, block in enumerate(validations[index].blocks):
+            name = None if place else "held out: mean ± 2 × rms"
+            ends = block.mean - 2 * block.rms, block.mean + 2 * block.rms
+            bottom.fill_between(block[:2], *ends, color=GREY, alpha=0.25, linewidth=0, label=name)
+        bottom.plot(steps, residuals[steps, index], ".", color="#d55e00", markersize=3)
+        finish(top, textwrap.fill(equation, 75), "", f"position{number}")
+        std, correlation = fits[index].std, np.ravel(fit.correlation)[index]
+        title = f"one-step residuals: std {std:.3g}, lag-one correlation {correlation:.2f}"
+        finish(bottom, title, "step" * (index == count - 1), f"residual{number}")
     return figure
 
 
-def _free_run(fit: Fit) -> np.ndarray:
-    """The model driven by the input, restarted after each gap. Its error obeys the same a."""
-    from scipy.signal import lfilter
+def _free_errors(fit: Fit, residuals: np.ndarray) -> np.ndarray | None:
+    """Of a stable model that is driven by the inputs, and restarted after each gap.
 
-    places = fit._regression.places
-    breaks = np.flatnonzero(~fit._regression.joined)[1:]
-    poles = [1, *-np.atleast_1d(fit.a)]
-    errors = [lfilter([1], poles, part) for part in np.split(fit.residuals, breaks)]
-    return fit._steps.following[places] - np.concatenate(errors)
+    They obey the same a, with the residuals as their input.
+    """
+    from scipy.signal import lfilter, ss2tf
+
+    companion, count = fit._fitted.companion(), residuals.shape[1]
+    if abs(np.linalg.eigvals(companion)).max() >= 1:
+        return None
+    system = companion, np.eye(len(companion), count), companion[:count], np.eye(count)
+    parts = np.split(residuals, np.flatnonzero(~fit._fitted.fits[0].joined)[1:])
+    errors = np.zeros_like(residuals)
+    for source in range(count):
+        numerators, poles = ss2tf(*system, input=source)
+        for target, zeros in enumerate(numerators):
+            errors[:, target] += np.concatenate(
+                [lfilter(zeros, poles, p[:, source]) for p in parts]
+            )
+    return errors

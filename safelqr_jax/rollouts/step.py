@@ -110,9 +110,7 @@ def step(
         return each_run(rule, w.ndim and not plant.takes_batches)
 
     def reading(x: Position, later: int = 0) -> Position:
-        if draws.sensor is None:
-            return x
-        return x + widened(broken.sensor, x.ndim) * draws.sensor[later]
+        return x if draws.sensor is None else broken.misread(x, draws.sensor[later])
 
     def actual(move: Move, x: Position) -> Move:
         """What the control does, where the model is not the truth."""

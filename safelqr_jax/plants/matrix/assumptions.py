@@ -79,9 +79,7 @@ def _one_step(problem: MatrixProblem, chance: float) -> Finding:
     holds: bool | None = True
     tried = "every position that a safe step can lead to"
     if excess > TOLERANCE and len(positions.rays):
-        natural, holds = _within_usual_range(natural, tails), None
-        positions = reachable(natural, chance)
-        natural = natural.replace(limits=natural.stated)
+        positions, holds = reachable(_within_usual_range(natural, tails), chance), None
         excess = shortfall(natural, positions)
         tried += ", with states that have no limit cut to the range of the LQR"
     tried += f" (noise up to {tails[1]:.2g}σ)"

@@ -7,7 +7,9 @@ half-widths, where row j of the group is ξ @ R_j and has the noise σ_j, and wi
     |ξ − estimate|²_V ≤ β² = (the group's unknowns) + log det V + 2 log(groups/δ)
 
 This is the mixture bound (Abbasi-Yadkori, Pál and Szepesvári, 2011), which holds at all times at
-once. As for one state, input k gets the dither d that keeps
+once. Errors of up to ε_j in each of t readings add √(t Σ ε_j² / σ_j²) to β.
+
+As for one state, input k gets the dither d that keeps
 
     1 / var(B_k) + d² · (the epoch's length) ≥ (rms of u_k / |B_k|) √t.
 """
@@ -77,17 +79,26 @@ class MatrixConfidence(NamedTuple):
     @classmethod
     def of(cls, epoch: Epoch, log_confidence: Number) -> "MatrixConfidence":
         return cls.within(
-            cast(MatrixProblem, epoch.problem), epoch.memory, epoch.sums, log_confidence
+            cast(MatrixProblem, epoch.problem),
+            epoch.memory,
+            epoch.sums,
+            log_confidence,
+            epoch.start,
         )
 
     @classmethod
     def within(
-        cls, problem: MatrixProblem, box: Box, sums: MatrixSums, log_confidence: Number
+        cls,
+        problem: MatrixProblem,
+        box: Box,
+        sums: MatrixSums,
+        log_confidence: Number,
+        steps: Number,
     ) -> "MatrixConfidence":
         """This box cut by the data's ellipsoids. If that leaves nothing, all of Θ."""
         unknowns, whole = problem.unknowns, problem.unknowns.box
         logs = 2 * (log_confidence + jnp.log(len(whole.half)))
-        found = jax.vmap(_ellipsoid, (0, 0, None))(whole, _regressions(problem, sums), logs)
+        found = jax.vmap(_ellipsoid, (0, 0, None))(whole, _regressions(problem, sums, steps), logs)
         box, meets = _narrowed(box, found)
         box, found = pick(meets, (box, found), (whole, jax.vmap(_no_data, (0, None))(whole, logs)))
         region = MatrixRegion.of(unknowns, box).replace(
@@ -157,22 +168,27 @@ class MatrixConfidence(NamedTuple):
 
 
 class _Regression(NamedTuple):
-    """Of a group: V − I, and Σ R z (the error at the centre of Θ) / σ², each with its rounding."""
+    """Of a group: V − I, and Σ R z (the error at the centre of Θ) / σ², each with its rounding.
+
+    `errors` is t Σ ε² / σ².
+    """
 
     gram: Number
     score: Number
     gram_rounding: Number
     score_rounding: Number
+    errors: Number
 
 
-def _regressions(problem: MatrixProblem, sums: MatrixSums) -> _Regression:
+def _regressions(problem: MatrixProblem, sums: MatrixSums, steps: Number) -> _Regression:
     unknowns, (half, middle) = problem.unknowns, problem.unknowns.box
     groups, centre = unknowns.groups, unknowns.plant(middle)
     # Correlated noises of one group count as independent ones that are larger (Gershgorin).
     mixing = problem.mixing / (problem.spreads[:, None] + 1e-300)
     shared = (abs(mixing @ mixing.T) * (groups.T @ groups)).sum(1)
     noise = problem.noise.subgaussian * problem.spreads * root(shared)
-    noise = jnp.maximum(noise, _LEAST_NOISE * problem.state_units)[:, None]
+    # A row with more error than noise must not drown the rest of its group.
+    noise = jnp.maximum(noise, _LEAST_NOISE * problem.state_units + problem.reading_error)[:, None]
     rows = unknowns.rows * (groups.T @ half / noise)[..., None]
     sizes = root(jnp.diag(sums.zz))
     loads, reached = abs(rows) @ sizes, (abs(centre) + unknowns.widths(half)) @ sizes
@@ -181,6 +197,7 @@ def _regressions(problem: MatrixProblem, sums: MatrixSums) -> _Regression:
         score=jnp.einsum("jdz,jz->jd", rows, sums.yz - centre @ sums.zz) / noise,
         gram_rounding=_ROUNDING * loads**2,
         score_rounding=_ROUNDING * loads * reached[:, None] / noise,
+        errors=steps * (problem.reading_error / noise[:, 0]) ** 2,
     )
     return jax.tree.map(lambda leaf: jnp.tensordot(groups, leaf, 1), each_row)
 
@@ -193,7 +210,7 @@ def _ellipsoid(whole: Box, data: _Regression, logs: Number) -> _Groups:
     inverse = elimination.inverse(factor)
     learnt = 2 * jnp.log(jnp.diag(factor)).sum() - jnp.log(ridge).sum()
     radius = jnp.sqrt(jnp.sum(ridge * (half > 0)) + learnt + logs)
-    radius += root(jnp.sum(data.score_rounding**2 * (inverse**2).sum(0)))
+    radius += root(jnp.sum(data.score_rounding**2 * (inverse**2).sum(0))) + root(data.errors)
     centre = middle + half * (inverse.T @ (inverse @ data.score))
     gauge = factor.T * _reciprocal(half)[None] / radius
     return _Groups(centre, radius * inverse * half[None], gauge, radius)

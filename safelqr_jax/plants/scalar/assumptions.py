@@ -156,6 +156,7 @@ def _actuator(problem: ScalarProblem, scenario: Scenario, horizon: int) -> Findi
     risk = (scenario.risk or horizon**-2.0) / (2 * horizon)
     low, high = (float(np.clip(end, -1e6, 1e6)) for end in problem.limits)
     positions = np.add((low, high), problem.noise.tails(risk))
+    positions += np.array([-1, 1]) * problem.reading_error
     least, most = problem.control  # type: ignore[misc]
 
     def spare(a: Any, b: Any) -> float:

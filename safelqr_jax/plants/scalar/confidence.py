@@ -4,6 +4,7 @@
 
 This is the mixture bound (Abbasi-Yadkori, Pál and Szepesvári, 2011) for α-subgaussian noise, with
 z = (x, u). It holds at all times at once, so each ellipse may cut the last epoch's polygon.
+Errors of up to ε in each of t readings add ε √t to that radius.
 """
 
 from typing import NamedTuple
@@ -47,6 +48,7 @@ class ScalarConfidence(NamedTuple):
             # The mixture bound on ‖θ* − θ̂‖_V, which holds at all times at once.
             logs = jnp.log(gram.determinant / prior.determinant) + 2 * log_confidence
             radius = jnp.sqrt(2 + problem.noise.subgaussian**2 * logs)  # type: ignore[assignment]
+            radius += problem.reading_error * jnp.sqrt(epoch.start)
         planes = HalfPlanes.joined(epoch.memory.half_planes(), *cuts)
         polygon, empty = enclose(problem, planes, gram, radius)
         polygon = pick(empty, Polygon.whole_box(problem), polygon)

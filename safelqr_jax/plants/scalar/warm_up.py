@@ -29,10 +29,8 @@ def initial_slack(problem: ScalarProblem, horizon: int, initial: Initial = None)
     that the warm-up can reach.
     """
     low, high = problem.limits
-    dither, (down, up) = (
-        1 / math.log(horizon),
-        map(float, problem.noise.tails(float(horizon) ** -4)),
-    )
+    dither, (down, up) = 1 / math.log(horizon), map(float, problem.noise.tails(horizon**-4.0))
+    down, up = down - problem.reading_error, up + problem.reading_error
 
     def reached(ends: tuple[float, float]) -> tuple[float, float]:
         x = np.linspace(ends[0] + down, ends[1] + up, 513)
