@@ -26,7 +26,7 @@ OWN = sl.Baseline(
         *(
             pytest.param(name, marks=pytest.mark.slow)
             for name in classes.BUILT_IN
-            if name != "truncated_linear"
+            if name not in ("truncated_linear", "optimal")
         ),
     ],
     ids=lambda each: getattr(each, "name", each),

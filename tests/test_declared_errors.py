@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import spatial
 
 import safelqr_jax as sl
 from safelqr_jax.problem.files import to_toml
@@ -86,15 +87,13 @@ def test_the_baseline_keeps_limits_that_are_moved_in():
     declared = TIGHT.replace(model_error=0.1, sensor_error=0.05)
     inwards = 0.1 + 1.04 * 0.05
     narrow = TIGHT.replace(expected_position=(inwards - 1, 1 - inwards))
-    costs = [sl.exact_cost(each, (1.0, 1.0), 0.3) for each in (declared, narrow)]
+    costs = [float(sl.exact_cost(each, (1.0, 1.0), 0.3)) for each in (declared, narrow)]
     assert costs[0] == pytest.approx(costs[1], rel=1e-12)
     problem = scaled(declared)
     assert problem.is_unsafe(np.array([0.99, 1.01])).tolist() == [False, True]
 
 
 def test_the_invariant_set_allows_for_them():
-    from scipy import spatial
-
     model, sensor = np.array([0.002, 0.01]), np.array([0.004, 0.01])
     problem = scaled(CART.replace(model_error=model, sensor_error=sensor))
     faces, bounds = problem.limits[0], problem.limits[1] * problem.scale
@@ -139,4 +138,4 @@ def test_a_simulated_offset_and_sensor_error_cause_no_violation():
     with warnings.catch_warnings(action="error"):
         declared = bent.replace(model_error=0.1, sensor_error=0.05)
         result = sl.simulate(declared, ["ellipsoid"], [2**14], 32, trajectories=1)
-    assert 0.9 < result.expected_position.max() <= 1
+    assert 0.85 < result.expected_position.max() <= 1

@@ -149,11 +149,11 @@ def test_the_bound_covers_a_coarse_sensor_over_the_whole_box(tmp_path):
 
 
 @pytest.mark.slow
-def test_scenarios_hold_on_the_second_half_or_carry_a_doubt(tmp_path):
+def test_scenarios_hold_on_the_second_half_or_carry_a_doubt():
     def outcome(seed, fault):
         log = first_order_log(seed, fault)
         first, second = log[: len(log) // 2], log[len(log) // 2 :]
-        scenario = fitted(tmp_path, first).scenario(first["temp"].mean(), (-100, 200))
+        scenario = sl.fit_log(first, "temp", "power").scenario(first["temp"].mean(), (-100, 200))
         return bool(scenario.doubts), holds_on(scenario, second)
 
     faulty = [any(outcome(seed, ("drift", "colour")[seed // 100])) for seed in range(200)]

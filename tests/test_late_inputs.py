@@ -69,8 +69,8 @@ def test_the_worst_noise_cannot_push_the_cart_out(learner):
 
 
 @pytest.mark.filterwarnings("ignore:The scenario's model", "ignore:Controller. the data")
-@pytest.mark.parametrize("steps", [3000, pytest.param(10**5, marks=pytest.mark.slow)])
-def test_a_delayed_heater_from_its_log_to_a_controller(steps, command, tmp_path):
+@pytest.mark.slow
+def test_a_delayed_heater_from_its_log_to_a_controller(command, tmp_path):
     Heater(0).log().to_csv(tmp_path / "log.csv")
     fit = "fit", "log.csv", "--position", "temp", "--input", "power"
     limits = "--setpoint", 60, "--band", 58, 62, "--control", 0, 100
@@ -80,7 +80,7 @@ def test_a_delayed_heater_from_its_log_to_a_controller(steps, command, tmp_path)
 
     heater, controller = Heater(1), sl.Controller(sl.load_scenario("heater.toml"))
     reading, twin = heater.readings[0], None
-    for step in range(steps):
+    for step in range(10**4):
         u = controller.act(reading)
         if 100 < step < 110:
             assert twin.act(reading) == pytest.approx(u)

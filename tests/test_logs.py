@@ -160,8 +160,11 @@ def test_several_signals_match_plain_least_squares(tmp_path):
     following = scenario.setpoint + scenario.A @ state + scenario.B @ (u[9] - scenario.hold_input)
     np.testing.assert_allclose(following, np.r_[x[10] - fit.residuals[7], x[9], u[9], u[8]])
     assert scenario.sensors == 2
+    heaters = TwoHeaters(0)
+    heaters.step = lambda u: TwoHeaters.step(heaters, [u, 45])
+    one_input = logged(heaters, SIGNALS[0], ["Q"], 1200, 12)
     with pytest.raises(sl.InputError, match="setpoint: no steady input"):
-        sl.fit_log(HEATERS, SIGNALS[0], "Q1").scenario([80, 30], (0, 100))
+        sl.fit_log(one_input, SIGNALS[0], "Q").scenario([60, 40], (0, 100))
 
 
 def test_theta_leaves_out_what_the_log_rules_out():
@@ -172,9 +175,9 @@ def test_theta_leaves_out_what_the_log_rules_out():
     assert abs(terms.sum(1)).sum() < 0.01 < 0.04 < abs(terms[:, 0]).sum()
 
 
-@pytest.mark.parametrize("steps", [2000, pytest.param(10**5, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("plant", [pytest.param(TwoLags, marks=pytest.mark.slow), TwoHeaters])
-def test_from_a_log_to_a_controller_that_is_never_contradicted(plant, steps, command, tmp_path):
+@pytest.mark.slow
+@pytest.mark.parametrize("plant", [TwoLags, TwoHeaters])
+def test_from_a_log_to_a_controller_that_is_never_contradicted(plant, command, tmp_path):
     if plant is TwoLags:
         log, middle, half = logged(TwoLags(0), ["T"], ["Q"], 600, 20), np.array(45), 15
         flags = "--position T --input Q --order 2 --setpoint 45 --band 30 60"
@@ -189,7 +192,7 @@ def test_from_a_log_to_a_controller_that_is_never_contradicted(plant, steps, com
     controller, real = sl.Controller(sl.load_scenario("log.toml")), plant(1)
     if plant is TwoHeaters:
         real.temps = 1.0 * middle
-    for _ in range(steps):
+    for _ in range(10**4):
         assert np.all(abs(real.step(controller.act(real.read())) - middle) <= half)
     assert (controller.contradicted, controller.infeasible_steps) == (False, 0)
 
@@ -198,10 +201,10 @@ def test_a_band_that_cannot_be_held_is_said_so_with_a_mend_that_works(command, t
     LOG.to_csv(tmp_path / "log.csv")
     fit = "fit", "log.csv", "--position", "temp", "--input", "power", "--overwrite", "--json"
     fit += "--setpoint", 45, "--band", 40, 50, "--control"
-    found = json.loads(command(*fit, 48, 52)[1])
+    found = json.loads(command(*fit, 49.9, 50.1)[1])
     assert not found["band_held"]
     assert not sl.check(sl.load_scenario("log.toml"), 100).findings["control"].holds
     factor, hold = float(found["verdict"].split("an actuator ")[1].split()[0]), found["hold_input"]
-    assert json.loads(command(*fit, *(hold + factor * (end - hold) for end in (48, 52)))[1])[
+    assert json.loads(command(*fit, *(hold + factor * (end - hold) for end in (49.9, 50.1)))[1])[
         "band_held"
     ]

@@ -333,9 +333,8 @@ def test_bad_files_name_the_field(line, message, command, tmp_path):
 
 
 def test_what_stays_scalar_refuses_by_name():
-    for name in ("membership", "switching"):
-        with pytest.raises(sl.InputError, match=f"{name}: is for plants with one state"):
-            sl.simulate(PAIR, [name], [64], 2)
+    with pytest.raises(sl.InputError, match="switching: is for plants with one state"):
+        sl.simulate(PAIR, ["switching"], [64], 2)
     with pytest.raises(sl.InputError, match="one state"):
         sl.exact_cost(PAIR, (PAIR.A, PAIR.B), np.eye(2))
 

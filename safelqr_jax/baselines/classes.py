@@ -28,6 +28,8 @@ class Family:
     linear: ClassVar[bool] = False
     smallest: ClassVar[bool] = False
     """Whether an unsafe control gives way to the smallest safe one, and not to the nearest."""
+    solved: ClassVar[bool] = False
+    """Whether K_opt comes from policy iteration, and not from a search."""
 
     def nominal(self, problem: Problem, theta: Pair, gain: Tree, x: Number) -> Number:
         """The control before truncation."""
@@ -136,6 +138,35 @@ class TruncatedTanh(Family):
         return TruncatedLinear().bounds(problem, theta)
 
 
+class Optimal(Family):
+    """The best of all safe controllers, with b u as a Chebyshev series in a x.
+
+    K holds the two ends of the series' interval and then its coefficients, all in noise widths.
+    Beyond the ends it goes on straight.
+    """
+
+    name = "optimal"
+    solved: ClassVar[bool] = True
+    TERMS = 16
+
+    def nominal(self, problem: Problem, theta: Pair, gain: Tree, x: Number) -> Number:
+        place = (2 * theta[0] * x - gain[0] - gain[1]) / (gain[1] - gain[0])
+        z, terms = clamp(place, (-1.0, 1.0)), gain[2:]
+        later, last = 0.0, 0.0
+        for term in terms[:0:-1]:  # Clenshaw's recurrence
+            later, last = term + 2 * z * later - last, later
+        rising, falling = (
+            sum(term * order**2 * side ** (order + 1) for order, term in enumerate(terms))
+            for side in (1, -1)
+        )
+        beyond = (place - z) * jnp.where(place > 0, rising, falling)
+        return (terms[0] + z * later - last + beyond) / theta[1]
+
+    def bounds(self, problem: Problem, theta: Pair) -> tuple[Tree, Tree]:
+        far = jnp.full(2 + self.TERMS, jnp.inf, jnp.result_type(theta[0]))
+        return -far, far
+
+
 class ProjectedLinear(Family):
     """For several states: the safe control nearest to −K x, in the metric R + B'PB."""
 
@@ -158,7 +189,7 @@ class SmallestLinear(ProjectedLinear):
 
 BUILT_IN: dict[str, Family] = {
     family.name: family
-    for family in (TruncatedLinear(), SafeLinear(), TruncatedAffine(), TruncatedTanh())
+    for family in (TruncatedLinear(), SafeLinear(), TruncatedAffine(), TruncatedTanh(), Optimal())
 }
 _FOR_MATRICES: dict[str, Family] = {
     each.name: each for each in (ProjectedLinear(), SmallestLinear())

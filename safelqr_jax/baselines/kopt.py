@@ -15,10 +15,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from safelqr_jax.baselines import derivatives, moments
+from safelqr_jax.baselines.classes import Optimal
 from safelqr_jax.baselines.coordinates import Coordinates
 from safelqr_jax.baselines.costs import exact_horizon, precisely, prepare, sampling
 from safelqr_jax.baselines.expected import expected_cost
 from safelqr_jax.baselines.monte_carlo import sampled_costs
+from safelqr_jax.baselines.optimal import as_member, best_safe
 from safelqr_jax.baselines.pole_search import search_table
 from safelqr_jax.baselines.projected_search import Sampling, search_projected
 from safelqr_jax.baselines.search import (
@@ -92,6 +94,8 @@ def k_opt(
         raise InputError("optimizer: expected an optax optimiser such as optax.adam(1e-2).")
     if isinstance(scenario, MatrixScenario) and not exact:
         return matrix_optimum(scenario, theta, horizon, key, samples, optimizer, steps)[0]
+    if getattr(scenario, "baseline", None) == Optimal.name:
+        return _solved_optimum(scenario, theta, exact_horizon(horizon))
     if exact or horizon is None:
         horizon = exact_horizon(horizon)
         form = Horizon.of(horizon)
@@ -115,6 +119,21 @@ def k_opt(
     return _with_derivatives(
         found, _sampled(horizon, samples), problem, theta, (Horizon.of(horizon), key)
     )
+
+
+def _solved_optimum(scenario: AnyScenario, theta: Pair, horizon: int | None) -> KOpt:
+    """Policy iteration needs no grid and no path, so each holds K_opt alone."""
+
+    def compute(problem: ScalarProblem, theta: Pair, _: None) -> tuple[KOpt, Accuracy]:
+        best = accuracy.refined(functools.partial(best_safe, theta=theta), problem, theta)
+        gain, form = as_member(problem, theta, best.table), Horizon.of(horizon)
+        found = accuracy.refined(
+            lambda each: expected_cost(each, theta, gain, form), problem, theta
+        )
+        return KOpt(gain, found.cost, *(gain[None], found.cost[None]) * 2), found.accuracy
+
+    found, reached = precisely(compute, scenario, theta, horizon)
+    return accuracy.announced(found, "k_opt", reached, Horizon.of(horizon).steps)
 
 
 def matrix_optimum(

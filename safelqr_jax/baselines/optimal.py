@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from safelqr_jax.baselines.classes import truncate
+from safelqr_jax.baselines.classes import Optimal, baseline_move, truncate
 from safelqr_jax.baselines.costs import precisely, reported
 from safelqr_jax.baselines.riccati import riccati
 from safelqr_jax.numerics.pytrees import Struct
-from safelqr_jax.numerics.types import Number, Pair
-from safelqr_jax.numerics.xla import BRIEF, jit
+from safelqr_jax.numerics.types import Number, Pair, Tree
+from safelqr_jax.numerics.xla import BRIEF, constant, jit
 from safelqr_jax.problem.base import Move
 from safelqr_jax.problem.scalar_problem import ScalarProblem
 from safelqr_jax.problem.scenario import Scenario
@@ -23,10 +24,13 @@ from safelqr_jax.quadrature import accuracy, chain
 from safelqr_jax.quadrature.accuracy import Accuracy
 from safelqr_jax.quadrature.averages import judged
 from safelqr_jax.quadrature.chain import Horizon
+from safelqr_jax.quadrature.support import Loop
 from safelqr_jax.waiting import doing
 
 _KNOTS = 1025
 _MAX_ITERATIONS = 40
+_USUAL = 5
+"""Standard deviations of the LQR's expected position, past which its loop hardly goes."""
 
 
 class SafePolicy(Struct):
@@ -54,6 +58,14 @@ class BestSafe(NamedTuple):
     cost: jax.Array
     accuracy: Accuracy
     table: Pair
+
+
+class Gap(NamedTuple):
+    """How much more than the best a nearly optimal controller costs per step, and its own cost."""
+
+    gap: jax.Array
+    cost: jax.Array
+    accuracy: Accuracy
 
 
 @doing("Finding the best safe controller")
@@ -123,7 +135,7 @@ def best_safe(problem: ScalarProblem, theta: Pair) -> BestSafe:
 def _iterate(problem: ScalarProblem, theta: Pair, start: Pair) -> BestSafe:
     def advance(carry: Any) -> Any:
         last, best, _, count = carry
-        found = _improve(problem, theta, last.table)
+        found = _improve_table(problem, theta, last.table)
         progress = 1 - found.cost / best.cost
         keep = (count > 0) & ~(progress > 0)
         best = jax.tree.map(lambda old, new: jnp.where(keep, old, new), best, found)
@@ -147,18 +159,46 @@ def _iterate_jvp(primals: Any, tangents: Any) -> Pair:
     """Policy iteration is Newton's method: at its end, one round's derivative is the optimum's."""
     found = _iterate(*primals)
     return found, jax.jvp(
-        _improve,
+        _improve_table,
         (*primals[:2], found.table),
         (*tangents[:2], jax.tree.map(jnp.zeros_like, found.table)),
     )[1]
 
 
-def _improve(problem: ScalarProblem, theta: Pair, table: Pair) -> BestSafe:
-    """The table's cost, and a better table: (2r/b²)(y − a x) + h'(y) = 0, solved for a x."""
-    long_run = Horizon.of(None)
-    grid = chain.discretise(
-        problem, functools.partial(_table_move, problem, theta, table), long_run
+def as_member(problem: ScalarProblem, theta: Pair, table: Pair) -> jax.Array:
+    """K of the class `optimal`. Its interval ends at the limits, or where the loop never goes."""
+    poles = jnp.array([a - b * riccati(problem, (a, b))[0] for a, b in problem.corners])
+    far = _USUAL * (abs(poles) / jnp.sqrt(1 - poles**2)).max() + 0.5
+    aims = jnp.array([jnp.maximum(problem.limits[0], -far), jnp.minimum(problem.limits[1], far)])
+    low, high = ends = _extended(table[::-1], aims.astype(theta[0].dtype))
+    nodes = np.polynomial.chebyshev.chebpts1(4 * Optimal.TERMS)
+    drift = (low + high + (high - low) * constant(nodes, ends.dtype)) / 2
+    fit = np.linalg.pinv(np.polynomial.chebyshev.chebvander(nodes, Optimal.TERMS - 1))
+    return jnp.append(ends, constant(fit, ends.dtype) @ (_extended(table, drift) - drift))
+
+
+def member_gap(problem: ScalarProblem, _: None, lane: tuple[Pair, Tree]) -> Gap:
+    """From one round of policy iteration. No two nearly equal costs are subtracted."""
+    theta, gain = lane
+    loop = functools.partial(baseline_move, problem, theta, gain)
+    found, grid, solution = _improve(problem, theta, loop)
+    now, then = (
+        problem.cost(grid.x, move.u) + grid.mesh.evaluate(solution.bias[0], move.y)
+        for move in (grid.move, _table_move(problem, theta, found.table, grid.x))
     )
+    return Gap(abs(jnp.sum(solution.weights * (now - then))), found.cost, found.accuracy)
+
+
+def _improve_table(problem: ScalarProblem, theta: Pair, table: Pair) -> BestSafe:
+    return _improve(problem, theta, functools.partial(_table_move, problem, theta, table))[0]
+
+
+def _improve(
+    problem: ScalarProblem, theta: Pair, loop: Loop
+) -> tuple[BestSafe, chain.Chain, chain.Solution]:
+    """The loop's cost, and a better table: (2r/b²)(y − a x) + h'(y) = 0, solved for a x."""
+    long_run = Horizon.of(None)
+    grid = chain.discretise(problem, loop, long_run)
     costs = problem.cost(grid.x, grid.move.u)
     solution = chain.solve(grid, long_run, [costs])
     edges = lax.stop_gradient(grid.mesh.edges)
@@ -176,13 +216,18 @@ def _improve(problem: ScalarProblem, theta: Pair, table: Pair) -> BestSafe:
     )
     slope = jnp.where(above, *outwards)
     cost, reached = judged(problem, grid, solution, jnp.sum(solution.weights * costs), long_run)
-    return BestSafe(cost, reached, (y + theta[1] ** 2 / (2 * problem.r) * slope, y))
+    table = y + theta[1] ** 2 / (2 * problem.r) * slope, y
+    return BestSafe(cost, reached, table), grid, solution
 
 
 def _table_move(problem: ScalarProblem, theta: Pair, table: Pair, x: Number) -> Move:
     drift = theta[0] * x
-    knots, aims = table
-    cell = jnp.clip(jnp.searchsorted(knots, drift) - 1, 0, len(knots) - 2)
-    slope = (aims[cell + 1] - aims[cell]) / (knots[cell + 1] - knots[cell])
-    aim = aims[cell] + slope * (drift - knots[cell])
-    return truncate(problem, theta, (aim - drift) / theta[1], x)
+    return truncate(problem, theta, (_extended(table, drift) - drift) / theta[1], x)
+
+
+def _extended(table: Pair, places: Number) -> Number:
+    """Linear between the knots, and beyond them."""
+    knots, values = table
+    cell = jnp.clip(jnp.searchsorted(knots, places) - 1, 0, len(knots) - 2)
+    slope = (values[cell + 1] - values[cell]) / (knots[cell + 1] - knots[cell])
+    return values[cell] + slope * (places - knots[cell])

@@ -7,6 +7,7 @@ from typing import Any
 
 from safelqr_jax.cli import common, terminal
 from safelqr_jax.cli.common import Value
+from safelqr_jax.errors import InputError
 
 
 def kopt(
@@ -42,6 +43,11 @@ def kopt(
     from safelqr_jax.reports.diagnostics import cost_figure
 
     chosen = common.scenario_from(scenario, baseline, set, truth)
+    if chosen.baseline == "optimal":
+        raise InputError(
+            "baseline: optimal has no gain to search for. Choose another class; the table gives "
+            "the best safe cost beside it."
+        )
     file = common.plot_file(plot, f"{Path(scenario).stem}-kopt.png", overwrite)
     a, b = theta or chosen.truth or (sum(chosen.a) / 2, sum(chosen.b) / 2)
     steps = None if horizon is None else checks.horizon(horizon)
@@ -96,8 +102,8 @@ def check(
     Args:
         scenario: A built-in name or a TOML file.
         horizon: T, as 65536, 1e6 or 2^20.
-        baseline: truncated_linear, safe_linear, truncated_affine or truncated_tanh; with several
-            states, projected_linear or truncated_linear.
+        baseline: truncated_linear, safe_linear, truncated_affine, truncated_tanh or optimal; with
+            several states, projected_linear or truncated_linear.
         set: Repeatable. Changes a key of the scenario, as cost.r=3. The value none removes it.
         truth: Fixes the true plant: a and b, or two matrices as in a file.
         plot: A .png, .pdf or .svg file for the safe set of a plant with two states. An invariant

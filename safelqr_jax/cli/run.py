@@ -44,8 +44,8 @@ def run(
         out: The folder for the results. By default a new one under results/.
         json: Print the summary as JSON.
         overwrite: Replace earlier results in the folder.
-        baseline: truncated_linear, safe_linear, truncated_affine or truncated_tanh; with several
-            states, projected_linear or truncated_linear.
+        baseline: truncated_linear, safe_linear, truncated_affine, truncated_tanh or optimal; with
+            several states, projected_linear or truncated_linear.
         set: Repeatable. Changes a key of the scenario, as cost.r=3. The value none removes it.
         truth: Fixes the true plant: a and b, or two matrices as in a file.
         option: Repeatable. A learner option, as delta=0.01 or switching.threshold=2.

@@ -1,8 +1,8 @@
 """The seam: all that learning needs from a kind of plant.
 
 `scalar/` and `matrix/` implement it, under the same file names: `sums`, `region`, `confidence`,
-`filter`, `tables`, `assumptions`, and `plant`, which ties them together. No code above this package
-asks which kind it has. It calls `kinds.plant_of(problem)`, and uses what is declared here.
+`strips`, `filter`, `tables`, `assumptions`, and `plant`, which ties them together. No code above
+this package asks which kind it has. It calls `kinds.plant_of(problem)`, and uses what is here.
 """
 
 import abc
@@ -18,6 +18,7 @@ from safelqr_jax.numerics.types import Control, Flag, Number, Pair, PerRun, Posi
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.plants.findings import Check
 from safelqr_jax.plants.planning import Gains, Reference
+from safelqr_jax.plants.watcher import Watcher
 from safelqr_jax.problem.base import Move, Problem
 
 Initial = Callable[[Number], Number] | None
@@ -76,10 +77,28 @@ class Confidence(Protocol):
         """The gain for θ under the margin in force, and the dither that would pay."""
 
 
+class Strips(Protocol):
+    """Set membership: under bounded noise, each step confines θ* to a strip."""
+
+    @staticmethod
+    def first_memory(problem: Problem) -> Tree:
+        """All of Θ."""
+
+    @classmethod
+    def narrowed(
+        cls, epoch: Epoch, log_confidence: Number | None
+    ) -> tuple[Confidence, Watcher, Tree]:
+        """The last set, cut by the epoch's strips and, given a confidence, by the ellipsoid.
+
+        With it come the watcher that picks the next epoch's strips, and the next memory.
+        """
+
+
 class Plant(abc.ABC):
     """A kind of plant, applied to one scaled problem."""
 
     confidence: ClassVar[type[Confidence]]
+    strips: ClassVar[type[Strips]]
     takes_batches: ClassVar[bool]
     """Whether the filter and the baseline take many runs themselves. If not, they are vmapped."""
     filter_iterates: ClassVar[bool]

@@ -38,6 +38,7 @@ class Reference(NamedTuple):
         planning_loss: what the table that learners plan from adds to the cost per step at θ*.
         best_gap: if asked for, its long-run cost less that of the best safe controller.
         loss: how much more than K_opt its K cost at test plants, relatively.
+        gap: for the class `optimal`, how much more than the best it cost per step at test plants.
     """
 
     truth: Pair
@@ -49,6 +50,7 @@ class Reference(NamedTuple):
     planning_loss: Number = None
     best_gap: Number = None
     loss: Number = None
+    gap: Number = None
 
 
 def within_range(problem: Problem, theta: Pair, gain: Tree) -> Tree:

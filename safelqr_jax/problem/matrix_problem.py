@@ -18,7 +18,6 @@ _LACKING = {
     "quadrature": "Use monte_carlo_cost, or k_opt without exact.",
     "against_best": "It needs quadrature, so turn it off.",
     "precision float32": "Its filter needs float64.",
-    "learner membership": "Use ellipsoid.",
     "learner switching": "Use large_noise.",
     "safe_interval": "Use act(x, wanted=...).",
     "theta": "Use --truth.",

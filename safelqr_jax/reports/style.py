@@ -71,7 +71,7 @@ def new_axes() -> Axes:
 
 
 def log_axis(ax: Axes, which: str, base: int, values: Any = None) -> None:
-    """A log scale with ticks as powers, or a symmetric one if `values` are not all positive."""
+    """A log scale, or a symmetric one if `values` are not all positive."""
     axis, set_scale = (ax.xaxis, ax.set_xscale) if which == "x" else (ax.yaxis, ax.set_yscale)
     finite = np.array([1.0]) if values is None else np.asarray(values)[np.isfinite(values)]
     if finite.size == 0:
@@ -95,6 +95,8 @@ def log_axis(ax: Axes, which: str, base: int, values: Any = None) -> None:
     def label(value: float, _: Any) -> str:
         if value == 0:
             return "0"
+        if base == 10 and 0.01 <= abs(value) < 1e4:
+            return f"{value:.9g}".replace("-", "−")
         power = math.floor(math.log(abs(value), base) + 1e-9)
         factor = f"{abs(value) / float(base) ** power:.9g}×"
         return "−" * bool(value < 0) + ("" if factor == "1×" else factor) + _raised(base, power)

@@ -29,6 +29,9 @@ def plus_minus(mean: float, half: float) -> str:
         power = int(math.log10(abs(mean)))
         digits = min(max(power - math.floor(math.log10(half)), 1), 6)
         return f"({mean / 10**power:.{digits}f} ± {half / 10**power:.{digits}f})e{power}"
+    if math.isfinite(mean) and 0 < half < math.inf and abs(mean) < 1e4 * half:
+        # The mean ends at the same digit as the interval.
+        mean = round(mean, 1 - math.floor(math.log10(float(f"{half:.2g}")))) + 0.0
     return f"{figure(mean)} ± {figure(float(f'{half:.2g}'))}"
 
 

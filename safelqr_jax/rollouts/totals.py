@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-from safelqr_jax.learners.policy import Watcher
 from safelqr_jax.numerics.types import Control, Number, PerRun, Position, Tree
 from safelqr_jax.plants.kinds import plant_of
+from safelqr_jax.plants.watcher import Watcher
 from safelqr_jax.problem.base import Problem
 
 

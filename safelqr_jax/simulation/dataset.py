@@ -68,6 +68,10 @@ VARIABLES = {
         "relative cost of carrying K_opt from the centre of the box, at test plants",
         outer=("horizon",),
     ),
+    "baseline_gap": Variable(
+        "cost per step of the class optimal over the best safe controller, at test plants",
+        outer=("horizon",),
+    ),
     "skip_error": Variable("largest estimated relative error of a skipped epoch's cost"),
     "sample_cost": Variable("cost of a stepped sample of the first skipped epoch"),
     "sample_expected": Variable("that sample's expected cost, by quadrature"),

@@ -20,6 +20,7 @@ _OF_THE_BASELINE = {
     "baseline_spread": "spread",
     "planning_loss": "planning_loss",
     "baseline_loss": "loss",
+    "baseline_gap": "gap",
 }
 """Each variable's field of `Reference`."""
 

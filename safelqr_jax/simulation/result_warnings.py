@@ -73,6 +73,8 @@ def _quadrature(result: xr.Dataset) -> Iterator[str]:
                 "K_opt: quadrature's lattice could not follow K_opt over Θ. Narrow the box. "
                 "See the variable `planning_loss`."
             )
+    if "baseline_gap" in result:
+        yield from _gap_to_best(result)
     if "baseline_loss" in result and (worst := _largest(result["baseline_loss"])) > LOSS:
         yield f"{loss_text(worst)} See `baseline_loss`."
     if "baseline_cost" in result and _largest(result["baseline_cost"]) == math.inf:
@@ -80,6 +82,21 @@ def _quadrature(result: xr.Dataset) -> Iterator[str]:
             "For some θ*, no member of the baseline class holds the plant, so its expected cost is "
             "infinite. Widen limits.control or the range for K."
         )
+
+
+def _gap_to_best(result: xr.Dataset) -> Iterator[str]:
+    mean = result[["baseline_gap", "baseline_cost", "paired_regret"]].mean("run")
+    # A regret below one step's cost is too small to be worth a warning.
+    regret = np.fmax(abs(mean["paired_regret"]), mean["baseline_cost"])
+    shares = mean["baseline_gap"] * mean["horizon"].astype(float) / regret
+    for horizon in result["horizon"].values.tolist():
+        if (share := _largest(shares.sel(horizon=horizon))) > 0.05:
+            yield (
+                f"At T = {spell(horizon)}, the class optimal may fall short of the best safe "
+                f"controller by {share:.0%} of a learner's regret. Narrow the box, or add "
+                "against_best, which counts that. See the variable `baseline_gap`."
+            )
+            return
 
 
 def _self_checks(result: xr.Dataset) -> Iterator[str]:

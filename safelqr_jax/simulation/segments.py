@@ -18,10 +18,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from safelqr_jax.learners.policy import Policy, Watcher
+from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.batch_last import deepened, joined
 from safelqr_jax.numerics.pytrees import take
 from safelqr_jax.numerics.types import Counter, Flag, Number, Tree
+from safelqr_jax.plants.watcher import Watcher
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.rollouts.inner_loop import Outcome, Positions, Span
 from safelqr_jax.rollouts.step import EpochConstants

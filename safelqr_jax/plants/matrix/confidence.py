@@ -30,6 +30,8 @@ from safelqr_jax.plants.matrix.sums import MatrixSums
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.unknowns import Box, Unknowns
 
+CERTAIN = 1e6
+"""A log(1/δ) at which the ellipsoids all but never cut anything off."""
 _ROUNDING = 1e-14
 """Relative, in the sums."""
 _EDGE = 1 + 1e-6
@@ -108,7 +110,7 @@ class MatrixConfidence(NamedTuple):
 
     @classmethod
     def least_squares(cls, epoch: Epoch) -> Pair:
-        return cls.of(epoch.replace(memory=cls.first_memory(epoch.problem)), 1e6).estimate()
+        return cls.of(epoch.replace(memory=cls.first_memory(epoch.problem)), CERTAIN).estimate()
 
     def estimate(self) -> Pair:
         return self._plant(self._boxed(self.groups.centre))
@@ -155,8 +157,10 @@ class MatrixConfidence(NamedTuple):
         )
         strengths = root((effects**2).sum(0)) + root((spreads**2).sum(0))
         target = sizes[states:] / (strengths + 1e-100) * jnp.sqrt(epoch.start + epoch.length)
-        shape = region.cut.spread[:, :, states:]
-        variances = ((shape**2).sum(1) / (rows * radius[:, None]) ** 2).max(0)
+        shape = _of_rows(self.unknowns, self.groups).spread[:, :, states:]
+        variances = (shape**2).sum(1) / (rows * radius[:, None]) ** 2
+        # Strips may have narrowed the box far below what least squares can.
+        variances = jnp.minimum(variances, spreads**2).max(0)
         return gain, root((target - 1 / (variances + 1e-200)) / epoch.length)
 
     def _boxed(self, values: Number) -> Number:

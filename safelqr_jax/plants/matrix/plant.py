@@ -24,6 +24,7 @@ from safelqr_jax.plants.matrix.assumptions import matrix_check
 from safelqr_jax.plants.matrix.confidence import MatrixConfidence
 from safelqr_jax.plants.matrix.filter import certified_control
 from safelqr_jax.plants.matrix.region import MatrixRegion
+from safelqr_jax.plants.matrix.strips import MatrixStrips
 from safelqr_jax.plants.matrix.sums import MatrixSums
 from safelqr_jax.plants.planning import LOSS, Gains, Reference, loss_text
 from safelqr_jax.problem.base import Move
@@ -38,7 +39,7 @@ _UNLIKE_UNITS = 300
 class MatrixPlant(Plant):
     problem: MatrixProblem
 
-    confidence = MatrixConfidence
+    confidence, strips = MatrixConfidence, MatrixStrips
     takes_batches = filter_iterates = filters_warm_up = True
     plan_tiling, step_tiling = Tiling(16, 128, LONG), Tiling(64, 256, FULL)
     steps_per_second = 1e6

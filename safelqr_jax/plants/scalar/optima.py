@@ -17,6 +17,7 @@ from safelqr_jax.baselines.continuation import MANY, follow
 from safelqr_jax.baselines.coordinates import Coordinates
 from safelqr_jax.baselines.expected import expected_cost
 from safelqr_jax.baselines.kopt import GRID_POINTS, USABLE_ERROR, exact_optimum
+from safelqr_jax.baselines.optimal import BestSafe, Gap, as_member, best_safe, member_gap
 from safelqr_jax.baselines.search import Optimum, unit_grid
 from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
@@ -87,6 +88,8 @@ def searched(
     centre of `home`'s Θ.
     """
     distinct, first, index = np.unique(np.array(plants), True, True, axis=1)
+    if family_of(problem).solved:
+        return take(_solved(problem, tuple(map(tuple, distinct))), index.ravel())
     if gain_size(problem) >= MANY:
         return take(_followed(problem, horizon, _anchor(home or problem), distinct), index.ravel())
     plants, known = tuple(distinct), guess is not None
@@ -114,7 +117,29 @@ def searched(
     return take(_located(problem, plants, best.point)[0], index.ravel())
 
 
+def gaps_to_best(problem: ScalarProblem, plants: Pair, gain: Tree) -> Gap:
+    return accuracy.refined_lanes(member_gap, _for_solving(problem), None, (plants, gain))[0]
+
+
+def _for_solving(problem: ScalarProblem) -> ScalarProblem:
+    """A policy comes from the slope of the bias, which needs a finer mesh than the cost does."""
+    return problem.replace(nodes=max(problem.nodes, 64))
+
+
+@functools.lru_cache(maxsize=64)
+def _solved(problem: ScalarProblem, plants: Pair) -> np.ndarray:
+    """The long run's policy serves every horizon."""
+    lanes = tuple(np.array(plants))
+    return accuracy.refined_lanes(_solve, _for_solving(problem), None, lanes)[0].table
+
+
+def _solve(problem: ScalarProblem, _: None, theta: Pair) -> BestSafe:
+    found = best_safe(problem, theta)
+    return found._replace(table=as_member(problem, theta, found.table))
+
+
 def forget_optima() -> None:
+    _solved.cache_clear()
     _anchor.cache_clear()
 
 

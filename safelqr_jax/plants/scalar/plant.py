@@ -22,6 +22,7 @@ from safelqr_jax.plants.scalar.filter import clipped_control
 from safelqr_jax.plants.scalar.reference import reference
 from safelqr_jax.plants.scalar.region import Region
 from safelqr_jax.plants.scalar.sampled_tables import SampledGains, can_sample
+from safelqr_jax.plants.scalar.strips import ScalarStrips
 from safelqr_jax.plants.scalar.sums import Products, Sums
 from safelqr_jax.plants.scalar.truncation import earliest_truncation
 from safelqr_jax.plants.scalar.warm_up import initial_slack
@@ -36,7 +37,7 @@ _LONGEST_RELAXATION = 2**20
 class ScalarPlant(Plant):
     problem: ScalarProblem
 
-    confidence = ScalarConfidence
+    confidence, strips = ScalarConfidence, ScalarStrips
     takes_batches = filter_iterates = filters_warm_up = False
     plan_tiling, step_tiling = Tiling(256, 4096, LONG), Tiling(64, 2048, LONG)
     steps_per_second = 1.5e8

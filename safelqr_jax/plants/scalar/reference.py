@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.baselines.optimal import BestSafe, best_safe
 from safelqr_jax.numerics.pytrees import take
 from safelqr_jax.numerics.types import Pair
 from safelqr_jax.plants.planning import Reference
 from safelqr_jax.plants.scalar import tables
-from safelqr_jax.plants.scalar.optima import evaluated, searched
+from safelqr_jax.plants.scalar.optima import evaluated, gaps_to_best, searched
 from safelqr_jax.problem.scalar_problem import ScalarProblem
 from safelqr_jax.quadrature import accuracy
 from safelqr_jax.quadrature.accuracy import Accuracy
@@ -24,6 +25,8 @@ def reference(
     reached = Accuracy(zero + max(tested.gap, tested.error), zero)
     spread = np.sqrt(horizon * tested.variance) * cost
     found = Reference(truth, gain, None, cost, reached, spread, zero)
+    if family_of(problem).solved:
+        found = found._replace(gap=tested.excess * cost)
     stray = ~problem.holds(truth)
     if tested.serves(horizon) and not against_best and not stray.any():
         return found
@@ -48,10 +51,14 @@ def _direct(
         with np.errstate(invalid="ignore"):
             loss = np.fmax(before - found.cost, 0)
     spread = np.sqrt(horizon * found.variance)
-    return Reference(plants, gain, None, found.cost, found.accuracy, spread, loss)
+    return tabulated._replace(
+        gain=gain, cost=found.cost, accuracy=found.accuracy, spread=spread, planning_loss=loss
+    )
 
 
 def _with_best(problem: ScalarProblem, found: Reference) -> Reference:
+    if family_of(problem).solved:
+        return found._replace(best_gap=gaps_to_best(problem, found.truth, found.gain).gap)
     long_run = evaluated(problem, None, found.truth, found.gain)
     best = accuracy.refined_lanes(_best_safe, problem, None, found.truth)[0]
     error = np.max([each.accuracy.error for each in (found, long_run, best)], axis=0)

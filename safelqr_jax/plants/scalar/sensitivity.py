@@ -52,9 +52,9 @@ def cost_in_start(problem: ScalarProblem, horizon: int) -> float:
     far = 4 * math.log(horizon) ** 2
     starts = np.concatenate([-np.geomspace(0.1, far, 6), np.geomspace(0.1, far, 6)])
     cases = [(*theta, share) for theta in problem.corners for share in np.linspace(0, 1, 5)]
-    return float(
-        np.max(_start_slopes(problem, np.array(cases), starts, min(horizon, _LONGEST_PATH)))
-    )
+    gains = exact_gains(problem, horizon) if family_of(problem).solved else None
+    steps = min(horizon, _LONGEST_PATH)
+    return float(np.max(_start_slopes(problem, gains, np.array(cases), starts, steps)))
 
 
 def truncation_starts(problem: ScalarProblem, horizon: int) -> Pair:
@@ -72,11 +72,16 @@ def _mismatched_cost(problem: ScalarProblem, horizon: Horizon, lane: Tree) -> Ev
 
 
 @functools.partial(jit, static="horizon", level=BRIEF)
-def _start_slopes(problem: ScalarProblem, cases: Any, starts: Any, horizon: int) -> jax.Array:
+def _start_slopes(
+    problem: ScalarProblem, gains: Gains | None, cases: Any, starts: Any, horizon: int
+) -> jax.Array:
+    """Over K's range, or with `gains` at K_opt alone."""
+
     def one(case: jax.Array) -> jax.Array:
         theta = (case[0], case[1])
         ends = family_of(problem).bounds(problem, theta)
         gain = jax.tree.map(lambda low, high: low + case[2] * (high - low), *ends)
+        gain = gain if gains is None else gains.optimum(problem, theta)[0]
 
         def total(start: jax.Array) -> jax.Array:
             key = jax.random.key(0)

@@ -25,7 +25,13 @@ from safelqr_jax.numerics.pytrees import Struct, spread, take
 from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.numerics.xla import BRIEF, LONG, jit
 from safelqr_jax.plants.planning import LOSS, MARGINS, Gains, within_range
-from safelqr_jax.plants.scalar.optima import SEARCH_ERROR, evaluated, forget_optima, searched
+from safelqr_jax.plants.scalar.optima import (
+    SEARCH_ERROR,
+    evaluated,
+    forget_optima,
+    gaps_to_best,
+    searched,
+)
 from safelqr_jax.problem.scalar_problem import ScalarProblem
 from safelqr_jax.quadrature import accuracy
 from safelqr_jax.waiting import doing
@@ -119,12 +125,15 @@ def tested_gains(
     """
     if moments.has_shortcut(problem) and (found := _tested(problem, horizon, None)).excess < EXCESS:
         return found
+    goal = EXCESS
+    if family_of(problem).solved:  # its excess is a regret, which grows like T and not like √T
+        goal = min(EXCESS, _UNSEEN / math.sqrt(run or horizon or accuracy.LONG_RUN))
     for level, side in enumerate(_SIDES):
         found = _tested(problem, horizon, side)
         spread = math.sqrt(found.variance / (run or horizon or accuracy.LONG_RUN))
         unseen = found.gap > _HOPELESS_GAP and found.excess < min(_UNSEEN * spread, LOSS)
         # A kink of K_opt over Θ would not yield to the finest lattice, which is dear.
-        refinable = EXCESS <= found.excess < (math.inf, 100 * EXCESS, 0)[level]
+        refinable = goal <= found.excess < (math.inf, 100 * goal, 0)[level]
         if unseen or found.escapes or not refinable:
             break
     return found
@@ -142,7 +151,7 @@ def epoch_gains(problem: ScalarProblem, run: int, horizon: int) -> Gains:
     gains: Any = exact_gains(problem, None, run)
     if isinstance(gains, PoleGains):
         return _pole_table(problem, horizon)
-    if horizon > 1024 * relaxation_time(problem):
+    if horizon > 1024 * relaxation_time(problem) or family_of(problem).solved:
         return gains
 
     def shifted(series: Number, short: Number, long: Number) -> Number:
@@ -256,6 +265,8 @@ def _test(problem: ScalarProblem, horizon: int | None, gains: Gains, goal: float
     with np.errstate(all="ignore"):
         if isinstance(gains, PoleGains):
             least = _least_nearby(problem, horizon, spots, gain, direct.cost)
+        elif family_of(problem).solved:
+            least = direct.cost - gaps_to_best(problem, spots, gain).gap
         else:
             least, kept = direct.cost.copy(), direct.accuracy.escape == 0
             if kept.any():
