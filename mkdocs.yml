@@ -42,7 +42,11 @@ nav:
   - pure-core.md
   - baselines.md
   - matrices.md
+  - parameters.md
+  - safe-sets.md
   - real-plants.md
+  - logs.md
+  - declared-errors.md
   - sweeps.md
   - fast-forward.md
   - paper.md

@@ -3,7 +3,7 @@
 import warnings
 
 import numpy as np
-from shared import OFF_CENTRE, Outcome, panels
+from shared import OFF_CENTRE, Outcome, Rows, mean_text, panels
 
 import safelqr_jax as sl
 from safelqr_jax.reports.style import finish, log_axis
@@ -31,6 +31,7 @@ BENDS = {
     "sensor noise": ((0.003, 0.01, 0.02, 0.03, 0.1, 0.3), lambda size: {"sensor_noise": size}),
     "start x0": ((3, 10, 12, 15, 30, 100), lambda size: {"x0": size}),
 }
+DECLARED = ((0, 0), (0.005, 0), (0.03, 0), (0.1, 0), (0.3, 0), (0, 0.01), (0, 0.1), (0.1, 0.1))
 
 
 def first_epochs(changes: dict) -> tuple[np.ndarray, np.ndarray]:
@@ -41,6 +42,29 @@ def first_epochs(changes: dict) -> tuple[np.ndarray, np.ndarray]:
     happened = result.epoch_violations.values > 0, result.epoch_contradicted.values > 0
     unsafe, noticed = (np.where(each.any(0), each.argmax(0), np.inf) for each in happened)
     return unsafe, noticed
+
+
+def declared() -> Rows:
+    """Each error uses its whole bound: a constant offset, or a sensor that is off either way."""
+    rows, plain = [], float(sl.k_opt(TIGHT, OFF_CENTRE, None).cost)
+    for model, sensor in DECLARED:
+        bends = {"offset": model, "sensor_noise": 1e3 * sensor, "sensor_clip": sensor}
+        told = TIGHT.replace(**bends, model_error=model, sensor_error=sensor)
+        result = sl.simulate(told, ["ellipsoid", "static"], [HORIZON], RUNS).squeeze()
+        unsafe = np.isfinite(first_epochs(bends)[0])
+        rows.append(
+            {
+                "offset": f"{model:g}",
+                "sensor error": f"{sensor:g}",
+                "runs with a violation, undeclared": str(unsafe.sum()),
+                "declared": str(int(result.violations.any("learner").sum())),
+                "contradicted": str(int(result.contradicted.any("learner").sum())),
+                "`ellipsoid`": mean_text(result.paired_regret[0]),
+                "`static`": mean_text(result.paired_regret[1]),
+                "baseline's cost": f"+{float(result.baseline_cost.mean()) / plain - 1:z.1%}",
+            }
+        )
+    return rows
 
 
 def run() -> Outcome:
@@ -67,4 +91,4 @@ def run() -> Outcome:
         )
     for ax in axes.flat[len(BENDS) :]:
         ax.set_axis_off()
-    return sheet, {"assumptions": rows}
+    return sheet, {"assumptions": rows, "declared": declared()}

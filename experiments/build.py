@@ -21,6 +21,8 @@ EXPERIMENTS = (
     "accuracy",
     "plants",
     "matrices",
+    "optimal",
+    "standard_plants",
     "demo",
 )
 

@@ -2,7 +2,7 @@
 
 import jax
 import xarray as xr
-from shared import Outcome, mean_text
+from shared import Outcome, Rows, mean_text
 
 import safelqr_jax as sl
 
@@ -19,6 +19,19 @@ def baseline_cost(scenario: sl.MatrixScenario, result: xr.Dataset) -> float:
         for i, key in enumerate(keys)
     )
     return float(sum(costs) / len(a))
+
+
+def price_of_the_set() -> Rows:
+    """The baseline's long-run cost inside the set for all of Θ, and inside its own plant's."""
+    cart, rows = sl.load_scenario("cart"), []
+    for name, (on_a, on_b) in {"centre": (0, 0), "least friction, heaviest": (1, -1)}.items():
+        theta = cart.A + on_a * cart.A_spread, cart.B + on_b * cart.B_spread
+        known = cart.replace(A=theta[0], B=theta[1], A_spread=0, B_spread=0)
+        with jax.enable_x64(True):
+            whole, own = (float(sl.k_opt(each, theta, None).cost) for each in (cart, known))
+        costs = {"set for Θ": f"{whole:.3f}", "its own set": f"{own:.3f}"}
+        rows.append({"plant": name, **costs, "more, %": f"{100 * (whole / own - 1):.0f}"})
+    return rows
 
 
 def run() -> Outcome:
@@ -44,4 +57,4 @@ def run() -> Outcome:
                     "infeasible steps": str(int(one.infeasible_steps.sum())),
                 }
             )
-    return None, tables
+    return None, tables | {"cart-set": price_of_the_set()}

@@ -22,6 +22,7 @@ PAIR = sl.MatrixScenario(
     np.eye(2),
     A_spread=0.02,
     B_spread=0.02,
+    noise_std=1,
     R=10,
     expected_position=(-1, 1),
 )

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from plants import TwoHeaters, TwoLags, logged
 from scipy import io
+from scipy.signal import lfilter
 from test_fits import LOG, ROWS, STAMPS, assert_fits, fitted, lines
 
 import safelqr_jax as sl
@@ -198,13 +199,16 @@ def test_from_a_log_to_a_controller_that_is_never_contradicted(plant, command, t
 
 
 def test_a_band_that_cannot_be_held_is_said_so_with_a_mend_that_works(command, tmp_path):
-    LOG.to_csv(tmp_path / "log.csv")
+    random = np.random.default_rng(0)
+    u = np.repeat(random.uniform(0, 100, 100), 10)
+    x = 45 + lfilter([0, 1], [1, -0.98], 0.02 * (u - 50) + random.normal(0, 0.1, 1000))
+    pd.DataFrame({"temp": x, "power": u}).to_csv(tmp_path / "log.csv")
     fit = "fit", "log.csv", "--position", "temp", "--input", "power", "--overwrite", "--json"
-    fit += "--setpoint", 45, "--band", 40, 50, "--control"
-    found = json.loads(command(*fit, 49.9, 50.1)[1])
+    fit += "--setpoint", 45, "--band", 43, 47, "--control"
+    found = json.loads(command(*fit, 45, 55)[1])
     assert not found["band_held"]
     assert not sl.check(sl.load_scenario("log.toml"), 100).findings["control"].holds
     factor, hold = float(found["verdict"].split("an actuator ")[1].split()[0]), found["hold_input"]
-    assert json.loads(command(*fit, *(hold + factor * (end - hold) for end in (49.9, 50.1)))[1])[
+    assert json.loads(command(*fit, *(hold + factor * (end - hold) for end in (45, 55)))[1])[
         "band_held"
     ]

@@ -53,7 +53,9 @@ def test_a_linear_model_leaves_no_box_and_a_truth_has_a_name(tmp_path):
         return np.diag([pole, 0.5]), [gain, 2 * gain]
 
     ranges, truth = {"pole": (0.7, 0.9), "gain": (1, 3)}, {"gain": 2.5}
-    scenario = sl.MatrixScenario.from_model(model, ranges, truth=truth, control=(-1, 1))
+    scenario = sl.MatrixScenario.from_model(
+        model, ranges, truth=truth, noise_std=1, control=(-1, 1)
+    )
     assert not np.hstack([scenario.A_spread, scenario.B_spread]).any()
     np.testing.assert_allclose(scenario.parameters["gain"].B, [[1], [2]])
     for each in (scenario, scenario.replace(truth=truth)):

@@ -79,13 +79,14 @@ def fit(
     options: Any = {"order": order, "delay": delay, "every": every, "sheet": sheet}
     found = fit_log(log, position, input, time, decimal=decimal, encoding=encoding, **options)
     common.save_plot(fit_figure(found), picture)
-    warnings, scenario, judged, refusal = list(found.warnings), None, (None, None), None
+    warnings, scenario, refusal = list(found.warnings), None, None
+    held, judgement = None, None
     try:
         if file is not None:
             middle, pairs, ends = map(_once_or_each, (setpoint, band, control))
             scenario = found.scenario(middle, pairs, control=ends, risk=risk, r=r)
             warnings[len(warnings) - len(found.doubts) :] = scenario.doubts
-            judged = verdict(scenario)
+            held, judgement = verdict(scenario)
     except InputError as error:
         refusal = error
     for warning in warnings:
@@ -108,8 +109,8 @@ def fit(
             "held_out": blocks if np.ndim(found.std) else blocks[0],
             "better": found.better and found.better._asdict(),
             "doubts": found.doubts if scenario is None else scenario.doubts,
-            "band_held": judged[0],
-            "verdict": judged[1],
+            "band_held": held,
+            "verdict": judgement,
         }
         files = {"plot": str(picture), "scenario": file and str(file)}
         rest = {"steps": len(found.residuals), "hold_input": hold_input, **files}
@@ -118,7 +119,7 @@ def fit(
         print("--setpoint and --band give a scenario.")
     else:
         holding = ", ".join(f"{each:.5g}" for each in np.ravel(hold_input))
-        print(f"Scenario: {file}, with a holding input of {holding}\n{judged[1]}")
+        print(f"Scenario: {file}, with a holding input of {holding}\n{judgement}")
 
 
 def _once_or_each(values: list[Any] | None) -> Any:

@@ -73,7 +73,7 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
     ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         scenario = self.scenario
-        drawn = tuple(self.np_random.uniform(*ends) for ends in (scenario.a, scenario.b))
+        drawn: Any = tuple(self.np_random.uniform(*ends) for ends in (scenario.a, scenario.b))
         self.truth: Any = scenario.truth or self._problem.drawn(drawn, self.np_random.random)
         self._x: Any = np.zeros(self._problem.shapes[0])
         if scenario.x0 is not None:

@@ -60,9 +60,9 @@ class Ellipsoid(Learner):
         return plant_of(problem).confidence.first_memory(problem)
 
     def plan(self, epoch: Epoch) -> Policy:
-        return self.policy(epoch, self.belief(epoch))
+        return self._policy(epoch, self.belief(epoch))
 
-    def policy(self, epoch: Epoch, belief: Confidence) -> Policy:
+    def _policy(self, epoch: Epoch, belief: Confidence) -> Policy:
         theta = self.plant(epoch, belief)
         gain, dither = belief.tuned(epoch, theta)
         dither = dither if self.probing else None

@@ -52,4 +52,4 @@ class Membership(Ellipsoid):
         belief, watcher, memory = plant_of(epoch.problem).strips.narrowed(
             epoch, epoch.log_confidence(self.delta) if ellipse else None
         )
-        return self.policy(epoch, belief).replace(watcher=watcher, memory=memory)
+        return self._policy(epoch, belief).replace(watcher=watcher, memory=memory)

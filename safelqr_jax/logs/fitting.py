@@ -254,7 +254,7 @@ def _advice(steps: Steps, better: Model, given: dict[str, Any]) -> str:
 
 
 def _intervals(fitted: Fitted) -> dict[str, Any]:
-    (a, b, _), found = fitted.matrices(), {}
+    (a, b, _), found = fitted.matrices(), dict[str, Any]()
     several = b[0].size > 1
     for row, (fit, checked) in enumerate(zip(fitted.fits, fitted.validations, strict=True), 1):
         names = [

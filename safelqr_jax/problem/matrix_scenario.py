@@ -169,12 +169,13 @@ class MatrixScenario(BaseScenario, Struct):
         for name in fields.keys() & {"A", "B", "parameters"}:
             raise InputError(f"{name}: comes from the model. Leave it out.")
         fitted = parameters.fitted_fields(model, ranges)
-        if isinstance(fields.get("truth"), Mapping):
-            fields["truth"] = model(**parameters.physical_values(ranges, fields["truth"]))
-        given = cls(**fitted | fields | {"truth": None})
+        truth = fields.pop("truth", None)
+        if isinstance(truth, Mapping):
+            truth = model(**parameters.physical_values(ranges, truth))
+        given = cls(**fitted | fields)
         spreads = ("A_spread", "B_spread")
         added = {name: getattr(given, name) + fitted[name] for name in spreads if name in fields}
-        return given.replace(**added, truth=fields.get("truth"))
+        return given.replace(**added, truth=truth)
 
     @property
     def a(self) -> Pair:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from safelqr_jax.errors import InputError
-from safelqr_jax.numerics.batch_last import deepened, widened
+from safelqr_jax.numerics.batch_last import deepened, magnitude, widened
 from safelqr_jax.numerics.pytrees import Struct
 from safelqr_jax.numerics.types import Number, Pair
 from safelqr_jax.problem.base import Problem
@@ -90,7 +90,7 @@ def broken(scenario: AnyScenario, problem: Problem, *, simulated: bool = True) -
 def _is_declared(scenario: AnyScenario, departure: str) -> bool:
     """Whether it stays within the declared errors."""
     if departure == "offset" and scenario.model_error is not None:
-        return bool(np.all(np.abs(scenario.offset) <= scenario.model_error))
+        return bool(np.all(magnitude(scenario.offset) <= scenario.model_error))
     if departure == "sensor_noise" and scenario.sensor_error is not None:
         clip = np.inf if scenario.sensor_clip is None else scenario.sensor_clip
         return bool(np.all((clip <= scenario.sensor_error) | (scenario.sensor_noise == 0)))

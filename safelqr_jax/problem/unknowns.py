@@ -51,7 +51,7 @@ class Unknowns(Struct):
     @classmethod
     def of(cls, centre: np.ndarray, spread: np.ndarray, terms: np.ndarray, ranges: Number) -> Self:
         """`terms` has one (A, B) for each parameter, side by side like the other two."""
-        moved, count = terms.any(2), len(terms)
+        moved, count = (terms != 0).sum(2) > 0, len(terms)
         linked = np.linalg.matrix_power(
             moved.T @ moved | np.eye(len(centre), dtype=bool), len(centre)
         )

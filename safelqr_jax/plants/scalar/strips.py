@@ -49,7 +49,9 @@ class ScalarStrips(Watcher):
         reach, slope = readings
         return HalfPlanes(self.sides, -self.sides * slope, reach - self.sides * slope * self.levels)
 
-    first_memory = staticmethod(ScalarConfidence.first_memory)
+    @staticmethod
+    def first_memory(problem: Problem) -> Tree:
+        return ScalarConfidence.first_memory(problem)
 
     @classmethod
     def narrowed(

@@ -1,0 +1,36 @@
+"""Regret against the best of all safe controllers, when learners plan with that controller too."""
+
+import warnings
+
+import numpy as np
+from shared import Outcome, mean_text, panels
+
+import safelqr_jax as sl
+from safelqr_jax.reports.style import finish
+from safelqr_jax.reports.summary import slope_interval
+
+HORIZONS, RUNS = 2 ** np.array([20, 28, 36, 44]), 16
+LEARNERS = ["general", "large_noise", "ellipsoid"]
+LIMITS = {"symmetric": (-1, 1), "skewed": (-2, 0.7), "one-sided": (None, 0.7)}
+
+
+def run() -> Outcome:
+    sheet, axes = panels(2, len(LIMITS), sharex=True, sharey=True)
+    base, rows = sl.load_scenario("asymmetric").replace(baseline="optimal", truth=(1, 1)), []
+    for noise, line in zip(("gaussian", "uniform"), axes, strict=True):
+        for (name, limits), ax in zip(LIMITS.items(), line, strict=True):
+            scenario = base.replace(noise=noise, expected_position=limits)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The cost of a skipped epoch")  # in the table
+                result = sl.simulate(
+                    scenario, LEARNERS, HORIZONS, RUNS, fast_forward=True, against_best=True
+                )
+            sl.plots.regret(result, ax, variable="regret_vs_best")
+            finish(ax, f"{noise} noise, {name} limits", "horizon T", "mean regret against the best")
+            row = {"noise": noise, "limits": name}
+            for learner, regrets in zip(LEARNERS, result.regret_vs_best.values, strict=True):
+                slope = slope_interval(HORIZONS[-2:], regrets[-2:])
+                row[f"`{learner}`"] = "{:.2f} ({:.2f} to {:.2f})".format(*slope)
+            row["`ellipsoid`'s regret"] = mean_text(result.regret_vs_best[-1, -1])
+            rows.append(row | {"`skip_error`": f"{float(result.skip_error.max()):.0e}"})
+    return sheet, {"optimal": rows}
