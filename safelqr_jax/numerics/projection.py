@@ -33,8 +33,8 @@ Point: TypeAlias = Float[Array, " size *runs"]
 
 _MOST_PIVOTS = 500
 """Many times what 6 unknowns need. It only stops a cycle that rounding has made."""
-_PIVOTS_EACH = 4
-"""For each unknown, where their number is fixed."""
+_PIVOTS_EACH, _FEW_TO_PAIR = 4, 64
+"""In fixed work: the pivots for each unknown, and the most rows whose pairs are all looked at."""
 _FEW_ROWS, _SWEEPS, _ROUNDS = 8, 3, 8
 """Ascent is tried on up to so many rows, for so many sweeps between tests, so many times."""
 _NONE = -1.0
@@ -79,7 +79,9 @@ def nearest(rows: Rows, kept: Rows, likely: Rows | None, pivoting: Flag | bool) 
 
 
 def nearest_in_fixed_work(rows: Rows, likely: Rows | None) -> Nearest:
-    """`nearest` by the first method that it would try. The point is NaN where that fails."""
+    """`nearest` with no fallback. The point is NaN where it would have needed one."""
+    if likely is None and len(rows) <= _FEW_TO_PAIR:
+        return _clipped_with_slack(rows)
     if likely is None:
         point, settled = _in_interval(rows)
     elif len(likely) <= _FEW_ROWS:

@@ -57,7 +57,8 @@ class Mesh(NamedTuple):
         """Masks (element, point), and the Chebyshev polynomials (degree, point) in each's own."""
         edges, widths = self.edges, jnp.diff(self.edges)
         # A loop that rests on a limit rests on an end, where a derivative needs the inner slope.
-        overhang = 1e-4 * ~self.escapes
+        # And one may pass an end a little, at a kink that was too weak for the survey to find.
+        overhang = 1e-2 * ~self.escapes
         ends = edges[:1] - overhang[0] * widths[0], edges[-1:] + overhang[1] * widths[-1]
         borders = jnp.pad(
             jnp.concatenate([ends[0], edges[1:-1], ends[1]]), 1, constant_values=(-jnp.inf, jnp.inf)

@@ -59,6 +59,8 @@ _INWARDS = np.array([5e-5] * 10 + [3e-4, 2e-3, 1e-2, 5e-2, 0.25, 0])
 _HASTE = np.array([0, 0, 1.2, 1.5, 4, 16])
 """For a learner's own control, each of the first passes moves further inwards by so many times the
 excess that is left, up to 5% of the margin. That ends a cycle between two cuts at a kink."""
+_ONE_INPUT = 3
+"""So many of them serve one input, for which Newton's method cannot cycle at a kink."""
 _PASSES = 40
 """The most in any search. Part 1 ends with `_INWARDS`."""
 _OVERSHOOT = 0.1
@@ -219,7 +221,7 @@ class _Filter:
 
     def in_fixed_work(self) -> Filtered:
         """The hasty passes of part 1, all of them and with no branch. NaN if they were too few."""
-        search, count = _SEARCHES[0], len(_HASTE)
+        search, count = _SEARCHES[0], len(_HASTE) if len(self.first) > 1 else _ONE_INPUT
 
         def one_pass(state: _Pass, index: Number) -> tuple[_Pass, None]:
             return self.projected(search, *self.tried(search, state, index), index), None
