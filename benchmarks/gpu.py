@@ -26,7 +26,7 @@ CASES += [("ellipsoid", "tight", 256, 2**20), ("ellipsoid", "tight", 4, 2**26)]
 CASES += [("ellipsoid", name, 256, 2**16) for name in ("laplacian", "cart")]
 MOST_KERNELS = {(256, 2**20): 40_000, (4, 2**26): 100_000}
 """Over a whole call with these runs and steps."""
-MATRIX_KERNELS = {"laplacian": 150, "cart": 90}
+MATRIX_KERNELS = {"laplacian": 150, "cart": 60}
 """In a step, which must also never wait for the host."""
 _CARD = {
     "core_count": 108,

@@ -1,7 +1,5 @@
 """Regret against the best of all safe controllers, when learners plan with that controller too."""
 
-import warnings
-
 import numpy as np
 from shared import Outcome, mean_text, panels
 
@@ -20,11 +18,9 @@ def run() -> Outcome:
     for noise, line in zip(("gaussian", "uniform"), axes, strict=True):
         for (name, limits), ax in zip(LIMITS.items(), line, strict=True):
             scenario = base.replace(noise=noise, expected_position=limits)
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "The cost of a skipped epoch")  # in the table
-                result = sl.simulate(
-                    scenario, LEARNERS, HORIZONS, RUNS, fast_forward=True, against_best=True
-                )
+            result = sl.simulate(
+                scenario, LEARNERS, HORIZONS, RUNS, fast_forward=True, against_best=True
+            )
             sl.plots.regret(result, ax, variable="regret_vs_best")
             finish(ax, f"{noise} noise, {name} limits", "horizon T", "mean regret against the best")
             row = {"noise": noise, "limits": name}
@@ -32,5 +28,5 @@ def run() -> Outcome:
                 slope = slope_interval(HORIZONS[-2:], regrets[-2:])
                 row[f"`{learner}`"] = "{:.2f} ({:.2f} to {:.2f})".format(*slope)
             row["`ellipsoid`'s regret"] = mean_text(result.regret_vs_best[-1, -1])
-            rows.append(row | {"`skip_error`": f"{float(result.skip_error.max()):.0e}"})
+            rows.append(row)
     return sheet, {"optimal": rows}

@@ -1,5 +1,6 @@
 """A fit says how far it can be trusted, and reads logs as loggers write them."""
 
+import dataclasses
 import json
 
 import numpy as np
@@ -153,7 +154,9 @@ def test_scenarios_hold_on_the_second_half_or_carry_a_doubt():
     def outcome(seed, fault):
         log = first_order_log(seed, fault)
         first, second = log[: len(log) // 2], log[len(log) // 2 :]
-        scenario = sl.fit_log(first, "temp", "power").scenario(first["temp"].mean(), (-100, 200))
+        # Trying a better model on the band takes a second, and changes only a doubt's words.
+        fit = dataclasses.replace(sl.fit_log(first, "temp", "power"), better=None)
+        scenario = fit.scenario(first["temp"].mean(), (-100, 200))
         return bool(scenario.doubts), holds_on(scenario, second)
 
     faulty = [any(outcome(seed, ("drift", "colour")[seed // 100])) for seed in range(200)]

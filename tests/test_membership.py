@@ -66,7 +66,6 @@ def test_it_keeps_the_truth_and_nears_the_box_of_all_strips(tmp_path):
     controller.save(tmp_path / "saved.json")
     played += map(sl.Controller.load(tmp_path / "saved.json").act, x[150:600])
     np.testing.assert_allclose(np.ravel(played), u[:600], atol=1e-6)
-    controller.act([50.0, 0])
-    with pytest.warns(sl.SafeLQRWarning):
-        list(map(controller.act, x[:200]))
+    with pytest.warns(sl.SafeLQRWarning, match="contradict"):
+        list(map(controller.act, [[0.5, 0], [-0.5, 0]] * 100))
     assert controller.contradicted

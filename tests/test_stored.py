@@ -76,3 +76,23 @@ def test_a_scenario_with_outputs():
     scenario = sl.load_scenario(Path(__file__).parent / "stored/3/outputs.toml")
     np.testing.assert_allclose(scenario.band()[0], [[0.6, 0.8], [-0.6, -0.8]])
     np.testing.assert_allclose(scenario.band()[1], [2, 1])
+
+
+def test_files_with_parameters_and_declared_errors():
+    stored = Path(__file__).parent / "stored/3"
+    scalar, matrix = (
+        sl.load_scenario(stored / f"{each}.toml") for each in ("errors", "parameters")
+    )
+    assert (scalar.model_error, scalar.sensor_clip, scalar.baseline) == (0.02, 0.01, "optimal")
+    assert matrix.sensor_error.tolist() == [0.002, 0]
+    with sl.open_results(stored) as result:
+        assert result.parameter.values.tolist() == list(matrix.parameters)
+        np.testing.assert_allclose(result.true_parameter[:, 0], [0.8, 0.2, -0.5])
+
+
+@pytest.mark.slow
+def test_a_saved_controller_with_parameters_and_strips():
+    stored = Path(__file__).parent / "stored/3"
+    controller = sl.Controller.load(stored / "controller.json")
+    positions, controls = json.loads((stored / "controller-next.json").read_text())
+    np.testing.assert_allclose([controller.act(x) for x in positions], controls, atol=1e-4)

@@ -24,6 +24,8 @@ from safelqr_jax.problem.arrays import MAX_INPUTS, MAX_STATES
 from safelqr_jax.waiting import doing
 
 Names = str | int | Sequence[str | int]
+_MOST_DOUBTS = 18
+"""Of the fit's own. A scenario holds 32, and may add one for each position."""
 _UNJUDGED = "Give --setpoint and --band to hear whether that model can hold your band."
 
 
@@ -118,6 +120,7 @@ class Fit:
         found = list(self.doubts)
         if self.better is not None:
             found[-1] = found[-1].replace(_UNJUDGED, _advice(self._steps, self.better, given))
+        del found[_MOST_DOUBTS:-1]
         return scenarios.scenario_of(self._fitted, found, **given)
 
 

@@ -101,7 +101,9 @@ def _rows(
                 found.append(
                     kept.assign(field=field, **{k: v[mine].str.strip() for k, v in given.items()})
                 )
-    rows = pd.concat(found) if found else pd.DataFrame({"field": []})
+    if not found:
+        raise InputError("log: has a header but no rows. Export a span of time that has some.")
+    rows = pd.concat(found)
     for field, name in names.items():
         if not rows["field"].eq(field).any():
             raise unknown(field, name, list(sensors)[:40], "sensor")
