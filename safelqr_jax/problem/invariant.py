@@ -21,8 +21,8 @@ from safelqr_jax.problem.backup_gain import GainSearch
 from safelqr_jax.problem.closed_form import ClosedForm
 from safelqr_jax.problem.demands import Demands, Invariant, with_control
 
-_SMALL, _MOST_STATES, _MOST_SIGNALS = 3, 6, 5
-"""Up to `_SMALL` states the exact construction goes first. Past the others it is not tried."""
+_MOST_STATES, _MOST_SIGNALS = 6, 5
+"""Past these the exact construction is not tried."""
 _MOST_FACES, _MOST_PROGRAMS = 160, 700
 """It gives up after so many, which takes a few seconds."""
 _CAUTIONS = (1.05, 1.1, 1.3, 2.0)
@@ -36,7 +36,8 @@ _COARSENESS = 0.004
 def invariant_set(demands: Demands) -> Invariant | None:
     if demands.stated[1].min() <= 0:
         return None
-    if len(demands.shape) <= _SMALL:
+    states, signals = len(demands.shape), len(demands.signals)
+    if states <= 2 or (states == 3 and signals <= 2):  # it then takes under a second or so
         return _exact(demands) or ClosedForm(demands).largest()
     return ClosedForm(demands).largest() or _exact(demands)
 
