@@ -1,6 +1,7 @@
 """The accelerator's path, run on virtual CPU devices against the CPU's own."""
 
 import json
+from unittest import mock
 
 import jax
 import numpy as np
@@ -12,20 +13,23 @@ from safelqr_jax.simulation import accelerator, devices, segments
 from safelqr_jax.simulation.device import Sizes
 
 SLOW = sl.Scenario(a=(0.97, 0.98), b=(0.9, 1.1), r=1e4, expected_position=(-30, 30))
+WEAK = sl.load_scenario("laplacian").replace(control=(-4.3, 4.3))
+"""Now and then no control is safe, which the fixed passes leave to the full loops."""
 
 
+@pytest.mark.filterwarnings("ignore:static. .*infeasible")
 @pytest.mark.parametrize(
     ("scenario", "learner"),
     [
         pytest.param("tight", "large_noise", marks=pytest.mark.slow),
         pytest.param(SLOW, "static", id="slow-static"),
         pytest.param("bounded", "membership", marks=pytest.mark.slow),
-        pytest.param("laplacian", "static", marks=pytest.mark.slow),
+        pytest.param(WEAK, "static", marks=pytest.mark.slow, id="laplacian-static"),
     ],
 )
 def test_the_accelerator_path_agrees_with_the_cpu(scenario, learner, monkeypatch):
     def run(**options):
-        chosen = scenario if scenario is SLOW else sl.load_scenario(scenario)
+        chosen = sl.load_scenario(scenario) if isinstance(scenario, str) else scenario
         return sl.simulate(chosen, [learner], [9001], 45, trajectories=2, **options)
 
     def watched(self, constants, positions, cut):
@@ -40,7 +44,13 @@ def test_the_accelerator_path_agrees_with_the_cpu(scenario, learner, monkeypatch
     monkeypatch.setattr(inner_loop, "_UNROLLED_BLOCK", 4)
     monkeypatch.setattr(accelerator.Accelerator, "sizes", Sizes(2**16, 160, 160, 64, 0))
     monkeypatch.setattr(segments.Segments, "_chunk", watched)
-    spread = run()
+    queue = accelerator.Accelerator._queued
+    with mock.patch.object(
+        accelerator.Accelerator, "_queued", autospec=True, side_effect=queue
+    ) as spy:
+        spread = run()
+    fixed = sum(call.args[2].fixed_work for call in spy.call_args_list)
+    assert 0 < spy.call_count - fixed < fixed if scenario is WEAK else not fixed
     assert len(jax.devices()) == 2
     for device in jax.devices():
         assert (device, True, scenario is not SLOW) in seen

@@ -12,7 +12,8 @@ from safelqr_jax.numerics.pytrees import Struct, content
 from safelqr_jax.numerics.types import Number, Pair
 from safelqr_jax.problem import arrays, checks, parameters, state_space
 from safelqr_jax.problem.arrays import MAX_FACES, MAX_INPUTS, MAX_STATES
-from safelqr_jax.problem.base_scenario import BaseScenario, listed_plants
+from safelqr_jax.problem.base_scenario import BaseScenario
+from safelqr_jax.problem.matrix_truth import checked_plants
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.units import one_step_sizes
 from safelqr_jax.problem.unknowns import Unknowns
@@ -20,8 +21,6 @@ from safelqr_jax.problem.unknowns import Unknowns
 BANDS = ("position", "output")
 _INTERVALS = ("expected_position", "position", "expected_output", "output")
 _ERRORS = ("sensor_noise", "sensor_clip", "model_error", "sensor_error")
-_TYPED = 3e-6
-"""The relative error in a plant that was written out with six digits."""
 FILE_KEYS = {
     **{
         name: f"plant.{name}"
@@ -243,51 +242,7 @@ class MatrixScenario(BaseScenario, Struct):
 
     def plants(self, field: str, given: Any) -> Pair:
         """Checks a θ* for each run, and gives them with the runs last."""
-        shapes = f"{arrays.spell(self.A.shape)} and {arrays.spell(self.B.shape)}"
-        wrong = InputError(
-            f"{field}: expected the pair (A, B), with a first axis for runs and then {shapes}."
-        )
-        try:
-            a, b = (listed_plants(each) for each in given)
-        except (TypeError, ValueError):
-            raise wrong from None
-        if (a.shape[1:], b.shape) != (self.A.shape, (len(a), *self.B.shape)) or not len(a):
-            raise wrong
-        if self.misspecified:
-            if not all((abs(each) <= checks.MAX_MAGNITUDE).all() for each in (a, b)):
-                raise InputError(f"{field}: every entry must be finite.")
-            return np.moveaxis(a, 0, -1), np.moveaxis(b, 0, -1)
-        sizes = abs(np.concatenate([self.a, self.b], 2)).sum(0)
-        errors = (_TYPED if self.parameters else checks.ROUNDING) * sizes + parameters.dust(sizes)
-        for name, plants, (low, high), rounding in zip(
-            "AB", (a, b), (self.a, self.b), apart(errors), strict=True
-        ):
-            if len(
-                outside := np.argwhere(~((plants >= low - rounding) & (plants <= high + rounding)))
-            ):
-                run, row, column = outside[0]
-                raise InputError(
-                    f"{field}: {name}[{row}, {column}] = {plants[run, row, column]:g} lies outside "
-                    f"[{low[row, column]:g}, {high[row, column]:g}]. Move it inside, widen "
-                    f"{'Θ' if self.parameters else f'plant.{name}_spread'}, or set misspecified to "
-                    "break that on purpose."
-                )
-        if self.parameters:
-            a, b = self._on_parameters(field, np.concatenate([a, b], 2), errors)
-        return np.moveaxis(a.clip(*self.a), 0, -1), np.moveaxis(b.clip(*self.b), 0, -1)
-
-    def _on_parameters(self, field: str, plants: np.ndarray, errors: np.ndarray) -> Pair:
-        """The same plants with their rounding taken out, if the parameters can give them."""
-        found = np.array(list(map(self.unknowns().nearest, plants)))
-        for run, row, column in np.argwhere(abs(found - plants) > errors)[:1]:
-            name, place = "AB"[int(column >= len(self.A))], column - len(self.A)
-            raise InputError(
-                f"{field}: lies outside Θ, since no values of the parameters give it. The nearest "
-                f"plant has {name}[{row}, {column if name == 'A' else place}] = "
-                f"{found[run, row, column]:g}, not {plants[run, row, column]:g}. Give the "
-                "parameters' values by name, or set misspecified to break that on purpose."
-            )
-        return found[..., : len(self.A)], found[..., len(self.A) :]
+        return checked_plants(self, field, given)
 
     def plant(self, field: str, given: Any) -> Pair:
         """The shapes of one θ, checked."""

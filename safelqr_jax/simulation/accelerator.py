@@ -75,20 +75,13 @@ class Accelerator(Device):
     ) -> Outcome:
         given = source, constants, positions, span
         if plant_of(problem).filter_iterates:
-            outcome = self._queued(dtype, problem.replace(fixed_work=True), *given)
+            outcome = self._queued(dtype, problem.replace(fixed_work=True), given)
             if self.fetch(self.apply(_has_no_nan, outcome.positions), 1):
                 return outcome
-        return self._queued(dtype, problem, *given)
+        return self._queued(dtype, problem, given)
 
-    def _queued(
-        self,
-        dtype: Any,
-        problem: Problem,
-        source: Source,
-        constants: EpochConstants,
-        positions: Positions,
-        span: Span,
-    ) -> Outcome:
+    def _queued(self, dtype: Any, problem: Problem, given: tuple[Any, ...]) -> Outcome:
+        source, constants, positions, span = given
         outcome = self.apply(Outcome.empty, problem, constants, positions)
         elapsed, stop = int(span.odd), int(span.odd + span.steps)
         while elapsed < stop:
