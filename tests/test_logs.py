@@ -47,6 +47,12 @@ FORMS = {
         "b+temp",
         "power",
     ),
+    "a counter for a heading": (lines("step {t}: temp={x} power={u}"),),
+    "headings behind a counter": (
+        lines("I ({t}) room: temp=21\nI ({t}) plate: temp={x} power={u}"),
+        "plate+temp",
+        "power",
+    ),
     "log levels": (lines("INFO: temp={x} power={u}").replace("INFO", "WARN", 3),),
     "ISO times below a title": ("# boiler\nid,time,temp,power\n" + lines("{t},{stamp},{x},{u}"),),
     "a wider second table": (
@@ -85,6 +91,7 @@ def test_forms(form, tmp_path):
         (FORMS["a repeated label"][0], r"temp\+1, temp\+2"),
         (FORMS["staggered"][0], "time: .* on different rows"),
         (FORMS["units in cells"][0] + "20 °F,1%\n", "line 122 is not in °C"),
+        ("entity_id,state,last_changed\ntemp,1,2026-01-01\npower,1,2026-01-01", "one time only"),
         ("title\n" * 299 + "1,2\n" + LOG.to_csv(), "no header in its first 300 lines"),
         (
             "name,x,value,time\n"
@@ -92,7 +99,7 @@ def test_forms(form, tmp_path):
             "different values at the same times",
         ),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_refusals_name_the_true_cause(text, message, tmp_path):
     with pytest.raises(sl.InputError, match=message):

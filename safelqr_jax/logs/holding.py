@@ -27,8 +27,9 @@ def without_hourly_means(found: dict[str, Series], notes: list[str]) -> dict[str
 
     def first_raw(series: Series) -> float:
         gaps = np.diff(series.times)
-        count = int(np.argmax(gaps % _HOUR != 0))
-        if np.count_nonzero(gaps[:count] == _HOUR) < 3 or np.median(gaps[count:]) > _HOUR / 2:
+        count = int(np.argmax(np.append(gaps % _HOUR != 0, True)))
+        hourly = np.count_nonzero(gaps[:count] == _HOUR)
+        if hourly < 3 or count == len(gaps) or np.median(gaps[count:]) > _HOUR / 2:
             return -np.inf
         return float(series.times[count + 1])
 

@@ -6,6 +6,7 @@ comes twice on a line all the same is numbered: `temp+1`, `temp+2`.
 
 import collections
 import re
+from collections.abc import Iterator
 
 import pandas as pd
 
@@ -16,6 +17,8 @@ _PAIR = re.compile(
     r"""(?!(?<=\d)T\d)([^\W\d][^:=,;|\t"'{}]{0,60}+)["']?\s*[:=]\s*["']?"""
     r"([+-]?[\d.][\d.:/+TZeE-]*(?:,\d+)?|(?i:nan|null|on|off|true|false)\b)?"
 )
+_HEADING = re.compile(r"""["']?\s*:[\s{]*["']?[^\W\d]\w*["']?\s*[:=]""")
+"""What follows a heading: a colon, and then at once a label."""
 _LEVELS = re.compile(r"\b(trace|debug|info|warn|warning|error)\b")
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
 STAMP = r"\[?((?:\d{4}-\d\d-\d\d[ T])?\d\d?:\d\d:\d\d(?:\.\d+)?)Z?\]?"
@@ -27,7 +30,11 @@ def labelled_table(text: str, columns: Columns, notes: list[str]) -> pd.DataFram
     lines = text.split("\n")
     # A long preamble, or a summary at the end, says nothing about the form.
     sample = [line[:10_000] for line in lines[len(lines) // 2 :][:SAMPLE_LINES]]
-    late = [_pairs(line) for line in sample if re.search(r"\d", line)]
+    sample = [line for line in sample if re.search(r"\d", line)]
+    seen = collections.Counter(each for line in sample for each in _headings(line))
+    # One that changes from line to line, such as `step 12:`, is no heading.
+    headings = {each for each, count in seen.items() if count >= max(2, len(sample) / 20)}
+    late = [_pairs(line, headings) for line in sample]
     counts = collections.Counter(label for pairs in late for label in pairs)
     known = [label for label, count in counts.items() if count >= 2]
     measured = {label for label in known if counts[label] >= max(counts.values()) / 4} - {"time"}
@@ -46,7 +53,7 @@ def labelled_table(text: str, columns: Columns, notes: list[str]) -> pd.DataFram
     rows: dict[int, dict[str, str]] = {}
     row: dict[str, str] = {}
     for number, line in enumerate(lines, 1):
-        pairs = _pairs(line)
+        pairs = _pairs(line, headings)
         values = {field: pairs[label] for field, label in chosen.items() if label in pairs}
         given = values.keys() - {"time"}
         if values and (not rows or given & row.keys() or (not given and "time" in row)):
@@ -57,25 +64,43 @@ def labelled_table(text: str, columns: Columns, notes: list[str]) -> pd.DataFram
     return pd.DataFrame.from_dict(rows, orient="index").reindex(columns=list(chosen)).fillna("")
 
 
-def _pairs(line: str) -> dict[str, str]:
-    """A terminal's time stamp goes by the label `time`."""
+def _items(line: str) -> Iterator[tuple[str, str | None]]:
+    """Each label and its value. A heading has none, and a terminal's time stamp no label."""
     stamp = _STAMP.match(line := _COLOUR.sub("", line))
-    found, heading = [], ""
     for match in _PAIR.finditer(line, stamp.end() if stamp else 0):
         label = match[1].strip().lower()
         if match[2]:
-            found.append((label if label == "time" else heading + label, match[2]))
-        elif "=" not in match[0] and match[0][-1] not in "\"'" and not _LEVELS.search(label):
-            follows = line[match.end() :].lstrip("{\"' ")
-            heading = f"{label}+" if re.match(r"[^\W\d]\w*[\"']?\s*[:=]", follows) else heading
+            yield label, match[2]
+        elif _HEADING.match(line, match.end(1)) and not _LEVELS.search(label):
+            yield label, None
+    if stamp:
+        yield "", stamp[1]
+
+
+def _headings(line: str) -> set[str]:
+    """Whole, and by their last words."""
+    return {
+        each for label, value in _items(line) if not value for each in (label, label.split()[-1])
+    }
+
+
+def _pairs(line: str, headings: set[str]) -> dict[str, str]:
+    found, heading = [], ""
+    for label, value in _items(line):
+        if value is None:
+            heading = next(
+                (f"{each}+" for each in (label, label.split()[-1]) if each in headings), ""
+            )
+        else:
+            found.append((label if label in ("", "time") else heading + label, value))
     pairs = dict(found)
     if len(pairs) < len(found):
         labels, pairs = [label for label, _ in found], {}
         for index, (label, value) in enumerate(found):
             number = f"+{labels[: index + 1].count(label)}" * (labels.count(label) > 1)
             pairs[label + number] = value
-    if stamp:
-        pairs.setdefault("time", stamp[1])
+    if stamp := pairs.pop("", None):
+        pairs.setdefault("time", stamp)
     return pairs
 
 

@@ -91,7 +91,9 @@ def _is_declared(scenario: AnyScenario, departure: str) -> bool:
     """Whether it stays within the declared errors."""
     if departure == "offset" and scenario.model_error is not None:
         return bool(np.all(magnitude(scenario.offset) <= scenario.model_error))
-    if departure == "sensor_noise" and scenario.sensor_error is not None:
+    # A simulated sensor reads a history anew on each step, which the declared error does not cover.
+    has_history = getattr(scenario, "order", None)
+    if departure == "sensor_noise" and scenario.sensor_error is not None and not has_history:
         clip = np.inf if scenario.sensor_clip is None else scenario.sensor_clip
         return bool(np.all((clip <= scenario.sensor_error) | (scenario.sensor_noise == 0)))
     return False

@@ -115,16 +115,18 @@ def as_stated(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
         _declared(scenario, np.zeros(len(scenario.A))),
         problem.limits,
     )
+    newest = scenario.sensors or len(sensor)
+    past = np.tile(sensor[:newest], scenario.order or 1)
+    sensor[: len(past)] = np.maximum(sensor[: len(past)], past)
     errors = _errors(model, sensor, np.abs(scenario.a).max(0) @ sensor)
-    if scenario.sensors:  # a past reading is copied together with its error
-        errors.reading[scenario.sensors :] = 0
+    errors.reading[newest:] = model[newest:]  # a past reading is copied together with its error
     _require_room(scenario, (abs(faces) @ errors.inwards / bounds).max(), 1.0)
     return problem.replace(errors=errors, limits=(faces, bounds - abs(faces) @ errors.inwards))
 
 
 def _declared(scenario: AnyScenario, zero: Number) -> Pair:
     model, sensor = (
-        zero if each is None else each / scenario.noise_width
+        (zero if each is None else each) / scenario.noise_width
         for each in (scenario.model_error, scenario.sensor_error)
     )
     return model, sensor
