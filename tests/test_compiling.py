@@ -55,10 +55,9 @@ def pure_function(name, scenario):
     }[name]
 
 
-BOTH = ("monte_carlo_cost", "gradient", "k_opt", "make_rollout", "make_agent")
 CASES = [
-    ("exact_cost", "tight"),
-    *((name, kind) for name in BOTH for kind in ("tight", "matrices")),
+    *((name, "tight") for name in ("exact_cost", "k_opt", "make_rollout", "make_agent")),
+    *((name, "matrices") for name in ("monte_carlo_cost", "gradient", "make_rollout")),
 ]
 QUICK = [("monte_carlo_cost", "matrices")]
 

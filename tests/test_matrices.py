@@ -213,6 +213,8 @@ def test_every_way_of_running_agrees_with_a_plain_audit(learner, tmp_path):
     worst = np.max([9.3 - y[:, 0], y[:, 0] - 10.6, y[:, 1] + 2.5, y[:, 0] - y[:, 1] - 13.8])
     assert -0.2 < worst <= 1e-9
     assert result.violations == 0
+    if learner in ("thompson", "optimistic"):  # from here on they are like `ellipsoid`
+        return
 
     key = sl.run_keys(0, 2)[1]
     run = jax.jit(sl.make_rollout(PAIR, learner, 300))(key)

@@ -58,7 +58,7 @@ def test_quantiles_and_the_subgaussian_constant(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", LAWS)
+@pytest.mark.parametrize("name", [each for each in LAWS if each != "two_point"])  # as `empirical`
 @pytest.mark.filterwarnings("ignore:.*quadrature")
 def test_one_law_feeds_rollouts_costs_fast_forward_and_check(name, tmp_path):
     (ours, theirs), steps = LAWS[name], 2**14

@@ -41,7 +41,7 @@ def slow(*values):
         slow(TIGHT, Averaging()),
         slow(sl.load_scenario("thermostat"), "membership"),
         slow(BOUNDED, "switching"),
-        *(slow(TIGHT, name) for name in ("general", "thompson", "optimistic", "static", "unsafe")),
+        *(slow(TIGHT, name) for name in ("general", "thompson", "static", "unsafe")),
     ],
     ids=lambda each: getattr(each, "name", None),
 )

@@ -110,17 +110,17 @@ def test_new_numbers_and_names_compile_nothing(compilations):
 
 @pytest.mark.slow
 def test_new_numbers_compile_nothing_with_an_actuator_or_matrices(compilations):
-    def run(r, slowness, horizon, runs):
+    def run(r, slowness, limit, horizon, runs):
         pair = sl.MatrixScenario(
             np.diag([1 - slowness, 0.5]), [[1.0], [0.2]], A_spread=0.001, R=r,
-            expected_position=(-20, 20),
+            expected_position=(-limit, limit),
         )  # fmt: skip
         for scenario in (TIGHT.replace(r=r, control=(-r - 20, 25)), pair):
             sl.simulate(scenario, ["static"], [horizon], runs)
 
-    run(1.0, 0.5, 64, 2)
+    run(1.0, 0.5, 0.6, 64, 2)  # limits that the LQR never meets would need no search
     compilations.clear()
-    run(9000.0, 0.01, 999, 70)
+    run(9000.0, 0.01, 20, 999, 70)
     assert compilations == []
 
 

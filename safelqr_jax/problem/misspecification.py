@@ -80,10 +80,11 @@ def broken(scenario: AnyScenario, problem: Problem, *, simulated: bool = True) -
     if simulated:
         found += ["θ* may lie outside Θ"] * scenario.misspecified
         departures = scenario.departures()
-        if departures.pop("x0", None):
+        moved = departures.pop("x0", None)
+        found += [text for name, text in departures.items() if not _is_declared(scenario, name)]
+        if moved:
             start = np.asarray((scenario.x0 - scenario.setpoint) / problem.scale)
             found += problem.start_faults(start)
-        found += [text for name, text in departures.items() if not _is_declared(scenario, name)]
     return found + problem.caveats
 
 
