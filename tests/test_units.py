@@ -92,12 +92,8 @@ def test_correlated_noise_is_drawn_alike_in_any_units():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "number",
-    [each * matrix_problems.EACH for each in (2,)],
-)
-def test_a_slice_of_the_audit(number):
-    verdict = audit.judge(number, kind="matrices")
+def test_a_slice_of_the_audit():
+    verdict = audit.judge(2 * matrix_problems.EACH, kind="matrices")
     assert (verdict.outcome, verdict.details) == ("right", [])
 
 
