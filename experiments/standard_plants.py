@@ -27,6 +27,7 @@ def run() -> Outcome:
             continue
         learners = [each for each in LEARNERS if each != "membership" or scenario.noise.bounded]
         with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "unsafe: .* diverged")
             warnings.filterwarnings("ignore", "The paper's algorithms have one dither")
             result = sl.simulate(scenario, learners, [HORIZON], RUNS, history=False).squeeze()
         row = {"plant": f"`{name}`"} | {f"`{each}`": "" for each in LEARNERS}
