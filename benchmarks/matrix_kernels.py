@@ -116,7 +116,7 @@ def run_cart(arrays: tuple[Any, ...], shared: tuple[Any, ...], steps: int, rando
     for _ in range(steps):
         target = dither[0] * np.sign(random.random() - 0.5) - gain[0, 0] * z[0] - gain[0, 1] * z[1]
         z[2] = min(max(target, least), most)
-        for _ in range(12):
+        for index in range(12):
             for i in range(2):
                 boxed = wide = aimed = length = 0.0
                 for k in range(3):
@@ -132,7 +132,7 @@ def run_cart(arrays: tuple[Any, ...], shared: tuple[Any, ...], steps: int, rando
                     if side * aimed + length < ends[i, end]:
                         ends[i, end] = side * aimed + length
                         slopes[i, end] = side * centre[i, 2] + span[2] * spread[i, 2, 2] / length
-            worst, low, high = 0.0, least, most
+            worst, low, high = -1.0, least, most
             for face in range(len(bounds)):
                 over, slope = -bounds[face], 0.0
                 for i in range(2):
@@ -144,7 +144,8 @@ def run_cart(arrays: tuple[Any, ...], shared: tuple[Any, ...], steps: int, rando
                     (max(low, edge) if slope < 0 else low),
                     (min(high, edge) if slope > 0 else high),
                 )
-            if worst <= 0:
+            # The tighter of two bounds is not convex, so a cut may land well inside.
+            if worst <= 0 and (index == 0 or worst > -1e-4):
                 break
             z[2] = min(max(target, low), high)
         low, high = least, most
