@@ -1,4 +1,8 @@
-"""The step of `ellipsoid` in Numba, for `laplacian` and for `cart`. Neither has our fallbacks."""
+"""The step of `ellipsoid` in Numba, for `laplacian` and for `cart`. Neither has our fallbacks.
+
+Each bounds the next position in a loop of its own. Through a shared helper, even an inlined one,
+the kernel for `cart` is a quarter slower, which would flatter us.
+"""
 
 from typing import Any
 
