@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from safelqr_jax.reports.summary import mean_interval
-from safelqr_jax.reports.tables import plus_minus
+from safelqr_jax.reports.tables import interval_places, plus_minus
 
 Rows = list[dict[str, str]]
 Outcome = tuple[Figure | None, dict[str, Rows]]
@@ -20,8 +20,9 @@ def panels(rows: int, columns: int, **options: Any) -> tuple[Figure, Any]:
 
 
 def mean_text(values: Any, decimals: int | None = None) -> str:
+    """With at most so many decimals."""
     mean, _, high = mean_interval(np.ravel(values))
-    if decimals is not None:
+    if decimals is not None and interval_places(max(high - mean, 1e-99)) > decimals:
         return f"{mean:z.{decimals}f} ± {high - mean:.{decimals}f}"
     return plus_minus(float(mean), float(high - mean))
 

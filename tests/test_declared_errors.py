@@ -140,3 +140,8 @@ def test_a_simulated_offset_and_sensor_error_cause_no_violation():
         declared = bent.replace(model_error=0.1, sensor_error=0.05)
         result = sl.simulate(declared, ["ellipsoid"], [2**14], 32, trajectories=1)
     assert 0.85 < result.expected_position.max() <= 1
+
+
+def test_figures_draw_the_limits_that_were_stated():
+    ax = sl.plots.safe_set(PAIR.replace(model_error=0.1, sensor_error=0.05))
+    np.testing.assert_allclose(abs(ax.patches[0].get_xy()), 1)

@@ -15,6 +15,7 @@ import safelqr_jax as sl
 from safelqr_jax.cli.common import scenario_from
 from safelqr_jax.reports import summary
 from safelqr_jax.reports.style import log_axis
+from safelqr_jax.reports.tables import plus_minus
 
 SMALL = ("--learner", "large_noise", "--horizon", "2^9", "--horizon", "1e3", "--runs", 8)
 
@@ -42,6 +43,20 @@ def test_tick_labels_say_where_the_ticks_are(ends):
         read.append(float(text.translate(plain)))
     np.testing.assert_allclose(read, ax.get_yticks())
     assert sum(ends[0] <= each <= ends[1] for each in read) > 1
+
+
+@pytest.mark.parametrize(
+    ("mean", "half", "text"),
+    [
+        (435_973.2, 18_123, "436,000 ± 18,000"),
+        (546.4, 30.2, "546 ± 30"),
+        (1.2996, 0.11, "1.30 ± 0.11"),
+        (-0.0003, 0.0996, "0.00 ± 0.10"),
+        (2.4912e8, 6.1e6, "(2.49 ± 0.06)e8"),
+    ],
+)
+def test_a_mean_ends_at_the_digit_of_its_interval(mean, half, text):
+    assert plus_minus(mean, half) == text
 
 
 def test_slope_intervals_cover_the_true_slope():

@@ -11,6 +11,7 @@ from safelqr_jax.problem.checks import spell
 from safelqr_jax.reports.summary import PARTS, is_fast_forward, swept_fields
 
 REPORT = "report.html"
+_MOST_PLACES = 5
 Columns = dict[str, list[str]]
 
 
@@ -19,6 +20,11 @@ def figure(value: float) -> str:
     if math.isnan(value):
         return "–"
     return f"{value:,.0f}" if 1000 <= abs(value) < 1e8 else f"{value:.4g}"
+
+
+def interval_places(half: float) -> int:
+    """The decimal place of a half-width's second digit."""
+    return 1 - math.floor(math.log10(float(f"{half:.2g}")))
 
 
 def plus_minus(mean: float, half: float) -> str:
@@ -31,7 +37,10 @@ def plus_minus(mean: float, half: float) -> str:
         return f"({mean / 10**power:.{digits}f} ± {half / 10**power:.{digits}f})e{power}"
     if math.isfinite(mean) and 0 < half < math.inf and abs(mean) < 1e4 * half:
         # The mean ends at the same digit as the interval.
-        mean = round(mean, 1 - math.floor(math.log10(float(f"{half:.2g}")))) + 0.0
+        places = interval_places(half)
+        if 0 < places <= _MOST_PLACES:
+            return f"{mean:z,.{places}f} ± {half:.{places}f}"
+        mean = round(mean, places) + 0.0
     return f"{figure(mean)} ± {figure(float(f'{half:.2g}'))}"
 
 

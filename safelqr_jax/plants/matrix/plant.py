@@ -170,6 +170,8 @@ class MatrixPlant(Plant):
 
     def recorded_limits(self, scenario: Any, horizon: int) -> dict[str, np.ndarray]:
         faces, bounds = self.problem.limits
+        if self.problem.errors is not None:  # the true expected position may use what they reserve
+            bounds = bounds + abs(faces) @ self.problem.errors.inwards
         lengths = np.linalg.norm(faces, axis=1) + ~faces.any(1)
         faces, bounds = faces / lengths[:, None], bounds / lengths
         return {"faces": faces, "bounds": bounds * self.problem.scale + faces @ scenario.setpoint}
