@@ -15,12 +15,16 @@ TABLES = {
 }
 FIRST_TABLE = 260
 """From this number on, scenarios draw the laws that are held as tables."""
+FIRST_OPTIMAL = 320
+"""From this number on, the baseline is the best of all safe controllers."""
 CLASSES = ("truncated_linear", "truncated_affine", "truncated_tanh", "safe_linear")
 BOXES = ("full", "a known", "b known", "point", "on an edge")
 
 
 def structure(number: int) -> tuple[str, str, bool]:
     """What decides the compiled code: the law, the class, and whether the actuator is limited."""
+    if number >= FIRST_OPTIMAL:
+        return NOISES[number % 2], "optimal", number % 4 >= 2
     if number >= FIRST_TABLE:
         return list(TABLES)[number % 5], CLASSES[0], number % 2 == 1
     law, turn = NOISES[number % 4], number // 4 % 4

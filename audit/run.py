@@ -1,6 +1,6 @@
 """A differential test on random scenarios: every number is right, or the library says otherwise.
 
-python audit/run.py [--count 320] [--matrices 100] [--seed 0] [--workers 2]
+python audit/run.py [--count 340] [--matrices 100] [--seed 0] [--workers 2]
 """
 
 import argparse
@@ -137,7 +137,7 @@ def passes(kind: str, count: int, seed: int, workers: int) -> bool:
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("count", 320), ("matrices", 100), ("seed", 0), ("workers", 2)):
+    for name, default in (("count", 340), ("matrices", 100), ("seed", 0), ("workers", 2)):
         parser.add_argument(f"--{name}", type=int, default=default)
     given = parser.parse_args()
     counts = {"matrices": given.matrices, "one state": given.count}

@@ -28,6 +28,9 @@ def control(scenario: sl.Scenario, gains: np.ndarray, x: np.ndarray) -> np.ndarr
     """`gains` is (controller, component), and x is (controller, run)."""
     (a, b), (low, high) = scenario.truth, scenario.expected_position
     aim = (a - b * gains[:, :1]) * x
+    if scenario.baseline == "optimal":
+        std = scenario.noise.std
+        aim = a * x + std * np.array(list(map(_series, gains, a * x / std)))
     if scenario.baseline == "truncated_affine":
         aim = aim + b * gains[:, 1:]
     if scenario.baseline == "truncated_tanh":
@@ -35,6 +38,11 @@ def control(scenario: sl.Scenario, gains: np.ndarray, x: np.ndarray) -> np.ndarr
         finite = np.where(np.isinf(span), 1.0, span)
         aim = np.where(np.isinf(span), aim, finite * np.tanh(aim / finite))
     return np.clip((np.clip(aim, low, high) - a * x) / b, *scenario.control or (-np.inf, np.inf))
+
+
+def _series(gain: np.ndarray, drift: np.ndarray) -> np.ndarray:
+    series, inside = np.polynomial.Chebyshev(gain[2:], gain[:2]), np.clip(drift, *gain[:2])
+    return series(inside) + series.deriv()(inside) * (drift - inside)
 
 
 def costs(scenario: sl.Scenario, gains: np.ndarray, draws: np.ndarray) -> np.ndarray:
@@ -51,6 +59,9 @@ def costs(scenario: sl.Scenario, gains: np.ndarray, draws: np.ndarray) -> np.nda
 
 def rivals(scenario: sl.Scenario, gain: np.ndarray) -> np.ndarray:
     """`gain`, and then other members of its class, near it and far from it."""
+    if scenario.baseline == "optimal":  # each of its first four terms, moved either way
+        moves = np.eye(len(gain))[2:6]
+        return np.vstack([gain, *(gain + size * moves for size in (-0.2, -0.03, 0.03, 0.2))])
     (a, b), (low, high) = scenario.truth, scenario.expected_position
     largest = 1.0
     if scenario.baseline == "safe_linear":
