@@ -95,7 +95,7 @@ def log_axis(ax: Axes, which: str, base: int, values: Any = None) -> None:
     def label(value: float, _: Any) -> str:
         if value == 0:
             return "0"
-        if base == 10 and 0.01 <= abs(value) < 1e4:
+        if base == 10 and 1e-4 <= abs(value) < 1e4:
             return f"{value:.9g}".replace("-", "−")
         power = math.floor(math.log(abs(value), base) + 1e-9)
         factor = f"{abs(value) / float(base) ** power:.9g}×"
