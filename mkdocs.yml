@@ -39,13 +39,16 @@ nav:
   - scenarios.md
   - results.md
   - learners.md
+  - own-learner.md
   - pure-core.md
   - baselines.md
   - matrices.md
+  - matrix-methods.md
   - parameters.md
   - safe-sets.md
   - real-plants.md
   - logs.md
+  - controller.md
   - declared-errors.md
   - sweeps.md
   - fast-forward.md
@@ -53,5 +56,6 @@ nav:
   - experiments.md
   - performance.md
   - first-result.md
+  - audit.md
   - reference.md
   - development.md
