@@ -13,6 +13,8 @@ from safelqr_jax.rollouts.streams import Source
 from safelqr_jax.simulation.batch import Batch
 
 _OPTIONS, _CHUNK = LoopOptions(blocks=16, record=True), 16 * BLOCK
+_TILING = Tiling(16, 16, LONG)
+"""With fewer lanes JAX 0.12 fuses no multiply-add, and so rounds the noise unlike the fast loop."""
 
 
 def replay(
@@ -32,7 +34,7 @@ def replay(
     while start < stop:
         span = Span.of(start, min(stop - start, _CHUNK - start % 2))
         shared = problem, source.seed, Span(*map(np.uint64, span))
-        x, steps = cpu_map(_chunk, shared, (source.run, constants, x), Tiling(4, 16, LONG))
+        x, steps = cpu_map(_chunk, shared, (source.run, constants, x), _TILING)
         pieces.append(StepRecord(*(rows[span.odd : span.odd + span.steps] for rows in steps)))
         start += span.steps
     return jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
