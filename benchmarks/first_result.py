@@ -31,7 +31,10 @@ cost = lambda K: sl.exact_cost(tight, (1.0, 1.0), K)
 print(cost(0.5), jax.grad(cost)(0.5))""",
     "curve": CURVE.format('sl.load_scenario("tight")'),
     "limited": CURVE.format('sl.load_scenario("tight").replace(control=(-3, 3))'),
-    "cart": 'sl.simulate(sl.load_scenario("cart"), ["ellipsoid", "static"], [2**12], runs=32)',
+    **{
+        name: f'sl.simulate(sl.load_scenario("{name}"), ["ellipsoid", "static"], [2**12], runs=32)'
+        for name in ("cart", "quadrotor")
+    },
     "controller": 'sl.Controller(sl.load_scenario("laplacian")).act([0.1, 0.0, -0.1])',
     "oven": f'sl.simulate({OVEN}, ["ellipsoid", "static"], [2**10], runs=16)',
     "again": 'from safelqr_jax.cli import main; main(["run", "tight", "--overwrite"])',
