@@ -12,6 +12,7 @@ from safelqr_jax.reports.summary import PARTS, is_fast_forward, swept_fields
 
 REPORT = "report.html"
 _MOST_PLACES = 5
+"""Of fixed-point text. Smaller numbers read better with an exponent."""
 Columns = dict[str, list[str]]
 
 
