@@ -1,14 +1,30 @@
 """Set membership with several states, against SciPy's linear programs."""
 
+import itertools
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
 
 import safelqr_jax as sl
 from safelqr_jax.numerics import simplex
+from safelqr_jax.plants.matrix.strips import MatrixStrips
+from safelqr_jax.plants.matrix.sums import MatrixSums
+from safelqr_jax.problem.scaled import scaled
 
 pytestmark = pytest.mark.usefixtures("x64")
+
+PAIR = sl.MatrixScenario(
+    [[1.0, 0.1], [0.0, 0.9]],
+    [[1.0, 0.0], [0.2, 1.0]],
+    A_spread=0.1,
+    B_spread=[[0.1, 0.0], [0.1, 0.1]],
+    noise=sl.Noise("uniform"),
+    R=10.0,
+    expected_position=(-1, 1),
+)
 
 
 def programs(count=60):
@@ -37,6 +53,65 @@ def test_too_few_pivots_only_loosen_the_bound(monkeypatch):
     gaps = np.array([furthest(*given).bound - best for given, best in programs() if best > -np.inf])
     assert gaps.min() > -1e-9
     assert gaps.max() > 1e-3
+
+
+def fed_back(seed, steps):
+    """Rows of z = (x, u) with u nearly a function of x, and the noise that follows each."""
+    random = np.random.default_rng(seed)
+    x, departures = random.normal(size=(2, steps, 2))
+    return np.c_[x, -0.5 * x + 0.05 * departures], random.uniform(-1, 1, (steps, 2)) * 3**0.5
+
+
+@jax.jit
+def region_after(problem, truth, z, noise):
+    following = z @ truth.T + noise
+    steps = jax.vmap(lambda row: jnp.column_stack([z, row]))(following.T)
+    sums, memory = MatrixSums(z.T @ z, following.T @ z), MatrixStrips.first_memory(problem)
+    epoch = sl.Epoch(problem, len(z), 1, None, None, None, sums, memory, (None, steps))
+    return MatrixStrips.narrowed(epoch, None)[0].region
+
+
+def test_the_ellipsoid_holds_all_that_the_strips_leave_and_is_tighter_than_the_box():
+    problem, (z, noise) = scaled(PAIR), fed_back(0, 2000)
+    middle, half = problem.box()
+    region = region_after(problem, truth := middle + half / 2, z, noise)
+    margins = []
+    for point in fed_back(1, 10)[0]:
+        boxed, rounded = (each.reach(point[:2])(point[2:]) for each in (region, region.cut))
+        margins.append([boxed.margin, rounded.margin])
+        for row, side in itertools.product((0, 1), (-1, 1)):
+            levels = z @ truth[row] + noise[:, row]
+            ends = np.c_[middle[row] - half[row], middle[row] + half[row]]
+            strips = np.vstack([z, -z]), 3**0.5 + np.r_[levels, -levels]
+            furthest = -optimize.linprog(-side * point, *strips, bounds=ends).fun
+            assert side * rounded.middle[row] + rounded.margin[row] >= furthest
+    by_box, by_ellipsoid = np.mean(margins, 0)
+    assert np.all(by_ellipsoid < by_box / 3)
+
+
+@pytest.mark.slow
+def test_the_set_follows_the_truth_in_a_gradient():
+    problem, (z, noise) = scaled(PAIR), fed_back(0, 300)
+    middle, half = problem.box()
+
+    def furthest(share):
+        region = region_after(problem, middle + share * half, (1 + share) * z, noise)
+        reaches = [each.reach(z[0, :2])(z[0, 2:]) for each in (region, region.cut)]
+        return jnp.array([(each.middle + each.margin).sum() for each in reaches])
+
+    differences = (furthest(0.1 + 1e-6) - furthest(0.1 - 1e-6)) / 2e-6
+    np.testing.assert_allclose(jax.jacrev(furthest)(0.1), differences, 1e-5)
+
+
+@pytest.mark.slow
+def test_it_comes_near_the_limits_and_never_passes_them():
+    result = sl.simulate(PAIR, ["membership"], [2**13], 8, trajectories=8).squeeze()
+    x, u = result.position.values, result.control.values
+    a, b = (result[name].transpose("run", ...).values for name in "ab")
+    aims = abs(np.einsum("rij,tjr->tir", a, x) + np.einsum("rij,tjr->tir", b, u))
+    assert aims.max() <= 1 + 1e-9
+    assert np.quantile(aims[-1000:], 0.97) > 0.985
+    assert result.lost_truth.sum() == result.contradicted.sum() == 0
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ so the bound is valid however few pivots were made, and whatever rounding did to
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from safelqr_jax.numerics.batch_last import times
@@ -37,8 +38,8 @@ class _Basis(NamedTuple):
     vertex: Number
     inverse: Number
     weights: Number
-    strips: Number
-    """In each slot, ±1 at the place of its strip, or zeros for a face of the cube."""
+    rows: Number
+    """In each slot, its row's place counted from 1, with the sign of its side. 0 at the start."""
 
 
 def furthest(aim: Number, normals: Number, levels: Number, widths: Number) -> Furthest:
@@ -47,38 +48,34 @@ def furthest(aim: Number, normals: Number, levels: Number, widths: Number) -> Fu
     rows = jnp.vstack([normals, jnp.eye(size)])
     middles, halves = jnp.append(levels, jnp.zeros(size)), jnp.append(widths, jnp.ones(size))
 
-    def pivot(basis: _Basis, _: None) -> tuple[_Basis, Number]:
+    def pivot(basis: _Basis, _: None) -> tuple[_Basis, tuple[Number, Number]]:
         misses = times(rows, basis.vertex) - middles
         excess = abs(misses) - halves
-        chosen = _first(excess == excess.max()) * jnp.sign(misses) * (excess.max() > _SMALL)
-        shares = times(basis.inverse.T, times(rows.T, chosen))
+        worst = jnp.argmax(excess)
+        side = jnp.sign(misses[worst]) * (excess[worst] > _SMALL)
+        shares = side * times(basis.inverse.T, rows[worst])
         usable = shares > _SMALL
         ratios = jnp.where(usable, basis.weights / jnp.where(usable, shares, 1), jnp.inf)
-        slot = _first(usable & (ratios == ratios.min()))
-        # If no slot can give way, the rows conflict, and the bound can be made as low as we like.
-        conflict = (chosen != 0).any() & ~usable.any()
-        step = jnp.where(usable.any(), ratios.min(), 0.0)
+        slot = 1.0 * (usable & (jnp.arange(size) == jnp.argmin(ratios)))
+        step = jnp.where(slot > 0, ratios, 0.0).sum()
         column = times(basis.inverse, slot) / jnp.where(usable.any(), slot @ shares, 1)
-        strips = jnp.where(slot[:, None] > 0, chosen[None, :count], basis.strips)
-        proof = conflict * _ENDLESS * (chosen[:count] - times(basis.strips.T, shares))
+        entering = side * (worst + 1)
+        # If no slot can give way, the rows conflict, and the bound can be made as low as we like.
+        proof = _ENDLESS * ~usable.any() * jnp.append(-shares, 1)
         return _Basis(
-            basis.vertex - column * excess.max(),
+            basis.vertex - column * excess[worst],
             basis.inverse - jnp.outer(column, shares - slot),
             jnp.maximum(basis.weights - step * (shares - slot), 0),
-            strips,
-        ), proof
+            jnp.where(slot > 0, entering, basis.rows),
+        ), (entering, proof)
 
     signs = jnp.where(aim < 0, -1.0, 1.0)
-    corner = _Basis(signs, jnp.diag(signs), abs(aim), jnp.zeros((size, count)))
-    last, proofs = lax.scan(pivot, varying(corner, levels), length=_PIVOTS_EACH * size)
-    multipliers = times(last.strips.T, last.weights) + proofs[-1]
+    corner = _Basis(signs, jnp.diag(signs), abs(aim), jnp.zeros(size))
+    last, (entered, proofs) = lax.scan(pivot, varying(corner, levels), length=_PIVOTS_EACH * size)
+    binding, weights = jnp.append(last.rows, entered[-1]), jnp.append(last.weights, 0) + proofs[-1]
+    places = np.arange(1, count + 1)[:, None] == abs(binding)[None]
+    multipliers = times(1.0 * places, jnp.sign(binding) * weights)
     left = abs(aim - times(normals.T, multipliers)).sum()
     return Furthest(
         multipliers @ levels + abs(multipliers) @ widths + left, last.vertex, multipliers
     )
-
-
-def _first(flags: Number) -> Number:
-    """1 at the first flag that is set, and 0 elsewhere."""
-    places = jnp.arange(len(flags))
-    return 1.0 * (places == jnp.where(flags, places, len(flags)).min())

@@ -103,10 +103,14 @@ class MatrixConfidence(NamedTuple):
         found = jax.vmap(_ellipsoid, (0, 0, None))(whole, _regressions(problem, sums, steps), logs)
         box, meets = _narrowed(box, found)
         box, found = pick(meets, (box, found), (whole, jax.vmap(_no_data, (0, None))(whole, logs)))
-        region = MatrixRegion.of(unknowns, box).replace(
-            cut=_of_rows(unknowns, found), source=Source(box, found.centre, found.gauge)
-        )
-        return cls(unknowns, found, box, region, ~meets)
+        return cls(unknowns, found, box, _region(unknowns, box, found), ~meets)
+
+    def tightened(self, box: Box, along_axes: Box | None) -> "MatrixConfidence":
+        """Given a new box, and perhaps one of each ellipsoid's ζ. The estimate's fit is kept."""
+        found = self.groups
+        if along_axes is not None:
+            found = jax.vmap(_around)(found, along_axes, self.unknowns.box.half > 0)
+        return self._replace(memory=box, region=_region(self.unknowns, box, found))
 
     @classmethod
     def least_squares(cls, epoch: Epoch) -> Pair:
@@ -228,6 +232,17 @@ def _no_data(whole: Box, logs: Number) -> _Groups:
     )
 
 
+def _around(found: _Groups, along_axes: Box, uncertain: Flag) -> _Groups:
+    """The ellipsoid around a box of ζ, if it is the smaller along every axis.
+
+    In d dimensions its radii are √d times the box's half-widths.
+    """
+    radii = jnp.where(uncertain, along_axes.half * jnp.sqrt(uncertain.sum()), 1.0)[:, None]
+    centre = found.centre + along_axes.middle @ found.spread
+    around = _Groups(centre, found.spread * radii, found.gauge / radii, found.radius)
+    return pick((radii <= 1).all(), around, found)
+
+
 def _reciprocal(values: Number) -> Number:
     return jnp.where(values > 0, 1 / jnp.where(values > 0, values, 1), 0)
 
@@ -244,6 +259,12 @@ def _narrowed(box: Box, found: _Groups) -> tuple[Box, Flag]:
     boxes_meet = (low <= high + 1e-12 * abs(high)).all()
     meets = boxes_meet & (least <= root((gap**2).sum(1)) * _EDGE).all()
     return Box(abs(high - low) / 2, (low + high) / 2), meets
+
+
+def _region(unknowns: Unknowns, box: Box, found: _Groups) -> MatrixRegion:
+    return MatrixRegion.of(unknowns, box).replace(
+        cut=_of_rows(unknowns, found), source=Source(box, found.centre, found.gauge)
+    )
 
 
 def _of_rows(unknowns: Unknowns, found: _Groups) -> Ellipsoids:

@@ -2,9 +2,16 @@
 
     |x'_j − row_j z| ≤ w̄_j,   for z = (x, u).
 
-The set is a box of the unknowns. At an epoch's start, each row's strips shrink it by a linear
-program for each end of each unknown, and the strips that bind are kept. The programs end on
-vertices. During the epoch, the watcher finds the strip that cuts each of those off most deeply.
+At an epoch's start, each row's strips shrink a box of the unknowns ξ, by a linear program for each
+end of each unknown, and the strips that bind are kept.
+
+Feedback makes u nearly a function of x, so the strips leave a long and slanted set, which a box
+fits badly. So as many programs again bound it along the axes of the least-squares ellipsoid,
+ζ = gauge (ξ − estimate), and the filter also gets the ellipsoid around those bounds. Parameters
+rule that out: an axis then mixes the unknowns of several rows, and a program sees only one.
+
+The last programs end on vertices. During the epoch, the watcher finds the strip that cuts each of
+those off most deeply.
 """
 
 from typing import Any, NamedTuple, cast
@@ -16,13 +23,14 @@ from jax import lax
 
 from safelqr_jax.numerics.batch_last import joined
 from safelqr_jax.numerics.pytrees import pick
-from safelqr_jax.numerics.simplex import furthest
+from safelqr_jax.numerics.simplex import Furthest, furthest
 from safelqr_jax.numerics.types import Flag, Inputs, Number, States, Tree
+from safelqr_jax.numerics.xla import largest
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.plants.matrix.confidence import CERTAIN, MatrixConfidence
 from safelqr_jax.plants.watcher import Watcher
 from safelqr_jax.problem.matrix_problem import MatrixProblem
-from safelqr_jax.problem.unknowns import Box
+from safelqr_jax.problem.unknowns import Box, Unknowns
 
 _KEPT = 4
 """Strips for each unknown of a row."""
@@ -31,6 +39,7 @@ _ROUNDING = 1e-9
 """Relative. A strip is widened by it, for the rounding of the step itself."""
 _TILT = 1e-6
 """Of each program's aim, so that it has one best vertex."""
+_AROUND_THE_ELLIPSOID = Box(half=1.0, middle=0.0)
 
 
 class _Memory(NamedTuple):
@@ -38,6 +47,27 @@ class _Memory(NamedTuple):
 
     box: Box
     steps: Number
+
+
+class _Strips(NamedTuple):
+    """|normals @ v − levels| ≤ widths, as (row, strip)."""
+
+    normals: Number
+    levels: Number
+    widths: Number
+
+
+class _Shrunk(NamedTuple):
+    """The bounds on ξ and on ζ, the vertices to watch, and the strips to keep.
+
+    If the data left nothing, it is `empty`, and starts again from Θ with no strips.
+    """
+
+    box: Box
+    along_axes: Box | None
+    vertices: Number
+    steps: Number
+    empty: Flag
 
 
 class MatrixStrips(Watcher):
@@ -83,52 +113,79 @@ class MatrixStrips(Watcher):
         cls, epoch: Epoch, log_confidence: Number | None
     ) -> tuple[MatrixConfidence, "MatrixStrips", _Memory]:
         problem, (box, steps) = cast(MatrixProblem, epoch.problem), epoch.memory
-        unknowns = problem.unknowns
         bounds = problem.noise.bound * abs(problem.mixing).sum(1) + problem.reading_error
         if epoch.readings is not None:
             steps = joined(steps, epoch.readings[1], axis=1)
-        box, vertices, steps, meets = _shrunk(problem, box, steps, bounds)
-        box, steps = pick(meets, (box, steps), (unknowns.box, jnp.zeros_like(steps)))
         level = CERTAIN if log_confidence is None else log_confidence
         belief = MatrixConfidence.within(problem, box, epoch.sums, level, epoch.start)
-        region = belief.region if log_confidence is not None else belief.region.replace(cut=None)
-        watcher = cls(vertices, unknowns.widths(belief.memory.half), bounds)
-        belief = belief._replace(region=region, empty=belief.empty | ~meets)
-        return belief, watcher, _Memory(belief.memory, steps)
+        found = _shrunk(problem, belief, steps, bounds)
+        belief = belief.tightened(found.box, found.along_axes)._replace(empty=found.empty)
+        if log_confidence is None and found.along_axes is None:
+            belief = belief._replace(region=belief.region.replace(cut=None))
+        watcher = cls(found.vertices, problem.unknowns.widths(found.box.half), bounds)
+        return belief, watcher, _Memory(found.box, found.steps)
 
 
 def _shrunk(
-    problem: MatrixProblem, box: Box, steps: Number, bounds: Number
-) -> tuple[Box, Number, Number, Flag]:
-    """The box, the vertices, the strips to keep, and whether anything is left."""
-    unknowns, size = problem.unknowns, box.half.shape[1]
-    # In these coordinates the box is the cube [−1, 1]^d.
-    centre, rows = (
-        unknowns.plant(box.middle),
-        unknowns.rows * (unknowns.groups.T @ box.half)[..., None],
+    problem: MatrixProblem, belief: MatrixConfidence, steps: Number, bounds: Number
+) -> _Shrunk:
+    """The programs are in v, where ξ = middle + half · v, so that the box is the cube [−1, 1]^d."""
+    unknowns, box, fit = problem.unknowns, belief.memory, belief.groups
+    centre, size = unknowns.plant(box.middle), box.half.shape[1]
+    rows = unknowns.rows * (unknowns.groups.T @ box.half)[..., None]
+    strips = _strips(centre, rows, steps, bounds)
+    aims = jnp.broadcast_to(np.eye(size), fit.gauge.shape)
+    if rows_apart := unknowns.parameters is None:
+        aims = joined(aims, fit.gauge * box.half[:, None], axis=1)
+    (half, middle), found = _ranges(unknowns, aims, strips)
+    empty, along_axes = belief.empty | ~(half >= 0).all(), None
+    if rows_apart:
+        at_middle = (fit.gauge * (box.middle - fit.centre)[:, None]).sum(2)
+        rounding = _ROUNDING * (abs(fit.gauge) * (abs(box.middle) + box.half)[:, None]).sum(2)
+        along_axes = Box(half[:, size:] + rounding, at_middle + middle[:, size:])
+        along_axes = pick(empty, _AROUND_THE_ELLIPSOID, along_axes)
+    smaller = Box(box.half * half[:, :size], box.middle + box.half * middle[:, :size])
+    watched = found.vertex[:, :, -size:].reshape(len(rows), -1, size)
+    return _Shrunk(
+        box=pick(empty, unknowns.box, smaller),
+        along_axes=along_axes,
+        vertices=centre[:, None] + jnp.clip(watched, -1, 1) @ rows,
+        steps=pick(empty, 0.0, _most_binding(steps, strips, found.multipliers)),
+        empty=empty,
     )
+
+
+def _strips(centre: Number, rows: Number, steps: Number, bounds: Number) -> _Strips:
     z, following = steps[..., :-1], steps[..., -1]
-    normals = z @ rows.mT
-    levels = following - (z * centre[:, None]).sum(2)
-    widths = bounds[:, None] + _ROUNDING * (abs(following) + (abs(z * centre[:, None])).sum(2))
+    normals, terms = z @ rows.mT, z * centre[:, None]
+    widths = bounds[:, None] + _ROUNDING * (abs(following) + abs(terms).sum(2))
     lengths = abs(normals).sum(2)
     scales = jnp.where(lengths > 0, 1 / jnp.where(lengths > 0, lengths, 1), 0)
-    strips = normals * scales[..., None], levels * scales, widths * scales
-    axes = np.vstack([np.eye(size), -np.eye(size)])
-    aims = axes + _TILT * np.random.default_rng(0).uniform(-1, 1, axes.shape)
-
-    def programs(*strips: Number) -> Any:
-        return jax.vmap(lambda aim: furthest(aim, *strips))(aims)
-
-    found = jax.vmap(programs)(*lax.stop_gradient(strips))
-    ends = jnp.minimum(found.bound + _TILT * size, 1)
-    high, below = jnp.split(jnp.where(unknowns.groups[..., None] > 0, ends[None], 1).min(1), 2, 1)
-    smaller = Box(box.half * (high + below) / 2, box.middle + box.half * (high - below) / 2)
-    vertices = centre[:, None] + jnp.clip(found.vertex, -1, 1) @ rows
-    # Of the strips that bind nowhere, the nearest to the centre go first.
-    worth = abs(found.multipliers).sum(1) + _TILT / (2 + abs(strips[2] - abs(strips[1]))) * (
-        lengths > 0
+    return _Strips(
+        normals * scales[..., None], (following - terms.sum(2)) * scales, widths * scales
     )
-    kept = lax.top_k(worth, _KEPT * size)[1]
-    steps = jnp.take_along_axis(steps, kept[..., None], 1)
-    return smaller, vertices, steps, (high + below >= 0).all()
+
+
+def _ranges(unknowns: Unknowns, aims: Number, strips: _Strips) -> tuple[Box, Furthest]:
+    """Of each group's `aims` @ v over the cube and the strips, by the tightest of its rows.
+
+    The programs are returned as (row, side, aim).
+    """
+    size, lengths = aims.shape[2], abs(aims).sum(2)
+    units = aims / jnp.where(lengths > 0, lengths, 1)[..., None]
+    both = jnp.einsum("gj,s,gkd->jskd", unknowns.groups, np.array([1.0, -1.0]), units)
+    tilted = both + _TILT * np.random.default_rng(0).uniform(-1, 1, (1, *both.shape[1:]))
+    for_one_row = jax.vmap(jax.vmap(lambda aim, own: furthest(aim, *own), (0, None)), (0, None))
+    found = jax.vmap(for_one_row)(tilted, strips)
+    ends = jnp.minimum(found.bound + _TILT * size, 1)
+    tightest = -largest(-jnp.where(unknowns.groups.T[..., None, None] > 0, ends[:, None], 1))
+    high, low = lengths * tightest[:, 0], -lengths * tightest[:, 1]
+    return Box((high - low) / 2, (high + low) / 2), found
+
+
+def _most_binding(steps: Number, strips: _Strips, multipliers: Number) -> Number:
+    """Of the strips that bind nowhere, the nearest to the centre go first."""
+    nearness = (strips.normals != 0).any(2) / (2 + abs(strips.widths - abs(strips.levels)))
+    worth = abs(multipliers).sum((1, 2)) + _TILT * nearness
+    kept = lax.top_k(worth, _KEPT * strips.normals.shape[2])[1]
+    return jnp.take_along_axis(steps, kept[..., None], 1)
