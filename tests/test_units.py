@@ -97,8 +97,11 @@ def test_a_slice_of_the_audit():
     assert (verdict.outcome, verdict.details) == ("right", [])
 
 
-def test_a_rollout_warns_of_its_baselines_loss_like_simulate(monkeypatch):
+@pytest.mark.parametrize(
+    ("loss", "text"), [(0.02, r"cost 2\.0% more than K_opt"), (np.inf, "diverged")]
+)
+def test_a_rollout_warns_of_its_baselines_loss_like_simulate(loss, text, monkeypatch):
     schedule, _ = tables.gain_schedule(scaled(PLAIN))
-    monkeypatch.setattr(tables, "gain_schedule", lambda _: (schedule, 0.02))
-    with pytest.warns(sl.SafeLQRWarning, match=r"cost 2\.0% more than K_opt"):
+    monkeypatch.setattr(tables, "gain_schedule", lambda _: (schedule, loss))
+    with pytest.warns(sl.SafeLQRWarning, match=text):
         sl.make_rollout(PLAIN, "static", 64)

@@ -63,7 +63,8 @@ def within_range(problem: Problem, theta: Pair, gain: Tree) -> Tree:
 
 
 def loss_text(loss: float) -> str:
+    fault = "diverged" if loss == float("inf") else f"cost {loss:.1%} more than K_opt"
     return (
-        f"The baseline's K, carried from the centre of Θ, cost {loss:.1%} more than K_opt at a "
-        "test plant. Learners use the same K. Narrow the box."
+        f"The baseline's K, carried from the centre of Θ, {fault} at a test plant. Learners use "
+        "the same K. Narrow the box."
     )
