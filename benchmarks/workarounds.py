@@ -81,7 +81,7 @@ def stepping(name: str, steps: int) -> Callable[[], Any]:
         return EpochConstants(theta, baseline, (policy.completed(problem).for_stepping(),))
 
     source = Source(np.uint64(0), np.arange(RUNS, dtype=np.uint64))
-    stepper = Segments(Cores(), problem, source, np.float64, time_parallel=False)
+    stepper = Segments(Cores(problem), problem, source, np.float64, time_parallel=False)
     given = spread(constants(), RUNS), Positions.all_at(problem.start(np.zeros(RUNS)))
     return lambda: stepper.advance(*given, 0, steps, lambda _: None)
 

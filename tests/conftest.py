@@ -11,6 +11,7 @@ _OWNS_CACHE = "JAX_COMPILATION_CACHE_DIR" not in os.environ
 if _OWNS_CACHE:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="safelqr-tests-")
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+# What a test starts stays on the CPU. `--gpu` overrules this for the tests themselves.
 os.environ["JAX_PLATFORMS"] = "cpu"
 os.environ["JAX_NUM_CPU_DEVICES"] = "2"
 os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
@@ -32,6 +33,27 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--gpu", action="store_true", help="run the tests marked `device` on a GPU")
+
+
+def pytest_configure(config):
+    if config.getoption("--gpu"):
+        # The CPU stays the default, and the card is compiled for as a user's would be.
+        os.environ["XLA_FLAGS"] = os.environ["XLA_FLAGS"].removeprefix(_QUICK)
+        os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+        jax.config.update("jax_platforms", "cpu,cuda")
+        try:
+            jax.devices("cuda")
+        except RuntimeError as error:
+            raise pytest.UsageError(f"--gpu: JAX sees no GPU. {error}") from None
+
+
+def pytest_report_header(config):
+    where = "the GPU" if config.getoption("--gpu") else "virtual CPU devices; --gpu uses a card"
+    return f"device tests: on {where}"
 
 
 def pytest_unconfigure():

@@ -36,6 +36,29 @@ def test_each_worker_gets_its_own_gpu(monkeypatch):
         assert sorted(c.run(os.getenv, "CUDA_VISIBLE_DEVICES").values()) == ["3", "5"]
 
 
+SCRIPT = """
+import os
+from distributed import Client
+from safelqr_jax.sweeps import executors
+
+# A worker runs this before Dask has set it up. So it would a call that starts JAX.
+SEEN = [os.getenv(name) for name in ("CUDA_VISIBLE_DEVICES", "XLA_PYTHON_CLIENT_PREALLOCATE")]
+
+if __name__ == "__main__":
+    with executors._local_cluster(3, ["3", "5"]) as cluster, Client(cluster) as client:
+        found = client.run(eval, "__import__('__mp_main__').SEEN")
+    print(sorted(found.values()), os.environ["CUDA_VISIBLE_DEVICES"])
+"""
+
+
+def test_a_worker_has_its_own_gpu_before_it_imports_the_users_script(tmp_path):
+    (script := tmp_path / "script.py").write_text(SCRIPT)
+    settings = {k: v for k, v in os.environ.items() if k != executors._PREALLOCATE}
+    settings["CUDA_VISIBLE_DEVICES"] = "3,5"
+    out = subprocess.check_output([sys.executable, script], env=settings, text=True)
+    assert out == "[['3', 'false'], ['3', 'false'], ['5', 'false']] 3,5\n"
+
+
 class _Unset:
     value = None
 

@@ -11,6 +11,8 @@ from typing import Any, TypeVar
 
 import jax
 
+from safelqr_jax.errors import InputError
+
 _core_limit: contextvars.ContextVar[int | None] = contextvars.ContextVar("cores", default=None)
 
 
@@ -46,10 +48,19 @@ def collector_paused() -> Iterator[None]:
 
 @functools.cache
 def host_device() -> Any:
-    try:
+    """The CPU. If `JAX_PLATFORMS` leaves it out, it is added last, and so is not the default."""
+    platforms = jax.config.values["jax_platforms"]
+    if not platforms or "cpu" in platforms.split(","):
         return jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # JAX_PLATFORMS leaves the CPU out
-        return jax.local_devices()[0]
+    jax.config.update("jax_platforms", f"{platforms},cpu")
+    with contextlib.suppress(RuntimeError):
+        if (cpu := jax.local_devices(backend="cpu")[0]) != jax.local_devices()[0]:
+            return cpu
+    jax.config.update("jax_platforms", platforms)
+    raise InputError(
+        f"JAX_PLATFORMS: either JAX finds no {platforms} device, or it has already started without "
+        f"the CPU, on which K_opt is found. Unset the variable, or set it to {platforms},cpu."
+    )
 
 
 def is_on_cpu() -> bool:

@@ -11,7 +11,7 @@ import functools
 import importlib
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import find_top_trace
 
-from safelqr_jax.numerics.host import collector_paused, host_device, is_on_cpu
+from safelqr_jax.numerics.batch_last import deepened, widened
+from safelqr_jax.numerics.host import collector_paused, is_on_cpu
 from safelqr_jax.numerics.types import Array, Flag, Number, Pair, Tree
 
 OLDEST_JAX = jax.__version_info__ < (0, 11)
@@ -32,7 +33,18 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     # LLVM would otherwise leave the widest vectors unused.
     "xla_cpu_prefer_vector_width": 512,
+    # A GPU would compile each kernel and each small product in several ways, to time them.
+    "xla_gpu_experimental_enable_fusion_autotuner": False,
+    "xla_gpu_enable_triton_gemm": False,
 }
+Options: TypeAlias = tuple[tuple[str, Any], ...]
+_ANY_SIZE = "xla_gpu_graph_min_graph_size", 1
+CUDA_GRAPHS: dict[str, Options] = {
+    "none": (("xla_gpu_enable_command_buffer", ""),),
+    "body": (_ANY_SIZE,),
+    "loop": (_ANY_SIZE, ("xla_gpu_enable_command_buffer", "FUSION,CONDITIONAL,WHILE")),
+}
+"""How much of a loop a GPU launches as one graph. By default it is the body, from five kernels."""
 _EARLIER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if OLDEST_JAX else {}
 """They compile in half the time. They are as fast with runs on the last axis, but not under a
 user's `vmap`."""
@@ -75,12 +87,14 @@ def is_outermost() -> bool:
     return type(trace).__name__ == "EvalTrace"
 
 
-def with_options(compiling: Callable[[dict[str, Any]], T], level: int | None) -> T:
+def with_options(
+    compiling: Callable[[dict[str, Any]], T], level: int | None, more: Options = ()
+) -> T:
     """`compiling` with our options, and again without any that this XLA refuses.
 
     Without a level, the speed of the code is all that counts.
     """
-    options = dict(_OPTIONS)
+    options = _OPTIONS | dict(more)
     if level is not None:
         options |= _EARLIER_EMITTERS | {"xla_backend_optimization_level": level}
     if level == BRIEF:  # too little work to be worth sharing among threads
@@ -101,7 +115,7 @@ def as_one_call(function: Callable[..., Any]) -> Callable[..., Any]:
 
     XLA aborts on an argument that the function does not use, so pack them all into arrays it does.
     """
-    if not (OLDEST_JAX and host_device().platform == "cpu"):
+    if not OLDEST_JAX:
         return function
     tagged = importlib.import_module("jax.experimental.scheduling_groups").xla_metadata_call
     return tagged(function, xla_cpu_small_call="true", inlineable="false")
@@ -138,6 +152,20 @@ def varying(tree: Tree, sources: Tree) -> Tree:
         jnp.logical_or, (jnp.any(leaf != 0) for leaf in jax.tree.leaves(sources))
     )
     return jax.tree.map(lambda leaf: jnp.where(anchor, leaf, leaf), tree)
+
+
+def for_each_run(shared: Tree, run: Number) -> Tree:
+    """A copy for each run, which seems to XLA to depend on the run's top bit. That bit is 0.
+
+    On a GPU, what a loop computes from shared numbers alone gets kernels of its own on every trip.
+    """
+
+    def copies(leaf: Number) -> Number:
+        rank = np.ndim(leaf) + run.ndim
+        always = deepened(run >> np.uint64(63) == 0, rank)
+        return jnp.where(always, widened(leaf, rank), jnp.zeros((), jnp.result_type(leaf)))
+
+    return jax.tree.map(copies, shared)
 
 
 @jax.custom_batching.custom_vmap

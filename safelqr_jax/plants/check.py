@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from safelqr_jax.numerics.host import on_cpu
 from safelqr_jax.plants.base import Initial
 from safelqr_jax.plants.findings import Check, Finding
 from safelqr_jax.plants.kinds import plant_of
@@ -14,6 +15,7 @@ from safelqr_jax.waiting import doing
 
 
 @doing("Checking the assumptions")
+@on_cpu()
 def check(scenario: AnyScenario, horizon: int | str, *, initial: Initial = None) -> Check:
     """Which of the paper's assumptions hold over all of Θ, and whether a safe control exists.
 

@@ -14,6 +14,7 @@ from safelqr_jax.baselines.kopt import k_opt, matrix_optimum
 from safelqr_jax.baselines.optimal import best_safe_cost
 from safelqr_jax.baselines.projected_search import WEIGHTS
 from safelqr_jax.baselines.riccati import lqr, riccati
+from safelqr_jax.numerics.host import on_cpu
 from safelqr_jax.numerics.pytrees import spread
 from safelqr_jax.numerics.types import Number, Pair
 from safelqr_jax.plants.scalar.optima import evaluated
@@ -49,7 +50,7 @@ def landscape(scenario: AnyScenario, theta: Pair, horizon: int | None) -> Landsc
     """The two yardsticks are long-run costs, whatever the horizon."""
     if isinstance(scenario, Scenario):
         return _by_quadrature(scenario, theta, horizon)
-    with jax.enable_x64(True):
+    with on_cpu():
         found, error = jax.device_get(matrix_optimum(scenario, theta, horizon))
         problem, plant, _ = prepare(scenario, theta, horizon)
         free = jax.device_get(lqr(problem, plant))
@@ -58,7 +59,7 @@ def landscape(scenario: AnyScenario, theta: Pair, horizon: int | None) -> Landsc
 
 
 def _by_quadrature(scenario: Scenario, theta: Pair, horizon: int | None) -> Landscape:
-    with jax.enable_x64(True):
+    with on_cpu():
         found = k_opt(scenario, theta, horizon, exact=True)
         problem, plant, _ = prepare(scenario, theta, horizon)
         best, unravel = ravel_pytree(found.K)

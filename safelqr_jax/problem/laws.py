@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from safelqr_jax.errors import InputError
+from safelqr_jax.numerics.host import on_cpu
 from safelqr_jax.numerics.types import Number
 from safelqr_jax.numerics.xla import constant
 
@@ -162,7 +163,7 @@ def from_quantile(quantile: Callable[[Any], Any]) -> Smooth:
     """A user's law, once quadrature has proved able to integrate it."""
     from scipy.special import ndtr
 
-    with jax.enable_x64(True), jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
+    with on_cpu(), jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
         found = np.asarray(quantile(np.append(ndtr(_NORMALS), [0.0, 1.0])), float)
     values, ends = found.ravel()[:-2], found.ravel()[-2:]
     usable = values.shape == _NORMALS.shape and np.isfinite(values).all() and values[-1] > values[0]

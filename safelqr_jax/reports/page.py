@@ -25,6 +25,7 @@ from safelqr_jax.reports.summary import (
     swept_fields,
     to_csv,
 )
+from safelqr_jax.simulation.recording import REPLAYED
 from safelqr_jax.simulation.result_warnings import result_warnings
 from safelqr_jax.waiting import doing
 
@@ -170,15 +171,12 @@ def _detail_figures(values: dict[str, Any], point: xr.Dataset) -> Iterator[Drawi
             yield f"parameter-{index + 1}", caption, draw
     states = point.sizes.get("state", 0)
     if "position" in point:
+        note = point.attrs.get(REPLAYED, caption)
         for state in range(states or 1):
             name = f"trajectory-{state + 1}" if states else "trajectory"
-            yield (
-                name,
-                caption,
-                functools.partial(plots.trajectory, point, learner=last, state=state),
-            )
+            yield name, note, functools.partial(plots.trajectory, point, learner=last, state=state)
         if states == 2:
-            yield "path", caption, functools.partial(plots.path, point, learner=last)
+            yield "path", note, functools.partial(plots.path, point, learner=last)
     varied = not states and any(np.nanmin(point[k]) < np.nanmax(point[k]) for k in "ab")
     for index, learner in enumerate(point["learner"].values):
         usable = np.isfinite(point["paired_regret"].isel(learner=index, horizon=-1).values).sum()

@@ -29,6 +29,8 @@ from safelqr_jax.rollouts.streams import Source
 
 _MOST_BLOCKS = 256
 """In a piece. Reverse mode holds one state for each of them."""
+_UNROLLED = 8
+"""On an accelerator. It must divide a piece of any length."""
 _MOST_SHAPES = 4
 """Of a learner's policies over a run. Each compiles a scan of its own."""
 
@@ -152,7 +154,7 @@ def _alike(
         outcome = Outcome.empty(problem, _constants(setting, policy), run.outcome.positions)
         return varying(_InEpoch(state, policy, outcome), state.totals.cost)
 
-    def stepped(unrolled: bool, run: _InEpoch, span: Span) -> Any:
+    def stepped(unrolled: int, run: _InEpoch, span: Span) -> Any:
         options = LoopOptions(np.float64, shape.blocks, unrolled, shape.trajectory)
         return advance(
             options, problem, setting.source, _constants(setting, run.policy), run.outcome, span
@@ -166,8 +168,8 @@ def _alike(
         outcome, steps = lax.platform_dependent(
             run,
             cast(Span.of(time, stop - time), np.uint64),
-            cpu=functools.partial(stepped, False),
-            default=functools.partial(stepped, True),
+            cpu=functools.partial(stepped, 0),
+            default=functools.partial(stepped, _UNROLLED),
         )
         run = run._replace(outcome=outcome)
         if rows is not None:

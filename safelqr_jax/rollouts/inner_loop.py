@@ -20,10 +20,10 @@ import numpy as np
 from jax import lax
 
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.numerics.batch_last import deepened
+from safelqr_jax.numerics.batch_last import deepened, widened
 from safelqr_jax.numerics.pytrees import cast, pick
 from safelqr_jax.numerics.types import Counter, Flag, Number, Position, Tree
-from safelqr_jax.numerics.xla import varying
+from safelqr_jax.numerics.xla import for_each_run, varying
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.rollouts import streams
@@ -40,8 +40,6 @@ from safelqr_jax.rollouts.totals import Totals
 
 BLOCK = 64
 """Steps in a block. One word holds their coins."""
-_UNROLLED_BLOCK = 16
-"""On an accelerator a block is one kernel. A longer one would take minutes to compile."""
 _U64 = np.uint64
 
 
@@ -102,8 +100,9 @@ class LoopOptions(NamedTuple):
     dtype: Any = np.float64
     blocks: int | None = None
     """A fixed length, of which the span takes a part. Without one there is no reverse mode."""
-    unrolled: bool = False
-    """For accelerators, which fuse many steps and their noise into one kernel."""
+    unrolled: int = 0
+    """For accelerators: the steps that one kernel takes, with their noise. It divides the fixed
+    length. Twice as many take three times as long to compile."""
     record: bool = False
     """Whether to return every step. It needs a fixed length."""
 
@@ -154,8 +153,12 @@ class _Blocks:
         self.law = (problem.misspecification or problem).noise
         self.problem, self.constants = cast((problem, constants), options.dtype)
         self.iterates = plant_of(problem).filter_iterates
-        self.unrolled = options.unrolled and not self.iterates
-        self.size = _UNROLLED_BLOCK if self.unrolled else BLOCK
+        self.unrolled = bool(options.unrolled) and not self.iterates
+        self.size = options.unrolled if self.unrolled else BLOCK
+        self.step = functools.partial(step, self.problem)
+        if self.unrolled and source.run.ndim:
+            copies = for_each_run(self.problem, source.run)
+            self.step = functools.partial(jax.vmap(step, -1, -1), copies)
         self.pairs = np.arange(self.size // 2, dtype=_U64)
         # Each state and each input has a stream of its own, with the span's start beside it.
         self.states, self.state_start = source.entries(problem.shapes[0], span.even)
@@ -164,17 +167,15 @@ class _Blocks:
     def words(self, block: Counter, pair: Counter) -> Counter:
         """The random bits for the noise of one pair of steps, or of several on a first axis."""
         rank = pair.ndim + self.state_start.ndim
-        since_start = (block * _U64(self.size // 2) + pair).reshape(
-            pair.shape + (1,) * self.state_start.ndim
-        )
-        index = since_start + deepened(self.state_start >> _U64(1), rank)
-        return streams.bits(self.states, streams.NOISE, index)
+        first = (self.state_start >> _U64(1)) + block * _U64(self.size // 2)
+        return streams.bits(self.states, streams.NOISE, deepened(first, rank) + widened(pair, rank))
 
     def words_ahead(self, block: Number) -> Counter | None:
         """A whole block's. A CPU draws them a block early, since two short loops overlap better."""
         return None if self.unrolled else self.words(block, self.pairs)
 
     def run(self, block: Counter, words: Any, state: StepState) -> tuple[StepState, Tree]:
+        block = for_each_run(block, self.source.run) if self.unrolled else block
         elapsed = block * _U64(self.size)
         coins = streams.coin_word(self.inputs, self.input_start + elapsed)
         move = functools.partial(self._step, elapsed, coins)
@@ -201,10 +202,7 @@ class _Blocks:
                 offset = pair + pair + _U64(parity)
                 moved, record = move(state, offset, w)
                 if self.unrolled:
-                    # A mask that all runs share would get a kernel of its own, so this adds each
-                    # run's top bit, which is 0.
-                    elapsed = block * _U64(self.size) + offset + (self.source.run >> _U64(63))
-                    moved = pick(self.span.holds(elapsed), moved, state)
+                    moved = pick(self.span.holds(block * _U64(self.size) + offset), moved, state)
                 state = moved
                 records.append(record)
             return state, jax.tree.map(lambda *two: jnp.stack(two), *records)
@@ -251,7 +249,7 @@ class _Blocks:
                 times = self.state_start + now, self.state_start + now + _U64(1)
                 errors = tuple(streams.sensor_error(self.states, time) for time in times)
             draws = cast(draws._replace(time=self.span.even + now, sensor=errors), dtype)
-        state, records = step(self.problem, self.constants, state, draws)
+        state, records = self.step(self.constants, state, draws)
         return state, records if self.options.record else None
 
 

@@ -1,7 +1,7 @@
 """Cuts a request into batches of runs, and says how large its results will be."""
 
+import functools
 import itertools
-import math
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
@@ -21,7 +21,7 @@ from safelqr_jax.simulation.dataset import Block, curve_times
 from safelqr_jax.simulation.device import Device
 from safelqr_jax.simulation.devices import chosen_devices
 from safelqr_jax.simulation.fast_forward import SKIP_WORK, shortest_skip
-from safelqr_jax.simulation.host_loop import run_learners
+from safelqr_jax.simulation.host_loop import first_epochs, run_learners
 from safelqr_jax.simulation.integrated_epochs import IntegratedEpochs
 from safelqr_jax.simulation.request import Request
 from safelqr_jax.simulation.result_blocks import block_of
@@ -34,10 +34,9 @@ def blocks(
     choice: str | None, request: Request, runs: range, progress: Progress
 ) -> Iterator[tuple[int, int, int, Block]]:
     """Yields (learner's index, horizon's index, first run, block)."""
-    available = chosen_devices(choice, fast_forward=request.fast_forward)
-    # A run's policy grows with the cube of its states.
-    weight = math.prod(request.problems[request.horizons[0]].shapes[0]) ** 2
-    size = min(available[0].sizes.batch // weight, -(-len(runs) // len(available)))
+    shortest = request.problems[request.horizons[0]]
+    available = chosen_devices(choice, shortest, fast_forward=request.fast_forward)
+    size = min(available[0].sizes.batch, -(-len(runs) // len(available)))
     parts = [runs[first : first + size] for first in range(0, len(runs), size)]
     for column, horizon in enumerate(request.horizons):
         problem = request.problems[horizon]
@@ -93,7 +92,8 @@ def _batch(
             return list(_fast_forwarded(batch, planners))
         # Each warm-up that ends compiles the joint loop anew, which is dear if a filter iterates.
         apart = plant.filter_iterates and any(each.warms_up(0) for each in planners)
-        groups = [[each] for each in planners] if apart else [planners]
+        groups = [[each] for each in planners] if apart or not device.joins_learners else [planners]
+        device.compile_ahead(functools.partial(first_epochs, batch, groups))
         return [block_of(batch, runs) for group in groups for runs in run_learners(batch, group)]
 
 

@@ -1,5 +1,6 @@
 """A CPU as a device: a batch is NumPy arrays, and goes to the cores in tiles."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -23,11 +24,13 @@ from safelqr_jax.simulation.device import Device, Sizes
 
 
 class Cores(Device):
-    def __init__(self) -> None:
-        cores = usable_cores()
-        self.sizes = Sizes(
-            8192 * cores, 128 * cores, 512 * cores, call_overhead=256, seam_overhead=0
-        )
+    joins_learners = True
+
+    def __init__(self, problem: Problem) -> None:
+        # A run's policy grows with the cube of its states.
+        cores, weight = usable_cores(), math.prod(problem.shapes[0]) ** 2
+        batch, most_lanes = 8192 * cores // weight, 512 * cores
+        self.sizes = Sizes(batch, 128 * cores, most_lanes, call_overhead=256, seam_overhead=0)
 
     def place(self, lanes: Tree) -> Tree:
         return lanes
@@ -45,8 +48,11 @@ class Cores(Device):
         tiling = plant_of(epoch.problem).plan_tiling
         return cpu_map(plan_runs, (learner, epoch), runs, tiling, warm_up)
 
-    def slots(self, segments: int, most: int) -> int:
-        return segments
+    def layout(self, runs: int, segments: int) -> tuple[int, int]:
+        return runs * segments, segments
+
+    def compile_ahead(self, work: Callable[[Device], None]) -> None:
+        """Tracing is most of a CPU's wait, and holds Python's lock."""
 
     def step(
         self,

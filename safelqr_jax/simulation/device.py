@@ -6,7 +6,7 @@ The loop over epochs and the cutting of time into segments are the same on every
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.policy import Policy
@@ -19,10 +19,10 @@ from safelqr_jax.rollouts.streams import Source
 
 
 class Sizes(NamedTuple):
-    """What suits a device."""
+    """What suits a device, for one problem."""
 
     batch: int
-    """The runs that it holds at once, with one state."""
+    """The runs that it holds at once."""
     lanes: int
     """As many as keep it busy."""
     most_lanes: int
@@ -37,6 +37,8 @@ class Device(abc.ABC):
     """Runs are on the last axis of every leaf of `lanes`."""
 
     sizes: Sizes
+    joins_learners: ClassVar[bool]
+    """Whether one loop steps them all. That shares noise and baseline, but compiles longer."""
 
     @abc.abstractmethod
     def place(self, lanes: Tree) -> Tree:
@@ -59,8 +61,12 @@ class Device(abc.ABC):
         """`planner.plan_runs`."""
 
     @abc.abstractmethod
-    def slots(self, segments: int, most: int) -> int:
-        """How many segments to lay out for each run, when so many are needed and `most` fit."""
+    def layout(self, runs: int, segments: int) -> tuple[int, int]:
+        """The lanes in which to step so many segments of each run, and the slots to add up."""
+
+    @abc.abstractmethod
+    def compile_ahead(self, work: Callable[["Device"], None]) -> None:
+        """May call `work` on a stand-in that computes nothing, to learn what it must compile."""
 
     @abc.abstractmethod
     def step(

@@ -10,20 +10,24 @@ from typing import Any
 import jax
 
 from safelqr_jax.errors import InputError
+from safelqr_jax.numerics.host import host_device
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.simulation.accelerator import Accelerator
 from safelqr_jax.simulation.cores import Cores
 from safelqr_jax.simulation.device import Device
 
 
-def chosen_devices(choice: str | None, *, fast_forward: bool = False) -> list[Device]:
+def chosen_devices(
+    choice: str | None, problem: Problem, *, fast_forward: bool = False
+) -> list[Device]:
     """One for each accelerator, or one for all the CPU's cores.
 
     Fast-forward is almost all quadrature, which a CPU does better.
     """
     devices = find_devices(choice)
     if fast_forward or not is_accelerator(devices[0]):
-        return [Cores()]
-    return [Accelerator(device) for device in devices]
+        return [Cores(problem)]
+    return [Accelerator(device, problem) for device in devices]
 
 
 def is_accelerator(device: Any) -> bool:
@@ -32,6 +36,7 @@ def is_accelerator(device: Any) -> bool:
 
 def find_devices(choice: str | None) -> list[Any]:
     """All local devices of the default platform or of a named one, or one such as `gpu:1`."""
+    host_device()  # before JAX starts, since that may be the last chance to add it
     if choice is None:
         return jax.local_devices()
     match = re.fullmatch(r"(cpu|gpu|cuda|rocm|tpu)(?::(\d+))?", str(choice).lower())
@@ -70,7 +75,7 @@ def _has_cuda_plugin() -> bool:
 def _mend(platform: str) -> str:
     if platform in ("rocm", "tpu"):
         return "Install JAX's plugin for it, or use cpu."
-    if platform == "cpu" or jax.config.values["jax_platforms"]:
+    if jax.config.values["jax_platforms"]:
         return "JAX_PLATFORMS leaves it out. Unset that variable."
     driver = shutil.which("nvidia-smi") is not None
     if not _has_cuda_plugin():

@@ -26,6 +26,7 @@ from safelqr_jax.rollouts.step import EpochConstants, StepRecord
 from safelqr_jax.rollouts.streams import Source
 from safelqr_jax.rollouts.totals import Totals
 from safelqr_jax.simulation.batch import Batch
+from safelqr_jax.simulation.device import Device
 from safelqr_jax.simulation.fast_forward import SKIP_WORK, Skipper
 from safelqr_jax.simulation.recording import replay
 from safelqr_jax.waiting import doing
@@ -68,6 +69,18 @@ def run_learners(
         else:
             loop.step()
     return loop.finish()
+
+
+def first_epochs(batch: Batch, groups: list[list[Planner]], stand_in: Device) -> None:
+    """For `Device.compile_ahead`. After a warm-up and two plans, epochs repeat their programs."""
+    request = dataclasses.replace(batch.request, trajectories=0)
+    quiet = dataclasses.replace(batch, device=stand_in, request=request, progress=lambda _: None)
+    for planners in groups:
+        loop = _Loop(quiet, planners)
+        while loop.time < batch.horizon and any(len(runs.epochs) < 3 for runs in loop.learners):
+            loop.plan()
+            loop.step()
+        loop.finish()
 
 
 class _Loop:

@@ -12,6 +12,12 @@ from safelqr_jax.rollouts.step import EpochConstants, StepRecord
 from safelqr_jax.rollouts.streams import Source
 from safelqr_jax.simulation.batch import Batch
 
+REPLAYED = "replayed"
+REPLAYED_NOTE = (
+    "The recorded steps were replayed on the CPU in float64, so they differ by rounding from those "
+    "that were audited"
+)
+"""The dataset's attribute, and its text, where the runs were stepped in another way."""
 _OPTIONS, _CHUNK = LoopOptions(blocks=16, record=True), 16 * BLOCK
 _TILING = Tiling(16, 16, LONG)
 """With fewer lanes JAX 0.12 fuses no multiply-add, and so rounds the noise unlike the fast loop."""

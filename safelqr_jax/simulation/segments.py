@@ -7,11 +7,11 @@ the span is redone with a longer lead-in, and in the end in sequence: slower, ne
     lane = slot · runs + run,  and the segment in slot k starts at  start + k · length
 
 Lanes are laid out, checked and joined on the device, and the host hears only whether all seams
-held. A device may lay out more slots than there are segments. Those repeat the last one.
+held. A device may lay out more lanes than that needs, and those repeat the last segment. The runs
+and the cut reach it as `numbers`, so that new ones compile nothing.
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -53,10 +53,8 @@ class Segments:
         self._device, self._problem, self._dtype = device, device.share(problem), dtype
         self._source = Source(device.share(source.seed), device.place(source.run))
         self._lead = _FIRST_LEAD if time_parallel else _LONGEST_LEAD + 1
-        sizes, runs = device.sizes, len(self._source.run)
-        # Each lane holds a copy of its run's policy, which grows with the cube of the states.
-        held = sizes.batch * 16 // math.prod(problem.shapes[0]) ** 2
-        self._most = min(min(sizes.most_lanes, held) // runs, sizes.lanes)
+        self._runs = len(source.run)
+        self._most = min(device.sizes.most_lanes // self._runs, device.sizes.lanes)
 
     def advance(
         self,
@@ -94,83 +92,92 @@ class Segments:
         each = lengths + sizes.call_overhead + (counts > 1) * seams
         # What is left over needs another call, and is stepped in order unless it is long.
         each += (covered < steps) * sizes.call_overhead + np.minimum(steps - covered, seams)
-        best = np.argmax(covered / (-(-len(self._source.run) * counts // sizes.lanes) * each))
+        best = np.argmax(covered / (-(-self._runs * counts // sizes.lanes) * each))
         return _Cut(start, int(counts[best]), int(lengths[best]), lead if best else 0)
 
     def _chunk(self, constants: EpochConstants, positions: Positions, cut: _Cut) -> Outcome | None:
         """The segments joined up, or None if a seam differs."""
         device, problem, (seed, run) = self._device, self._problem, self._source
-        slots = device.slots(cut.count, self._most) if cut.count > 1 else 1
-        numbers = _Cut(*map(np.uint64, cut))
-        given = run, constants, positions
-        (run, tiled, entry), even, early = device.apply(_in_slots(_laid_out, slots), given, numbers)
+        lanes, slots = device.layout(self._runs, cut.count)
+        numbers, given = np.array([self._runs, *cut]), (run, constants, positions)
+        (run, tiled, entry), even, early = device.apply(_sized(_laid_out, lanes), given, numbers)
 
         def step(entry: Positions, even: Counter, steps: int) -> Outcome:
             span = Span(even, cut.start % 2, steps)
             return device.step(self._dtype, problem, Source(seed, run), tiled, entry, span)
 
-        if cut.count == 1:
-            return step(entry, even, cut.length)
-        entry = device.apply(_entered, positions, step(entry, early, cut.lead).positions)
+        if cut.count > 1:
+            entry = device.apply(_entered, entry, step(entry, early, cut.lead).positions, numbers)
+        outcome = step(entry, even, cut.length)
+        if slots == 1:
+            return outcome
         tolerance = 1e-12 if self._dtype == np.float64 else 1e-5
-        parts = problem, tiled.policies, entry, step(entry, even, cut.length), numbers, tolerance
-        outcome, held = device.apply(_in_slots(_joined, slots), *parts)
-        return outcome if device.fetch(held, 1) else None
+        parts = problem, constants.policies, entry, outcome, numbers, tolerance
+        outcome, held = device.apply(_sized(_joined, slots, len(self._source.run)), *parts)
+        return outcome if cut.count == 1 or device.fetch(held, 1) else None
 
 
 @functools.cache
-def _in_slots(function: Callable[..., Tree], slots: int) -> Callable[..., Tree]:
+def _sized(function: Callable[..., Tree], *sizes: int) -> Callable[..., Tree]:
     """The same object each time, so that a device compiles it once."""
-    return functools.partial(function, slots)
+    return functools.partial(function, *sizes)
 
 
-def _laid_out(slots: int, given: Tree, cut: _Cut) -> tuple[Tree, Counter, Counter]:
-    """A copy for each slot, and the even times at or before each segment and each lead-in."""
-    run = given[0]
-    xp, first = run.__array_namespace__(), cut.start - cut.start % np.uint64(2)
-    slot = xp.minimum(xp.arange(slots, dtype=np.uint64), cut.count - np.uint64(1))
-    even = xp.repeat(first + cut.length * slot, len(run))
-    copies = given if slots == 1 else jax.tree.map(lambda leaf: xp.tile(leaf, slots), given)
-    return copies, even, xp.maximum(even, first + cut.lead) - cut.lead
+def _at(tree: Tree, lane: Number) -> Tree:
+    return jax.tree.map(lambda leaf: leaf.take(lane, axis=-1, mode="clip"), tree)
 
 
-def _entered(known: Positions, led_in: Positions) -> Positions:
+def _laid_out(lanes: int, given: Tree, numbers: Number) -> tuple[Tree, Counter, Counter]:
+    """A copy for each lane, and the even times at or before each segment and each lead-in."""
+    runs, start, count, length, lead = numbers
+    xp, first = numbers.__array_namespace__(), start - start % 2
+    slot, run = xp.divmod(xp.arange(lanes), runs)
+    even = first + length * xp.minimum(slot, count - 1)
+    early = xp.maximum(even - lead, first)
+    copies = given if xp is np and count == 1 else _at(given, run)
+    return copies, even.astype(np.uint64), early.astype(np.uint64)
+
+
+def _entered(known: Positions, led_in: Positions, numbers: Number) -> Positions:
     """The first segment's start is known."""
-    return jax.tree.map(
-        lambda first, rest: joined(first, rest[..., first.shape[-1] :], axis=-1), known, led_in
-    )
+    xp, runs = numbers.__array_namespace__(), numbers[0]
+    first = deepened(xp.arange(known.baseline.shape[-1]) < runs, known.baseline.ndim)
+    return jax.tree.map(functools.partial(xp.where, first), known, led_in)
 
 
 def _joined(
     slots: int,
+    held: int,
     problem: Problem,
     policies: tuple[Policy, ...],
     entry: Positions,
     lanes: Outcome,
-    cut: _Cut,
+    numbers: Number,
     tolerance: Number,
 ) -> tuple[Outcome, Flag]:
-    """The segments as one outcome, and an array of one flag for whether every seam held."""
+    """The segments as one outcome of `held` runs, and one flag for whether every seam held."""
+    xp, runs, count = numbers.__array_namespace__(), numbers[0], numbers[2]
     entries, exits = (
         joined(*(problem.relative(x)[None] for x in jax.tree.leaves(each)))
         for each in (entry, lanes.positions)
     )
-    xp, runs = entries.__array_namespace__(), entries.shape[-1] // slots
-    used = xp.repeat(xp.arange(slots, dtype=np.uint64) < cut.count, runs)
-    meets = xp.isclose(entries[..., runs:], exits[..., :-runs], tolerance, tolerance, True)
-    held = (meets | deepened(~used[runs:], meets.ndim)).all()
+    lane = xp.arange(entries.shape[-1])
+    meets = xp.isclose(_at(entries, lane + runs), exits, tolerance, tolerance, True)
+    seamless = (meets | deepened(lane >= (count - 1) * runs, meets.ndim)).all()
+    # The lane of each slot and run. Spare slots repeat the last, and so do spare runs.
+    slot, run = xp.arange(slots)[:, None], xp.minimum(xp.arange(held), runs - 1)
+    places = xp.minimum(slot, count - 1) * runs + run[None]
 
     def summed(leaf: Number) -> Number:
-        counted = xp.where(deepened(used, leaf.ndim), leaf, 0)
-        return counted.reshape(*leaf.shape[:-1], slots, runs).sum(-2)
+        return xp.where(deepened(slot < count, leaf.ndim + 1), _at(leaf, places), 0).sum(-2)
 
     def added(totals: Totals, policy: Policy) -> Totals:
-        readings = policy.watcher and _merged(policy.watcher, totals.readings, slots, runs)
+        readings = _at(totals.readings, places.ravel())
+        readings = policy.watcher and _merged(policy.watcher, readings, slots, held)
         return jax.tree.map(summed, totals._replace(readings=None))._replace(readings=readings)
 
-    # The last slot holds the last segment, or a repeat of it.
-    ends = take(lanes.positions, slice(-runs, None))
-    return Outcome(ends, tuple(map(added, lanes.totals, policies))), held[None]
+    ends = _at(lanes.positions, places[-1])
+    return Outcome(ends, tuple(map(added, lanes.totals, policies))), seamless[None]
 
 
 def _merged(watcher: Watcher, readings: Tree, slots: int, runs: int) -> Tree:

@@ -12,7 +12,8 @@ from safelqr_jax.learners.interface import Learner
 from safelqr_jax.numerics.host import on_cpu
 from safelqr_jax.numerics.pytrees import is_abstract
 from safelqr_jax.problem.scaled import AnyScenario
-from safelqr_jax.simulation import batches, dataset
+from safelqr_jax.simulation import batches, dataset, devices
+from safelqr_jax.simulation.recording import REPLAYED, REPLAYED_NOTE
 from safelqr_jax.simulation.request import (
     DEFAULT_HORIZONS,
     DEFAULT_LEARNERS,
@@ -50,7 +51,8 @@ def simulate(
 ) -> xr.Dataset:
     """Runs each learner at each horizon, on all cores or devices.
 
-    Run i sees the same θ* and noise whatever the batch size, devices, learner or horizon.
+    Run i sees the same θ* and noise whatever the batch size, learner or horizon. Another kind of
+    device rounds that noise differently, by about 1e-6.
 
     Args:
         scenario: the problem.
@@ -132,6 +134,9 @@ def simulate(
         **({"time": times} if history else {}),
     }
     attributes = dataset.attributes(request)
+    on_accelerator = devices.is_accelerator(devices.find_devices(device)[0])
+    if request.trajectories and (on_accelerator or precision != "float64"):
+        attributes[REPLAYED] = REPLAYED_NOTE
     result = xr.Dataset(variables, coordinates | dataset.parameter_labels(attributes), attributes)
     warn_of_results(result)
     return result

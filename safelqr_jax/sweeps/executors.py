@@ -1,5 +1,6 @@
 """Where tasks run: in this process, or on a Dask cluster."""
 
+import asyncio
 import contextlib
 import itertools
 import logging
@@ -120,6 +121,20 @@ def _local_cluster(workers: int, gpus: list[str]) -> Iterator[Any]:
     distributed = _distributed()
     import dask.config
 
+    spawning = asyncio.Lock()
+
+    class Nanny(distributed.Nanny):  # type: ignore[name-defined]
+        async def instantiate(self) -> Any:
+            """Dask sets `env` only after the process has imported the user's script, which may
+            start JAX. So the process inherits it from this one.
+            """
+            async with spawning:
+                with _environment(self.env):
+                    started = asyncio.ensure_future(super().instantiate())
+                    while not (self.pid or started.done()):
+                        await asyncio.sleep(0.01)
+            return await started
+
     class Cluster(distributed.LocalCluster):  # type: ignore[name-defined]
         def new_worker_spec(self) -> dict[Any, Any]:
             ((index, spec),) = super().new_worker_spec().items()
@@ -135,6 +150,7 @@ def _local_cluster(workers: int, gpus: list[str]) -> Iterator[Any]:
             n_workers=0,
             threads_per_worker=1,
             processes=True,
+            worker_class=Nanny,
             host="127.0.0.1",
             dashboard_address="127.0.0.1:0",
             worker_dashboard_address="127.0.0.1:0",
@@ -153,6 +169,18 @@ def _local_cluster(workers: int, gpus: list[str]) -> Iterator[Any]:
 
 
 _PREALLOCATE = "XLA_PYTHON_CLIENT_PREALLOCATE"
+
+
+@contextlib.contextmanager
+def _environment(changes: dict[str, str]) -> Iterator[None]:
+    before = {name: os.environ[name] for name in changes if name in os.environ}
+    os.environ.update(changes)
+    try:
+        yield
+    finally:
+        for name in changes.keys() - before.keys():
+            del os.environ[name]
+        os.environ.update(before)
 
 
 def _connect(address: str) -> Any:

@@ -220,7 +220,10 @@ class _Filter:
         return Filtered(u, safest.safe, safest.safe | empty | ~jnp.isfinite(safest.worst))
 
     def in_fixed_work(self) -> Filtered:
-        """The hasty passes of part 1, all of them and with no branch. NaN if they were too few."""
+        """The hasty passes of part 1, all of them and with no branch. NaN if they were too few.
+
+        The caller then redoes the step with the full loops, unless the run has diverged.
+        """
         search, count = _SEARCHES[0], len(_HASTE) if len(self.first) > 1 else _ONE_INPUT
 
         def one_pass(state: _Pass, index: Number) -> tuple[_Pass, None]:
@@ -229,7 +232,7 @@ class _Filter:
         state = self.first_pass(self.first, jnp.zeros_like(self.admissible))
         state = lax.scan(one_pass, state, np.arange(count), unroll=True)[0]
         best = self.tried(search, state, count)[0].best
-        return Filtered(pick(best.safe, best.u, jnp.nan), best.safe, best.safe)
+        return Filtered(pick(best.safe, best.u, jnp.nan), best.safe, jnp.ones_like(best.safe))
 
     def clipped(self) -> Filtered:
         """For a box and one input, g is the larger of two lines, so their cuts are exact."""

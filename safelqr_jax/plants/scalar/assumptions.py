@@ -4,7 +4,6 @@ import itertools
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
 from safelqr_jax.baselines.classes import family_of
@@ -20,16 +19,15 @@ from safelqr_jax.problem.scenario import Scenario
 
 def scalar_check(problem: ScalarProblem, scenario: Scenario, steps: int, initial: Initial) -> Check:
     family_of(problem)
-    with jax.enable_x64(True):
-        findings = {
-            "1": _box(scenario),
-            "2": _initial_controller(problem, steps, initial),
-            "3": _specifications(problem, steps),
-            **_lipschitz(problem, steps),
-            "9": _large_noise(problem, steps),
-        }
-        if problem.control is not None:
-            findings["control"] = _actuator(problem, scenario, steps)
+    findings = {
+        "1": _box(scenario),
+        "2": _initial_controller(problem, steps, initial),
+        "3": _specifications(problem, steps),
+        **_lipschitz(problem, steps),
+        "9": _large_noise(problem, steps),
+    }
+    if problem.control is not None:
+        findings["control"] = _actuator(problem, scenario, steps)
     return Check(findings, *_conclude(findings))
 
 
