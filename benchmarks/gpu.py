@@ -1,114 +1,111 @@
-"""Counts what the accelerator's path would ask of an A100. It needs no GPU, and measures no time.
+"""Counts what the accelerator's path would ask of an H100, and times its compiling. It needs no GPU.
 
 `simulate` runs on a device that only notes its calls. XLA then compiles each of them for the card.
+The limits are relative to the release `EARLIER`. Arguments choose rows by the words in them.
 """
 
-import collections
-import dataclasses
+import contextlib
 import functools
+import io
+import os
 import re
+import subprocess
 import sys
+import tarfile
+import tempfile
+import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 from unittest import mock
 
 import jax
 import numpy as np
-from jax.experimental import topologies
+from h100 import README_CURVE, card
+from harness import heading
 
 import safelqr_jax as sl
-from safelqr_jax.learners.registry import BUILT_IN
-from safelqr_jax.simulation import accelerator, batches
+from safelqr_jax.numerics.programs import Program, compile_side_by_side
+from safelqr_jax.simulation import accelerator, batches, benchmark
 
-CASES = [(name, "bounded" if name == "membership" else "tight", 256, 2**16) for name in BUILT_IN]
-CASES += [("ellipsoid", "tight", 256, 2**20), ("ellipsoid", "tight", 4, 2**26)]
-CASES += [("ellipsoid", name, 256, 2**16) for name in ("laplacian", "cart")]
-MOST_KERNELS = {(256, 2**20): 40_000, (4, 2**26): 100_000}
-"""Over a whole call with these runs and steps."""
+EARLIER = "45e0be1"
+EARLIER_KERNELS = {
+    ("general", "tight", 256, 2**16): (0.20, 6_263),
+    ("large_noise", "tight", 256, 2**16): (0.20, 4_056),
+    ("switching", "tight", 256, 2**16): (0.20, 4_206),
+    ("ellipsoid", "tight", 256, 2**16): (0.20, 18_057),
+    ("membership", "bounded", 256, 2**16): (0.58, 35_226),
+    ("thompson", "tight", 256, 2**16): (0.20, 18_014),
+    ("optimistic", "tight", 256, 2**16): (0.20, 19_326),
+    ("unsafe", "tight", 256, 2**16): (0.20, 4_423),
+    ("static", "tight", 256, 2**16): (0.20, 5_073),
+    ("ellipsoid", "tight", 256, 2**20): (0.20, 30_693),
+    ("ellipsoid", "tight", 4, 2**26): (0.64, 60_886),
+    ("ellipsoid", "laplacian", 256, 2**16): (114, 5_056_718),
+    ("ellipsoid", "cart", 256, 2**16): (55, 2_456_602),
+}
+"""For each step and in all, by learner, scenario, runs and horizon, as that release counted them."""
+MOST_KERNELS, MOST_COMPILING = 1.25, 0.5
+"""As ratios to that release."""
+MOST_STEPPING_KERNELS = 8
+"""That `safelqr benchmark` compiles."""
 MATRIX_KERNELS = {"laplacian": 150, "cart": 60}
 """In a step, which must also never wait for the host."""
-_CARD = {
-    "core_count": 108,
-    "fpus_per_core": 64,
-    "clock_rate_ghz": 1.41,
-    "threads_per_warp": 32,
-    "threads_per_block_limit": 1024,
-    "threads_per_core_limit": 2048,
-    "registers_per_block_limit": 2**16,
-    "registers_per_core_limit": 2**16,
-    "shared_memory_per_block": 48 * 2**10,
-    "shared_memory_per_block_optin": 163 * 2**10,
-    "shared_memory_per_core": 164 * 2**10,
-    "l2_cache_size": 40 * 2**20,
-    "device_memory_size": 80 * 2**30,
-    "memory_bandwidth": 2039 * 10**9,
-    "block_dim_limit_x": 2**31 - 1,
-    "block_dim_limit_y": 2**16 - 1,
-    "block_dim_limit_z": 2**16 - 1,
-}
 
 
-class OnDevice(np.ndarray):
-    """Stands for an array that is already on the card."""
+class Counter(accelerator.Tracing):
+    """Also notes what crosses to the host."""
 
-
-@dataclasses.dataclass
-class Counter(accelerator.Accelerator):
-    """A device that notes what crosses to the host, and computes nothing."""
-
-    calls: collections.Counter = dataclasses.field(default_factory=collections.Counter)
-    traffic: int = 0
-    waits: int = 0
-    _unreported: int = 0
+    traffic = waits = 0
 
     def share(self, tree: Any) -> Any:
         self.traffic += size(tree)
-        return jax.tree.map(lambda leaf: np.asarray(leaf).view(OnDevice), tree)
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(*_outline(leaf)), tree)
 
     def fetch(self, lanes: Any, runs: int) -> Any:
         self.traffic, self.waits = self.traffic + size(lanes), self.waits + 1
-        if getattr(lanes, "shape", None) == (1,):
-            return np.ones(1, bool)  # the seams held, or the passes were enough
-        return super().fetch(jax.tree.map(np.asarray, lanes), runs)
+        return super().fetch(lanes, runs)
 
     def wait(self, tree: Any) -> None:
         self.waits += 1
 
-    def apply(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        self.traffic += size([leaf for leaf in leaves if not isinstance(leaf, OnDevice)])
-        shapes = tuple((np.shape(leaf), np.asarray(leaf).dtype) for leaf in leaves)
-        self.calls[function, structure, shapes] += 1
-        results = lowered(function, structure, shapes).out_info
-        return jax.tree.map(lambda out: np.zeros(out.shape, out.dtype).view(OnDevice), results)
+    def call(self, program: Program, leaves: list[Any]) -> Any:
+        self.traffic += size([x for x in leaves if not isinstance(x, jax.ShapeDtypeStruct)])
+        return super().call(program, leaves)
+
+    def compile_ahead(self, work: Any) -> None:
+        pass
+
+
+def _outline(leaf: Any) -> tuple[Any, Any]:
+    return jax.typeof(leaf).shape, jax.typeof(leaf).dtype
 
 
 def size(tree: Any) -> int:
-    return sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(tree))
+    outlines = map(_outline, jax.tree.leaves(tree))
+    return sum(np.prod(shape, dtype=int) * dtype.itemsize for shape, dtype in outlines)
+
+
+@contextlib.contextmanager
+def counting() -> Iterator[list[Counter]]:
+    """Each call of `simulate` that does not ask for the CPU adds a device to the list."""
+    made, chosen = [], batches.chosen_devices
+
+    def counter(choice: str | None, problem: Any, **options: Any) -> list[Any]:
+        if choice == "cpu":
+            return chosen(choice, problem, **options)
+        made.append(Counter(card(), problem))
+        return made[-1:]
+
+    with mock.patch.object(batches, "chosen_devices", counter):
+        yield made
 
 
 @functools.cache
-def card() -> Any:
-    facts = " ".join(f"{name}: {value}" for name, value in _CARD.items())
-    target = (
-        f"gpu_device_info {{ {facts} cuda_compute_capability {{ major: 8 }} }} "
-        'platform_name: "CUDA" dnn_version_info { major: 9 } device_description_str: "A100"'
-    )
-    found = topologies.get_topology_desc("a100", "cuda", target_config=target, topology="1x1x1")
-    return jax.sharding.SingleDeviceSharding(found.devices[0])
-
-
-@functools.cache
-def lowered(function: Callable[..., Any], structure: Any, shapes: Any) -> Any:
-    leaves = [jax.ShapeDtypeStruct(*each, sharding=card()) for each in shapes]
-    return jax.jit(function).lower(*structure.unflatten(leaves))
-
-
-@functools.cache
-def launches(call: Any) -> np.ndarray:
+def launches(program: Program) -> np.ndarray:
     """The kernels, the waits for the host and the loops of unknown length in one call."""
-    text = lowered(*call).compile().as_text()
+    text = program.compiled().as_text()
     bodies = dict(re.findall(r"^(?:ENTRY )?%(\S+) \(.*\n((?:  .*\n)+)", text, re.M))
 
     def count(name: str) -> np.ndarray:
@@ -129,41 +126,106 @@ def launches(call: Any) -> np.ndarray:
     return count(re.search(r"^ENTRY %(\S+)", text, re.M)[1])
 
 
-def row(learner: str, name: str, runs: int, horizon: int) -> bool:
-    """Prints one case's counts, and says whether they meet their limits."""
-    device, scenario = Counter(), sl.load_scenario(name)
-    with mock.patch.object(batches, "chosen_devices", lambda *_, **__: [device]):
-        sl.simulate(scenario, [learner], [horizon], runs)
-    lengths = {
-        accelerator.kernel(np.float64, blocks): blocks * accelerator.BLOCK
-        for blocks in accelerator.LENGTHS
-    }
-    kernels, waits, unknown = sum(times * launches(call) for call, times in device.calls.items())
-    longest = [call for call in device.calls if lengths.get(call[0]) == max(lengths.values())]
-    per_step = max(launches(call)[0] for call in longest) / max(lengths.values())
-    in_order = sum(times * lengths.get(call[0], 0) for call, times in device.calls.items())
+def stepping(device: Counter) -> list[Program]:
+    return [program for program in device.calls if program.name == "steps"]
+
+
+def counts(learner: str, name: str, runs: int, horizon: int) -> bool:
+    """Prints one case's row, and says whether it meets its limits."""
+    with counting() as made:
+        sl.simulate(sl.load_scenario(name), [learner], [horizon], runs)
+    (device,), length = made, made[0].sizes.call_overhead
+    compile_side_by_side(device.calls)
+    kernels, waits, unknown = sum(times * launches(each) for each, times in device.calls.items())
+    per_step, *per_call = np.max([launches(each) for each in stepping(device)], 0) / length
+    in_order = length * sum(device.calls[each] for each in stepping(device))
     waits, megabytes = (waits + device.waits) * 4096 / horizon, device.traffic / 1e6
+    ratios = np.divide((per_step, kernels), EARLIER_KERNELS[learner, name, runs, horizon])
     print(
-        f"| `{learner}` on `{name}` | {runs} × 2^{horizon.bit_length() - 1} | {per_step:,.2f} "
-        f"| {in_order:,} | {kernels:,.0f} | {waits:,.2f} | {megabytes:.1f} |",
+        f"| `{learner}` on `{name}` | {runs} × 2^{horizon.bit_length() - 1} "
+        f"| {per_step:,.2f} ({ratios[0]:.2f}) | {in_order:,} | {kernels:,.0f} ({ratios[1]:.2f}) "
+        f"| {waits:,.2f} | {megabytes:.1f} |",
         flush=True,
     )
-    if in_order > 2 * horizon or megabytes > 20:
+    if max(ratios) > MOST_KERNELS or any(per_call) or in_order > 2 * horizon or megabytes > 20:
         return False
-    if isinstance(scenario, sl.MatrixScenario):
-        stepping = [launches(call) for call in device.calls if call[0] in lengths]
-        return per_step <= MATRIX_KERNELS[name] and not np.any(stepping, 0)[1:].any()
-    few = per_step <= 1 and kernels <= MOST_KERNELS.get((runs, horizon), horizon)
-    return few and waits <= 1 and not unknown
+    return (
+        per_step <= MATRIX_KERNELS[name] if name in MATRIX_KERNELS else waits <= 1 and not unknown
+    )
+
+
+def graph() -> bool:
+    """Whether the scalar loop's body is launched as one CUDA graph."""
+    with counting() as made, tempfile.TemporaryDirectory() as folder:
+        sl.simulate(sl.load_scenario("tight"), ["static"], [64], 4)
+        (program,) = stepping(made[0])
+        program.lowered.compile(dict(program.options, xla_dump_to=folder))
+        (file,) = Path(folder).glob("*thunk_sequence_after_thunk_passes.txt")
+        captured = bool(re.search(r"body:\s+\d+: kCommandBuffer", file.read_text()))
+    print(f"The scalar loop's body is {'' if captured else 'NOT '}one CUDA graph.", flush=True)
+    return captured
+
+
+def benchmark_kernels() -> bool:
+    with counting() as made:
+        benchmark.agreement(None)
+        list(benchmark.rates(None))
+    count = len({program for device in made for program in stepping(device)})
+    print(f"`safelqr benchmark` compiles {count} stepping kernels.", flush=True)
+    return count <= MOST_STEPPING_KERNELS
+
+
+_EARLIER_COMPILING = """
+import time, jax, gpu, safelqr_jax as sl
+from h100 import README_CURVE, card
+gpu.card = lambda: jax.sharding.SingleDeviceSharding(card())
+gpu.batches.chosen_devices = lambda *_, device=gpu.Counter(), **__: made.append(device) or [device]
+made = []
+sl.simulate(sl.load_scenario("tight"), *README_CURVE)
+began = time.perf_counter(), time.process_time()
+for call in made[0].calls:
+    gpu.lowered(*call).compile()
+print(time.perf_counter() - began[0], time.process_time() - began[1])
+"""
+
+
+def compiling() -> bool:
+    """The README's regret curve, here and in the earlier release, which git supplies."""
+    here = Path(__file__).parent
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", EARLIER], cwd=here.parent)
+        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        paths = os.pathsep.join((folder, f"{folder}/benchmarks", str(here)))
+        settings = os.environ | {"PYTHONPATH": paths, "JAX_ENABLE_X64": "1"}
+        line = [sys.executable, "-W", "ignore", "-c", _EARLIER_COMPILING]
+        earlier = np.array(subprocess.check_output(line, env=settings, cwd=folder).split(), float)
+    with counting() as made:
+        sl.simulate(sl.load_scenario("tight"), *README_CURVE)
+    began = np.array([time.perf_counter(), time.process_time()])
+    compile_side_by_side(made[0].calls)
+    taken = [time.perf_counter(), time.process_time()] - began
+    print(
+        f"The README's regret curve compiles in {taken[0]:.0f} s and {taken[1]:.0f} CPU-s, which "
+        f"are {taken[0] / earlier[0]:.2f} and {taken[1] / earlier[1]:.2f} of {EARLIER}'s.",
+        flush=True,
+    )
+    return taken[0] <= MOST_COMPILING * earlier[0]
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore")  # about the results, which are all zeros
+    warnings.simplefilter("ignore")  # about the results, which are all ones
     jax.config.update("jax_enable_x64", True)
+    os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
+    jax.config.update("jax_enable_compilation_cache", False)
+    print(heading())
+    words = {*sys.argv[1:]}
+    # Compiling comes first, while nothing is compiled yet.
+    checks = [each for each in (compiling, benchmark_kernels, graph) if words <= {each.__name__}]
+    missed = [each.__name__ for each in checks if not each()]
     print(
-        "| learner | runs × T | kernels per step | steps in order | kernels in all "
+        "\n| learner | runs × T | kernels per step | steps in order | kernels in all "
         "| waits per 4096 steps | MB to and from the host |\n|---|---|---|---|---|---|---|"
     )
-    chosen = [case for case in CASES if {*sys.argv[1:]} <= {*map(str, case)}]
-    missed = [" ".join(map(str, case)) for case in chosen if not row(*case)]
+    chosen = [case for case in EARLIER_KERNELS if words <= {*map(str, case)}]
+    missed += [" ".join(map(str, case)) for case in chosen if not counts(*case)]
     sys.exit(f"Past a limit: {', '.join(missed)}" if missed else 0)
