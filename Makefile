@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow audit benchmark gpu-check experiments notebooks docs
+.PHONY: demo test test-slow audit benchmark gpu-check gpu-report test-gpu experiments notebooks docs
 
 demo: $(VENV)/.core
 	$(BIN)/safelqr run tight --runs 512 --out results/demo --overwrite \
@@ -26,6 +26,13 @@ benchmark: $(VENV)/.benchmarks
 	$(BIN)/python benchmarks/budgets.py
 	$(BIN)/python benchmarks/matrices.py
 	$(BIN)/python benchmarks/workarounds.py
+
+# On a machine with a card. ARGS="--help" lists the settings, and ARGS=--rehearse needs no card.
+gpu-report:
+	$(firstword $(wildcard $(BIN)/python) $(PYTHON)) benchmarks/gpu_report.py $(ARGS)
+
+test-gpu:
+	$(firstword $(wildcard $(BIN)/python) $(PYTHON)) -m pytest --gpu tests/test_devices.py -m device
 
 # In its own environment, since JAX would try NVIDIA's compiler for all else too.
 gpu-check: $(VENV)-gpu/.ready

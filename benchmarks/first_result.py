@@ -41,10 +41,10 @@ print(cost(0.5), jax.grad(cost)(0.5))""",
 }
 RIVAL = """
 import sys; sys.path.append({!r})
-import numpy as np, rivals, speed
+import numpy as np, rivals
 axis = np.linspace(*rivals.BOX, 5)
 table = rivals.RectBivariateSpline(axis, axis, np.full((5, 5), 0.357))
-rivals.algorithm(rivals.{}_epoch, table, speed.plants(256), 2**14)"""
+rivals.algorithm(rivals.{}_epoch, table, rivals.plants(256), 2**14)"""
 RIVALS = {
     "large_noise": 'sl.simulate(sl.load_scenario("tight"), ["large_noise"], [2**14], runs=256)',
     **{name: RIVAL.format(str(ROOT / "benchmarks"), name) for name in ("numba", "scan", "numpy")},

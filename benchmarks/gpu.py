@@ -1,4 +1,4 @@
-"""Counts what the accelerator's path would ask of an H100, and times its compiling. It needs no GPU.
+"""Counts what the accelerator's path would ask of an H100, and times compiling, with no GPU.
 
 `simulate` runs on a device that only notes its calls. XLA then compiles each of them for the card.
 The limits are relative to the release `EARLIER`. Arguments choose rows by the words in them.
@@ -6,12 +6,10 @@ The limits are relative to the release `EARLIER`. Arguments choose rows by the w
 
 import contextlib
 import functools
-import io
 import os
 import re
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 import warnings
@@ -45,7 +43,7 @@ EARLIER_KERNELS = {
     ("ellipsoid", "laplacian", 256, 2**16): (114, 5_056_718),
     ("ellipsoid", "cart", 256, 2**16): (55, 2_456_602),
 }
-"""For each step and in all, by learner, scenario, runs and horizon, as that release counted them."""
+"""That release's, for each step and in all, by learner, scenario, runs and horizon."""
 MOST_KERNELS, MOST_COMPILING = 1.25, 0.5
 """As ratios to that release."""
 MOST_STEPPING_KERNELS = 8
@@ -194,7 +192,7 @@ def compiling() -> bool:
     here = Path(__file__).parent
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", EARLIER], cwd=here.parent)
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(folder, filter="data")
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         paths = os.pathsep.join((folder, f"{folder}/benchmarks", str(here)))
         settings = os.environ | {"PYTHONPATH": paths, "JAX_ENABLE_X64": "1"}
         line = [sys.executable, "-W", "ignore", "-c", _EARLIER_COMPILING]

@@ -24,7 +24,26 @@ Q, R, BOX = SCENARIO.q, SCENARIO.r, SCENARIO.a
 STATE_ROWS = 11
 """x, the baseline's x, five regression sums, the paired regret and three counts."""
 Epoch = Callable[[np.ndarray, np.ndarray, int, float, int], np.ndarray]
-"""(state, parameters, steps, dither, seed) to the new state. A dither marks the warm-up."""
+"""(state, parameters, steps, dither, start) to the new state. A dither marks the warm-up, and the
+time at the start seeds the noise."""
+
+
+def plants(runs: int) -> np.ndarray:
+    return np.random.default_rng(0).uniform(*BOX, (runs, 2))
+
+
+def simulated(truth: np.ndarray, horizon: int) -> np.ndarray:
+    """The paired regret of each run, by `simulate` on the CPU."""
+    options: Any = {"truth": truth, "history": False, "device": "cpu"}
+    return sl.simulate(SCENARIO, ["large_noise"], [horizon], **options).paired_regret.values.ravel()
+
+
+def compared(ours: np.ndarray, theirs: np.ndarray) -> tuple[float, float, bool]:
+    """The relative gap in mean regret, its standard error, and whether the two agree."""
+    gaps = (ours - theirs) / ours.mean()
+    error = gaps.std(ddof=1) / len(gaps) ** 0.5
+    # Monte Carlo K_opt differs from the rivals' exact table by up to a few parts in 1000.
+    return gaps.mean(), error, bool(abs(gaps.mean()) <= 4 * error + 0.003)
 
 
 def gain_table() -> RectBivariateSpline:

@@ -5,17 +5,12 @@ import functools
 import statistics
 from typing import Any
 
-import numpy as np
 from harness import fresh_process, heading, peak_megabytes, simulation_seconds, timed
 
 SHAPES = ((1, 2**28), (16, 2**24), (1024, 2**18), (16384, 2**14), (65536, 2**10))
 RIVALS = ("numba", "scan", "numpy")
 OTHER_LEARNERS = {"ellipsoid": "tight", "membership": "bounded"}
 REPEATS = 5
-
-
-def plants(runs: int) -> np.ndarray:
-    return np.random.default_rng(0).uniform(0.96, 1.04, (runs, 2))
 
 
 @functools.cache
@@ -35,6 +30,8 @@ def shortened(name: str, runs: int, horizon: int) -> int:
 
 def seconds(name: str, runs: int, horizon: int) -> float:
     if name in RIVALS:
+        from rivals import plants
+
         return timed(functools.partial(rival(name), plants(runs), horizon))
     learner = "large_noise" if name == "simulate" else name
     return simulation_seconds(
@@ -42,25 +39,20 @@ def seconds(name: str, runs: int, horizon: int) -> float:
     )
 
 
-def regrets(name: str) -> np.ndarray:
-    import safelqr_jax as sl
+def check_agreement() -> list[str]:
+    """The rivals that disagree."""
+    import rivals
 
-    truth, horizon = plants(1024), 2**14
-    if name in RIVALS:
-        return rival(name)(truth, horizon)
-    result = sl.simulate(sl.load_scenario("tight"), ["large_noise"], [horizon], truth=truth)
-    return result.paired_regret.values.ravel()
-
-
-def check_agreement() -> None:
-    with fresh_process() as process:
-        ours, *theirs = process.map(regrets, ("simulate", *RIVALS))
-    for name, other in zip(RIVALS, theirs, strict=True):
-        gap, error = (ours - other).mean(), (ours - other).std() / len(ours) ** 0.5
-        print(f"paired regret: simulate {ours.mean():.0f}, {name} {other.mean():.0f} ± {error:.0f}")
-        # Monte Carlo K_opt differs from the rivals' exact table by up to a few parts in 1000.
-        if abs(gap) > 4 * error + 0.003 * ours.mean():
-            raise SystemExit(f"{name} disagrees with simulate")
+    truth, horizon, wrong = rivals.plants(1024), 2**14, []
+    ours = rivals.simulated(truth, horizon)
+    for name in RIVALS:
+        gap, error, agrees = rivals.compared(ours, rival(name)(truth, horizon))
+        print(
+            f"paired regret: simulate {ours.mean():.0f}, less {name} {gap:.2%} ± {error:.2%}",
+            flush=True,
+        )
+        wrong += [name] * (not agrees)
+    return wrong
 
 
 def race(runs: int, horizon: int) -> None:
@@ -90,7 +82,9 @@ def race(runs: int, horizon: int) -> None:
 
 if __name__ == "__main__":
     print(heading())
-    check_agreement()
+    with fresh_process() as process:
+        if wrong := process.submit(check_agreement).result():
+            raise SystemExit(f"These disagree with simulate: {', '.join(wrong)}")
     print("\n| runs | contestant | million steps/s | simulate's ratio | compiling, s | peak MB |")
     print("|---|---|---|---|---|---|")
     for shape in SHAPES:

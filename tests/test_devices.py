@@ -19,8 +19,7 @@ TIGHT = sl.load_scenario("tight")
 SLOW = sl.Scenario(a=(0.97, 0.98), b=(0.9, 1.1), r=1e4, expected_position=(-30, 30))
 WEAK = sl.load_scenario("laplacian").replace(control=(-4.3, 4.3))
 """Now and then no control is safe, which the fixed passes leave to the full loops."""
-ON_A_CARD = 1e-2
-"""Of a variable's largest value. A run's regret must meet `benchmark.AGREEMENT`."""
+COUNTED = ("boundary_share", "infeasible_steps", "unconverged_steps", "violations")
 
 
 @pytest.fixture
@@ -43,7 +42,8 @@ def assert_same(found, plain, platform):
     """A card rounds the noise differently, by 1e-6, and that can tip a step over a threshold."""
     for name, values in plain.data_vars.items():
         size = np.abs(values.values[np.isfinite(values.values)].astype(float)).max(initial=0)
-        tolerances = (1e-7, 1e-9) if platform == "cpu" else (0, ON_A_CARD * size + 1e-9)
+        share = 1e-2 if name.endswith(COUNTED) else benchmark.AGREEMENT
+        tolerances = (1e-7, 1e-9) if platform == "cpu" else (0, share * size + 1e-9)
         np.testing.assert_allclose(found[name], values, *tolerances, err_msg=name)
 
 
