@@ -2,15 +2,18 @@
 
     python benchmarks/gpu_report.py                  # in a clone; the package need not be installed
     python benchmarks/gpu_report.py --rehearse       # at small sizes, on a virtual device
-    python benchmarks/gpu_report.py --only speed --unrolled 8 16 --graphs none loop
+    python benchmarks/gpu_report.py --only speed 65,536 --unrolled 8 16 --graphs none loop
 
 Each row has a process of its own, so one that fails or hangs stops no other. Rows compile side by
 side, and are then timed one at a time. This process never starts JAX.
 """
 
 import argparse
+import contextlib
+import math
 import multiprocessing
 import os
+import signal
 import sys
 import tempfile
 import time
@@ -26,12 +29,15 @@ sys.path.insert(0, str(Path(__file__).resolve().parent.parent))
 
 SECONDS, TO_COMPILE, TO_TIME = 460, 240, 45
 """For the whole report, for a row until it is ready to be timed, and for timing it."""
-SETTINGS = {
-    "unrolled": (int, "steps in one kernel, with one state; even"),
-    "length": (int, "steps in one call, with one state"),
-    "lanes": (int, "of the stepping kernel"),
-    "graphs": (str, "how much of a loop is one CUDA graph: none, body or loop"),
+_CALL = 192
+"""The default length of a call, which is the shortest for the default kernel."""
+SETTINGS: dict[str, tuple[Any, str]] = {
+    "unrolled": (range(2, 65, 2), "the steps in a kernel with one state: even, and up to 64"),
+    "length": (range(_CALL, 2**15, _CALL), f"the steps in a call of it: a multiple of {_CALL}"),
+    "lanes": (range(256, 2**22, 256), "the lanes with one state: a multiple of 256"),
+    "graphs": (("none", "body", "loop"), "a loop's part in one CUDA graph: none, body or loop"),
 }
+"""Fields of the accelerator's `Tuning`, each with its possible values."""
 _REHEARSED = {"lanes": 512, "unrolled": 2}
 _HEAD = (
     "| kind | row | runs × T | regret against the CPU's | first result, s | million steps/s "
@@ -97,9 +103,12 @@ ROWS = [
 def chosen_rows(options: argparse.Namespace) -> list[Row]:
     """Each setting repeats the rows of speed that it bears on, with only itself changed."""
     varied = [
-        row._replace(title=f"{row.title}, {name} = {value}", tuning=((name, value),))
+        row._replace(
+            title=", ".join([row.title, *(f"{key} = {each}" for key, each in tuning)]),
+            tuning=tuning,
+        )
         for name in SETTINGS
-        for value in getattr(options, name)
+        for tuning in (_tuning(name, value) for value in getattr(options, name))
         for row in ROWS
         if row.kind == "speed" and (row.race[0] == "tight" or name in ("lanes", "graphs"))
     ]
@@ -110,17 +119,26 @@ def chosen_rows(options: argparse.Namespace) -> list[Row]:
     ]
 
 
+def _tuning(name: str, value: Any) -> tuple[tuple[str, Any], ...]:
+    """A call holds whole kernels and whole blocks of 64 steps."""
+    if name != "unrolled":
+        return ((name, value),)
+    whole = math.lcm(value, 64)
+    return (name, value), ("length", -(-_CALL // whole) * whole)
+
+
 def _size(powers: tuple[int, int]) -> str:
     return f"{2 ** powers[0]:,} × 2^{powers[1]}"
 
 
 def _work(row: Row, options: argparse.Namespace, began: float, pipe: Connection) -> None:
-    """The row's process. It sends None when it is ready to be timed, and at last its cells."""
+    """The row's process. It sends whether it has ended, and its cells so far."""
 
-    def alone() -> None:
-        pipe.send(None)
+    def alone(cells: dict[str, Any]) -> None:
+        pipe.send((False, cells))
         pipe.recv()
 
+    os.setpgrp()  # so that whatever it starts is stopped with it
     if row.kind == "speed" and not options.rehearse:  # a first result has no cache to draw on
         os.environ["JAX_ENABLE_COMPILATION_CACHE"] = "false"
     try:
@@ -132,33 +150,45 @@ def _work(row: Row, options: argparse.Namespace, began: float, pipe: Connection)
         size = [2**power for power in (row.rehearsed if options.rehearse else row.size)]
         cells = getattr(gpu_rows, row.function)(card, *size, **row.arguments)
     except Exception as error:
-        if type(error).__name__ != "InputError":
+        if row.function != "named":
             traceback.print_exc()
         cells = _failed(f"{type(error).__name__}: {error}")
-    pipe.send(cells)
+    pipe.send((True, cells))
 
 
 def _failed(why: str) -> dict[str, Any]:
-    return {"result": f"FAILED: {' '.join(why.replace('|', '/').split())[:240]}", "failed": True}
+    return {"fault": f"FAILED: {' '.join(why.replace('|', '/').split())[:240]}", "failed": True}
 
 
 class _Running:
+    """A row's process, and the cells that it has sent."""
+
     def __init__(self, row: Row, options: argparse.Namespace) -> None:
         context = multiprocessing.get_context("spawn")
-        (self.pipe, theirs), self.row = context.Pipe(), row
+        (self.pipe, theirs), self.row, self.cells = context.Pipe(), row, {}
         self.process = context.Process(target=_work, args=(row, options, time.time(), theirs))
         self.process.start()
         theirs.close()
 
-    def heard(self) -> dict[str, Any] | None:
+    def has_ended(self, seconds: float = 0) -> bool:
+        """Waits for its next message. If that does not come, the row has failed."""
+        ended, cells = True, _failed("it ran out of time")
         try:
-            return self.pipe.recv() if self.pipe.poll() else _failed("it ran out of time")
+            if self.pipe.poll(seconds):
+                ended, cells = self.pipe.recv()
         except (EOFError, OSError):
             self.process.join()
-            return _failed(f"its process ended with the status {self.process.exitcode}")
+            cells = _failed(f"its process ended with the status {self.process.exitcode}")
+        self.cells |= cells
+        if ended:
+            self.stop()
+        return ended
 
     def stop(self) -> None:
-        self.process.kill()
+        if self.process.is_alive():
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(self.process.pid, signal.SIGKILL)
+            self.process.kill()
         self.process.join()
 
 
@@ -167,32 +197,27 @@ def measured(
 ) -> Iterator[tuple[Row, dict[str, Any]]]:
     """Starts them all, and yields each as it ends."""
 
-    def left(seconds: float) -> float:
-        return max(min(seconds * options.seconds / SECONDS, end - time.time()), 0)
+    def left(seconds: float, reserve: float = 0) -> float:
+        return max(min(seconds * options.seconds / SECONDS, end - reserve - time.time()), 0)
 
-    if not left(TO_COMPILE):
+    # A row that is slow to compile must leave time for timing the others.
+    if not (patience := left(TO_COMPILE, TO_TIME)):
         yield from ((row, _failed("no time was left to start it")) for row in rows)
         return
-    started = [_Running(row, options) for row in rows]
-    compiling, ready, until = (
-        {each.pipe: each for each in started},
-        [],
-        time.time() + left(TO_COMPILE),
-    )
+    started, until = [_Running(row, options) for row in rows], time.time() + patience
+    compiling, ready = {each.pipe: each for each in started}, []
     try:
         while compiling:
             for pipe in wait(list(compiling), max(until - time.time(), 0)) or list(compiling):
-                if (cells := (running := compiling.pop(pipe)).heard()) is None:
-                    ready.append(running)
+                if (running := compiling.pop(pipe)).has_ended():
+                    yield running.row, running.cells
                 else:
-                    running.stop()
-                    yield running.row, cells
+                    ready.append(running)
         for running in sorted(ready, key=started.index):
-            running.pipe.send(None)
-            running.pipe.poll(left(TO_TIME))
-            cells = running.heard()
-            running.stop()
-            yield running.row, cells
+            with contextlib.suppress(OSError):  # it may have died while it waited
+                running.pipe.send(None)
+            running.has_ended(left(TO_TIME))
+            yield running.row, running.cells
     finally:
         for running in started:
             running.stop()
@@ -217,7 +242,7 @@ def line(row: Row, cells: dict[str, Any], rivals: list[tuple[Row, float]], rehea
         row.kind,
         row.title,
         _size(row.rehearsed if rehearsed else row.size),
-        cells["result"],
+        "; ".join(cells[name] for name in ("result", "fault") if name in cells),
         f"{first:.0f}" if first and row.kind == "speed" else "",
         f"{rate / 1e6:,.{0 if rate > 1e8 else 3 if rate < 1e6 else 1}f}" if rate else "",
         "; ".join(ratios),
@@ -231,7 +256,7 @@ def report(options: argparse.Namespace) -> int:
     end = began + options.seconds
     ((_, card),) = measured([Row("", "", (), (), "named", {})], options, end)
     if card.get("failed"):
-        sys.exit(f"{card['result']} Without a card, add --rehearse.")
+        sys.exit(card["fault"])
     options.out.parent.mkdir(parents=True, exist_ok=True)
     with options.out.open("w", encoding="utf-8") as file:
 
@@ -261,19 +286,20 @@ def main() -> int:
     add("--out", type=Path, default=Path("results/gpu-report.md"), help="by default %(default)s")
     add("--only", nargs="+", default=[], metavar="WORD", help="the rows that have all these words")
     add("--seconds", type=float, help=f"for the whole report; {SECONDS}, or 3600 in a rehearsal")
-    for name, (kind, meaning) in SETTINGS.items():
-        add(f"--{name}", type=kind, nargs="+", default=[], help=meaning)
+    for name, (allowed, meaning) in SETTINGS.items():
+        add(f"--{name}", type=type(allowed[0]), nargs="+", default=[], help=meaning)
     options = parser.parse_args()
     if options.seconds is None:
         options.seconds = 3600 if options.rehearse else SECONDS
-    if any(each < 2 or each % 2 for each in (*options.unrolled, *options.length, *options.lanes)):
-        parser.error("--unrolled, --length and --lanes take even numbers above 0")
-    if set(options.graphs) - {"none", "body", "loop"}:
-        parser.error("--graphs takes none, body or loop")
+    for name, (allowed, meaning) in SETTINGS.items():
+        if not all(each in allowed for each in getattr(options, name)):
+            parser.error(f"--{name}: expected {meaning}")
     if not (rows := chosen_rows(options)):
         parser.error("--only: no row has all these words. Try agreement, rival, speed or a plant")
     for name in SETTINGS:
-        if getattr(options, name) and not any(name in dict(row.tuning) for row in rows):
+        if getattr(options, name) and not any(
+            row.tuning and row.tuning[0][0] == name for row in rows
+        ):
             parser.error(f"--{name}: bears on none of the rows that --only chose")
     # Rows share the card, so none may take most of its memory.
     os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"

@@ -49,13 +49,13 @@ class Card:
         name: as `simulate` takes it.
         tuning: changes to the accelerator's.
         began: when the row's process was started.
-        alone: returns once no other row is running.
+        alone: takes the cells so far, and returns once no other row is running.
     """
 
     name: str
     tuning: dict[str, Any]
     began: float = 0.0
-    alone: Callable[[], None] = lambda: None
+    alone: Callable[[Cells], None] = lambda _: None
 
     def set_up(self) -> None:
         warnings.simplefilter("ignore", sl.SafeLQRWarning)
@@ -77,14 +77,15 @@ class Card:
         with jax.default_device(self.device), jax.enable_x64(True):
             yield
 
-    def measured(self, work: Callable[[], Any], steps: int) -> Cells:
-        """The median of up to three rounds. `work` may return the seconds that count."""
-        self.alone()
+    def measured(self, cells: Cells, work: Callable[[], float], steps: int) -> Cells:
+        """`cells`, with the median of up to three rounds. `work` returns the seconds that count."""
+        self.alone(cells)
         rounds: list[float] = []
         while len(rounds) < 3 and sum(rounds) < _TIMED_SECONDS:
             rounds.append(work())
         peak = (self.device.memory_stats() or {}).get("peak_bytes_in_use", 0) / 1e6
-        return {"rate": steps / statistics.median(rounds), "memory": (peak, peak_megabytes())}
+        rate = steps / statistics.median(rounds)
+        return cells | {"rate": rate, "memory": (peak, peak_megabytes())}
 
 
 def _verdict(gap: float, agrees: bool) -> Cells:
@@ -156,7 +157,7 @@ def speed(
     found, first = work(), time.time() - card.began
     few = min(runs, _CHECKED_RUNS)
     cells = _verdict(*Agreement.of(found.isel(run=slice(few)), run(few, device="cpu")))
-    return cells | {"first": first} | card.measured(lambda: timed(work), runs * horizon)
+    return card.measured(cells | {"first": first}, lambda: timed(work), runs * horizon)
 
 
 def rollout(card: Card, runs: int, horizon: int, plant: str, learner: str) -> Cells:
@@ -171,8 +172,10 @@ def rollout(card: Card, runs: int, horizon: int, plant: str, learner: str) -> Ce
         ours = plain.assign(
             {k: plain[k].copy(data=np.array(v)[None, None]) for k, v in fields.items()}
         )
-        return _verdict(*Agreement.of(ours, plain)) | card.measured(
-            lambda: timed(lambda: jax.block_until_ready(many(keys))), runs * horizon
+        return card.measured(
+            _verdict(*Agreement.of(ours, plain)),
+            lambda: timed(lambda: jax.block_until_ready(many(keys))),
+            runs * horizon,
         )
 
 
@@ -204,4 +207,4 @@ def rival(card: Card, runs: int, horizon: int, name: str) -> Cells:
     gap, error, agrees = rivals.compared(ours, regrets())
     cells = _verdict(abs(gap), agrees)
     cells["result"] += f" ± {2 * error:.0e} in the mean"
-    return cells | card.measured(seconds, runs * horizon)
+    return card.measured(cells, seconds, runs * horizon)

@@ -83,8 +83,9 @@ def test_the_accelerator_path_agrees_with_the_cpu(scenario, learners, card, monk
     # The matrix step takes long to compile for each device.
     choice = f"{platform}:0" if scenario is WEAK else platform
     spread = run(device=choice)
-    fixed = sum(call.args[2].fixed_work for call in spy.call_args_list)
-    assert 0 < spy.call_count - fixed < fixed if scenario is WEAK else not fixed
+    real = [call.args for call in spy.call_args_list if type(call.args[0]) is Accelerator]
+    fixed = sum(problem.fixed_work for _, _, problem, _ in real)
+    assert 0 < len(real) - fixed < fixed if scenario is WEAK else not fixed
     assert len(jax.devices()) == 2
     for device in devices.find_devices(choice):
         assert (device, True, scenario is not SLOW) in seen

@@ -1,6 +1,7 @@
 """The report for a card: its rehearsal, its way with rows that fail, and its CUDA kernel."""
 
 import argparse
+import math
 import os
 import subprocess
 import sys
@@ -9,6 +10,10 @@ from pathlib import Path
 
 import gpu_report
 import pytest
+
+from safelqr_jax.numerics.xla import CUDA_GRAPHS
+from safelqr_jax.rollouts.inner_loop import BLOCK
+from safelqr_jax.simulation.accelerator import Tuning
 
 BENCHMARKS = Path(gpu_report.__file__).parent
 
@@ -30,43 +35,52 @@ def row_that(fate, options, began, pipe):
     if fate.title == "crashes":
         os._exit(9)
     if fate.title != "hangs at once":
-        pipe.send(None)
+        pipe.send((False, {"result": "agrees"}))
+        if fate.title == "dies waiting":
+            os._exit(7)
         pipe.recv()
     if "hangs" in fate.title:
         time.sleep(600)
-    pipe.send({"result": "agrees"})
+    pipe.send((True, {"rate": 1.0}))
 
 
 def test_the_report_goes_on_past_rows_that_crash_or_hang(monkeypatch):
-    fates = ("crashes", "hangs at once", "hangs when timed", "works")
+    out_of_time = {"fault": "FAILED: it ran out of time", "failed": True}
+    died = {"fault": "FAILED: its process ended with the status 9", "failed": True}
+    fates = {
+        "crashes": died,
+        "hangs at once": out_of_time,
+        "dies waiting": died | {"result": "agrees", "fault": died["fault"].replace("9", "7")},
+        "hangs when timed": out_of_time | {"result": "agrees"},
+        "works": {"result": "agrees", "rate": 1.0},
+    }
     rows = [gpu_report.ROWS[0]._replace(title=fate) for fate in fates]
     monkeypatch.setattr(gpu_report, "_work", row_that)
     monkeypatch.setattr(gpu_report, "TO_COMPILE", 15)
     monkeypatch.setattr(gpu_report, "TO_TIME", 3)
     options = argparse.Namespace(seconds=gpu_report.SECONDS)
     found = gpu_report.measured(rows, options, time.time() + 300)
-    assert [(row.title, cells["result"]) for row, cells in found] == [
-        ("crashes", "FAILED: its process ended with the status 9"),
-        ("hangs at once", "FAILED: it ran out of time"),
-        ("hangs when timed", "FAILED: it ran out of time"),
-        ("works", "agrees"),
-    ]
-    late = gpu_report.measured(rows, options, time.time())
-    assert [cells["result"] for _, cells in late] == ["FAILED: no time was left to start it"] * 4
+    assert [(row.title, cells) for row, cells in found] == list(fates.items())
+    late = gpu_report.measured(rows, options, time.time() + 2)
+    assert {cells["fault"] for _, cells in late} == {"FAILED: no time was left to start it"}
 
 
 def test_each_setting_repeats_the_rows_that_it_bears_on():
     options = argparse.Namespace(
-        only=["speed", "2^14"], unrolled=[8, 16], length=[], lanes=[], graphs=["loop"]
+        only=["speed", "2^14"], unrolled=[8, 10], length=[], lanes=[], graphs=["loop"]
     )
     assert [(row.arguments["plant"], *row.tuning) for row in gpu_report.chosen_rows(options)] == [
         ("tight",),
         ("laplacian",),
-        ("tight", ("unrolled", 8)),
-        ("tight", ("unrolled", 16)),
+        ("tight", ("unrolled", 8), ("length", 192)),
+        ("tight", ("unrolled", 10), ("length", 320)),
         ("tight", ("graphs", "loop")),
         ("laplacian", ("graphs", "loop")),
     ]
+    default = Tuning()
+    assert gpu_report._CALL == default.length == math.lcm(default.unrolled, BLOCK)
+    assert {*gpu_report.SETTINGS} == {*Tuning._fields}
+    assert {*gpu_report.SETTINGS["graphs"][0]} == {*CUDA_GRAPHS}
 
 
 _KERNEL = """

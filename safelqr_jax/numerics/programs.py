@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
 
 import jax
+import numpy as np
 
 from safelqr_jax.numerics.host import collector_paused, side_by_side
 from safelqr_jax.numerics.types import Tree
@@ -35,7 +36,8 @@ class Program:
         If `in_place`, the result overwrites the first argument.
         """
         leaves, structure = jax.tree.flatten(arguments)
-        shapes = tuple((each.shape, each.dtype) for each in map(jax.typeof, leaves))
+        leaves = [leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves]
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
         return _traced(device, function, structure, shapes, options, in_place), leaves
 
     def __init__(

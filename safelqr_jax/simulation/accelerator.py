@@ -47,8 +47,8 @@ class Tuning(NamedTuple):
 
     Attributes:
         lanes: of the stepping kernel, with one state. An H100 has 16,896 cores.
-        unrolled: the steps in one kernel, with one state. It must be even.
-        length: the steps in one call, with one state. It is rounded up to whole blocks.
+        unrolled: the steps in one kernel, with one state. An even number up to `BLOCK`.
+        length: the steps in one call, with one state. A multiple of `unrolled` and of `BLOCK`.
         graphs: a key of `CUDA_GRAPHS`.
     """
 
@@ -67,9 +67,8 @@ class Accelerator(Device):
         # A step's arrays grow with the states, and a plan's with their square.
         halvings = (math.prod(problem.shapes[0]) - 1).bit_length()
         lanes, batch = (max(self.tuning.lanes >> n, 1) for n in (halvings, 2 * halvings))
-        whole = math.lcm(self.tuning.unrolled, BLOCK)
         # A step with a filter that iterates is dozens of kernels, beside which a call is cheap.
-        self._length = BLOCK if self._iterates else -(-self.tuning.length // whole) * whole
+        self._length = BLOCK if self._iterates else self.tuning.length
         self.sizes = Sizes(
             batch, lanes, lanes, self._length, 0 if self._iterates else _SEAM_OVERHEAD
         )
@@ -130,14 +129,17 @@ class Accelerator(Device):
     def _queued(self, dtype: Any, problem: Problem, given: tuple[Any, ...]) -> Outcome:
         source, constants, positions, span = given
         kernel = _kernel(LoopOptions(dtype, self._length // BLOCK, self.tuning.unrolled))
-        graphs = CUDA_GRAPHS[self.tuning.graphs]
         outcome = self.apply(Outcome.empty, problem, constants, positions)
+        arguments = outcome, problem, source, constants, span.even, np.zeros(2, np.uint64)
+        graphs = CUDA_GRAPHS[self.tuning.graphs]
+        program, leaves = Program.of(self.device, kernel, arguments, graphs, in_place=True)
+        # Flattening all of them for each call would take the host longer than the call takes.
+        unchanging = leaves[len(jax.tree.leaves(outcome)) : -1]
         elapsed, stop = int(span.odd), int(span.odd + span.steps)
         while elapsed < stop:
             steps = min(stop - elapsed, self._length - elapsed % 2)
             part = np.array([elapsed, steps], np.uint64)
-            arguments = outcome, problem, source, constants, span.even, part
-            outcome = self.call(*Program.of(self.device, kernel, arguments, graphs, in_place=True))
+            outcome = self.call(program, [*jax.tree.leaves(outcome), *unchanging, part])
             elapsed += steps
         self._unreported += int(span.steps)
         if self._unreported >= _STEPS_PER_WAIT:

@@ -37,10 +37,10 @@ class Agreement(NamedTuple):
     agrees: bool
 
     @classmethod
-    def of(cls, given: xr.Dataset, plain: xr.Dataset, tolerance: float = AGREEMENT) -> "Agreement":
+    def of(cls, given: xr.Dataset, plain: xr.Dataset) -> "Agreement":
         ours, theirs = given.paired_regret.values, plain.paired_regret.values
         gap = float(abs(ours - theirs).max() / abs(theirs).mean())
-        return cls(gap, gap < tolerance and given.violations.equals(plain.violations))
+        return cls(gap, gap < AGREEMENT and given.violations.equals(plain.violations))
 
 
 def device_name(device: str | None) -> str:
