@@ -2,9 +2,10 @@
 
 These keep results right:  `_OPTIONS`, `largest`, `one_lane_at_a_time`, `constant` and `varying`.
 
-The rest are for speed. `benchmarks/workarounds.py` measures what each gains, and
+The rest are for speed. `benchmarks/workarounds.py` measures what each gains on a CPU, and
 docs/performance.md has the figures. One that gains under 10% should go. `minus_twice_log` stays
-regardless, since its rounding is part of the noise that a seed gives.
+regardless, since its rounding is part of the noise that a seed gives. Those for a GPU show in the
+counts of `benchmarks/gpu.py`.
 """
 
 import functools
