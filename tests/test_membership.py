@@ -144,3 +144,20 @@ def test_it_keeps_the_truth_and_nears_the_box_of_all_strips(tmp_path):
     with pytest.warns(sl.SafeLQRWarning, match="contradict"):
         list(map(controller.act, [[0.5, 0], [-0.5, 0]] * 100))
     assert controller.contradicted
+
+
+@pytest.mark.slow
+def test_a_large_setpoint_rounds_readings_and_contradicts_nothing():
+    link = np.array([[0, 0.02], [0, 0]])
+    scenario = sl.MatrixScenario(
+        [[0.8, 0.2], [0, 0.7]], [0, 0.5], parameters={"link": (link, 0)}, noise="uniform",
+        noise_bound=[0, 0.1], setpoint=101_325, control=(-2, 2),
+    )  # fmt: skip
+    controller, random = sl.Controller(scenario, "membership"), np.random.default_rng(0)
+    a, x = scenario.A + 0.4 * link, scenario.setpoint
+    for _ in range(3000):
+        u, w = controller.act(x), random.uniform(-1, 1, 2) * scenario.noise_bound
+        x = scenario.setpoint + a @ (x - scenario.setpoint) + scenario.B @ u + w
+    _, low, high = controller.parameters["link"]
+    assert not controller.contradicted
+    assert 0.399 < low <= 0.4 <= high < 0.401

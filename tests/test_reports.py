@@ -5,15 +5,18 @@ import json
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from scipy import stats
 
 import safelqr_jax as sl
 from safelqr_jax.cli.common import scenario_from
-from safelqr_jax.reports import summary
+from safelqr_jax.problem.files import to_toml
+from safelqr_jax.reports import summary, tables
 from safelqr_jax.reports.style import log_axis
 from safelqr_jax.reports.tables import plus_minus
 
@@ -43,6 +46,57 @@ def test_tick_labels_say_where_the_ticks_are(ends):
         read.append(float(text.translate(plain)))
     np.testing.assert_allclose(read, ax.get_yticks())
     assert sum(ends[0] <= each <= ends[1] for each in read) > 1
+
+
+@pytest.mark.parametrize("ends", [(2000, 20_000), (300, 3e6), (2e-5, 0.02), (-30, 5e6)])
+def test_an_axis_has_one_notation(ends):
+    ax = Figure().add_subplot()
+    ax.plot(ends)
+    log_axis(ax, "y", 10, ends)
+    ticks = zip(ax.get_yticks(), ax.get_yticklabels(), strict=True)
+    shown = [label.get_text() for tick, label in ticks if tick and ends[0] <= tick <= ends[1]]
+    assert len({text.isascii() for text in shown}) == 1 < len(shown)
+
+
+@pytest.mark.parametrize("means", [(1.2e-5, 6e-5), (6e-5, 0.3), (0.002, 5e6), (40, 3e9)])
+def test_a_table_has_one_notation(means):
+    rows = pd.DataFrame({"learner": "static", "horizon": [8, 16], "paired_regret": means})
+    rows = rows.assign(paired_regret_high=1.2 * rows["paired_regret"], diverged=0)
+    texts = tables.regret_table(rows, [])["paired regret"]
+    assert len({"e" in text for text in texts}) == 1
+    read = [float(re.sub(r"[(),]| ± [\d.,]+", "", text)) for text in texts]
+    np.testing.assert_allclose(read, means, rtol=0.05)
+
+
+def test_means_that_may_be_zero_have_no_slope():
+    horizons, noise = np.array([2**8, 2**10, 2**12]), np.random.default_rng(0).normal(size=(3, 16))
+    regrets = horizons[:, None] * (0.1 + noise - noise.mean(1, keepdims=True))
+    assert np.isnan(summary.slope_interval(horizons, regrets)).all()
+    assert summary.slope_interval(horizons, regrets + horizons[:, None])[0] == pytest.approx(1)
+
+
+def test_a_trajectory_names_its_state_and_the_safe_set():
+    stored = Path(__file__).parent / "stored/2/matrices"
+    with sl.open_results(stored) as result:
+        result = result.load()
+    scenario = sl.load_scenario("cart").replace(
+        states=["place", ("$speed$", "m/s")], position=[(-1, 1), (-1e20, 1e20)]
+    )
+    steps = ("step", "state", "recorded_run"), np.random.default_rng(0).normal(size=(9, 2, 1))
+    result = (
+        result[["paired_regret"]]
+        .assign_attrs(scenario=to_toml(scenario))
+        .assign(
+            position=steps,
+            expected_position=steps,
+            trajectory_time=("step", np.arange(9)),
+            faces=(("face", "state"), np.vstack([np.eye(2), -np.eye(2)])),
+            bounds=("face", np.full(4, 3.0)),
+        )
+    )
+    ax = sl.plots.trajectory(result, state="$speed$")
+    assert ax.get_legend_handles_labels()[1] == ["position", "expected position", "safe set"]
+    assert (ax.get_ylabel(), max(ax.get_ylim()) < 10) == (r"\$speed\$ (m/s)", True)
 
 
 @pytest.mark.parametrize(

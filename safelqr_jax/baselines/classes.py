@@ -201,8 +201,13 @@ def family_of(problem: Problem) -> Family:
     if isinstance(problem.baseline, Family):
         return problem.baseline
     known = _FOR_MATRICES if isinstance(problem, MatrixProblem) else BUILT_IN
-    if not isinstance(problem.baseline, str) or problem.baseline not in known:
+    if not isinstance(problem.baseline, str) or problem.baseline not in BUILT_IN | _FOR_MATRICES:
         raise unknown("baseline.kind", problem.baseline, known, "class")
+    if problem.baseline not in known:
+        other = "a MatrixScenario" if known is BUILT_IN else "plants with one state"
+        raise InputError(
+            f"baseline.kind: {problem.baseline} is only for {other}. Use one of {', '.join(known)}."
+        )
     return known[problem.baseline]
 
 

@@ -53,13 +53,16 @@ class SavedState(NamedTuple):
 
 def write(path: str | os.PathLike[str], setup: Setup, state: SavedState) -> None:
     leaves = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(state.knowledge)]
+    scenario, own = setup.scenario.replace(learner_options=()), files.own_laws(setup.scenario)
+    if "true_noise" in own:  # no file can hold it, and a controller simulates no plant
+        scenario = scenario.replace(true_noise=None)
     content = {
         "kind": _KIND,
         "format_version": FORMAT_VERSION,
         **setup._asdict(),
-        "scenario": files.to_toml(setup.scenario.replace(learner_options=())),
+        "scenario": files.to_toml(scenario),
         "own_baseline": isinstance(setup.scenario.baseline, classes.Family),
-        "own_noise": setup.scenario.noise.is_own,
+        "own_noise": "noise" in own and _outline(scenario.noise),
         "learner": {"name": setup.learner.name, **registry.describe(setup.learner)},
         "state": state._asdict() | {"knowledge": leaves},
     }
@@ -88,15 +91,12 @@ def read(
             raise InputError(f"path: {path} is from a newer release. Upgrade safelqr-jax.")
         if not checksums.is_intact(content):
             raise damaged
-        scenario = files.from_tables(tomllib.loads(content["scenario"]))
+        own = _own_law(path, content.get("own_noise"), noise)
+        scenario = files.from_tables(tomllib.loads(content["scenario"]), own)
         if content["own_baseline"]:
             if baseline is None:
                 raise InputError(f"baseline: {path} used the class {scenario.baseline!r}. Pass it.")
             scenario = scenario.replace(baseline=baseline)
-        if content.get("own_noise"):
-            if noise is None:
-                raise InputError(f"noise: {path} used a noise law of your own. Pass it.")
-            scenario = scenario.replace(noise=noise)
         chosen = _learner(content["learner"], learner)
         setup = Setup(scenario, chosen, content["horizon"], content["seed"], content["run"])
     except _MALFORMED as error:
@@ -109,6 +109,22 @@ def read(
             raise damaged from None
 
     return setup, restore
+
+
+def _outline(law: Noise) -> list[float]:
+    """A few quantiles at variance 1, by which to know the law again."""
+    return np.ravel(law.replace(std=1.0).quantile(np.array([0.001, 0.1, 0.5, 0.9, 0.999]))).tolist()
+
+
+def _own_law(path: Any, saved: Any, given: Noise | None) -> dict[str, Noise]:
+    """Earlier files say only that there was one."""
+    if not saved:
+        return {}
+    if not isinstance(given, Noise):
+        raise InputError(f"noise: {path} used a noise law of your own. Pass it.")
+    if saved is not True and not np.allclose(saved, _outline(given), 1e-5, 1e-5):
+        raise InputError(f"noise: {path} used another law of your own. Pass the same one.")
+    return {"noise": given}
 
 
 def _learner(saved: dict[str, Any], given: Learner | None) -> Learner:

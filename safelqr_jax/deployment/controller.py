@@ -85,7 +85,9 @@ class Controller:
         problem, self.learner = prepared(scenario, learner, self.horizon, options)
         warn_if_void(scenario, problem, simulated=False)
         # Without names, which would compile the step anew.
-        bare = scenario.replace(name="", learner_options=(), doubts=())
+        bare = scenario.replace(
+            name="", learner_options=(), doubts=(), truth=None, states=None, inputs=None
+        )
         self._problem = problem.without_quadrature()
         self._agent = agent.Agent(bare, for_compiling(self.learner), self._problem)
         self._history = History(*problem.rest(np.zeros(())))

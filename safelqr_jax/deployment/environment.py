@@ -127,7 +127,7 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
             for end in limits[state]:
                 if np.isfinite(end):
                     ax.axhline(end, color="#d55e00", linestyle="--")
-            ax.set_ylabel(f"state {state + 1}")
+            ax.set_ylabel(str(scenario.state_labels[state]), parse_math=False)
         axes[-1].set_xlabel("step")
         canvas = FigureCanvasAgg(figure)
         canvas.draw()

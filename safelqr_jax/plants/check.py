@@ -10,6 +10,7 @@ from safelqr_jax.plants.matrix.assumptions import refused_check
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.bands import NoInvariantSet
 from safelqr_jax.problem.base import Problem
+from safelqr_jax.problem.misspecification import broken, void_text
 from safelqr_jax.problem.scaled import AnyScenario, scaled
 from safelqr_jax.waiting import doing
 
@@ -36,7 +37,8 @@ def check(scenario: AnyScenario, horizon: int | str, *, initial: Initial = None)
     steps = checks.horizon(horizon)
     try:
         problem = scaled(scenario, steps)
-        found = _with_errors(problem, plant_of(problem).check(scenario, steps, initial))
+        found = plant_of(problem).check(scenario, steps, initial)
+        found = _with_departures(scenario, problem, _with_errors(problem, found))
     except NoInvariantSet as error:
         found = refused_check(scenario, error)
     if not scenario.doubts:
@@ -44,6 +46,18 @@ def check(scenario: AnyScenario, horizon: int | str, *, initial: Initial = None)
     doubt = Finding("The model fits its log", False, " ".join(scenario.doubts), {})
     conclusion = f"The model is in doubt, so nothing is promised. Were it right: {found.conclusion}"
     return Check(found.findings | {"doubts": doubt}, None, conclusion)
+
+
+def _with_departures(scenario: AnyScenario, problem: Problem, found: Check) -> Check:
+    """The other findings are about the model, and know nothing of the start or the true plant."""
+    of_the_model = broken(scenario, problem, simulated=False)
+    if not (reasons := [each for each in broken(scenario, problem) if each not in of_the_model]):
+        return found
+    finding = Finding("The plant and its start keep to the model", False, void_text(reasons), {})
+    conclusion = (
+        f"Nothing is promised, since {'; '.join(reasons)}. But for that: {found.conclusion}"
+    )
+    return Check(found.findings | {"broken": finding}, None, conclusion)
 
 
 def _with_errors(problem: Problem, found: Check) -> Check:

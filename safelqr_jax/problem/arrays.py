@@ -1,6 +1,7 @@
 """Validation of vectors and matrices. Each check returns a clean array or names the field."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,18 @@ def array(field: str, value: Any, *, infinite: bool = False, depth: int = 2) -> 
     if len({row.shape for row in rows}) > 1:
         raise InputError(f"{field}: its rows differ in length. Make them all equally long.")
     return np.array(rows)
+
+
+def require_size(of_states: str, of_inputs: str, states: int, inputs: int) -> None:
+    """The first two are the fields to name."""
+    for field, count, most, what in (
+        (of_states, states, MAX_STATES, "states"),
+        (of_inputs, inputs, MAX_INPUTS, "inputs"),
+    ):
+        if count > most:
+            raise InputError(
+                f"{field}: {count} {what} is past the limit of {most}. Reduce the model."
+            )
 
 
 def shaped(field: str, value: Any, shape: tuple[int, ...], *, fill: bool = False) -> np.ndarray:
@@ -77,7 +90,9 @@ def weights(field: str, value: Any, size: int, *, singular: bool) -> np.ndarray:
     return (found + found.T) / 2
 
 
-def intervals(field: str, value: Any, centre: np.ndarray, source: str) -> np.ndarray:
+def intervals(
+    field: str, value: Any, centre: np.ndarray, source: str, names: Sequence[str] = ()
+) -> np.ndarray:
     """A pair around each entry of `centre`, or one pair for them all. None is a free side."""
 
     def filled(item: Any) -> Any:
@@ -102,10 +117,14 @@ def intervals(field: str, value: Any, centre: np.ndarray, source: str) -> np.nda
     for index, ((low, high), middle) in enumerate(zip(found, centre, strict=True)):
         if not low < middle < high:
             raise InputError(
-                f"{field}: pair {index + 1}, [{low:g}, {high:g}], must have {middle:g} ({source}) "
-                f"strictly inside. Widen it or set {source}."
+                f"{field}: {pair_name(index, names)}, [{low:g}, {high:g}], must have {middle:g} "
+                f"({source}) strictly inside. Widen it or set {source}."
             )
     return found
+
+
+def pair_name(index: int, names: Sequence[str]) -> str:
+    return f"the pair for {names[index]}" if names else f"pair {index + 1}"
 
 
 def spell(shape: tuple[int, ...]) -> str:

@@ -1,23 +1,25 @@
 """Holding a band: when it needs an invariant polytope, and what to say if none is found."""
 
 import bisect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from safelqr_jax.errors import InputError
-from safelqr_jax.problem import checks
+from safelqr_jax.problem import checks, proof
+from safelqr_jax.problem.base import OUT_OF_REACH
 from safelqr_jax.problem.closed_form import ClosedForm
-from safelqr_jax.problem.demands import Demands
-from safelqr_jax.problem.invariant import invariant_set
+from safelqr_jax.problem.demands import Demands, Invariant
+from safelqr_jax.problem.invariant import candidates
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.matrix_scenario import BANDS, MatrixScenario
-from safelqr_jax.problem.one_step import TOLERANCE, reachable, shortfall
+from safelqr_jax.problem.one_step import is_enough, reachable
 from safelqr_jax.waiting import doing
 
+_UNLIKE = 100
 _WIDER = (1.25, 1.5, 2, 3, 5, 10, 30)
-_SHARES = (0.7, 0.5, 0.25, 0.1, 0)
+_SHARES = (0.7, 0.5, 0.25, 0.1, 0.05, 0.02, 0.01, 0)
 
 
 class NoInvariantSet(InputError):
@@ -30,15 +32,24 @@ def with_band_held(
 ) -> MatrixProblem:
     """The problem `as_stated`, with an invariant polytope for its limits if it needs one."""
     problem = as_stated(scenario, horizon)
-    if problem.band is None or not problem.band[0].any():
+    if problem.band is None:
         return problem
-    natural, chance = problem.natural(), tail_chance(scenario, horizon)
-    if _one_step_holds(natural, chance):
+    natural, chance = problem.within_reach().natural(), tail_chance(scenario, horizon)
+    assert natural.band is not None
+    if not natural.band[0].any() or _one_step_holds(natural, chance):
         return problem
-    if (found := invariant_set(Demands(natural, chance))) is not None:
+    for faces, bounds, gain in _candidates(natural, chance):
+        if not proof.is_invariant(natural, chance, (faces, bounds), gain):
+            continue
+        # A limit that is out of reach was left out, and the set may be open towards it.
+        for face, bound in zip(*problem.natural().limits, strict=True):
+            if bound > OUT_OF_REACH * problem.nearest_limit and not proof.implies(
+                (faces, bounds), face, bound
+            ):
+                faces, bounds = np.vstack([faces, face]), np.r_[bounds, bound]
         return problem.replace(
-            limits=(found.faces / problem.state_units, found.bounds),
-            backup_gain=problem.input_units[:, None] * found.gain / problem.state_units,
+            limits=(faces / problem.state_units, bounds),
+            backup_gain=problem.input_units[:, None] * gain / problem.state_units,
             two_sided=False,
         )
     if np.linalg.matrix_rank(natural.centre[1]) == len(scenario.A):
@@ -47,13 +58,30 @@ def with_band_held(
     name = next(name for name in BANDS if getattr(scenario, name) is not None)
     raise NoInvariantSet(
         f"limits.{name}: no gain was found that holds this band for all of Θ under the worst "
-        f"noise. {mends(scenario, horizon, as_stated)} To run with no such promise, give "
-        f"expected_{name} instead."
+        f"noise. {_idle_inputs(scenario)}{mends(scenario, horizon, as_stated)} To run with no such "
+        f"promise, give expected_{name} instead."
     )
 
 
+def _candidates(natural: MatrixProblem, chance: float) -> Iterator[Invariant]:
+    """A set for narrower limits will do too. One gain seldom suits limits of very unlike sizes."""
+    yield from candidates(Demands(natural, chance))
+    (faces, bounds), furthest = natural.limits, _UNLIKE * natural.nearest_limit
+    if bounds.max() > furthest:
+        narrower = natural.replace(limits=(faces, np.minimum(bounds, furthest)))
+        yield from candidates(Demands(narrower, chance))
+
+
 def _one_step_holds(natural: MatrixProblem, chance: float) -> bool:
-    return shortfall(natural, reachable(natural, chance)) <= TOLERANCE
+    return is_enough(natural, chance, reachable(natural, chance))
+
+
+def _idle_inputs(scenario: MatrixScenario) -> str:
+    idle = np.flatnonzero((abs(scenario.B) <= scenario.B_spread).all(0) & scenario.B.any(0))
+    if not len(idle):
+        return ""
+    names = " or ".join(scenario.input_labels[index].name for index in idle)
+    return f"plant.B_spread is so wide that {names} may have no effect, or the opposite one. "
 
 
 def tail_chance(scenario: MatrixScenario, horizon: int | None) -> float:
@@ -73,7 +101,7 @@ def mends(
     chance = tail_chance(scenario, horizon)
 
     def is_held(other: MatrixScenario) -> bool:
-        natural = as_stated(other, horizon).natural()
+        natural = as_stated(other, horizon).within_reach().natural()
         if np.linalg.matrix_rank(natural.centre[1]) == len(other.A) and _one_step_holds(
             natural, chance
         ):
@@ -113,7 +141,8 @@ def mends(
     if limited and not found:
         found += mend("a band and an actuator {:g} times as wide", _WIDER, wider(*bands, "control"))
     if scenario.A_spread.any() or scenario.B_spread.any() or scenario.parameters:
-        found += mend("a Θ {:.0%} as wide", _SHARES, smaller)
+        narrower = mend("a Θ {:.0%} as wide", _SHARES, smaller)
+        found += [each.replace("a Θ 0% as wide", "a plant known exactly") for each in narrower]
     if not found:
         return "No one change would do: widen the band and the actuator, and narrow Θ as well."
     return f"It would do to have {', or '.join(found)}."

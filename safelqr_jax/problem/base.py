@@ -31,6 +31,10 @@ class Move(NamedTuple):
     """Quadrature finds the kinks of u by itself, and also splits wherever this changes."""
 
 
+OUT_OF_REACH = 1e12
+"""As a multiple of the nearest limit. That far out, rounding alone would break that one."""
+
+
 class Errors(NamedTuple):
     """For each state, from a model error m and a sensor error s.
 
@@ -51,6 +55,7 @@ class Problem(Struct):
         limits: on the expected position, as the filter and the baseline keep them.
         stated: the user's own, for the audit, where those two must keep further in.
         errors: the declared ones, if there are any.
+        rounding: what a reading far from 0 may lose to it, before the setpoint is taken off.
         control: the least and the largest controls, if there are any.
         band: limits on the realised position, if there are any.
         noise: the law of each independent draw, at variance 1.
@@ -81,6 +86,7 @@ class Problem(Struct):
     fixed_work: bool = False
     stated: Any = None
     errors: Errors | None = None
+    rounding: Number = 0.0
 
     @property
     def centre(self) -> Pair:
@@ -114,6 +120,10 @@ class Problem(Struct):
 
     def require(self, feature: str) -> None:
         """Raises `InputError` if this kind of plant lacks the feature."""
+
+    @abc.abstractmethod
+    def within_reach(self) -> Self:
+        """Without the limits that are `OUT_OF_REACH`, for proofs and constructions on the host."""
 
     def without_quadrature(self) -> Self:
         """For code that integrates nothing, and so should not recompile with the resolution."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.types import Number
-from safelqr_jax.problem import checks
+from safelqr_jax.problem import checks, labels
 from safelqr_jax.problem.noise import Noise
 
 DEPARTURES = {
@@ -33,6 +33,21 @@ class BaseScenario:
     setpoint: Number
     model_error: Number
     sensor_error: Number
+    states: Any
+    inputs: Any
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        """Of states and of inputs."""
+        return 1, 1
+
+    @property
+    def state_labels(self) -> tuple[labels.Label, ...]:
+        return labels.or_numbered("states", self.states, self.counts[0])
+
+    @property
+    def input_labels(self) -> tuple[labels.Label, ...]:
+        return labels.or_numbered("inputs", self.inputs, self.counts[1])
 
     @property
     def noise_width(self) -> Number:
@@ -64,19 +79,19 @@ class BaseScenario:
         fields = vars(self)
         fields["noise"] = _law("noise", self.noise, None)
         fields["misspecified"] = checks.flag("plant.misspecified", self.misspecified)
-        label = self.name
-        if not _is_line(label, 200):
-            raise InputError("name: expected one line of text, of at most 200 characters.")
+        labels.line("name", self.name, 200)
         doubts = self.doubts
         if not isinstance(doubts, list | tuple) or len(doubts) > 32:
             raise InputError(
                 'doubts: expected a list of up to 32 sentences, such as ["It drifts."].'
             )
-        if not all(_is_line(doubt, 1000) for doubt in doubts):
-            raise InputError("doubts: each must be one line of text, of at most 1,000 characters.")
-        fields["doubts"] = tuple(doubts)
+        fields["doubts"] = tuple(labels.line("doubts", each, 1000) for each in doubts)
         if isinstance(self.learner_options, Mapping):
             fields["learner_options"] = tuple(sorted(self.learner_options.items()))
+
+    def _check_labels(self) -> None:
+        for kind, count in zip(labels.KINDS, self.counts, strict=True):
+            vars(self)[kind] = labels.checked(kind, getattr(self, kind), count)
 
     def _check_true_noise(self) -> None:
         """A law given by its name is as wide as the assumed one."""
@@ -89,10 +104,6 @@ def _law(field: str, given: Any, std: Number | None) -> Noise:
     if not isinstance(law, Noise):
         raise InputError(f"{field}: expected a law such as Noise('uniform', std=0.5).")
     return law
-
-
-def _is_line(text: Any, longest: int) -> bool:
-    return isinstance(text, str) and text.isprintable() and len(text) <= longest
 
 
 def listed_plants(given: Any) -> np.ndarray:

@@ -3,6 +3,7 @@
 import math
 import numbers
 import re
+import sys
 from collections.abc import Callable
 from decimal import Decimal
 from typing import Any
@@ -37,7 +38,7 @@ def option(learner: Any, name: str, check: Callable[[str, Any], float]) -> None:
 
 
 def number(field: str, value: Any, *, infinite: bool = False) -> float:
-    """A real number; infinities only where allowed."""
+    """A real number. Where it may be `infinite`, it may have any size."""
     untraced(field, value)
     if getattr(value, "shape", None) == ():
         value = value.item()
@@ -46,7 +47,9 @@ def number(field: str, value: Any, *, infinite: bool = False) -> float:
     size: Any = abs(value)
     if size != size:
         raise InputError(f"{field}: NaN is not allowed. Give a number.")
-    if size > MAX_MAGNITUDE and not (infinite and size == math.inf):
+    if infinite and size > sys.float_info.max:
+        return math.inf if size == value else -math.inf
+    if size > MAX_MAGNITUDE and not infinite:
         raise InputError(f"{field}: must be finite and at most {MAX_MAGNITUDE:g} in size.")
     return float(value)
 

@@ -12,7 +12,7 @@ import pydantic
 import tomli_w
 
 from safelqr_jax.errors import InputError, unknown
-from safelqr_jax.problem import checks, matrix_scenario
+from safelqr_jax.problem import checks, labels, matrix_scenario
 from safelqr_jax.problem.base_scenario import DEPARTURES
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
 from safelqr_jax.problem.noise import PARAMETERS, Noise
@@ -20,11 +20,10 @@ from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.problem.scenario import FILE_KEYS, Scenario
 from safelqr_jax.problem.text import read_text
 
-FORMAT_VERSION = 3
-"""2 added matrices and doubts, and 3 declared errors, and more for matrices: see docs/scenarios.md.
-
-A file has the lowest version that can hold it.
-"""
+FORMAT_VERSION = 4
+"""docs/scenarios.md says what each version added. A file has the lowest that can hold it."""
+OWN_LAW = "own"
+"""The kind of a noise law that is the user's code, and so is in no file."""
 MAX_BYTES = 2**20
 MAX_DEPTH = 32
 _DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{MAX_DEPTH}}}""")
@@ -68,6 +67,8 @@ class _AnyPlant(Table):
     x0: Any = None
     model_error: Any = None
     sensor_error: Any = None
+    states: Any = None
+    inputs: Any = None
 
 
 class _Plant(_AnyPlant):
@@ -205,21 +206,22 @@ def read_tables(source: str | os.PathLike[str]) -> dict[str, Any]:
     return {"name": path.stem, **tables}
 
 
-def from_tables(tables: Mapping[str, Any]) -> AnyScenario:
-    """The scenario that a file's tables describe."""
+def from_tables(tables: Mapping[str, Any], own: Mapping[str, Noise] | None = None) -> AnyScenario:
+    """The scenario that a file's tables describe, with the user's `own` laws by their tables."""
     version = checks.whole("format_version", tables.get("format_version", 1), 1, 2**31)
     if version > FORMAT_VERSION:
         raise InputError(f"format_version: {version} is from a newer release. Upgrade safelqr-jax.")
+    own = own or {}
     if _has_matrices(tables):
-        return _matrix_scenario(parse_table(_MatrixFile, tables))
+        return _matrix_scenario(parse_table(_MatrixFile, tables), own)
     file = parse_table(_File, tables)
-    noise = _noise(file.noise)
+    noise = _noise(file.noise, own.get("noise"))
     return Scenario(
         **vars(file.plant),
         **vars(file.cost),
         **vars(file.limits),
         noise=noise,
-        true_noise=_true_noise(file.true_noise, noise) if file.true_noise else None,
+        true_noise=_true_noise(file.true_noise, noise, own) if file.true_noise else None,
         **file.fields(),
     )
 
@@ -240,7 +242,7 @@ def _has_matrices(tables: Mapping[str, Any]) -> bool:
     return bool(mine)
 
 
-def _matrix_scenario(file: _MatrixFile) -> MatrixScenario:
+def _matrix_scenario(file: _MatrixFile, own: Mapping[str, Noise]) -> MatrixScenario:
     plant, noise = vars(file.plant), vars(file.noise)
     for name in _PLANTS:
         if isinstance(pair := plant[name], Mapping) and pair.keys() == {"A", "B"}:
@@ -249,23 +251,24 @@ def _matrix_scenario(file: _MatrixFile) -> MatrixScenario:
         **plant,
         **vars(file.cost),
         **vars(file.limits),
-        noise=Noise(**{name: noise[name] for name in _NOISE_KEYS if name != "std"}),
+        noise=_noise(file.noise.model_copy(update={"std": None, "bound": None}), own.get("noise")),
         **{f"noise_{name}": noise[name] for name in ("std", "bound", "covariance")},
         **file.fields(),
     )
     if file.true_noise is None:
         return scenario
     assumed = scenario.noise.replace(std=scenario.noise_width)
-    return scenario.replace(true_noise=_true_noise(file.true_noise, assumed))
+    return scenario.replace(true_noise=_true_noise(file.true_noise, assumed, own))
 
 
 def to_tables(scenario: AnyScenario) -> dict[str, Any]:
-    """The inverse of `from_tables`. A user's own baseline class is recorded by its name."""
+    """The inverse of `from_tables`. The user's own class or law is recorded by a name."""
     laws = {
         f"{table}.{name}": getattr(getattr(scenario, table), name, None)
         for table in NOISE_TABLES
         for name in _NOISE_KEYS
     }
+    laws |= {f"{table}.kind": OWN_LAW for table in own_laws(scenario)}
     if isinstance(scenario, MatrixScenario):
         keys, later = matrix_scenario.FILE_KEYS, ("C", "parameters", *DEPARTURES)
         plain = not scenario.misspecified and all(getattr(scenario, n) is None for n in later)
@@ -277,6 +280,8 @@ def to_tables(scenario: AnyScenario) -> dict[str, Any]:
         for name in _PLANTS:
             if (pair := getattr(scenario, name)) is not None:
                 values[f"plant.{name}"] = {"A": pair[0].tolist(), "B": pair[1].tolist()}
+        if scenario.named_truth is not None and not scenario.named_truth.model:
+            values["plant.truth"] = dict(scenario.named_truth)
         for name, parameter in (scenario.parameters or {}).items():
             parts = {key: each.tolist() for key, each in parameter._asdict().items() if each.any()}
             values[f"plant.parameters.{name}"] = parts
@@ -285,6 +290,9 @@ def to_tables(scenario: AnyScenario) -> dict[str, Any]:
         values = {key: getattr(scenario, name) for name, key in FILE_KEYS.items()}
     if scenario.declares_errors or scenario.sensor_clip is not None:
         version = 3
+    for kind in labels.KINDS:
+        if named := getattr(scenario, kind):
+            version, values[f"plant.{kind}"] = 4, [list(x) if x.unit else x.name for x in named]
     values |= {
         "doubts": scenario.doubts or None,
         "plant.misspecified": scenario.misspecified or None,
@@ -297,6 +305,12 @@ def to_tables(scenario: AnyScenario) -> dict[str, Any]:
         if value is not None:
             set_key(tables, key, list(value) if isinstance(value, tuple) else value)
     return tables
+
+
+def own_laws(scenario: AnyScenario) -> dict[str, Noise]:
+    """Those that are the user's code, by their tables."""
+    laws = {table: getattr(scenario, table) for table in NOISE_TABLES}
+    return {table: law for table, law in laws.items() if law and law.is_own}
 
 
 def to_toml(scenario: AnyScenario) -> str:
@@ -354,21 +368,28 @@ def parse_table(model: type[T], table: Mapping[str, Any], *prefix: str) -> T:
     raise InputError(f"{field}: {fault['msg'].lower()}, got {fault['input']!r}.")
 
 
-def _true_noise(table: _Noise, assumed: Noise) -> Noise:
+def _true_noise(table: _Noise, assumed: Noise, own: Mapping[str, Noise]) -> Noise:
     """What the table leaves out is as assumed."""
     given = {name: getattr(table, name) for name in table.model_fields_set}
     if given.get("kind", assumed.kind) == assumed.kind:
         given = {name: getattr(assumed, name) for name in ("kind", *PARAMETERS)} | given
     if not given.keys() & {"std", "bound"} and "residuals" not in table.model_fields_set:
         given["std"] = assumed.std
+    inherited = assumed if assumed.is_own and "kind" not in table.model_fields_set else None
     try:
-        return _noise(_Noise(**given))
+        return _noise(_Noise(**given), own.get("true_noise", inherited))
     except InputError as error:
         raise InputError(str(error).replace("noise.", "true_noise.")) from None
 
 
-def _noise(table: _Noise) -> Noise:
-    noise = Noise(**{name: getattr(table, name) for name in _NOISE_KEYS})
+def _noise(table: _Noise, own: Noise | None) -> Noise:
+    if own is None and table.kind == OWN_LAW:
+        raise InputError(
+            "noise.kind: was a law of your own, which no file can hold. Write another kind here, "
+            "and give the law from Python, with scenario.replace."
+        )
+    given = {name: getattr(table, name) for name in _NOISE_KEYS}
+    noise = Noise(**given) if own is None else own.replace(std=table.std)
     if table.bound is None:
         return noise
     if not noise.bounded:

@@ -10,10 +10,11 @@ of each are tried, which is exact, and far better for a small plant with a wide 
 
 The construction (Kolmanovsky and Gilbert, 1998) starts from the stated limits and the actuator's. A
 linear program tests each demand, and one that may fail becomes a new face with demands of its own.
-When none is left, those tests are the proof. `backup_gain.py` chooses K. All is in natural units.
+It ends when none is left. `backup_gain.py` chooses K. All is in natural units.
 """
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -33,13 +34,15 @@ _COARSENESS = 0.004
 """A new face is moved inwards by this share, so that it stands for its near neighbours."""
 
 
-def invariant_set(demands: Demands) -> Invariant | None:
+def candidates(demands: Demands) -> Iterator[Invariant]:
+    """What each construction finds, the likely largest first. `proof.py` has the last word."""
     if demands.stated[1].min() <= 0:
-        return None
+        return
+    constructions = [lambda: ClosedForm(demands).largest(), lambda: _exact(demands)]
     states, signals = len(demands.shape), len(demands.signals)
-    if states <= 2 or (states == 3 and signals <= 2):  # it then takes under a second or so
-        return _exact(demands) or ClosedForm(demands).largest()
-    return ClosedForm(demands).largest() or _exact(demands)
+    if states <= 2 or (states == 3 and signals <= 2):  # the exact one then takes about a second
+        constructions.reverse()
+    yield from filter(None, (construct() for construct in constructions))
 
 
 def _exact(demands: Demands) -> Invariant | None:

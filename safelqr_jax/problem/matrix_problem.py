@@ -10,7 +10,7 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.batch_last import apart, dot, joined, magnitude, times, widened
 from safelqr_jax.numerics.pytrees import content
 from safelqr_jax.numerics.types import Control, Flag, Number, Pair, PerRun, Position
-from safelqr_jax.problem.base import Errors, Problem, is_outside
+from safelqr_jax.problem.base import OUT_OF_REACH, Errors, Problem, is_outside
 from safelqr_jax.problem.checks import ROUNDING
 from safelqr_jax.problem.unknowns import Box
 
@@ -113,6 +113,29 @@ class MatrixProblem(Problem):
         if self.backup_gain is None:
             return super().start_faults(x)
         return ["x0 is outside the invariant set"] * bool(_is_beyond(x, *self.limits))
+
+    @property
+    def nearest_limit(self) -> float:
+        """Its distance in natural units, be it on a position or a control, and at least 1."""
+        (faces, bounds), ends = self.stated, np.abs(self.actuator) / self.input_units
+        return max(float(np.r_[bounds[faces.any(1)], ends.ravel()].min()), 1.0)
+
+    def within_reach(self) -> Self:
+        reach = OUT_OF_REACH * self.nearest_limit
+
+        def near(faces: np.ndarray, bounds: np.ndarray) -> Pair:
+            kept = bounds <= reach
+            return (faces[kept], bounds[kept]) if kept.any() else (0 * faces[:1], np.ones(1))
+
+        def end(given: np.ndarray) -> np.ndarray:
+            return np.where(abs(given) / self.input_units <= reach, given, given * np.inf)
+
+        return self.replace(
+            limits=near(*self.limits),
+            stated=near(*self.stated),
+            band=self.band and near(*self.band),
+            control=self.control and tuple(map(end, self.control)),
+        )
 
     def natural(self) -> Self:
         """The same problem, measured in its natural units."""

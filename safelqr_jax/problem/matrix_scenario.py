@@ -1,5 +1,6 @@
 """A scenario with several states and inputs, in the user's own units."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
@@ -10,11 +11,12 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.batch_last import apart
 from safelqr_jax.numerics.pytrees import Struct, content
 from safelqr_jax.numerics.types import Number, Pair
-from safelqr_jax.problem import arrays, checks, parameters, state_space
-from safelqr_jax.problem.arrays import MAX_FACES, MAX_INPUTS, MAX_STATES
+from safelqr_jax.problem import arrays, checks, labels, parameters, state_space
+from safelqr_jax.problem.arrays import MAX_FACES
 from safelqr_jax.problem.base_scenario import BaseScenario
 from safelqr_jax.problem.matrix_truth import checked_plants
 from safelqr_jax.problem.noise import Noise
+from safelqr_jax.problem.parameters import Values
 from safelqr_jax.problem.units import one_step_sizes
 from safelqr_jax.problem.unknowns import Unknowns
 
@@ -67,6 +69,8 @@ class MatrixScenario(BaseScenario, Struct):
         baseline: `projected_linear`, `truncated_linear` or a `Baseline`.
         order: says that the state is this many latest readings and then past inputs, newest
             first. A `Controller` then takes the newest reading, and keeps the rest itself.
+        states: a name for each, or a pair of a name and a unit, for figures and messages.
+        inputs: likewise.
         learner_options: as for `Scenario`.
         doubts: as for `Scenario`.
         model_error: as for `Scenario`, with a number for each state.
@@ -88,7 +92,10 @@ class MatrixScenario(BaseScenario, Struct):
         (2, 2)
     """
 
-    _static: ClassVar[tuple[str, ...]] = ("baseline", "learner_options", "doubts", "order")
+    _static: ClassVar[tuple[str, ...]] = (
+        *("baseline", "learner_options", "doubts", "order", "_named"),
+        *labels.KINDS,
+    )
 
     A: Number
     B: Number
@@ -128,6 +135,8 @@ class MatrixScenario(BaseScenario, Struct):
     model_error: Number | None = None
     sensor_error: Number | None = None
     sensor_clip: Number | None = None
+    states: Any = None
+    inputs: Any = None
 
     def __post_init__(self) -> None:
         self._check_shared_fields()
@@ -140,10 +149,37 @@ class MatrixScenario(BaseScenario, Struct):
             self._check_history()
 
     def __eq__(self, other: object) -> bool:
-        return content(self) == content(other)
+        return isinstance(other, MatrixScenario) and self._content() == other._content()
 
     def __hash__(self) -> int:
-        return hash(content(self))
+        return hash(self._content())
+
+    def _content(self) -> Any:
+        """It does not matter in which way the truth or the noise's size was given."""
+        same = copy.copy(self)
+        sizes = {"noise_std": self.mixing, "noise_bound": None, "noise_covariance": None}
+        vars(same).update(sizes, noise=self.noise.replace(std=1.0), _named=None)
+        return content(same)
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed. A truth that was given by name keeps those values."""
+        named, names = self.named_truth, changes.get("parameters", self.parameters)
+        if named is not None and (named.model or (named.keys() <= {*(names or ())} and names)):
+            changes = {"truth": named} | changes
+        if "B" in changes:  # names do not carry over to another number of states or inputs
+            counts = arrays.columns("plant.B", changes["B"]).shape
+            resized = zip(labels.KINDS, counts, self.counts, strict=True)
+            changes = {kind: None for kind, new, old in resized if new != old} | changes
+        return super().replace(**changes)
+
+    @property
+    def named_truth(self) -> Values | None:
+        """The parameters' values, if `truth` was given by them."""
+        return vars(self)["_named"]
+
+    @property
+    def counts(self) -> tuple[int, int]:
+        return self.B.shape
 
     @classmethod
     def from_system(cls, system: Any, **fields: Any) -> Self:
@@ -163,14 +199,15 @@ class MatrixScenario(BaseScenario, Struct):
         """From `model(mass=..., ...) -> (A, B)` in discrete time, and a range for each argument.
 
         Each argument becomes a parameter, with the term that fits the model best over the ranges.
-        What that leaves is added to the spreads. A `truth` by name is the model's own plant there.
+        What that leaves is added to the spreads, and so is all of an argument whose term is 0. A
+        `truth` by name is the model's own plant there.
         """
         for name in fields.keys() & {"A", "B", "parameters"}:
             raise InputError(f"{name}: comes from the model. Leave it out.")
         fitted = parameters.fitted_fields(model, ranges)
         truth = fields.pop("truth", None)
         if isinstance(truth, Mapping):
-            truth = model(**parameters.physical_values(ranges, truth))
+            truth = Values(parameters.physical_values(ranges, truth), model)
         given = cls(**fitted | fields)
         spreads = ("A_spread", "B_spread")
         added = {name: getattr(given, name) + fitted[name] for name in spreads if name in fields}
@@ -236,8 +273,7 @@ class MatrixScenario(BaseScenario, Struct):
             pairs = self._narrowed(name, horizon) if name in BANDS else getattr(self, name)
             parts.append(self._as_faces(name, pairs))
         if self.faces is not None and self.bounds is not None:
-            lengths = np.linalg.norm(self.faces, axis=1)
-            parts.append((self.faces / lengths[:, None], self.bounds / lengths))
+            parts.append(_of_length_one(self.faces, self.bounds))
         return _stacked(parts)
 
     def plants(self, field: str, given: Any) -> Pair:
@@ -264,15 +300,9 @@ class MatrixScenario(BaseScenario, Struct):
             raise InputError(f"plant.A: must be square, but is {arrays.spell(a.shape)}.")
         if len(b) != len(a):
             raise InputError(f"plant.B: must have {len(a)} rows, like plant.A, but has {len(b)}.")
-        for field, count, most, what in (
-            ("A", len(a), MAX_STATES, "states"),
-            ("B", b.shape[1], MAX_INPUTS, "inputs"),
-        ):
-            if count > most:
-                raise InputError(
-                    f"plant.{field}: {count} {what} is past the limit of {most}. Reduce the model."
-                )
-        vars(self).update(A=a, B=b)
+        arrays.require_size("plant.A", "plant.B", *b.shape)
+        vars(self).update(A=a, B=b, _named=None)
+        self._check_labels()
         if np.ndim(arrays.array("plant.B_spread", self.B_spread)):
             self._clean("B_spread", arrays.columns)
         self._clean("A_spread", arrays.sizes, a.shape)
@@ -283,10 +313,16 @@ class MatrixScenario(BaseScenario, Struct):
         self._clean("R", arrays.weights, b.shape[1], singular=False)
         if self.parameters is not None:
             vars(self)["parameters"] = parameters.checked(self.parameters, (a.shape, b.shape))
-        if self.parameters and isinstance(self.truth, Mapping):
-            vars(self)["truth"] = parameters.plant_at(
-                self.parameters, (a, b), self.truth, inside=not self.misspecified
-            )
+        model = getattr(self.truth, "model", None)
+        if model or (self.parameters and isinstance(self.truth, Mapping)):
+            values: Any = self.truth
+            if model:
+                vars(self)["truth"] = model(**values)
+            else:
+                vars(self)["truth"] = parameters.plant_at(
+                    self.parameters, (a, b), values, inside=not self.misspecified
+                )
+            vars(self)["_named"] = Values(values, model)
         if self.truth is not None:
             given = [each[None] for each in self.plant("plant.truth", self.truth)]
             vars(self)["truth"] = tuple(each[..., 0] for each in self.plants("plant.truth", given))
@@ -325,8 +361,10 @@ class MatrixScenario(BaseScenario, Struct):
     def _check_limits(self) -> None:
         self._check_outputs()
         for name in self._given(_INTERVALS):
-            self._clean(name, arrays.intervals, self.centre_of(name), "plant.setpoint")
-        self._clean("control", arrays.intervals, self.hold_input, "plant.hold_input")
+            around = self.centre_of(name), "plant.setpoint", self._names(name)
+            self._clean(name, arrays.intervals, *around)
+        around = self.hold_input, "plant.hold_input", self._names("control")
+        self._clean("control", arrays.intervals, *around)
         self._clean("risk", checks.probability)
         if self.faces is not None or self.bounds is not None:
             self._check_polytope()
@@ -361,7 +399,7 @@ class MatrixScenario(BaseScenario, Struct):
             raise InputError("limits.faces, limits.bounds: one is missing. Give both, or neither.")
         faces, bounds = (
             np.atleast_2d(arrays.array("limits.faces", self.faces)),
-            np.atleast_1d(arrays.array("limits.bounds", self.bounds).squeeze()),
+            np.atleast_1d(arrays.array("limits.bounds", self.bounds, infinite=True).squeeze()),
         )
         if faces.shape[1] != len(self.A) or not faces.any(axis=1).all():
             raise InputError(
@@ -374,7 +412,8 @@ class MatrixScenario(BaseScenario, Struct):
         if len(missed := np.flatnonzero(faces @ self.setpoint >= bounds)):
             from scipy.optimize import linprog
 
-            if linprog(np.zeros(len(self.A)), faces, bounds, bounds=(None, None)).status == 2:
+            ends = bounds.clip(-checks.MAX_MAGNITUDE, checks.MAX_MAGNITUDE)
+            if linprog(np.zeros(len(self.A)), faces, ends, bounds=(None, None)).status == 2:
                 raise InputError(
                     "limits.bounds: the polytope is empty. Raise some, so that it holds a position."
                 )
@@ -430,10 +469,13 @@ class MatrixScenario(BaseScenario, Struct):
         return np.eye(len(self.A)) if "position" in name else np.asarray(self.C)
 
     def _as_faces(self, name: str, pairs: np.ndarray) -> Pair:
-        lengths = np.linalg.norm(self._rows(name), axis=1, keepdims=True)
-        rows, (low, high) = self._rows(name) / lengths, (pairs / lengths).T
-        faces, bounds = np.vstack([rows, -rows + 0.0]), np.r_[high, -low]
-        return faces[np.isfinite(bounds)], bounds[np.isfinite(bounds)]
+        rows, (low, high) = self._rows(name), pairs.T
+        return _of_length_one(np.vstack([rows, -rows + 0.0]), np.r_[high, -low])
+
+    def _names(self, name: str) -> list[str]:
+        """Of what the limits of this name bound, if it has any."""
+        named = self.inputs if name == "control" else self.states if "position" in name else None
+        return [each.name for each in named or ()]
 
     def _narrowed(self, name: str, horizon: int | None) -> np.ndarray:
         """A band less the noise. The risk is shared equally among the steps and the pairs."""
@@ -453,8 +495,8 @@ class MatrixScenario(BaseScenario, Struct):
         for index in np.flatnonzero((narrowed[:, 0] >= centre) | (narrowed[:, 1] <= centre)):
             low, high = centre[index] + tails[index]
             raise InputError(
-                f"limits.{name}: pair {index + 1} is too narrow for the noise. It must reach "
-                f"past {low:.6g} and {high:.6g}."
+                f"limits.{name}: {arrays.pair_name(int(index), self._names(name))} is too narrow "
+                f"for the noise. It must reach past {low:.6g} and {high:.6g}."
             )
         return narrowed
 
@@ -464,6 +506,14 @@ def history_rows(shape: tuple[int, ...], order: int, sensors: int) -> np.ndarray
     (states, inputs), readings = shape, order * sensors
     sources = np.r_[: readings - sensors, states : states + inputs, readings:states]
     return np.eye(states + inputs)[sources[: states - sensors]]
+
+
+def _of_length_one(faces: np.ndarray, bounds: np.ndarray) -> Pair:
+    """Without those that have no bound."""
+    lengths = np.linalg.norm(faces, axis=1)
+    with np.errstate(over="ignore"):
+        bounds = bounds / lengths
+    return (faces / lengths[:, None])[np.isfinite(bounds)], bounds[np.isfinite(bounds)]
 
 
 def _stacked(polytopes: list[Pair]) -> Pair:

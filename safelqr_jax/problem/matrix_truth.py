@@ -12,6 +12,7 @@ from safelqr_jax.problem.base_scenario import listed_plants
 
 _TYPED = 3e-6
 """The relative error in a plant that was written out with six digits."""
+_EXACT = 1e-13
 
 
 def checked_plants(scenario: Any, field: str, given: Any) -> Pair:
@@ -58,4 +59,7 @@ def _on_parameters(scenario: Any, field: str, plants: np.ndarray, errors: np.nda
             f"{found[run, row, column]:g}, not {plants[run, row, column]:g}. Give the "
             "parameters' values by name, or set misspecified to break that on purpose."
         )
+    # A plant that needs no mending stays as it is, so that it is the same after any round trip.
+    exact = (abs(found - plants) <= _EXACT / _TYPED * errors).all((1, 2), keepdims=True)
+    found = np.where(exact, plants, found)
     return found[..., : len(scenario.A)], found[..., len(scenario.A) :]

@@ -6,8 +6,8 @@ x, a control u within the actuator's range is safe if for each face f with the b
     f (A x + B u) + |f| H |S (x, u)| ≤ b,
 
 where (A, B) is the centre of Θ, and S and H are the problem's `signals`. This is convex in (x, u),
-so a linear program at each vertex and along each ray of the set of such x is a proof. Everything
-here takes a problem in its natural units, on the host.
+so it is enough to find a control at each vertex and along each ray of the set of such x. Linear
+programs do that, and `proof.py` checks them. All takes a problem in its natural units, on the host.
 """
 
 import itertools
@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from safelqr_jax.problem import proof
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.polytopes import extent, generators, minimisers
 
@@ -30,6 +31,13 @@ class Reachable(NamedTuple):
     vertices: np.ndarray
     rays: np.ndarray
     exact: bool
+
+
+class _Controls(NamedTuple):
+    """The best at each of some positions, and the most by which any of them passes a limit."""
+
+    u: np.ndarray
+    excess: float
 
 
 class Disturbances(NamedTuple):
@@ -72,27 +80,42 @@ def reachable(problem: MatrixProblem, chance: float) -> Reachable:
     return Reachable(*box, False)
 
 
+def is_enough(problem: MatrixProblem, chance: float, positions: Reachable) -> bool:
+    """Whether it is proved that some control is safe at each of these positions."""
+    vertices, rays = _best_controls(problem, positions, 1.0)
+    given = (positions.vertices, vertices.u), (positions.rays, rays.u)
+    return proof.is_one_step_enough(problem, chance, *given)
+
+
 def shortfall(problem: MatrixProblem, positions: Reachable, share: float = 1.0) -> float:
     """The most by which the best control passes a limit, for a box this share as wide as Θ.
 
     It is infinite if the excess grows along a ray.
     """
+    vertices, rays = _best_controls(problem, positions, share)
+    return np.inf if rays.excess > TOLERANCE else vertices.excess
+
+
+def _best_controls(
+    problem: MatrixProblem, positions: Reachable, share: float
+) -> tuple[_Controls, _Controls]:
+    """At the vertices, and along the rays."""
     bounds, (low, high) = problem.limits[1], problem.actuator
     # Far out along a ray, the limits and any finite range of the actuator shrink to nothing.
     ranges = np.r_[high, -low]
     endless = np.where(np.isinf(ranges), np.inf, 0.0)
-    if (
-        len(positions.rays)
-        and _excess(problem, positions.rays, share, 0 * bounds, endless) > TOLERANCE
-    ):
-        return np.inf
-    return _excess(problem, positions.vertices, share, bounds, ranges)
+    return (
+        _solved(problem, positions.vertices, share, bounds, ranges),
+        _solved(problem, positions.rays, share, 0 * bounds, endless),
+    )
 
 
-def _excess(
+def _solved(
     problem: MatrixProblem, x: np.ndarray, share: float, bounds: np.ndarray, ranges: np.ndarray
-) -> float:
+) -> _Controls:
     """The unknowns are u, within `ranges`; the size of each signal that u moves; and the excess."""
+    if not len(x):
+        return _Controls(np.zeros((0, len(problem.r))), -np.inf)
     faces, (a, b), (signals, loads) = problem.limits[0], problem.centre, problem.signals()
     (of_x, of_u), margins = np.split(signals, [len(a)], 1), share * abs(faces) @ loads
     moved, values = of_u.any(1), x @ of_x.T
@@ -109,5 +132,5 @@ def _excess(
     high, low = np.split(ranges, 2)
     ends = [*zip(-low, high, strict=True), *[(0, np.inf)] * len(sizes), (-bounds.min(), np.inf)]
     costs = np.tile(np.eye(len(ends))[-1], (len(x), 1))
-    worst = minimisers(costs, rows, offsets, ends)[:, -1].max()
-    return np.inf if np.isnan(worst) else float(worst)
+    found = minimisers(costs, rows, offsets, ends)
+    return _Controls(found[:, : len(high)], float(np.nan_to_num(found[:, -1].max(), nan=np.inf)))

@@ -1,6 +1,7 @@
 """Physical parameters: each adds θ (A, B) to the plant, for one θ between −1 and 1."""
 
 import inspect
+import itertools
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -18,6 +19,8 @@ _REPEATS = 1e-6
 """A term that the others give to within this share of its size is taken to repeat them."""
 _FITTED, _TESTED = 3072, 768
 """The points at which a model is evaluated, if no two are the same."""
+_MOST_WITH_ALL_CORNERS = 12
+"""For up to so many parameters, it is evaluated at every corner too."""
 _SPARE = 1.05
 """The box is this much wider than what the fit leaves, for what lies between the points."""
 
@@ -28,6 +31,17 @@ class Parameter(NamedTuple):
     A: Number
     B: Number
     range: Number
+
+
+class Values(dict[str, float]):
+    """θ* by name. With a `model` it is that model's own plant, and else the sum of the terms."""
+
+    def __init__(self, values: Mapping[str, Any], model: Callable[..., Any] | None = None) -> None:
+        super().__init__({k: checks.number(f"plant.truth.{k}", v) for k, v in values.items()})
+        self.model = model
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
 
 
 def checked(given: Any, shapes: Pair) -> OrderedDict[str, Parameter] | None:
@@ -79,28 +93,45 @@ def fitted_fields(model: Callable[..., Any], given: Any) -> dict[str, Any]:
         raise InputError(
             f"model: expected a function that takes {', '.join(ranges)} by name, but {error}."
         ) from None
-    random = np.random.default_rng(0)
-    points, tests = (_points(random, count, len(ranges)) for count in (_FITTED, _TESTED))
-    # Each parameter is also turned over alone, to see which entries depend on it at all.
-    bases = random.uniform(0.3, 1, (4, len(ranges))) * random.choice((-1, 1), (4, len(ranges)))
-    turned = bases * (1 - 2 * np.eye(len(ranges) + 1, len(ranges)))[:, None]
-    found = _evaluated(model, ranges, np.vstack([points, tests, *turned]))
-    rows, tested, pairs = np.split(found, np.cumsum([len(points), len(tests)]))
+    random, count = np.random.default_rng(0), len(ranges)
+    points, tests = (_points(random, size, count) for size in (_FITTED, _TESTED))
+    exhaustive = count <= _MOST_WITH_ALL_CORNERS
+    corners = np.array([*itertools.product((-1, 1), repeat=count)]) if exhaustive else points[:1]
+    bases = random.uniform(0.3, 1, (4, count)) * random.choice((-1, 1), (4, count))
+    # Each parameter is also turned over alone, and halved, to see which entries depend on it.
+    alone = [bases * (1 - share * np.eye(count))[:, None] for share in (2, 0.5)]
+    parts = points, corners, tests, bases, np.reshape(alone, (-1, count))
+    found = _evaluated(model, ranges, np.vstack(parts))
+    rows, at_corners, tested, unchanged, changed = np.split(
+        found, np.cumsum([*map(len, parts[:-1])])
+    )
     # What does not vary stays exactly known, and what is linear leaves no box.
-    rounding, pairs = 1e-12 * abs(rows).max(0), pairs.reshape(-1, len(bases), *rows[0].shape)
+    rounding = 1e-12 * abs(rows).max(0)
+    turned, halved = (abs(changed.reshape(2, count, *unchanged.shape) - unchanged) > rounding).any(
+        2
+    )
     terms = np.linalg.lstsq(points, (rows - rows[0]).reshape(len(rows), -1))[0]
-    terms = terms.reshape(-1, *rows[0].shape) * (abs(pairs[:-1] - pairs[-1]) > rounding).any(1)
-    left = rows - np.tensordot(points, terms, 1)
+    terms = terms.reshape(-1, *rounding.shape) * turned
+    # An effect that is even about the range's middle has no term, and goes into the box.
+    even = (abs(terms) <= rounding).all((1, 2)) & halved.any((1, 2))
+    terms[even] = 0
+    left = np.vstack([rows, at_corners]) - np.tensordot(np.vstack([points, corners]), terms, 1)
     centre, half = (left.max(0) + left.min(0)) / 2, _SPARE * np.ptp(left, axis=0) / 2
     missed = abs(tested - centre - np.tensordot(tests, terms, 1)).max(0)
+    mend = "so Θ may miss some of its plants. Narrow the ranges, or add to A_spread and B_spread."
     if (missed > half + rounding).any():
         half = np.maximum(half, _SPARE * missed)
+        warn(f"from_model: at fresh points the model left the box that its fit gave, {mend}")
+    elif not exhaustive and (half > rounding).any():
         warn(
-            "from_model: at fresh points the model left the box that its fit gave, so Θ may miss "
-            "some of its plants. Narrow the ranges, or add to A_spread and B_spread."
+            f"from_model: the model is not linear, and has too many corners to try them all, {mend}"
         )
     (a, b), (half_a, half_b) = apart(centre), apart(half * (half > rounding))
-    named = {name: (*apart(term), ranges[name]) for name, term in zip(ranges, terms, strict=True)}
+    named = {
+        name: (*apart(term), ranges[name])
+        for name, term, in_box in zip(ranges, terms, even, strict=True)
+        if not in_box
+    }
     return {"A": a, "B": b, "A_spread": half_a, "B_spread": half_b, "parameters": named}
 
 
@@ -135,6 +166,7 @@ def _evaluated(model: Callable[..., Any], ranges: Mapping[str, Pair], points: Nu
                 "model: must return the pair (A, B), where A is square, B has as many rows, and "
                 "their shapes never change."
             )
+        arrays.require_size("model", "model", len(a), rows.shape[1] - len(a))
         if not np.isfinite(rows).all() or rows.imag.any():
             raise InputError(f"model: is not finite and real at {where}. Narrow the ranges.")
         found.append(rows.real)

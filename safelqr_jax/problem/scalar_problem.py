@@ -1,10 +1,11 @@
 """The problem as the paper states it: one state, unit noise, b > 0, and the setpoint at 0."""
 
+import math
 from typing import Any, ClassVar, Self
 
 from safelqr_jax.numerics.batch_last import magnitude
 from safelqr_jax.numerics.types import Control, Flag, Pair, PerRun, Position
-from safelqr_jax.problem.base import Problem, is_outside
+from safelqr_jax.problem.base import OUT_OF_REACH, Problem, is_outside
 
 NARROW = 32
 """Up to this many nodes, the limits are so close that every loop settles in a few steps."""
@@ -21,6 +22,12 @@ class ScalarProblem(Problem):
     @property
     def corners(self) -> list[Pair]:
         return [(a, b) for a in self.a for b in self.b]
+
+    def within_reach(self) -> Self:
+        ends = map(abs, (*self.limits, *(end * self.b[0] for end in self.control or ())))
+        reach = OUT_OF_REACH * max(min(ends), 1.0)
+        low, high = (end if abs(end) <= reach else end * math.inf for end in self.limits)
+        return self.replace(limits=(low, high))
 
     def without_quadrature(self) -> Self:
         return self.replace(nodes=ScalarProblem.nodes)

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax
@@ -22,6 +23,10 @@ from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.problem.units import in_natural_units
 
 AnyScenario: TypeAlias = Scenario | MatrixScenario
+_FURTHEST = 1e30
+"""In noise widths. The filters keep a further limit here, as they do a missing one."""
+_ROUNDING = 16 * np.finfo(float).eps
+"""Of a reading, relative to the terms that it is a sum of."""
 
 
 def scaled(scenario: AnyScenario, horizon: int | None = None) -> Problem:
@@ -43,7 +48,7 @@ def scaled(scenario: AnyScenario, horizon: int | None = None) -> Problem:
     def convert(ends: Pair, origin: Number, factor: Number) -> Pair:
         # An infinite end stays out of the product, whose gradient would be NaN.
         def one(end: Number) -> Number:
-            finite = abs(end) < math.inf
+            finite = abs(end) < _FURTHEST / abs(factor) + abs(origin)
             moved = (_choose(finite, end, 0.0) - origin) * factor
             return _choose(finite, moved, _choose(end * factor > 0, math.inf, -math.inf))
 
@@ -63,6 +68,9 @@ def scaled(scenario: AnyScenario, horizon: int | None = None) -> Problem:
         scale=scale,
         sign=sign,
         baseline=scenario.baseline,
+        rounding=_rounding(
+            scenario, lambda ends, value: (abs(ends[0]) + abs(ends[1])) * abs(value)
+        ),
     )
     if scenario.declares_errors:
         largest = _choose(abs(scenario.a[0]) > abs(scenario.a[1]), *map(abs, scenario.a))
@@ -87,7 +95,11 @@ def as_stated(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
     def convert(faces: np.ndarray, bounds: np.ndarray) -> Pair:
         if not len(bounds):  # faces that nothing can pass spare all code an empty case
             return np.zeros((2, len(scenario.A))), np.ones(2)
-        return faces, (bounds - faces @ scenario.setpoint) / scale
+        return faces, near(bounds - faces @ scenario.setpoint)
+
+    def near(distances: np.ndarray) -> np.ndarray:
+        furthest = np.where(np.isinf(distances), np.inf, _FURTHEST * scale)
+        return distances.clip(-furthest, furthest) / scale
 
     band, control, limits = scenario.band(), scenario.actuator, convert(*scenario.limits(horizon))
     half = len(limits[0]) // 2
@@ -96,7 +108,7 @@ def as_stated(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
         b=scenario.b,
         limits=limits,
         stated=limits,
-        control=control and tuple((np.array(control) - scenario.hold_input) / scale),
+        control=control and tuple(near(np.array(control) - scenario.hold_input)),
         band=band and convert(*band),
         noise=scenario.noise.replace(std=1.0),
         q=scenario.Q * scale**2,
@@ -106,6 +118,7 @@ def as_stated(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
         baseline=scenario.baseline,
         mixing=scenario.mixing / scale,
         unknowns=scenario.unknowns(),
+        rounding=_rounding(scenario, lambda ends, value: np.abs(ends).sum(0) @ abs(value)),
         two_sided=np.array_equal(limits[0][:half], -limits[0][half:]),
     )
     problem = in_natural_units(problem)
@@ -122,6 +135,12 @@ def as_stated(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
     errors.reading[newest:] = model[newest:]  # a past reading is copied together with its error
     _require_room(scenario, (abs(faces) @ errors.inwards / bounds).max(), 1.0)
     return problem.replace(errors=errors, limits=(faces, bounds - abs(faces) @ errors.inwards))
+
+
+def _rounding(scenario: AnyScenario, moved: Callable[[Pair, Number], Number]) -> Number:
+    """`moved` bounds the product of a part of θ, given by its two ends, and a value."""
+    terms = moved(scenario.a, scenario.setpoint) + moved(scenario.b, scenario.hold_input)
+    return float(_ROUNDING) * (abs(scenario.setpoint) + terms) / scenario.noise_width
 
 
 def _declared(scenario: AnyScenario, zero: Number) -> Pair:

@@ -9,7 +9,7 @@ import numpy as np
 from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.pytrees import Struct, is_traced
 from safelqr_jax.numerics.types import Number, Pair
-from safelqr_jax.problem import checks
+from safelqr_jax.problem import checks, labels
 from safelqr_jax.problem.base_scenario import BaseScenario, listed_plants
 from safelqr_jax.problem.noise import Noise
 
@@ -33,6 +33,8 @@ class Scenario(BaseScenario, Struct):
         truth: θ*. Without it every run draws its own from Θ.
         baseline: a built-in class's name, or a `Baseline`.
         learner_options: for example `{"delta": 0.01, "switching.threshold": 2}`.
+        states: a list of one name, or of one pair of a name and a unit, for figures and messages.
+        inputs: likewise.
         doubts: sentences on why the model may be wrong. Every result repeats them.
         model_error: bounds whatever else is added to each next position, even by an adversary.
         sensor_error: bounds the error of each reading. The guarantee allows for both.
@@ -51,7 +53,7 @@ class Scenario(BaseScenario, Struct):
         10.0
     """
 
-    _static: ClassVar[tuple[str, ...]] = ("baseline", "learner_options", "doubts")
+    _static: ClassVar[tuple[str, ...]] = ("baseline", "learner_options", "doubts", *labels.KINDS)
 
     a: Pair
     b: Pair
@@ -79,10 +81,13 @@ class Scenario(BaseScenario, Struct):
     model_error: Number | None = None
     sensor_error: Number | None = None
     sensor_clip: Number | None = None
+    states: Any = None
+    inputs: Any = None
 
     def __post_init__(self) -> None:
         fields = vars(self)
         self._check_shared_fields()
+        self._check_labels()
         self._check_true_noise()
         for name, (field, check) in _CHECKS.items():
             absent = fields[name] is None and name in _OPTIONAL

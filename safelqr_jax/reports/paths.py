@@ -9,15 +9,16 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.patches import Polygon
 
-from safelqr_jax.errors import InputError
+from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.numerics.types import Pair
 from safelqr_jax.plants.kinds import plant_of
-from safelqr_jax.problem import checks
+from safelqr_jax.problem import checks, labels
 from safelqr_jax.problem.polytopes import axis_distances, extremes
 from safelqr_jax.problem.scaled import AnyScenario, scaled
 from safelqr_jax.reports.selection import axes_or_new, one_cell, title_of
 from safelqr_jax.reports.style import finish
 
+_FURTHEST = 1000
 _POSITION: Any = {"color": "#aaaaaa", "linewidth": 0.7, "label": "position"}
 _EXPECTED: Any = {"color": "#0072b2", "markersize": 3, "label": "expected position"}
 _LIMITS: Any = {"color": "#d55e00", "linewidth": 1}
@@ -30,26 +31,33 @@ def trajectory(
     learner: str | None = None,
     horizon: int | None = None,
     run: int = 0,
-    state: int = 0,
+    state: int | str = 0,
 ) -> Axes:
-    """One recorded run against its limits. A polytope's are the furthest that `state` may go."""
+    """One recorded run against its limits. A polytope's are the furthest that `state` may go.
+
+    `state` is an index or a name.
+    """
     ax, data = axes_or_new(ax), one_cell(result, "position", learner, horizon)
-    data, label = data.isel(recorded_run=run), "position"
-    band = _band(result)
+    data, band, named = data.isel(recorded_run=run), _band(result), _labels(data)
+    names, outline = [each.name for each in named], _outline_name(data)
+    if isinstance(state, str) and not state.isdigit():
+        if state not in names:
+            raise unknown("state", state, names)
+        state = names.index(state)
+    state = checks.whole("state", state, 0, len(names) - 1)
     if "state" in data.dims:
-        state = checks.whole("state", state, 0, data.sizes["state"] - 1)
         limits, band = _range(data, state), band and band[state]
-        data, label = data.isel(state=state), f"state {state + 1}"
+        data = data.isel(state=state)
     else:
         limits = list(data["position_limits"].values)
     time = data["trajectory_time"].values
     first = np.nanmin(time)
     ax.plot(time - first, data["position"], **_POSITION)
     ax.plot(time - first + 1, data["expected_position"], ".", **_EXPECTED)
-    for ends, name, line in ((limits, "limits", "--"), (band, "band", "-")):
-        for i, end in enumerate(end for end in ends if np.isfinite(end)):
+    for ends, name, line in ((limits, outline, "--"), (band, "band", "-")):
+        for i, end in enumerate(_in_view(ends, ax.dataLim.intervaly)):
             ax.axhline(end, linestyle=line, label=None if i else name, **_LIMITS)
-    return _finished(ax, data, f"steps after t = {first:,.0f}", label)
+    return _finished(ax, data, f"steps after t = {first:,.0f}", str(named[state]))
 
 
 def path(
@@ -68,9 +76,11 @@ def path(
     positions = data["position"].values.T
     ax.plot(*positions, **_POSITION)
     ax.plot(*data["expected_position"].values.T, ".", **_EXPECTED)
-    _outline(ax, _polytope(data), np.nanmean(positions, 1), _spread(positions.T), "limits")
+    _outline(
+        ax, _polytope(data), np.nanmean(positions, 1), _spread(positions.T), _outline_name(data)
+    )
     _walls(ax, _band(result))
-    return _finished(ax, data, "state 1", "state 2")
+    return _finished(ax, data, *map(str, _labels(data)))
 
 
 def safe_set(
@@ -93,7 +103,7 @@ def safe_set(
     ax.update_datalim([middle - size, middle + size])
     _walls(ax, [] if scenario.position is None else scenario.position)
     ax.margins(0.08, 0.2)
-    finish(ax, f"{scenario.name}: the safe set, for all of Θ", "state 1", "state 2")
+    finish(ax, f"{scenario.name}: the safe set, for all of Θ", *map(str, scenario.state_labels))
     ax.legend(fontsize=8.5, ncols=3, loc="upper center", frameon=False)
     return ax
 
@@ -112,10 +122,16 @@ def _outline(ax: Axes, polytope: Pair, middle: np.ndarray, size: np.ndarray, lab
 
 
 def _walls(ax: Axes, band: Any) -> None:
-    pairs = zip((ax.axvline, ax.axhline), band, strict=False)
-    walls = [(draw, end) for draw, ends in pairs for end in ends if np.isfinite(end)]
+    spans = ax.dataLim.intervalx, ax.dataLim.intervaly
+    pairs = zip((ax.axvline, ax.axhline), band, spans, strict=False)
+    walls = [(draw, end) for draw, ends, span in pairs for end in _in_view(ends, span)]
     for index, (draw, end) in enumerate(walls):
         draw(end, label=None if index else "band", **_LIMITS)
+
+
+def _in_view(ends: Any, span: Any) -> list[float]:
+    """A limit that is much further than all else in the figure would leave nothing else to see."""
+    return [end for end in ends if abs(end - np.mean(span)) <= _FURTHEST * (span[1] - span[0])]
 
 
 def _finished(ax: Axes, data: xr.Dataset, xlabel: str, ylabel: str) -> Axes:
@@ -125,8 +141,23 @@ def _finished(ax: Axes, data: xr.Dataset, xlabel: str, ylabel: str) -> Axes:
     return ax
 
 
+def _table(result: xr.Dataset, name: str) -> dict[str, Any]:
+    return dict(tomllib.loads(result.attrs["scenario"])[name])
+
+
 def _band(result: xr.Dataset) -> list[Any]:
-    return tomllib.loads(result.attrs["scenario"])["limits"].get("position", [])
+    return list(_table(result, "limits").get("position", []))
+
+
+def _labels(data: xr.Dataset) -> tuple[labels.Label, ...]:
+    given, count = _table(data, "plant").get("states"), data.sizes.get("state")
+    return labels.or_numbered("states", given if count else given or "position", count or 1)
+
+
+def _outline_name(data: xr.Dataset) -> str:
+    """To hold a band, the filter keeps to a polytope that the user did not state."""
+    has_band = _table(data, "limits").keys() & {"position", "output"}
+    return "safe set" if has_band and "state" in data.dims else "limits"
 
 
 def _polytope(data: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:

@@ -195,10 +195,9 @@ def plane(
 def parts(result: xr.Dataset, ax: Axes | None = None, *, learner: str | None = None) -> Axes:
     """The four parts of regret against T, each as a share of the mean paired regret."""
     ax, data = axes_or_new(ax), at(selected(result, PARTS[0]), "learner", learner)
-    horizons, total = (
-        data["horizon"].values.astype(float),
-        mean_interval(data["paired_regret"].values)[0],
-    )
+    horizons = data["horizon"].values.astype(float)
+    total, least, most = mean_interval(data["paired_regret"].values)
+    total = np.where(least * most <= 0, np.nan, total)  # what may be 0 has no shares
     for name, style in zip(PARTS, styles(PARTS), strict=True):
         mean, low, high = (each / total for each in mean_interval(data[name].values))
         ax.plot(horizons, mean, label=part_name(name), **style)

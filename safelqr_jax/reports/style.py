@@ -25,6 +25,8 @@ _USUAL = (
 )
 _MARKERS = "osD^vXP<>*"
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
+_PLAIN = 0.99e-4, 1.01e5
+"""An axis whose ticks all lie in this range has plain numbers, and any other has powers."""
 GREY = "#666666"
 
 
@@ -95,7 +97,9 @@ def log_axis(ax: Axes, which: str, base: int, values: Any = None) -> None:
     def label(value: float, _: Any) -> str:
         if value == 0:
             return "0"
-        if base == 10 and 1e-4 <= abs(value) < 1e4:
+        low, high = sorted(axis.get_view_interval())
+        shown = [abs(tick) for tick in axis.get_majorticklocs() if tick and low <= tick <= high]
+        if base == 10 and all(_PLAIN[0] <= size <= _PLAIN[1] for size in shown):
             return f"{value:.9g}".replace("-", "−")
         power = math.floor(math.log(abs(value), base) + 1e-9)
         factor = f"{abs(value) / float(base) ** power:.9g}×"

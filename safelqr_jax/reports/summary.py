@@ -63,11 +63,11 @@ def slope_interval(horizons: np.ndarray, regrets: np.ndarray) -> tuple[float, fl
     """The slope of log mean regret on log T, with a 95% bootstrap interval; regrets are (T, run).
 
     Whole runs are resampled, since a run keeps its plant and noise across horizons. The slope is
-    NaN with fewer than two horizons, or when a mean is not positive.
+    NaN with fewer than two horizons, or when a mean's interval does not lie above 0.
     """
     present = np.isfinite(regrets).any(axis=1)
     logs, regrets = np.log(horizons[present].astype(float)), regrets[present]
-    if len(logs) < 2:
+    if len(logs) < 2 or (mean_interval(regrets)[1] <= 0).any():
         return np.nan, np.nan, np.nan
     finite = np.isfinite(regrets)
     # Many runs are pooled into groups first, which keeps the bootstrap's cost fixed.

@@ -1,9 +1,10 @@
 """Summaries as columns of text, for the terminal and the page alike."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -11,16 +12,26 @@ from safelqr_jax.problem.checks import spell
 from safelqr_jax.reports.summary import PARTS, is_fast_forward, swept_fields
 
 REPORT = "report.html"
-_MOST_PLACES = 5
-"""Of fixed-point text. Smaller numbers read better with an exponent."""
+_PLAIN = 1e-4, 1e8
+"""Numbers outside this range read better with an exponent."""
 Columns = dict[str, list[str]]
 
 
-def figure(value: float) -> str:
-    """A number for reading; the CSV has every digit."""
-    if math.isnan(value):
-        return "–"
-    return f"{value:,.0f}" if 1000 <= abs(value) < 1e8 else f"{value:.4g}"
+def figure(value: float, exponent: bool | None = None) -> str:
+    """A number for reading; the CSV has every digit. By default its size decides its notation."""
+    if not math.isfinite(value):
+        return "–" if math.isnan(value) else str(value)
+    if value and (needs_exponents([value]) if exponent is None else exponent):
+        digits, power = f"{value:.3e}".split("e")
+        return f"{float(digits):g}e{int(power)}"
+    if abs(value) >= 1000:
+        return f"{value:,.0f}"
+    return np.format_float_positional(value + 0.0, 4, fractional=False, trim="-")
+
+
+def needs_exponents(numbers: Iterable[float]) -> bool:
+    """If one of them does, all get one, so that they can be compared at a glance."""
+    return any(not _PLAIN[0] <= abs(x) < _PLAIN[1] for x in numbers if x and math.isfinite(x))
 
 
 def interval_places(half: float) -> int:
@@ -28,21 +39,22 @@ def interval_places(half: float) -> int:
     return 1 - math.floor(math.log10(float(f"{half:.2g}")))
 
 
-def plus_minus(mean: float, half: float) -> str:
+def plus_minus(mean: float, half: float, exponent: bool | None = None) -> str:
     """A mean with the half-width of its interval, which may be NaN."""
     if math.isnan(half):
-        return figure(mean)
-    if 1e8 <= abs(mean) < math.inf and 0 < half < math.inf:
-        power = int(math.log10(abs(mean)))
+        return figure(mean, exponent)
+    if not (math.isfinite(mean) and 0 < half < math.inf):
+        return f"{figure(mean, exponent)} ± {figure(half, exponent)}"
+    size = max(abs(mean), half)
+    if needs_exponents([size]) if exponent is None else exponent:
+        power = math.floor(math.log10(size))
         digits = min(max(power - math.floor(math.log10(half)), 1), 6)
-        return f"({mean / 10**power:.{digits}f} ± {half / 10**power:.{digits}f})e{power}"
-    if math.isfinite(mean) and 0 < half < math.inf and abs(mean) < 1e4 * half:
-        # The mean ends at the same digit as the interval.
-        places = interval_places(half)
-        if 0 < places <= _MOST_PLACES:
-            return f"{mean:z,.{places}f} ± {half:.{places}f}"
-        mean = round(mean, places) + 0.0
-    return f"{figure(mean)} ± {figure(float(f'{half:.2g}'))}"
+        return f"({mean / 10**power:z.{digits}f} ± {half / 10**power:.{digits}f})e{power}"
+    if size >= 1e4 * half:
+        return f"{figure(mean, False)} ± {figure(float(f'{half:.2g}'), False)}"
+    # The mean ends at the same digit as the interval.
+    places = interval_places(half)
+    return " ± ".join(f"{round(each, places):z,.{max(places, 0)}f}" for each in (mean, half))
 
 
 def regret_title(result: xr.Dataset) -> str:
@@ -54,13 +66,12 @@ def regret_title(result: xr.Dataset) -> str:
 
 def regret_table(summary: pd.DataFrame, fields: list[str]) -> Columns:
     columns = _labels(summary, fields)
-    for name, heading in (
-        ("paired_regret", "paired regret"),
-        ("regret", "regret"),
-        ("regret_vs_best", "against the best"),
-    ):
-        if name in summary:
-            columns[heading] = _plus_minus(summary, name)
+    headings = {
+        "paired_regret": "paired regret",
+        "regret": "regret",
+        "regret_vs_best": "against the best",
+    }
+    columns |= _plus_minus(summary, headings)
     if summary["diverged"].any():
         columns["diverged, left out"] = _each(summary["diverged"])
     return columns
@@ -113,14 +124,14 @@ def safety_totals(summary: pd.DataFrame) -> Columns:
 
 
 def parts_table(summary: pd.DataFrame, fields: list[str]) -> Columns:
-    parts = {part_name(name): _each(summary[name]) for name in PARTS}
+    parts = _plus_minus(summary, {name: part_name(name) for name in PARTS})
     return _labels(summary, fields) | parts
 
 
 def comparison_table(comparisons: pd.DataFrame, fields: list[str]) -> Columns:
     return _labels(comparisons, fields) | {
         "minus": list(comparisons["minus"]),
-        "difference": _plus_minus(comparisons, "difference"),
+        **_plus_minus(comparisons, {"difference": "difference"}),
         "lower in": [
             "–" if math.isnan(s) else f"{s:.0%} of runs" for s in comparisons["share_lower"]
         ],
@@ -158,11 +169,16 @@ def _labels(rows: pd.DataFrame, fields: list[str]) -> Columns:
 
 
 def _each(values: Any) -> list[str]:
-    return [figure(float(value)) for value in values]
+    exponent = needs_exponents(values)
+    return [figure(float(value), exponent) for value in values]
 
 
-def _plus_minus(rows: pd.DataFrame, name: str) -> list[str]:
-    return [
-        plus_minus(mean, high - mean)
-        for mean, high in zip(rows[name], rows[f"{name}_high"], strict=True)
-    ]
+def _plus_minus(rows: pd.DataFrame, headings: dict[str, str]) -> Columns:
+    """A column for each of these variables that is there, all in one notation."""
+    pairs = {
+        heading: list(zip(rows[name], rows[f"{name}_high"] - rows[name], strict=True))
+        for name, heading in headings.items()
+        if name in rows
+    }
+    exponent = needs_exponents(np.fmax(abs(x), half) for each in pairs.values() for x, half in each)
+    return {key: [plus_minus(*pair, exponent) for pair in each] for key, each in pairs.items()}

@@ -15,7 +15,7 @@ import xarray as xr
 from safelqr_jax.simulation import dataset
 from safelqr_jax.simulation.dataset import VARIABLES, Block
 from safelqr_jax.simulation.storage import require_space, seal
-from safelqr_jax.sweeps.folder import Folder
+from safelqr_jax.sweeps.folder import MOVES_TRUTH, Folder
 from safelqr_jax.sweeps.tasks import by_run
 
 
@@ -34,9 +34,7 @@ def assemble(folder: Folder, manifest: dict[str, Any], target: Path) -> int:
     require_space(target, 8 * sizes["run"])
     xr.Dataset(coords=coordinates, attrs=attributes).to_netcdf(target, engine="h5netcdf")
 
-    moved = [
-        key for key in vary if re.match(r"plant\.([abAB](_spread)?|(truth|parameters)\b.*)$", key)
-    ]
+    moved = [key for key in vary if re.match(MOVES_TRUTH, key)]
     lacking = len(manifest["jobs"]) * sizes["run"]
     with h5py.File(target, "r+") as raw, h5netcdf.File(raw, "r+") as file:
         stores: dict[str, tuple[Any, tuple[str, ...]]] = {}

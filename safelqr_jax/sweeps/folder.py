@@ -17,12 +17,15 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.problem import checksums
 from safelqr_jax.problem.noise import PARAMETERS
 from safelqr_jax.problem.text import PARTIAL, atomic, read_text, write_text
-from safelqr_jax.simulation.dataset import Block
+from safelqr_jax.simulation.dataset import Block, parameter_labels
 from safelqr_jax.simulation.storage import RESULTS
 
 FORMAT_VERSION = 2
 _TASK_VERSION = 1
 MANIFEST = "sweep.json"
+TRUTH = "plant.truth.A", "plant.truth.B"
+MOVES_TRUTH = r"plant\.([abAB](_spread)?|(truth|parameters)\b.*)$"
+"""The fields that can change a run's θ*."""
 _MAX_MANIFEST_BYTES = 2**26
 _MANIFEST_KEYS = {
     "identity": {"sweep.history", "sweep.seed"},
@@ -81,6 +84,16 @@ class Folder:
         if varied & {"noise.bound", "noise.kind"}:
             varied |= {f"noise.{key}" for key in ("std", *PARAMETERS)}
         before, after = dict(old["identity"]), dict(new["identity"])
+        for key in {*before} & {*after} & {*TRUTH}:
+            # A truth by name moves with the plant, and earlier releases rounded it anew each time.
+            follows = any(re.match(MOVES_TRUTH, each) for each in varied)
+            alike = np.shape(before[key]) == np.shape(after[key])
+            if follows or (alike and np.allclose(before[key], after[key], 1e-12, 0)):
+                varied.add(key)
+        # Each run draws its parameters in their order, and its results list them so.
+        before["plant.parameters"], after["plant.parameters"] = (
+            parameter_labels(each["attributes"]).get("parameter") for each in (old, new)
+        )
         for name in old["learners"].keys() & new["learners"].keys():
             for option, value in old["learners"][name].items():
                 if f"learner.{option}" not in varied:

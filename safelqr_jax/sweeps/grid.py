@@ -1,6 +1,5 @@
 """A sweep: a scenario, the fields to vary, and the requests that make up its grid."""
 
-import copy
 import dataclasses
 import itertools
 import math
@@ -12,9 +11,10 @@ from typing import Any
 import numpy as np
 import pydantic
 
-from safelqr_jax.errors import InputError, SafeLQRWarning, warn
+from safelqr_jax.errors import InputError, SafeLQRWarning, unknown, warn
 from safelqr_jax.problem import files
 from safelqr_jax.problem.noise import PARAMETERS
+from safelqr_jax.problem.parameters import Values
 from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.simulation.request import (
     DEFAULT_HORIZONS,
@@ -159,24 +159,22 @@ def expand(sweep: Sweep) -> list[Request]:
 
 
 def _request(sweep: Sweep, base: dict[str, Any], point: dict[str, Any]) -> Request:
-    tables = {name: copy.copy(table) for name, table in base.items()}
+    tables = _copied(base)
     for table, (name, owner) in itertools.product(files.NOISE_TABLES, PARAMETERS.items()):
         if point.get(f"{table}.kind", owner) != owner:
             tables.get(table, {}).pop(name, None)
-    options = {}
+    options, own = {}, files.own_laws(sweep.scenario)
     try:
         for key, value in point.items():
+            if key.partition(".")[0] in own and key.partition(".")[2] not in ("std", "bound"):
+                raise InputError(f"sweep.vary.{key}: of your own law, only the size can vary.")
             if key.startswith("learner."):
                 options[key.removeprefix("learner.")] = value
             else:
                 files.set_key(tables, key, value)
-        scenario = files.from_tables(tables)
-        for table in files.NOISE_TABLES:
-            own = getattr(sweep.scenario, table) or sweep.scenario.noise
-            if own.is_own and (read := getattr(scenario, table)):
-                if any(key.startswith(f"{table}.") and key != f"{table}.std" for key in point):
-                    raise InputError(f"sweep.vary: of your own law, only {table}.std can vary.")
-                scenario = scenario.replace(**{table: own.replace(std=read.std)})
+        if values := {k.rpartition(".")[2]: v for k, v in point.items() if _is_value_of_truth(k)}:
+            _set_truth(tables, sweep.scenario, values)
+        scenario = files.from_tables(tables, own)
         settings = {name: getattr(sweep, name) for name in _SETTINGS}
         return make_request(
             scenario, sweep.learners, sweep.horizons, sweep.runs, sweep.seed, options, **settings
@@ -184,6 +182,34 @@ def _request(sweep: Sweep, base: dict[str, Any], point: dict[str, Any]) -> Reque
     except InputError as error:
         where = ", ".join(f"{key} = {value}" for key, value in point.items())
         raise InputError(f"{error} (At the grid point {where}.)" if where else str(error)) from None
+
+
+def _copied(tables: Mapping[str, Any]) -> dict[str, Any]:
+    """But for the user's class, which JAX knows by its identity."""
+    return {key: _copied(each) if type(each) is dict else each for key, each in tables.items()}
+
+
+def _is_value_of_truth(key: str) -> bool:
+    return key.startswith("plant.truth.") and key not in ("plant.truth.A", "plant.truth.B")
+
+
+def _set_truth(tables: dict[str, Any], scenario: Any, values: dict[str, Any]) -> None:
+    """The parameters that do not vary keep the values that they were given."""
+    named = getattr(scenario, "named_truth", None)
+    if named is not None and named.model:
+        for name in values.keys() - named.keys():
+            raise unknown("sweep.vary.plant.truth", name, named, "parameter")
+        values = Values(named | values, named.model)
+    elif named is not None:
+        values = named | values
+    elif scenario.truth is not None and {*(getattr(scenario, "parameters", None) or ())} - {
+        *values
+    }:
+        raise InputError(
+            "plant.truth: is a pair (A, B), which gives no values to the parameters that do not "
+            "vary. Give it by name, or vary them all."
+        )
+    tables["plant"]["truth"] = values
 
 
 def _plain(value: Any) -> Any:

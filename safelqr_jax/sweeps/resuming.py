@@ -3,19 +3,45 @@
 from collections import defaultdict
 from typing import Any
 
-from safelqr_jax.errors import warn
-from safelqr_jax.sweeps.folder import Folder
-from safelqr_jax.sweeps.tasks import Job
+import numpy as np
+
+from safelqr_jax.errors import InputError, warn
+from safelqr_jax.numerics.batch_last import apart
+from safelqr_jax.plants.kinds import plant_of
+from safelqr_jax.sweeps.folder import TRUTH, Folder
+from safelqr_jax.sweeps.tasks import Job, identity, keys
+
+_MOST_COPIES = 12
 
 
 def resumed(
     folder: Folder, jobs: list[Job], manifest: dict[str, Any]
 ) -> tuple[list[Job], dict[str, Any]]:
     """The jobs under the keys that the folder knows them by, with a warning if that is a guess."""
-    old, code = folder.manifest(), manifest["code"]
-    if old is None:
-        return jobs, manifest
-    renamed, held = old.get("renamed", {}), folder.finished()
+    old, names = folder.manifest(), manifest["parameters"]
+    renamed = (old or {}).get("renamed", {})
+    # A manifest lists the parameters once it is known that all its tasks have them in that order.
+    unchecked = names and not (old or {}).get("parameters")
+    if unchecked and (held := folder.finished()):
+        renamed = _under_rounded_truths(jobs, manifest["code"], held) | renamed
+    if old is not None:
+        renamed, manifest = _after(folder, old, jobs, manifest, renamed)
+    jobs = [job._replace(key=renamed.get(job.key, job.key)) for job in jobs]
+    if unchecked and not _order_is_known(folder, jobs, names):
+        manifest = manifest | {"parameters": None}
+        warn(
+            f"cannot tell in which order the finished tasks of {folder.path} list the parameters, "
+            f"since some have the same true value. They are kept, and read as {', '.join(names)}. "
+            "If the order has ever been another, use another folder."
+        )
+    return jobs, manifest | {"jobs": [job.key for job in jobs], "renamed": renamed}
+
+
+def _after(
+    folder: Folder, old: Any, jobs: list[Job], manifest: dict[str, Any], renamed: dict[str, str]
+) -> tuple[dict[str, str], dict[str, Any]]:
+    """What the folder's own manifest says of its tasks' keys, code and revision."""
+    code, held = manifest["code"], folder.finished()
     unsure = [part for part in code if code[part] is None and part in old.get("code", {})]
     if old["format_version"] == 1:
         owners = defaultdict(set)
@@ -37,7 +63,6 @@ def resumed(
             f"{folder.path} was written. Its finished tasks are kept; if the code has changed, "
             "use another folder."
         )
-    jobs = [job._replace(key=renamed.get(job.key, job.key)) for job in jobs]
     # A manifest keeps the revision of its oldest tasks.
     revision = old.get("revision", 0) if held else manifest["revision"]
     if revision < manifest["revision"]:
@@ -46,10 +71,46 @@ def resumed(
             "in a way that can change these numbers. Its finished tasks are kept, beside any new "
             "ones. To compute them all alike, use another folder."
         )
-    keys = [job.key for job in jobs]
-    return jobs, manifest | {"jobs": keys, "renamed": renamed, "revision": revision}
+    return renamed, manifest | {"revision": revision}
 
 
 def _was_alone(manifest: dict[str, Any], learner: str) -> bool:
     described = manifest["learners"]
     return list(described.values()).count(described.get(learner)) == 1
+
+
+def _under_rounded_truths(jobs: list[Job], code: Any, held: Any) -> dict[str, str]:
+    """Release 0.2.0 rounded a truth with parameters anew at each copy of its scenario."""
+    renamed = {}
+    for job in jobs:
+        scenario: Any = job.request.scenario
+        if job.key in held or scenario.truth is None:
+            continue
+        shared, truth, unknowns = identity(job.request), scenario.truth, scenario.unknowns()
+        for _ in range(_MOST_COPIES):
+            a, b = apart(unknowns.nearest(np.hstack(truth)))
+            truth = a.clip(*scenario.a), b.clip(*scenario.b)
+            shared |= dict(zip(TRUTH, (each.tolist() for each in truth), strict=True))
+            if (key := keys(shared, job.request, code)[0]) in held:
+                renamed[job.key] = key
+                break
+    return renamed
+
+
+def _order_is_known(folder: Folder, jobs: list[Job], names: list[str]) -> bool:
+    """From each task's own θ*, which must have the values that it lists. If not, it is refused."""
+    held, known = folder.finished(), True
+    for job in jobs:
+        (problem,) = job.request.problems.values()
+        for block in filter(None, (folder.read(job.key, runs) for runs in held.get(job.key, []))):
+            values = plant_of(problem).parameters((block["a"], block["b"]))
+            # Whether the parameter of each row has the values that are listed in each column.
+            fits = np.isclose(values[:, None], block["true_parameter"][None], 1e-9, 1e-12).all(2)
+            if not fits.diagonal().all():
+                raise InputError(
+                    f"out: {folder.path} holds a different experiment: {job.label} was run with "
+                    f"plant.parameters in another order than {names}. Use another folder, or "
+                    "change it back."
+                )
+            known &= fits.sum() == len(names)
+    return known

@@ -211,6 +211,7 @@ def _prepare(given: Sweep | str | os.PathLike[str]) -> tuple[list[Job], dict[str
         "identity": tasks.identity(first),
         "learners": {learner.name: describe(learner) for learner in first.learners},
         "code": code,
+        "parameters": list(getattr(first.scenario, "parameters", None) or ()),
         "revision": plant_of(first.problems[first.horizons[0]]).revision,
         "vary": vary,
         "horizons": list(first.horizons),

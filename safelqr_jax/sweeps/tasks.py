@@ -1,6 +1,7 @@
 """A sweep's units of work: one learner at one horizon and grid point, on a range of runs."""
 
 import hashlib
+import itertools
 import json
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
@@ -63,16 +64,21 @@ def jobs(requests: list[Request], labels: Iterable[str], code: dict[str, str | N
     found = []
     for request, label in zip(requests, labels, strict=True):
         shared = identity(request)
-        for learner in request.learners:
-            parts = (f"learner {learner.name}", "baseline", *files.NOISE_TABLES)
-            # Code that cannot be recognised stands by its name, which no other learner has.
-            own = [code[part] or part for part in parts if part in code]
-            for horizon in request.horizons:
-                content = [shared, describe(learner), horizon]
-                one = request.part(learner, horizon)
-                name = f"{label}{learner.name}, T = {spell(horizon)}"
-                found.append(Job(_key(content + own), _key(content), one, name))
+        for learner, horizon in itertools.product(request.learners, request.horizons):
+            one = request.part(learner, horizon)
+            name = f"{label}{learner.name}, T = {spell(horizon)}"
+            found.append(Job(*keys(shared, one, code), one, name))
     return found
+
+
+def keys(shared: dict[str, Any], request: Request, code: dict[str, str | None]) -> tuple[str, str]:
+    """`key` and `first_key`, for one learner and horizon and the `identity` that they share."""
+    (learner,), (horizon,) = request.learners, request.horizons
+    parts = (f"learner {learner.name}", "baseline", *files.NOISE_TABLES)
+    # Code that cannot be recognised stands by its name, which no other learner has.
+    own = [code[part] or part for part in parts if part in code]
+    content = [shared, describe(learner), horizon]
+    return _key(content + own), _key(content)
 
 
 def _key(content: list[Any]) -> str:
@@ -85,16 +91,19 @@ def user_code(request: Request) -> dict[str, str | None]:
     parts = {f"learner {learner.name}": own_code(learner) for learner in request.learners}
     if not isinstance(scenario.baseline, str):
         parts["baseline"] = [scenario.baseline]
-    for name in files.NOISE_TABLES:
-        if (law := getattr(scenario, name)) and law.is_own:
-            parts[name] = [law.table.digest, law.alpha]
+    for name, law in files.own_laws(scenario).items():
+        assert law.table is not None
+        parts[name] = [law.table.digest, law.alpha]
     return {name: fingerprint(part) for name, part in parts.items() if part}
 
 
 def identity(request: Request) -> dict[str, Any]:
     """What decides the numbers besides learner, horizon and run. Names and defaults do not."""
-    tables = files.to_tables(request.scenario.replace(learner_options=()))
-    fields = {key: value for key, value in files.dotted(tables).items() if "." in key}
+    scenario = request.scenario
+    plain = scenario.replace(learner_options=(), truth=scenario.truth, states=None, inputs=None)
+    fields = {key: v for key, v in files.dotted(files.to_tables(plain)).items() if "." in key}
+    # An own law goes by its fingerprint.
+    fields |= {f"{table}.kind": law.kind for table, law in files.own_laws(scenario).items()}
     return (
         fields
         | {f"sweep.{key}": value for key, value in request.settings().items()}

@@ -1,28 +1,37 @@
 """For several states: whether a safe control always exists, and why not."""
 
-from typing import Any
+import dataclasses
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from safelqr_jax.plants.findings import Check, Finding
 from safelqr_jax.problem.bands import NoInvariantSet, tail_chance
+from safelqr_jax.problem.base import OUT_OF_REACH
+from safelqr_jax.problem.labels import Label
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
-from safelqr_jax.problem.one_step import TOLERANCE, Reachable, reachable, shortfall
+from safelqr_jax.problem.one_step import TOLERANCE, Reachable, is_enough, reachable, shortfall
 from safelqr_jax.problem.polytopes import extent
 from safelqr_jax.problem.units import usual_covariance
 
+Labels: TypeAlias = tuple[Label, ...]
 _TITLE = "A safe control exists"
 
 
 def matrix_check(problem: MatrixProblem, scenario: MatrixScenario, horizon: int) -> Check:
-    if problem.backup_gain is not None:
-        return _with_box(scenario, _invariant(problem))
     # Without a band, the noise may pass its bounds with the paper's δ = 1/T² over the whole run.
     chance = horizon**-2.0 / (2 * horizon * len(scenario.A))
     if problem.band is not None:
         chance = tail_chance(scenario, horizon)
-    return _with_box(scenario, _one_step(problem, chance))
+    if problem.backup_gain is None:
+        found = _one_step(problem, chance, scenario.state_labels)
+    else:
+        found = _invariant(problem, scenario.state_labels)
+    if (problem.limits[1] > OUT_OF_REACH * problem.nearest_limit).any():
+        far = f" A limit over {OUT_OF_REACH:g} times as far as the nearest is kept one step ahead."
+        found = dataclasses.replace(found, text=found.text + far)
+    return _with_box(scenario, found)
 
 
 def refused_check(scenario: Any, error: NoInvariantSet) -> Check:
@@ -46,21 +55,21 @@ def _with_box(scenario: MatrixScenario, control: Finding) -> Check:
     return Check({"1": box, "control": control}, None, conclusion)
 
 
-def _invariant(problem: Any) -> Finding:
+def _invariant(problem: Any, names: Labels) -> Finding:
     faces, bounds = problem.limits[0], problem.limits[1] * problem.scale
     closeness = faces / bounds[:, None]
     with np.errstate(divide="ignore"):
         alone = np.stack([side / abs((side * closeness).max(0, initial=0)) for side in (-1, 1)], 1)
     reach = extent(faces, bounds)
 
-    def spelt(ends: np.ndarray) -> str:
+    def spelt(ends: np.ndarray, unit: str) -> str:
         low, high = (f"{abs(end):.3g}" for end in ends)
-        return f"±{high}" if low == high else f"−{low} to {high}"
+        return (f"±{high}" if low == high else f"−{low} to {high}") + f" {unit}".rstrip()
 
     gain = "; ".join(", ".join(f"{k:.4g}" for k in row) for row in problem.backup_gain)
     states = "; ".join(
-        f"state {index + 1}, {spelt(most)} ({spelt(rest)})"
-        for index, (most, rest) in enumerate(zip(reach, alone, strict=True))
+        f"{name}, {spelt(most, unit)} ({spelt(rest, unit)})"
+        for (name, unit), most, rest in zip(names, reach, alone, strict=True)
     )
     text = (
         f"The band is held by looking ahead. For all of Θ, the gain ({gain}) keeps the expected "
@@ -72,28 +81,29 @@ def _invariant(problem: Any) -> Finding:
     return Finding(_TITLE, True, text, {"faces": len(bounds), **listed})
 
 
-def _one_step(problem: MatrixProblem, chance: float) -> Finding:
-    natural, tails = problem.natural(), np.array(problem.noise.tails(chance), float)
+def _one_step(problem: MatrixProblem, chance: float, names: Labels) -> Finding:
+    natural, tails = problem.within_reach().natural(), np.array(problem.noise.tails(chance), float)
     positions = reachable(natural, chance)
-    excess = shortfall(natural, positions)
+    proved = is_enough(natural, chance, positions)
     holds: bool | None = True
     tried = "every position that a safe step can lead to"
-    if excess > TOLERANCE and len(positions.rays):
+    if not proved and len(positions.rays):
         positions, holds = reachable(_within_usual_range(natural, tails), chance), None
-        excess = shortfall(natural, positions)
         tried += ", with states that have no limit cut to the range of the LQR"
     tried += f" (noise up to {tails[1]:.2g}σ)"
     # A face's natural unit differs from face to face, so this is in the smallest of them.
     faces = problem.limits[0]
     unit = problem.scale / max(np.linalg.norm(faces, axis=1).max(), 1e-300) if faces.any() else 1.0
+    excess = shortfall(natural, positions)
     numbers: dict[str, Any] = {"room": -excess * unit}
     if excess <= TOLERANCE:
+        holds = holds if proved else None
         text = f"Some control is safe for all of Θ at once from {tried}."
         if not problem.band_is_held:
             holds, numbers["cause"] = False, "no invariant set"
             text += " But nothing was found that keeps those states there. Limit them too."
         return Finding(_TITLE, holds, text, numbers)
-    numbers["cause"], reason = _cause(natural, positions)
+    numbers["cause"], reason = _cause(natural, positions, names)
     if not positions.exact:
         text = f"Not proved: the test fails on a larger set than {tried}. There: {reason}"
         return Finding(_TITLE, None if problem.band_is_held else False, text, numbers)
@@ -111,7 +121,7 @@ def _within_usual_range(problem: MatrixProblem, tails: np.ndarray) -> MatrixProb
     )
 
 
-def _cause(problem: MatrixProblem, positions: Reachable) -> tuple[str, str]:
+def _cause(problem: MatrixProblem, positions: Reachable, names: Labels) -> tuple[str, str]:
     if shortfall(problem, positions, 0.0) <= TOLERANCE:
         fits, fails = 0.0, 1.0
         for _ in range(7):
@@ -129,9 +139,9 @@ def _cause(problem: MatrixProblem, positions: Reachable) -> tuple[str, str]:
         )
     faces = problem.limits[0]
     if len(late := np.flatnonzero(~(faces @ problem.centre[1]).any(1))):
-        states = ", ".join(str(each + 1) for each in np.flatnonzero(faces[late[0]]))
+        states = ", ".join(names[each].name for each in np.flatnonzero(faces[late[0]]))
         return "late", (
-            f"No input moves the limit on state {states} within one step. State that limit as "
+            f"No input moves the limit on {states} within one step. State that limit as "
             "limits.position, which is held by looking ahead."
         )
     return "inputs", "The inputs cannot move all the limited states at once. Limit fewer of them."

@@ -196,7 +196,8 @@ def _regressions(problem: MatrixProblem, sums: MatrixSums, steps: Number) -> _Re
     shared = (abs(mixing @ mixing.T) * (groups.T @ groups)).sum(1)
     noise = problem.noise.subgaussian * problem.spreads * root(shared)
     # A row with more error than noise must not drown the rest of its group.
-    noise = jnp.maximum(noise, _LEAST_NOISE * problem.state_units + problem.reading_error)[:, None]
+    least = jnp.maximum(_LEAST_NOISE * problem.state_units, problem.rounding)
+    noise = jnp.maximum(noise, least + problem.reading_error)[:, None]
     rows = unknowns.rows * (groups.T @ half / noise)[..., None]
     sizes = root(jnp.diag(sums.zz))
     loads, reached = abs(rows) @ sizes, (abs(centre) + unknowns.widths(half)) @ sizes

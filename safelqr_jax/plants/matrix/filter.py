@@ -317,7 +317,12 @@ class _Filter:
         keeps = not self.problem.fixed_work and jnp.logical_not(projecting) | (index >= fresh)
 
         def if_kept(rows: Callable[[], Rows]) -> Rows:
-            return lax.cond(keeps, lambda: pick(done, 0.0, rows()), lambda: state.kept)
+            # A branch that differs between the runs of a `vmap` would have no reverse mode.
+            return lax.cond(
+                in_any_run(keeps),
+                lambda: pick(keeps, pick(done, 0.0, rows()), state.kept),
+                lambda: state.kept,
+            )
 
         kept = if_kept(lambda: moved(state.kept, -overshoot))
         found = nearest_control(self.problem, slopes, room, origin, metric, kept, keeps & ~done)

@@ -113,7 +113,8 @@ class MatrixStrips(Watcher):
         cls, epoch: Epoch, log_confidence: Number | None
     ) -> tuple[MatrixConfidence, "MatrixStrips", _Memory]:
         problem, (box, steps) = cast(MatrixProblem, epoch.problem), epoch.memory
-        bounds = problem.noise.bound * abs(problem.mixing).sum(1) + problem.reading_error
+        bounds = problem.noise.bound * abs(problem.mixing).sum(1)
+        bounds += problem.reading_error + problem.rounding
         if epoch.readings is not None:
             steps = joined(steps, epoch.readings[1], axis=1)
         level = CERTAIN if log_confidence is None else log_confidence

@@ -19,6 +19,7 @@ from safelqr_jax.problem.scenario import Scenario
 
 def scalar_check(problem: ScalarProblem, scenario: Scenario, steps: int, initial: Initial) -> Check:
     family_of(problem)
+    problem = problem.within_reach()
     findings = {
         "1": _box(scenario),
         "2": _initial_controller(problem, steps, initial),
@@ -152,7 +153,10 @@ def _actuator(problem: ScalarProblem, scenario: Scenario, horizon: int) -> Findi
     """Whether an admissible control is safe from every position that a safe step can lead to."""
     title = "Position and control limits together"
     risk = (scenario.risk or horizon**-2.0) / (2 * horizon)
-    low, high = (float(np.clip(end, -1e6, 1e6)) for end in problem.limits)
+    # A side without a limit is tried far out.
+    low, high = (
+        float(end) if math.isfinite(end) else math.copysign(1e6, end) for end in problem.limits
+    )
     positions = np.add((low, high), problem.noise.tails(risk))
     positions += np.array([-1, 1]) * problem.reading_error
     least, most = problem.control  # type: ignore[misc]

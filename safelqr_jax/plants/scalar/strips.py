@@ -66,4 +66,5 @@ class ScalarStrips(Watcher):
     def _over(cls, problem: Problem, b: Pair) -> "ScalarStrips":
         levels = b[0] + (b[1] - b[0]) * jnp.array(_LEVELS)
         sides = jnp.repeat(jnp.array([1.0, -1.0]), len(_LEVELS))
-        return cls(jnp.tile(levels, 2), sides, problem.noise.bound + problem.reading_error)
+        bound = problem.noise.bound + problem.reading_error + problem.rounding
+        return cls(jnp.tile(levels, 2), sides, bound)

@@ -28,7 +28,7 @@ def initial_slack(problem: ScalarProblem, horizon: int, initial: Initial = None)
     On a side without a limit the assumption's range is unbounded, so it is cut to the positions
     that the warm-up can reach.
     """
-    low, high = problem.limits
+    low, high = problem.within_reach().limits
     dither, (down, up) = 1 / math.log(horizon), map(float, problem.noise.tails(horizon**-4.0))
     down, up = down - problem.reading_error, up + problem.reading_error
 

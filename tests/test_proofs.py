@@ -1,0 +1,199 @@
+"""No guarantee without its proof, however large a limit is."""
+
+import itertools
+import sys
+
+import numpy as np
+import pytest
+from scipy import optimize, spatial
+
+import safelqr_jax as sl
+from safelqr_jax.problem import bands, one_step, proof
+from safelqr_jax.problem.demands import Invariant
+from safelqr_jax.problem.scaled import _scaled_matrices, as_stated, scaled
+
+TROLLEY = sl.MatrixScenario(
+    [[1, 0.25], [0, 0.96]], [0, 0.25], B_spread=[[0], [0.02]], noise="uniform",
+    noise_bound=[0.01, 0.04], position=[(-1, 1), (-2, 2)], control=(-1.5, 1.5),
+)  # fmt: skip
+HUGE = [1e17, 1e20, sys.float_info.max]
+
+
+def test_a_row_is_implied_just_when_a_linear_program_says_so():
+    random, unbounded = np.random.default_rng(0), 0
+    for _ in range(150):
+        units = 10 ** random.uniform(-6, 6, 4)
+        faces, bounds, row = (
+            random.normal(size=(7, 4)),
+            random.uniform(1, 3, 7),
+            random.normal(size=4),
+        )
+        found = optimize.linprog(-row, faces, bounds, bounds=(None, None))
+        ends = (
+            [10 ** random.uniform(0, 40)]
+            if found.status
+            else [-found.fun * 0.99999, -found.fun * 1.00001]
+        )
+        verdicts = [proof.implies((faces * units, bounds), row * units, end) for end in ends]
+        assert verdicts == [False, True][: len(ends)]
+        unbounded += found.status != 0
+    assert 10 < unbounded < 140
+
+
+def by_brute_force(scenario, faces, bounds, gain):
+    """Every vertex, corner of the noise and corner of Θ, in the user's units."""
+    vertices = spatial.HalfspaceIntersection(np.c_[faces, -bounds], np.zeros(2)).intersections
+    signs = np.array(list(itertools.product((-1, 1), repeat=2)))
+    x = (vertices[:, None] + signs * scenario.noise_bound).reshape(-1, 2)
+    u = -x @ gain.T
+    following = np.vstack([x @ a.T + u @ b.T for a in scenario.a for b in scenario.b])
+    checks = (x, scenario.position[:, 1]), (u, scenario.control[:, 1])
+    inside = all((abs(values) <= end + 1e-9).all() for values, end in checks)
+    return inside and (following @ faces.T <= bounds + 1e-9).all()
+
+
+def test_the_proof_of_a_set_agrees_with_brute_force():
+    held, random, verdicts = scaled(TROLLEY), np.random.default_rng(0), []
+    faces, bounds = held.limits[0], held.limits[1] * held.scale
+    for _ in range(60):
+        change = 1 + random.normal(0, 0.02, 6) * (random.random(6) < 0.3)
+        other = TROLLEY.replace(
+            B_spread=TROLLEY.B_spread * change[0] ** 10,
+            noise_bound=TROLLEY.noise_bound * change[1],
+            position=TROLLEY.position * change[2],
+            control=TROLLEY.control * change[3],
+        )
+        problem, gain, ends = (
+            as_stated(other, None),
+            held.backup_gain * change[4],
+            bounds * change[5],
+        )
+        x, u = problem.state_units, problem.input_units
+        given = (faces * x, ends / problem.scale), gain * x / u[:, None]
+        verdicts.append(proof.is_invariant(problem.natural(), 0.0, *given))
+        assert verdicts[-1] == by_brute_force(other, faces, ends, gain)
+    assert 10 < sum(verdicts) < 50
+
+
+def test_a_set_that_fails_its_proof_is_never_used(monkeypatch):
+    def too_large(demands):
+        for faces, bounds, gain in found(demands):
+            yield Invariant(faces[1:], bounds[1:] * 1.1, gain)
+            return
+
+    found = bands.candidates
+    monkeypatch.setattr(bands, "candidates", too_large)
+    monkeypatch.setattr(bands, "mends", lambda *_: "")
+    with pytest.raises(sl.InputError, match="no gain was found"):
+        scaled(TROLLEY.replace(R=1.2345))
+
+
+@pytest.mark.parametrize("fault", ["none", "a vertex is lost", "a ray is lost", "the solver errs"])
+def test_one_step_is_not_taken_on_the_solvers_word(fault, monkeypatch):
+    pair = sl.MatrixScenario(
+        np.diag([1.1, 0.5]), np.eye(2), noise="uniform", position=[(-3, 3), (-np.inf, 4)]
+    )
+    problem = as_stated(pair, None).natural()
+    positions = one_step.reachable(problem, 0.0)
+    if fault == "a vertex is lost":
+        kept = positions.vertices[:, 0] < 0.99 * positions.vertices[:, 0].max()
+        positions = positions._replace(vertices=positions.vertices[kept])
+    elif fault == "a ray is lost":
+        positions = positions._replace(rays=positions.rays[:0])
+    elif fault == "the solver errs":
+        monkeypatch.setattr(one_step, "minimisers", lambda costs, *_: 0 * costs)
+    assert one_step.is_enough(problem, 0.0, positions) == (fault == "none")
+
+
+LIMITS = {
+    "speed": lambda end: {"position": [(-1, 1), (-end, end)]},
+    "position": lambda end: {"position": [(-end, end), (-1, 1)]},
+    "control": lambda end: {"control": (-end, 1.5)},
+    "output": lambda end: {"C": [[1, 1]], "output": (-end, end)},
+    "face": lambda end: {"faces": [[1, 1]], "bounds": [end]},
+    "no band": lambda end: {"position": None, "expected_position": [(-1, 1), (-end, end)]},
+}
+
+
+@pytest.mark.parametrize("kind", LIMITS)
+def test_a_huge_limit_has_the_set_and_the_verdict_of_none(kind):
+    def finding(end):
+        found = sl.check(TROLLEY.replace(**LIMITS[kind](end)), 1000).findings["control"]
+        return found.holds, found.numbers.get("cause"), found.numbers.get("reach_alone", [])
+
+    *verdict, reach = finding(np.inf)
+    for end in HUGE[1:] if kind != "speed" else HUGE:
+        *same, its_reach = finding(end)
+        assert same == verdict
+        np.testing.assert_allclose(its_reach, reach, rtol=1e-9)
+
+
+def test_a_huge_limit_that_the_set_is_open_towards_is_still_a_limit():
+    free = sl.MatrixScenario(
+        [[1, 0.25, 0], [0, 0.96, 0], [0, 0, 0.5]], [[0, 0], [0.25, 0], [0, 1]], noise="uniform",
+        noise_bound=[0.01, 0.04, 0.04], position=[(-1, 1), (-2, 2), (-1e20, 1e20)],
+    )  # fmt: skip
+    problem = scaled(free)
+    faces, bounds = problem.limits
+    assert problem.backup_gain is not None
+    assert (faces @ [0, 0, 1.01e20] > bounds * problem.scale).any()
+
+
+@pytest.mark.slow
+def test_limits_of_very_unlike_sizes_still_get_a_set():
+    found = sl.check(TROLLEY.replace(position=[(-1e9, 1e9), (-1, 1)]), 1000).findings["control"]
+    assert found.holds
+    assert found.numbers["reach"][0][1] > 20
+
+
+@pytest.mark.slow
+def test_the_shield_keeps_its_band_beside_a_huge_limit():
+    _scaled_matrices.cache_clear()
+    controller = sl.Controller(TROLLEY.replace(**LIMITS["speed"](1e20)), "static")
+    x, furthest = np.zeros(2), 0.0
+    for step in range(200):
+        side = 1 - step // 25 % 2 * 2
+        u = controller.act(x, wanted=[1.5 * side])
+        x = TROLLEY.A @ x + TROLLEY.b[0] @ u + side * TROLLEY.noise_bound
+        furthest = max(furthest, abs(x[0]))
+    assert 0.95 < furthest <= 1
+    assert controller.infeasible_steps == 0
+
+
+def test_with_one_state_a_huge_limit_is_like_none_and_is_kept():
+    def one_sided(end):
+        return sl.load_scenario("tight").replace(expected_position=(-1, end))
+
+    plain, *huge = (
+        sl.simulate(one_sided(end), ["large_noise"], [512], 4) for end in (np.inf, 1e20)
+    )
+    np.testing.assert_allclose(huge[0].regret, plain.regret, rtol=1e-9)
+    assert scaled(one_sided(HUGE[-1])) == scaled(one_sided(np.inf))
+    assert sl.Controller(one_sided(1e20), "static").act(0.0, wanted=1e25) == pytest.approx(
+        1e20 / 1.04
+    )
+
+
+def test_with_one_state_the_actuator_is_tried_at_the_limit_itself():
+    wide = sl.load_scenario("tight").replace(expected_position=(-1e8, 1e8), control=(-1e6, 1e6))
+    from safelqr_jax.plants.scalar.assumptions import _actuator
+
+    assert not _actuator(scaled(wide), wide, 1000).holds  # at the limit it would need 4e6
+
+
+def test_check_names_a_start_that_is_hopeless():
+    assert "broken" not in sl.check(TROLLEY.replace(x0=[0.5, 0]), 1000).findings
+    found = sl.check(TROLLEY.replace(x0=[0.6, 1.8]), 1000)
+    assert found.findings["broken"].holds is False
+    assert "x0 is outside the invariant set" in found.conclusion
+
+
+@pytest.mark.slow
+def test_a_refusal_names_an_input_that_may_have_no_effect():
+    text = (
+        sl.check(TROLLEY.replace(B_spread=[[0], [3]], inputs=["motor"]), 1000)
+        .findings["control"]
+        .text
+    )
+    assert "motor may have no effect" in text
+    assert "a Θ 5% as wide" in text
