@@ -33,18 +33,17 @@ LATE = Shape(2, 1, "projected_linear", "late", True, "uniform")
 """Its polytope has its own number of faces each time, and so compiles anew."""
 EACH = 12
 """Scenarios in a row have the same shape."""
-_MANY_STATES, _FEW = 5, 2
-"""A shape of that size takes ten times as long, so after so few it gives way to a small one."""
+NUMBERS = [
+    EACH * place + index
+    for place, shape in enumerate((*SHAPES, LATE))
+    for index in range(1 if shape.states >= 5 or shape is LATE else 3)
+]
+"""Those that the audit draws. A large shape takes ten times as long."""
 
 
 def structure(index):
     """Scenarios that agree in this share their compiled code."""
-    if index >= EACH * len(SHAPES):
-        return LATE
-    shape = SHAPES[index // EACH]
-    if shape.states >= _MANY_STATES and index % EACH >= _FEW:
-        return SHAPES[index // EACH % 2]
-    return shape
+    return SHAPES[index // EACH] if index < EACH * len(SHAPES) else LATE
 
 
 def draw(index, seed=0):

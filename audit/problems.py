@@ -18,6 +18,12 @@ FIRST_TABLE = 260
 FIRST_OPTIMAL = 320
 """From this number on, the baseline is the best of all safe controllers."""
 CLASSES = ("truncated_linear", "truncated_affine", "truncated_tanh", "safe_linear")
+NUMBERS = [
+    *range(48),
+    *range(FIRST_TABLE, FIRST_TABLE + 10),
+    *range(FIRST_OPTIMAL, FIRST_OPTIMAL + 4),
+]
+"""Those that the audit draws: every structure, and of the commonest three each."""
 BOXES = ("full", "a known", "b known", "point", "on an edge")
 
 

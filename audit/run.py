@@ -1,6 +1,6 @@
 """A differential test on random scenarios: every number is right, or the library says otherwise.
 
-python audit/run.py [--count 340] [--matrices 100] [--seed 0] [--workers 2]
+python audit/run.py [--only KIND ...] [--seed 0] [--workers 2]
 """
 
 import argparse
@@ -13,12 +13,14 @@ import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import guarantees
 import jax
 import matrices
 import matrix_problems
 import numpy as np
 import problems
 import stepping
+import transformations
 import xarray as xr
 
 import safelqr_jax as sl
@@ -84,6 +86,7 @@ def learning(scenario: sl.Scenario, seed: int) -> Iterator[str]:
 _KINDS = {
     "one state": (problems, (known_dynamics, learning)),
     "matrices": (matrix_problems, (matrices.compared,)),
+    "guarantees": (guarantees, (guarantees.under_attack,)),
 }
 
 
@@ -122,26 +125,42 @@ def judge_alike(numbers: list[int], seed: int, kind: str) -> list[Verdict]:
     return verdicts
 
 
-def passes(kind: str, count: int, seed: int, workers: int) -> bool:
+def passes(kind: str, seed: int, workers: int) -> bool:
     # Scenarios that share their compiled code share a process, which then ends and frees it.
-    structure = _KINDS[kind][0].structure
-    alike = itertools.groupby(sorted(range(count), key=structure), structure)
+    structure, numbers = _KINDS[kind][0].structure, _KINDS[kind][0].NUMBERS
+    alike = itertools.groupby(sorted(numbers, key=structure), structure)
     groups = [(list(numbers), seed, kind) for _, numbers in alike]
     with multiprocessing.get_context("spawn").Pool(workers, maxtasksperchild=1) as pool:
         verdicts = list(itertools.chain(*pool.starmap(judge_alike, groups, 1)))
     counts = collections.Counter(each.outcome for each in verdicts)
     print(f"{kind}:", *(f"{n:4} {outcome}" for outcome, n in counts.most_common()), sep="\n")
     doubtful = counts["warned of accuracy"] + counts["refused"]
-    return counts["silent error"] == 0 and doubtful <= 0.05 * count
+    return counts["silent error"] == 0 and doubtful <= 0.05 * len(numbers)
+
+
+def _faults(kind: str, name: str) -> list[str]:
+    warnings.simplefilter("ignore", sl.SafeLQRWarning)  # of second derivatives
+    return list(transformations.faults(kind, name))
+
+
+def compose(workers: int) -> bool:
+    with multiprocessing.get_context("spawn").Pool(workers) as pool:
+        faults = list(itertools.chain(*pool.starmap(_faults, transformations.CASES[::-1], 1)))
+    count = len(transformations.CASES) * len(transformations.ORDERS)
+    print(*faults, f"transformations: {count - len(faults)} of {count} are right", sep="\n")
+    return not faults
 
 
 def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    for name, default in (("count", 340), ("matrices", 100), ("seed", 0), ("workers", 2)):
+    parser, kinds = argparse.ArgumentParser(description=__doc__), [*_KINDS, "transformations"]
+    parser.add_argument("--only", nargs="+", choices=kinds, default=kinds)
+    for name, default in (("seed", 0), ("workers", 2)):
         parser.add_argument(f"--{name}", type=int, default=default)
     given = parser.parse_args()
-    counts = {"matrices": given.matrices, "one state": given.count}
-    passed = [passes(kind, count, given.seed, given.workers) for kind, count in counts.items()]
+    passed = [
+        passes(kind, given.seed, given.workers) if kind in _KINDS else compose(given.workers)
+        for kind in given.only
+    ]
     return int(not all(passed))
 
 
