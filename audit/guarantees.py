@@ -26,10 +26,11 @@ def draw(number: int, seed: int = 0) -> Any:
     random = np.random.default_rng([seed, number, 4])
     states = 1 if number < FIRST_WITH_MATRICES else 2 + number % 5
     setpoint = random.normal(size=states) * 10.0 ** random.choice([0, 5, 7])
-    hold, huge = float(random.normal() * 100), 10.0 ** random.uniform(13, 40)
+    hold, huge = float(random.normal() * 100), 10.0 ** random.uniform(6, 30)
     ends = random.uniform(1, 3, (states, 2))
     # With one state only one side is huge, so that the band is still met.
-    ends[-1, : min(states, 2)] = huge if random.random() < 0.6 else ends[-1, 0]
+    if random.random() < 0.7:
+        ends[random.choice([0, -1]), : min(states, 2)] = huge
     errors = dict.fromkeys(("model_error", "sensor_error"), 2e-4) if number % 3 == 1 else {}
     shared = {"setpoint": setpoint, "hold_input": hold, "control": (hold - 4, hold + 4), **errors}
     band = setpoint[:, None] + ends * (-1, 1)
@@ -43,20 +44,20 @@ def draw(number: int, seed: int = 0) -> Any:
             **shared | {"setpoint": setpoint[0]},
         )
     step, last = random.uniform(0.2, 0.4), np.eye(states)[-1]
-    a = np.diag(random.uniform(0.75, 1, states)) + step * np.eye(states, k=1)
+    a = np.diag(random.uniform(0.75, 1.03, states)) + step * np.eye(states, k=1)
+    link = {"link": (0.03 * step * np.outer(*np.eye(states)[:2]), 0)}
+    outputs = {"C": np.ones((1, states)), "output": (-huge * 1e3, huge * 1e3)}
     noise = random.uniform(0.002, 0.01, states) * (random.random(states) < 0.5) + 0.02 * last
     noise[0] = 0  # so that the parameter moves a state without noise
     return sl.MatrixScenario(
         a,
         step * last,
         B_spread=0.05 * step * last[:, None],
-        parameters={"link": (0.03 * step * np.outer(*np.eye(states)[:2]), 0)}
-        if number % 2
-        else None,
+        parameters=link if number % 8 < 5 else None,
         noise="uniform",
         noise_bound=noise,
         position=band,
-        **shared,
+        **shared | (outputs if number % 3 == 0 else {}),
     )
 
 

@@ -320,7 +320,7 @@ def test_files_and_state_space_objects_give_the_same_scenario(tmp_path):
         ("Q = [[1, 1, 0], [0, 1, 0], [0, 0, 1]]", "cost.Q: must be symmetric"),
         ("R = [1, 0, 1]", "cost.R: must be positive definite"),
         ("std = [1, 2]", "noise.std: must be a list of 3"),
-        ("expected_position = [1, 2]", "limits.expected_position: pair 1"),
+        ("expected_position = [1, 2]", "limits.expected_position: the pair for x1"),
         ("# bounds = [-1, -1]\nfaces = [[1, 0, 0], [-1, 0, 0]]", "limits.bounds: .* is empty"),
         ("# bounds = [-1]\nfaces = [[1, 0, 0]]", "limits.bounds: .* plant.setpoint"),
     ],
@@ -328,6 +328,7 @@ def test_files_and_state_space_objects_give_the_same_scenario(tmp_path):
 )
 def test_bad_files_name_the_field(line, message, command, tmp_path):
     text, key = built_in_path("laplacian").read_text(), line.partition(" =")[0]
+    text = re.sub("(?m)^inputs =.*", "", text)  # B may have another number of columns
     (tmp_path / "bad.toml").write_text(re.sub(f"(?m)^{key} =.*", line.removeprefix("# "), text))
     status, _, err = command("check", "bad.toml")
     assert (status, err.count("\n")) == (2, 1)

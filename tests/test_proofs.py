@@ -16,7 +16,7 @@ TROLLEY = sl.MatrixScenario(
     [[1, 0.25], [0, 0.96]], [0, 0.25], B_spread=[[0], [0.02]], noise="uniform",
     noise_bound=[0.01, 0.04], position=[(-1, 1), (-2, 2)], control=(-1.5, 1.5),
 )  # fmt: skip
-HUGE = [1e17, 1e20, sys.float_info.max]
+HUGE = [1e17, 1e10, 1e20, sys.float_info.max]
 
 
 def test_a_row_is_implied_just_when_a_linear_program_says_so():
@@ -128,20 +128,41 @@ def test_a_huge_limit_has_the_set_and_the_verdict_of_none(kind):
         np.testing.assert_allclose(its_reach, reach, rtol=1e-9)
 
 
-def test_a_huge_limit_that_the_set_is_open_towards_is_still_a_limit():
-    free = sl.MatrixScenario(
-        [[1, 0.25, 0], [0, 0.96, 0], [0, 0, 0.5]], [[0, 0], [0.25, 0], [0, 1]], noise="uniform",
-        noise_bound=[0.01, 0.04, 0.04], position=[(-1, 1), (-2, 2), (-1e20, 1e20)],
-    )  # fmt: skip
-    problem = scaled(free)
-    faces, bounds = problem.limits
-    assert problem.backup_gain is not None
-    assert (faces @ [0, 0, 1.01e20] > bounds * problem.scale).any()
+@pytest.mark.parametrize(("pole", "steps"), [(1.0, 2**20), (1.001, 2**14), (0.5, 2**40)])
+def test_a_far_limit_is_out_of_reach_just_when_the_worst_run_falls_short(pole, steps):
+    problem = as_stated(TROLLEY.replace(A=[[pole, 0.25], [0, 0.96]]), None)
+    # The speed is kept within 1, and is read with its noise.
+    each = 0.25 * 1.04 + pole * 0.01
+    furthest = each * (steps if pole == 1 else (pole**steps - 1) / (pole - 1))
+    kept = np.array([[0, 1.0], [0, -1]]) * problem.state_units, np.ones(2) / problem.scale
+    for share in (0.99, 1.01):
+        far = np.eye(2)[:1] * problem.state_units, np.array([share * furthest / problem.scale])
+        assert proof.is_out_of_reach(problem.natural(), 0.0, kept, far, steps) == (share > 1)
+
+
+def unstable(end, **more):
+    limits = {"noise": "uniform", "noise_bound": 0.01, "position": [(-end, end), (-1, 1)]}
+    return sl.MatrixScenario(np.diag([1.5, 0.5]), np.eye(2), **limits | more)
+
+
+def test_a_huge_limit_that_an_unstable_plant_can_reach_is_not_left_out():
+    weak = unstable(
+        1e20, position=None, expected_position=[(-1e20, 1e20), (-1, 1)], control=(-1, 1)
+    )
+    assert sl.check(weak, 1000).findings["control"].holds is False
+    problem = scaled(unstable(1e20))
+    assert problem.band_is_held
+    assert 1e5 < problem.limits[1].max() < 1e9
+    scalar = sl.load_scenario("tight").replace(expected_position=(-1e15, 1e15), control=(-1, 1))
+    assert sl.check(scalar, 1000).findings["control"].holds is False
 
 
 @pytest.mark.slow
-def test_limits_of_very_unlike_sizes_still_get_a_set():
-    found = sl.check(TROLLEY.replace(position=[(-1e9, 1e9), (-1, 1)]), 1000).findings["control"]
+def test_a_huge_limit_that_can_be_reached_gets_a_set():
+    found = sl.check(unstable(1e13, control=(-1, 1)), 1000).findings["control"]
+    assert found.holds
+    assert 1.5 < found.numbers["reach"][0][1] < 2  # past 1 / (1.5 − 1) it is lost
+    found = sl.check(TROLLEY.replace(position=[(-1e6, 1e6), (-1, 1)]), 1000).findings["control"]
     assert found.holds
     assert found.numbers["reach"][0][1] > 20
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import pickle
 import shutil
 import tomllib
 from pathlib import Path
@@ -128,6 +129,41 @@ def test_a_models_truth_varies_by_name_and_a_pair_is_refused():
     np.testing.assert_allclose(sweep(scenario)[0].scenario.truth[0], cart(1.15, 0.12)[0], 1e-12)
     with pytest.raises(sl.InputError, match="Give it by name"):
         sweep(scenario.replace(truth=scenario.truth))
+
+
+def test_a_models_truth_is_evaluated_once_and_keeps_its_range():
+    step = 0.2
+    scenario = sl.MatrixScenario.from_model(
+        lambda mass: ([[0.9]], [[step / mass]]),
+        {"mass": (0.8, 1.3)},
+        truth={"mass": 1},
+        control=(-1, 1),
+    )
+    step = 0.21
+    assert pickle.loads(pickle.dumps(scenario)).replace(R=2).truth[1] == pytest.approx(0.2)
+    with pytest.raises(sl.InputError, match="Make a scenario for each range"):
+        expand(
+            sl.Sweep(scenario, ["static"], [64], 2, vary={"plant.parameters.mass.range": [[1, 2]]})
+        )
+
+
+def test_the_pair_and_the_parameters_are_told_apart():
+    def varied(scenario, key, value):
+        return expand(sl.Sweep(scenario, ["static"], [64], 2, vary={key: [value]}))[0].scenario
+
+    terms = {"A": ([[0.2]], 0, (0, 1)), "B": (0, [[0.2]], (0, 1))}
+    truth = {"A": 0.6, "B": 0.4}
+    scenario = sl.MatrixScenario([[0.5]], [[0.5]], parameters=terms, truth=truth, control=(-2, 2))
+    assert files.from_tables(files.to_tables(scenario)) == scenario
+    assert varied(scenario, "plant.truth.B", 1) == scenario.replace(truth=truth | {"B": 1})
+    boxed = scenario.replace(parameters={"drag": terms["A"]}, truth={"drag": 1}, B_spread=0.1)
+    np.testing.assert_allclose(
+        np.ravel(varied(boxed, "plant.truth.B", [[0.45]]).truth), [0.7, 0.45]
+    )
+    named = sl.MatrixScenario([[0.5]], [[1]], inputs=["u"], expected_position=(-1, 1))
+    assert files.from_tables(files.to_tables(named)).inputs == named.inputs
+    files.set_key(tables := files.to_tables(named), "plant.B", [[1, 1]])
+    assert "inputs" not in tables["plant"]
 
 
 def test_a_folder_with_parameters_resumes_only_in_their_order(tmp_path):

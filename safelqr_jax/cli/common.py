@@ -43,7 +43,7 @@ def scenario_from(
     source: str, baseline: str | None, changes: list[str] | None, truth: Pair | None = None
 ) -> "AnyScenario":
     """`changes` are assignments such as `cost.r=3`. The value `none` removes a key."""
-    from safelqr_jax.problem import arrays, files, labels
+    from safelqr_jax.problem import files
 
     use_compilation_cache()
     tables, values = files.read_tables(source), parse_assignments("set", changes or [], "cost.r=3")
@@ -51,12 +51,6 @@ def scenario_from(
         values["plant.truth"] = [_value(each) for each in truth]
     if baseline is not None:
         values["baseline.kind"] = baseline
-    if "plant.B" in values and isinstance(plant := tables.get("plant"), dict):
-        # Names do not carry over to another number of states or inputs.
-        counts = arrays.columns("plant.B", values["plant.B"]).shape
-        for kind, count in zip(labels.KINDS, counts, strict=True):
-            if isinstance(plant.get(kind), list) and len(plant[kind]) != count:
-                del plant[kind]
     for key, value in values.items():
         if value == "none":
             _remove_key(tables, key)

@@ -7,19 +7,22 @@ from typing import Any
 import numpy as np
 
 from safelqr_jax.errors import InputError
+from safelqr_jax.numerics.types import Pair
 from safelqr_jax.problem import checks, proof
-from safelqr_jax.problem.base import OUT_OF_REACH
 from safelqr_jax.problem.closed_form import ClosedForm
-from safelqr_jax.problem.demands import Demands, Invariant
+from safelqr_jax.problem.demands import Demands
 from safelqr_jax.problem.invariant import candidates
-from safelqr_jax.problem.matrix_problem import MatrixProblem
+from safelqr_jax.problem.matrix_problem import FAR, MatrixProblem
 from safelqr_jax.problem.matrix_scenario import BANDS, MatrixScenario
 from safelqr_jax.problem.one_step import is_enough, reachable
 from safelqr_jax.waiting import doing
 
 _UNLIKE = 100
+"""One gain seldom suits limits whose sizes differ by more than this factor."""
+_LEAST_STEPS = 2**30
+"""For which a far limit must be out of reach, since a controller may run past its horizon."""
 _WIDER = (1.25, 1.5, 2, 3, 5, 10, 30)
-_SHARES = (0.7, 0.5, 0.25, 0.1, 0.05, 0.02, 0.01, 0)
+_SHARES = (0.7, 0.5, 0.25, 0.1, 0.05, 0.02, 0.01)
 
 
 class NoInvariantSet(InputError):
@@ -34,25 +37,10 @@ def with_band_held(
     problem = as_stated(scenario, horizon)
     if problem.band is None:
         return problem
-    natural, chance = problem.within_reach().natural(), tail_chance(scenario, horizon)
-    assert natural.band is not None
-    if not natural.band[0].any() or _one_step_holds(natural, chance):
-        return problem
-    for faces, bounds, gain in _candidates(natural, chance):
-        if not proof.is_invariant(natural, chance, (faces, bounds), gain):
-            continue
-        # A limit that is out of reach was left out, and the set may be open towards it.
-        for face, bound in zip(*problem.natural().limits, strict=True):
-            if bound > OUT_OF_REACH * problem.nearest_limit and not proof.implies(
-                (faces, bounds), face, bound
-            ):
-                faces, bounds = np.vstack([faces, face]), np.r_[bounds, bound]
-        return problem.replace(
-            limits=(faces / problem.state_units, bounds),
-            backup_gain=problem.input_units[:, None] * gain / problem.state_units,
-            two_sided=False,
-        )
-    if np.linalg.matrix_rank(natural.centre[1]) == len(scenario.A):
+    chance = tail_chance(scenario, horizon)
+    if (held := next(_held(problem, chance, horizon), None)) is not None:
+        return held
+    if np.linalg.matrix_rank(problem.natural().centre[1]) == len(scenario.A):
         # With an input for every state, one step may do once Θ has narrowed. So this only warns.
         return problem.replace(band_is_held=False)
     name = next(name for name in BANDS if getattr(scenario, name) is not None)
@@ -63,13 +51,41 @@ def with_band_held(
     )
 
 
-def _candidates(natural: MatrixProblem, chance: float) -> Iterator[Invariant]:
-    """A set for narrower limits will do too. One gain seldom suits limits of very unlike sizes."""
-    yield from candidates(Demands(natural, chance))
-    (faces, bounds), furthest = natural.limits, _UNLIKE * natural.nearest_limit
-    if bounds.max() > furthest:
-        narrower = natural.replace(limits=(faces, np.minimum(bounds, furthest)))
-        yield from candidates(Demands(narrower, chance))
+def _held(problem: MatrixProblem, chance: float, horizon: int | None) -> Iterator[MatrixProblem]:
+    """With limits that are proved to hold the band, the widest first.
+
+    Far limits are left out if the plant cannot reach them, and are otherwise moved in.
+    """
+
+    def with_sets(natural: MatrixProblem) -> Iterator[MatrixProblem]:
+        for faces, bounds, gain in candidates(Demands(natural, chance)):
+            if proof.is_invariant(natural, chance, (faces, bounds), gain):
+                yield problem.replace(
+                    limits=(faces / problem.state_units, bounds),
+                    backup_gain=problem.input_units[:, None] * gain / problem.state_units,
+                    two_sided=False,
+                )
+
+    near = problem.within_reach()
+    assert near.band is not None
+    if not near.band[0].any() or _one_step_holds(near.natural(), chance):
+        if stays_near(problem, near.limits, chance, horizon):
+            yield problem
+    else:
+        found = with_sets(near.natural())
+        yield from (each for each in found if stays_near(problem, each.limits, chance, horizon))
+    widest = problem.narrowed(FAR)
+    if len(problem.far_limits[1]) and _one_step_holds(widest.natural(), chance):
+        yield problem.replace(limits=widest.limits)
+    if problem.limits[1].max() > _UNLIKE * problem.nearest_limit:
+        yield from with_sets(problem.narrowed(_UNLIKE).natural())
+
+
+def stays_near(problem: MatrixProblem, kept: Pair, chance: float, horizon: int | None) -> bool:
+    """Whether a plant that is `kept` in this polytope cannot reach the far limits."""
+    kept, far = ((f * problem.state_units, b) for f, b in (kept, problem.far_limits))
+    steps = max(horizon or 0, _LEAST_STEPS)
+    return proof.is_out_of_reach(problem.natural(), chance, kept, far, steps)
 
 
 def _one_step_holds(natural: MatrixProblem, chance: float) -> bool:
@@ -142,7 +158,7 @@ def mends(
         found += mend("a band and an actuator {:g} times as wide", _WIDER, wider(*bands, "control"))
     if scenario.A_spread.any() or scenario.B_spread.any() or scenario.parameters:
         narrower = mend("a Θ {:.0%} as wide", _SHARES, smaller)
-        found += [each.replace("a Θ 0% as wide", "a plant known exactly") for each in narrower]
+        found += narrower or mend("a plant known exactly", (0,), smaller)
     if not found:
         return "No one change would do: widen the band and the actuator, and narrow Θ as well."
     return f"It would do to have {', or '.join(found)}."

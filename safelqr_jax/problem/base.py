@@ -123,7 +123,7 @@ class Problem(Struct):
 
     @abc.abstractmethod
     def within_reach(self) -> Self:
-        """Without the limits that are `OUT_OF_REACH`, for proofs and constructions on the host."""
+        """Without the limits that are very far, for proofs and constructions on the host."""
 
     def without_quadrature(self) -> Self:
         """For code that integrates nothing, and so should not recompile with the resolution."""

@@ -12,10 +12,11 @@ import pydantic
 import tomli_w
 
 from safelqr_jax.errors import InputError, unknown
-from safelqr_jax.problem import checks, labels, matrix_scenario
+from safelqr_jax.problem import arrays, checks, labels, matrix_scenario
 from safelqr_jax.problem.base_scenario import DEPARTURES
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
 from safelqr_jax.problem.noise import PARAMETERS, Noise
+from safelqr_jax.problem.parameters import Values
 from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.problem.scenario import FILE_KEYS, Scenario
 from safelqr_jax.problem.text import read_text
@@ -245,7 +246,8 @@ def _has_matrices(tables: Mapping[str, Any]) -> bool:
 def _matrix_scenario(file: _MatrixFile, own: Mapping[str, Noise]) -> MatrixScenario:
     plant, noise = vars(file.plant), vars(file.noise)
     for name in _PLANTS:
-        if isinstance(pair := plant[name], Mapping) and pair.keys() == {"A", "B"}:
+        pair = plant[name]
+        if isinstance(pair, Mapping) and not isinstance(pair, Values) and {*pair} == {"A", "B"}:
             plant = plant | {name: (pair["A"], pair["B"])}
     scenario = MatrixScenario(
         **plant,
@@ -280,8 +282,10 @@ def to_tables(scenario: AnyScenario) -> dict[str, Any]:
         for name in _PLANTS:
             if (pair := getattr(scenario, name)) is not None:
                 values[f"plant.{name}"] = {"A": pair[0].tolist(), "B": pair[1].tolist()}
-        if scenario.named_truth is not None and not scenario.named_truth.model:
-            values["plant.truth"] = dict(scenario.named_truth)
+        # Two parameters called A and B would be read back as the pair.
+        named = scenario.named_truth
+        if named is not None and not named.plant and named.keys() != {"A", "B"}:
+            values["plant.truth"] = dict(named)
         for name, parameter in (scenario.parameters or {}).items():
             parts = {key: each.tolist() for key, each in parameter._asdict().items() if each.any()}
             values[f"plant.parameters.{name}"] = parts
@@ -340,6 +344,10 @@ def set_key(tables: dict[str, Any], key: str, value: Any) -> None:
         tables = tables.setdefault(parent, {})
         if not isinstance(tables, dict):
             raise InputError(f"{key}: {parent} is a value, not a table. Name the whole field.")
+    if key == "plant.B":  # names do not carry over to another number of states or inputs
+        for kind, count in zip(labels.KINDS, arrays.columns(key, value).shape, strict=True):
+            if isinstance(tables.get(kind), list) and len(tables[kind]) != count:
+                del tables[kind]
     tables[last] = value
 
 

@@ -14,6 +14,9 @@ from safelqr_jax.problem.base import OUT_OF_REACH, Errors, Problem, is_outside
 from safelqr_jax.problem.checks import ROUNDING
 from safelqr_jax.problem.unknowns import Box
 
+FAR = 1e6
+"""As a multiple of the nearest limit. A linear program cannot resolve both it and these."""
+
 _LACKING = {
     "quadrature": "Use monte_carlo_cost, or k_opt without exact.",
     "against_best": "It needs quadrature, so turn it off.",
@@ -116,24 +119,39 @@ class MatrixProblem(Problem):
 
     @property
     def nearest_limit(self) -> float:
-        """Its distance in natural units, be it on a position or a control, and at least 1."""
+        """Its distance in natural units, be it on a position or a control, from 1 to 1,000."""
         (faces, bounds), ends = self.stated, np.abs(self.actuator) / self.input_units
-        return max(float(np.r_[bounds[faces.any(1)], ends.ravel()].min()), 1.0)
+        return float(np.r_[bounds[faces.any(1)], ends.ravel()].min(initial=1e3).clip(1))
+
+    @property
+    def far_limits(self) -> Pair:
+        faces, bounds = self.limits
+        far = bounds > FAR * self.nearest_limit
+        return faces[far], bounds[far]
 
     def within_reach(self) -> Self:
-        reach = OUT_OF_REACH * self.nearest_limit
+        """Without its `far_limits`."""
 
         def near(faces: np.ndarray, bounds: np.ndarray) -> Pair:
-            kept = bounds <= reach
+            kept = bounds <= FAR * self.nearest_limit
             return (faces[kept], bounds[kept]) if kept.any() else (0 * faces[:1], np.ones(1))
 
-        def end(given: np.ndarray) -> np.ndarray:
-            return np.where(abs(given) / self.input_units <= reach, given, given * np.inf)
-
-        return self.replace(
+        return self.narrowed(np.inf).replace(
             limits=near(*self.limits),
             stated=near(*self.stated),
             band=self.band and near(*self.band),
+        )
+
+    def narrowed(self, factor: float) -> Self:
+        """With the limits moved in to so many times the nearest, and no control `OUT_OF_REACH`."""
+        (faces, bounds), nearest = self.limits, self.nearest_limit
+
+        def end(given: np.ndarray) -> np.ndarray:
+            near = abs(given) / self.input_units <= OUT_OF_REACH * nearest
+            return np.where(near, given, given * np.inf)
+
+        return self.replace(
+            limits=(faces, np.minimum(bounds, factor * nearest)),
             control=self.control and tuple(map(end, self.control)),
         )
 

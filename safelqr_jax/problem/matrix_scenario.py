@@ -164,7 +164,7 @@ class MatrixScenario(BaseScenario, Struct):
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed. A truth that was given by name keeps those values."""
         named, names = self.named_truth, changes.get("parameters", self.parameters)
-        if named is not None and (named.model or (named.keys() <= {*(names or ())} and names)):
+        if named is not None and (named.plant or (named.keys() <= {*(names or ())} and names)):
             changes = {"truth": named} | changes
         if "B" in changes:  # names do not carry over to another number of states or inputs
             counts = arrays.columns("plant.B", changes["B"]).shape
@@ -313,16 +313,13 @@ class MatrixScenario(BaseScenario, Struct):
         self._clean("R", arrays.weights, b.shape[1], singular=False)
         if self.parameters is not None:
             vars(self)["parameters"] = parameters.checked(self.parameters, (a.shape, b.shape))
-        model = getattr(self.truth, "model", None)
-        if model or (self.parameters and isinstance(self.truth, Mapping)):
-            values: Any = self.truth
-            if model:
-                vars(self)["truth"] = model(**values)
-            else:
-                vars(self)["truth"] = parameters.plant_at(
-                    self.parameters, (a, b), values, inside=not self.misspecified
-                )
-            vars(self)["_named"] = Values(values, model)
+        values: Any = self.truth
+        if isinstance(values, Values) and values.plant:
+            vars(self).update(truth=values.plant, _named=values)
+        elif self.parameters and isinstance(values, Mapping):
+            inside = not self.misspecified
+            truth = parameters.plant_at(self.parameters, (a, b), values, inside=inside)
+            vars(self).update(truth=truth, _named=Values(values))
         if self.truth is not None:
             given = [each[None] for each in self.plant("plant.truth", self.truth)]
             vars(self)["truth"] = tuple(each[..., 0] for each in self.plants("plant.truth", given))

@@ -13,6 +13,7 @@ from safelqr_jax.problem.base_scenario import listed_plants
 _TYPED = 3e-6
 """The relative error in a plant that was written out with six digits."""
 _EXACT = 1e-13
+"""That of rounding alone."""
 
 
 def checked_plants(scenario: Any, field: str, given: Any) -> Pair:

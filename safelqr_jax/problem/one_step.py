@@ -81,7 +81,7 @@ def reachable(problem: MatrixProblem, chance: float) -> Reachable:
 
 
 def is_enough(problem: MatrixProblem, chance: float, positions: Reachable) -> bool:
-    """Whether it is proved that some control is safe at each of these positions."""
+    """Whether `proof.py` accepts these positions, with the best control at each."""
     vertices, rays = _best_controls(problem, positions, 1.0)
     given = (positions.vertices, vertices.u), (positions.rays, rays.u)
     return proof.is_one_step_enough(problem, chance, *given)

@@ -34,11 +34,15 @@ class Parameter(NamedTuple):
 
 
 class Values(dict[str, float]):
-    """θ* by name. With a `model` it is that model's own plant, and else the sum of the terms."""
+    """θ* by name. With a `model` its `plant` is that model's own, and else the terms give it."""
 
     def __init__(self, values: Mapping[str, Any], model: Callable[..., Any] | None = None) -> None:
         super().__init__({k: checks.number(f"plant.truth.{k}", v) for k, v in values.items()})
-        self.model = model
+        self.model, self.plant = model, model and tuple(model(**self))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The model stays behind, since it may be a lambda."""
+        return {"model": None, "plant": self.plant}
 
     def __hash__(self) -> int:  # type: ignore[override]
         return hash(frozenset(self.items()))
@@ -107,9 +111,8 @@ def fitted_fields(model: Callable[..., Any], given: Any) -> dict[str, Any]:
     )
     # What does not vary stays exactly known, and what is linear leaves no box.
     rounding = 1e-12 * abs(rows).max(0)
-    turned, halved = (abs(changed.reshape(2, count, *unchanged.shape) - unchanged) > rounding).any(
-        2
-    )
+    moves = abs(changed.reshape(2, count, *unchanged.shape) - unchanged)
+    turned, halved = (moves > rounding).any(2)
     terms = np.linalg.lstsq(points, (rows - rows[0]).reshape(len(rows), -1))[0]
     terms = terms.reshape(-1, *rounding.shape) * turned
     # An effect that is even about the range's middle has no term, and goes into the box.

@@ -19,7 +19,12 @@ from safelqr_jax.problem.matrix_problem import MatrixProblem
 
 _ROUNDING = 1e-10
 """Relative to the terms of a sum."""
-_DIRECTIONS, _WIDEST = 64, 1e4
+_DIRECTIONS = 64
+"""Of each random kind, along which the reachable positions are tested."""
+_WIDEST = 1e4
+"""In sizes of a polytope. Proving a lower bound than the one claimed proves the claim too."""
+_UNBOUNDED = 1e150
+"""Stands for an infinite size, so that 0 times it is 0."""
 
 
 def is_invariant(problem: MatrixProblem, chance: float, polytope: Pair, gain: np.ndarray) -> bool:
@@ -29,7 +34,7 @@ def is_invariant(problem: MatrixProblem, chance: float, polytope: Pair, gain: np
     inwards = np.zeros(len(gain.T)) if problem.errors is None else problem.errors.inwards
     loop = np.vstack([np.eye(len(gain.T)), -gain])
     signals = step.signals @ loop
-    caps = np.array([max(step.largest(s, polytope), step.largest(-s, polytope)) for s in signals])
+    caps = np.array([step.size(signal, polytope) for signal in signals])
 
     def holds(row: np.ndarray, bound: float, loads: np.ndarray) -> bool:
         """Of row · x + loads · |signals x| ≤ bound: by the caps, or else by both signs of one."""
@@ -86,6 +91,34 @@ def is_one_step_enough(problem: MatrixProblem, chance: float, vertices: Pair, ra
     )
 
 
+def is_out_of_reach(
+    problem: MatrixProblem, chance: float, polytope: Pair, far: Pair, steps: int
+) -> bool:
+    """Whether no controls that keep y in the polytope take it to a `far` face in so many steps.
+
+    The states that the polytope leaves free grow by at most |x'| = M |x| + c, where M is the
+    largest |A|, and c is what the other states, the inputs and the noise add.
+    """
+    if all(implies(polytope, *limit) for limit in zip(*far, strict=True)):
+        return True
+    step, (faces, bounds), states = _Step(problem, chance), polytope, len(polytope[0].T)
+    eye, noise = np.eye(len(step.centre.T)), np.array([step.noise(face) for face in faces])
+    # The pairs (x, u) of a safe step at the centre of Θ. They bound an input that has no range.
+    pairs = np.vstack([faces @ eye[:states], faces @ step.centre]), np.r_[bounds + noise, bounds]
+    sizes = np.array([max(_largest(row, pairs), _largest(-row, pairs)) for row in eye[states:]])
+    sizes = np.minimum(sizes, np.abs(problem.actuator).max(0))
+    sizes = np.r_[[step.size(row, polytope) for row in np.eye(states)], sizes].clip(max=_UNBOUNDED)
+    free = np.flatnonzero(sizes[:states] == _UNBOUNDED)
+    growth = (abs(step.centre) + step.loads @ abs(step.signals))[free]
+    sizes[free] = [max(step.noise(row), step.noise(-row)) for row in np.eye(states)[free]]
+    power, total = growth[:, free], growth @ sizes
+    for _ in range((steps - 1).bit_length()):
+        total, power = (each.clip(max=_UNBOUNDED) for each in (total, power))
+        total, power = total + power @ total, power @ power
+    sizes[free] = total
+    return bool((abs(far[0]) @ sizes[:states] <= far[1]).all())
+
+
 def implies(polytope: Pair, row: np.ndarray, bound: float) -> bool:
     """Whether row · y ≤ bound all over a polytope that has the origin inside."""
     from scipy.optimize import nnls
@@ -102,6 +135,18 @@ def implies(polytope: Pair, row: np.ndarray, bound: float) -> bool:
     multiples = nnls(system, np.r_[wanted, 1], maxiter=100 * len(system.T))[0][:-1]
     exact = abs(multiples @ faces - wanted).max() <= _ROUNDING * abs(wanted).max()
     return bool(exact and multiples.min() >= 0 and multiples.sum() <= 1 + _ROUNDING)
+
+
+def _largest(row: np.ndarray, polytope: Pair) -> float:
+    """A proved bound on row · y, which may be infinite."""
+    from scipy.optimize import linprog
+
+    faces = polytope[0] / polytope[1][:, None]
+    sizes = np.where(faces.any(0), abs(faces).max(0), 1.0)
+    length = abs(row / sizes).max() or 1.0
+    found = linprog(-row / sizes / length, faces / sizes, np.ones(len(faces)), bounds=(None, None))
+    guess = -found.fun * length * (1 + 1e-7) if found.success else -1.0
+    return guess if implies(polytope, row, guess) else np.inf
 
 
 class _Step:
@@ -127,15 +172,6 @@ class _Step:
         added = np.outer(row @ self._problem.mixing, self._tails).max(1).sum()
         return float(added + readings * np.sum(abs(row) * self._problem.reading_error))
 
-    def largest(self, row: np.ndarray, polytope: Pair) -> float:
-        """A proved bound on row · x, which may be infinite."""
-        from scipy.optimize import linprog
-
-        faces = polytope[0] / polytope[1][:, None]
-        sizes = np.where(faces.any(0), abs(faces).max(0), 1.0)
-        length = abs(row / sizes).max() or 1.0
-        found = linprog(
-            -row / sizes / length, faces / sizes, np.ones(len(faces)), bounds=(None, None)
-        )
-        guess = -found.fun * length * (1 + 1e-7) if found.success else -1.0
-        return guess + self.noise(row) if implies(polytope, row, guess) else np.inf
+    def size(self, row: np.ndarray, polytope: Pair) -> float:
+        """A proved bound on |row · x|."""
+        return max(_largest(each, polytope) + self.noise(each) for each in (row, -row))

@@ -100,6 +100,8 @@ def write_page(result: xr.Dataset, summary: pd.DataFrame, folder: Path) -> Path:
         if result.sizes["run"] > 1:
             note += " The intervals come from a bootstrap over runs. There is no slope unless the"
             note += " interval of each mean lies above 0."
+        else:
+            note += " These are of a single run, and have no interval."
         body += ["<h2>Slopes</h2>", _text(note), _table(tables.slope_table(summary, fields))]
     body += ["<h2>Safety audit</h2>", _text(tables.safety_note(result))]
     if fields:

@@ -40,10 +40,10 @@ def trajectory(
     ax, data = axes_or_new(ax), one_cell(result, "position", learner, horizon)
     data, band, named = data.isel(recorded_run=run), _band(result), _labels(data)
     names, outline = [each.name for each in named], _outline_name(data)
-    if isinstance(state, str) and not state.isdigit():
-        if state not in names:
-            raise unknown("state", state, names)
-        state = names.index(state)
+    if state in names:
+        state = names.index(str(state))
+    elif isinstance(state, str) and not state.isdigit():
+        raise unknown("state", state, names)
     state = checks.whole("state", state, 0, len(names) - 1)
     if "state" in data.dims:
         limits, band = _range(data, state), band and band[state]

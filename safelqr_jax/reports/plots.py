@@ -202,6 +202,9 @@ def parts(result: xr.Dataset, ax: Axes | None = None, *, learner: str | None = N
         mean, low, high = (each / total for each in mean_interval(data[name].values))
         ax.plot(horizons, mean, label=part_name(name), **style)
         ax.fill_between(horizons, low, high, color=style["color"], alpha=0.2, linewidth=0)
+    if np.isnan(total).all():
+        ax.text(0.5, 0.5, "No shares: the total may be 0", ha="center", transform=ax.transAxes)
+        ax.set_xlim(horizons[0] / 2, horizons[-1] * 2)
     log_axis(ax, "x", 2)
     title = title_of(result, f"regret of {data['learner'].item()} by source")
     return finish(ax, title, "horizon T", "share of paired regret")

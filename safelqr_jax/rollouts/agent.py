@@ -164,7 +164,9 @@ def make_agent(
 
     edges = list(itertools.islice(starts(), MAX_EPOCHS))
     schedule = Schedule.of(chosen, problem, steps, checks.seed(seed), edges)
-    return Agent(scenario, chosen, problem.without_quadrature(), schedule)
+    # As a pair, a truth that was given by name compiles nothing anew.
+    plain = scenario.replace(truth=scenario.truth)
+    return Agent(plain, chosen, problem.without_quadrature(), schedule)
 
 
 def unplanned(source: streams.Source) -> AgentState:

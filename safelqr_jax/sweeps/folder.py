@@ -86,7 +86,7 @@ class Folder:
         before, after = dict(old["identity"]), dict(new["identity"])
         for key in {*before} & {*after} & {*TRUTH}:
             # A truth by name moves with the plant, and earlier releases rounded it anew each time.
-            follows = any(re.match(MOVES_TRUTH, each) for each in varied)
+            follows = any(re.match(MOVES_TRUTH, each) and "_spread" not in each for each in varied)
             alike = np.shape(before[key]) == np.shape(after[key])
             if follows or (alike and np.allclose(before[key], after[key], 1e-12, 0)):
                 varied.add(key)

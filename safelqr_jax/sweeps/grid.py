@@ -26,6 +26,7 @@ from safelqr_jax.simulation.request import (
 
 MAX_POINTS = 10_000
 MAX_FIELDS = 16
+_TRUTH = "plant.truth."
 _SETTINGS = ("fast_forward", "decompose", "against_best", "history", "precision")
 
 
@@ -172,8 +173,7 @@ def _request(sweep: Sweep, base: dict[str, Any], point: dict[str, Any]) -> Reque
                 options[key.removeprefix("learner.")] = value
             else:
                 files.set_key(tables, key, value)
-        if values := {k.rpartition(".")[2]: v for k, v in point.items() if _is_value_of_truth(k)}:
-            _set_truth(tables, sweep.scenario, values)
+        _set_truth(tables, sweep.scenario, point)
         scenario = files.from_tables(tables, own)
         settings = {name: getattr(sweep, name) for name in _SETTINGS}
         return make_request(
@@ -189,27 +189,36 @@ def _copied(tables: Mapping[str, Any]) -> dict[str, Any]:
     return {key: _copied(each) if type(each) is dict else each for key, each in tables.items()}
 
 
-def _is_value_of_truth(key: str) -> bool:
-    return key.startswith("plant.truth.") and key not in ("plant.truth.A", "plant.truth.B")
-
-
-def _set_truth(tables: dict[str, Any], scenario: Any, values: dict[str, Any]) -> None:
-    """The parameters that do not vary keep the values that they were given."""
-    named = getattr(scenario, "named_truth", None)
-    if named is not None and named.model:
+def _set_truth(tables: dict[str, Any], scenario: Any, point: dict[str, Any]) -> None:
+    """θ* by name at this grid point. What does not vary keeps the value that it was given."""
+    names, named = (
+        getattr(scenario, "parameters", None) or {},
+        getattr(scenario, "named_truth", None),
+    )
+    varied = {key.removeprefix(_TRUTH): x for key, x in point.items() if key.startswith(_TRUTH)}
+    values = {name: x for name, x in varied.items() if name in names or name not in ("A", "B")}
+    if varied and not values:  # a matrix of the pair varies
+        if named is not None:
+            tables["plant"]["truth"] = dict(zip("AB", scenario.truth, strict=True)) | varied
+    elif named is not None and named.model:
+        for key in point.keys() & {f"plant.parameters.{name}.range" for name in names}:
+            raise InputError(
+                f"sweep.vary.{key}: from_model fitted its terms to the present range, so θ* would "
+                "be shown with other values. Make a scenario for each range."
+            )
         for name in values.keys() - named.keys():
             raise unknown("sweep.vary.plant.truth", name, named, "parameter")
-        values = Values(named | values, named.model)
-    elif named is not None:
-        values = named | values
-    elif scenario.truth is not None and {*(getattr(scenario, "parameters", None) or ())} - {
-        *values
-    }:
+        if values:
+            tables["plant"]["truth"] = Values(named | values, named.model)
+    elif named is not None and not named.plant and "plant.truth" not in point:
+        tables["plant"]["truth"] = Values(named | values)
+    elif values and scenario.truth is not None and names.keys() - values.keys():
         raise InputError(
             "plant.truth: is a pair (A, B), which gives no values to the parameters that do not "
             "vary. Give it by name, or vary them all."
         )
-    tables["plant"]["truth"] = values
+    elif values:
+        tables["plant"]["truth"] = Values(values)
 
 
 def _plain(value: Any) -> Any:

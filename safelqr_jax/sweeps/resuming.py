@@ -12,6 +12,7 @@ from safelqr_jax.sweeps.folder import TRUTH, Folder
 from safelqr_jax.sweeps.tasks import Job, identity, keys
 
 _MOST_COPIES = 12
+"""Of a scenario, on its way from the user to a task."""
 
 
 def resumed(

@@ -6,10 +6,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from safelqr_jax.plants.findings import Check, Finding
-from safelqr_jax.problem.bands import NoInvariantSet, tail_chance
-from safelqr_jax.problem.base import OUT_OF_REACH
+from safelqr_jax.problem.bands import NoInvariantSet, stays_near, tail_chance
 from safelqr_jax.problem.labels import Label
-from safelqr_jax.problem.matrix_problem import MatrixProblem
+from safelqr_jax.problem.matrix_problem import FAR, MatrixProblem
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
 from safelqr_jax.problem.one_step import TOLERANCE, Reachable, is_enough, reachable, shortfall
 from safelqr_jax.problem.polytopes import extent
@@ -25,11 +24,11 @@ def matrix_check(problem: MatrixProblem, scenario: MatrixScenario, horizon: int)
     if problem.band is not None:
         chance = tail_chance(scenario, horizon)
     if problem.backup_gain is None:
-        found = _one_step(problem, chance, scenario.state_labels)
+        found = _one_step(problem, chance, horizon, scenario.state_labels)
     else:
         found = _invariant(problem, scenario.state_labels)
-    if (problem.limits[1] > OUT_OF_REACH * problem.nearest_limit).any():
-        far = f" A limit over {OUT_OF_REACH:g} times as far as the nearest is kept one step ahead."
+    if (problem.stated[1] > FAR * problem.nearest_limit).any():
+        far = " A very far limit is left out if the plant cannot reach it, and else is moved in."
         found = dataclasses.replace(found, text=found.text + far)
     return _with_box(scenario, found)
 
@@ -81,8 +80,11 @@ def _invariant(problem: Any, names: Labels) -> Finding:
     return Finding(_TITLE, True, text, {"faces": len(bounds), **listed})
 
 
-def _one_step(problem: MatrixProblem, chance: float, names: Labels) -> Finding:
-    natural, tails = problem.within_reach().natural(), np.array(problem.noise.tails(chance), float)
+def _one_step(problem: MatrixProblem, chance: float, horizon: int, names: Labels) -> Finding:
+    near, tails = problem.within_reach(), np.array(problem.noise.tails(chance), float)
+    if not stays_near(problem, near.limits, chance, horizon):
+        near = problem.narrowed(FAR)
+    natural = near.natural()
     positions = reachable(natural, chance)
     proved = is_enough(natural, chance, positions)
     holds: bool | None = True

@@ -19,7 +19,7 @@ from safelqr_jax.problem.scenario import Scenario
 
 def scalar_check(problem: ScalarProblem, scenario: Scenario, steps: int, initial: Initial) -> Check:
     family_of(problem)
-    problem = problem.within_reach()
+    stated, problem = problem, problem.within_reach()
     findings = {
         "1": _box(scenario),
         "2": _initial_controller(problem, steps, initial),
@@ -28,7 +28,7 @@ def scalar_check(problem: ScalarProblem, scenario: Scenario, steps: int, initial
         "9": _large_noise(problem, steps),
     }
     if problem.control is not None:
-        findings["control"] = _actuator(problem, scenario, steps)
+        findings["control"] = _actuator(stated, scenario, steps)
     return Check(findings, *_conclude(findings))
 
 
