@@ -1,5 +1,6 @@
 """Settings shared by all tests, and by the processes that they start."""
 
+import gc
 import os
 import shutil
 import tempfile
@@ -22,8 +23,13 @@ from hypothesis import HealthCheck, settings  # noqa: E402
 from safelqr_jax.numerics.xla import OLDEST_JAX  # noqa: E402
 
 # Compiling is most of the tests' time. Level 0 would round the noise differently.
-_QUICK = "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+_QUICK = (
+    "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1 "
+    "--xla_llvm_disable_expensive_passes=true "
+    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling,xla_cpu_disable_slp_vectorizer"
+)
 os.environ.setdefault("XLA_FLAGS", _QUICK + " --xla_cpu_use_fusion_emitters=false" * OLDEST_JAX)
+gc.set_threshold(100_000)  # tracing makes millions of objects
 
 settings.register_profile(
     "seeded",

@@ -97,7 +97,9 @@ def with_options(
     """
     options = _OPTIONS | dict(more)
     if level is not None:
-        options |= _EARLIER_EMITTERS | {"xla_backend_optimization_level": level}
+        options |= _EARLIER_EMITTERS
+    if level not in (None, FULL):  # so `XLA_FLAGS` may still lower the default
+        options["xla_backend_optimization_level"] = level
     if level == BRIEF:  # too little work to be worth sharing among threads
         options["xla_cpu_parallel_codegen_split_count"] = 1
     while True:
