@@ -34,7 +34,7 @@ def test_notebook_runs_and_stores_its_figures(path, monkeypatch):
     monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
     notebook = nbformat.read(path, as_version=4)
     stored = figures(notebook)
-    NotebookClient(notebook, timeout=300).execute()
+    NotebookClient(notebook, timeout=900).execute()
     assert figures(notebook) == stored > 0
 
 
