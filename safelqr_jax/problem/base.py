@@ -121,10 +121,6 @@ class Problem(Struct):
     def require(self, feature: str) -> None:
         """Raises `InputError` if this kind of plant lacks the feature."""
 
-    @abc.abstractmethod
-    def within_reach(self) -> Self:
-        """Without the limits that are very far, for proofs and constructions on the host."""
-
     def without_quadrature(self) -> Self:
         """For code that integrates nothing, and so should not recompile with the resolution."""
         return self

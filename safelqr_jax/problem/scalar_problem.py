@@ -24,6 +24,7 @@ class ScalarProblem(Problem):
         return [(a, b) for a in self.a for b in self.b]
 
     def within_reach(self) -> Self:
+        """Without a limit that is `OUT_OF_REACH`, for the paper's assumptions."""
         ends = map(abs, (*self.limits, *(end * self.b[0] for end in self.control or ())))
         reach = OUT_OF_REACH * max(min(ends), 1.0)
         low, high = (end if abs(end) <= reach else end * math.inf for end in self.limits)
