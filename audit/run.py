@@ -18,6 +18,7 @@ import jax
 import matrices
 import matrix_problems
 import numpy as np
+import optima
 import problems
 import stepping
 import transformations
@@ -86,6 +87,7 @@ def learning(scenario: sl.Scenario, seed: int) -> Iterator[str]:
 _KINDS = {
     "one state": (problems, (known_dynamics, learning)),
     "matrices": (matrix_problems, (matrices.compared,)),
+    "optima": (optima, (optima.compared,)),
     "guarantees": (guarantees, (guarantees.under_attack,)),
 }
 

@@ -42,11 +42,14 @@ def ours(epoch: tuple[Any, ...], steps: int) -> np.ndarray:
     return done.totals[0].excess / steps
 
 
-def by_qpax(problem: Any, normals: Any, room: Any, target: Any, metric: Any, *_: Any) -> Nearest:
+def by_qpax(
+    problem: Any, normals: Any, room: Any, target: Any, projection: Any, *_: Any
+) -> Nearest:
     def one(normals: jax.Array, room: jax.Array, metric: jax.Array) -> jax.Array:
         none = jnp.zeros((0, N)), jnp.zeros(0)
         return qpax.solve_qp(jnp.eye(N), jnp.zeros(N), *none, normals @ metric, room)[0]
 
+    metric = projection.metric
     point = target + times(metric, jax.vmap(one, -1, -1)(normals, room, metric))
     return Nearest(point, 0 * point[0], no_rows(point))
 
@@ -54,7 +57,7 @@ def by_qpax(problem: Any, normals: Any, room: Any, target: Any, metric: Any, *_:
 def by_numba(epoch: tuple[Any, ...], steps: int) -> np.ndarray:
     truth, known, (policy,), _ = epoch[1]
     region = policy.region
-    arrays = np.concatenate(truth, 1), *known, policy.gain, policy._prepared, region.middle
+    arrays = np.concatenate(truth, 1), *known, policy.gain, policy._prepared.metric, region.middle
     arrays += region.half, *region.cut, policy.dither
     cart = scaled(CART)
     noise = cart.spreads * cart.noise.bound

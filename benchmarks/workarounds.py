@@ -88,15 +88,16 @@ def stepping(name: str, steps: int) -> Callable[[], Any]:
 
 def planning() -> Callable[[], Any]:
     import safelqr_jax as sl
-    from safelqr_jax.plants.scalar import tables
+    from safelqr_jax.planning.kinds import planner_of
+    from safelqr_jax.planning.scalar import look_up
     from safelqr_jax.problem.scaled import scaled
 
     problem = scaled(sl.load_scenario("tight"))
     gains, plants = (
-        tables.exact_gains(problem, None),
+        planner_of(problem).gains(None),
         np.random.default_rng(0).uniform(0.96, 1.04, (2, 2**18)),
     )
-    return lambda: tables.look_up(gains, problem, tuple(plants))
+    return lambda: look_up(gains, problem, tuple(plants))
 
 
 def seconds(workaround: str | None, task: str) -> float:

@@ -1,7 +1,6 @@
 from .baselines.classes import Baseline as Baseline
 from .baselines.costs import exact_cost as exact_cost
 from .baselines.costs import monte_carlo_cost as monte_carlo_cost
-from .baselines.kopt import k_opt as k_opt
 from .baselines.optimal import best_safe_cost as best_safe_cost
 from .baselines.optimal import best_safe_policy as best_safe_policy
 from .cache import use_compilation_cache as use_compilation_cache
@@ -20,6 +19,7 @@ from .learners.thompson import Thompson as Thompson
 from .learners.yardsticks import Static as Static
 from .learners.yardsticks import Unsafe as Unsafe
 from .logs.fitting import fit_log as fit_log
+from .planning.kopt import k_opt as k_opt
 from .plants.check import check as check
 from .plants.epoch import Epoch as Epoch
 from .plants.scalar.region import Region as Region

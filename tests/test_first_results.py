@@ -13,10 +13,10 @@ from scipy import optimize
 
 import safelqr_jax as sl
 from safelqr_jax import waiting
-from safelqr_jax.numerics.differences import Trial, minimise
 from safelqr_jax.numerics.projection import nearest
 from safelqr_jax.numerics.pytrees import spread
-from safelqr_jax.plants.scalar.optima import searched
+from safelqr_jax.planning.differences import Trial, minimise
+from safelqr_jax.planning.scalar_optima import searched
 from safelqr_jax.problem.scaled import scaled
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -8,7 +8,7 @@ import oracles
 import pytest
 
 import safelqr_jax as sl
-from safelqr_jax.learners.planner import Planner, schedule
+from safelqr_jax.learners.planner import EpochPlanner, schedule
 from safelqr_jax.problem.scaled import scaled
 
 TIGHT = sl.load_scenario("tight")
@@ -66,7 +66,7 @@ def test_no_violation_in_4096_runs():
 
 def box_after(scenario, sums, **options):
     learner = sl.General(planner="exact", **options)
-    epoch = Planner(learner, scaled(scenario), 100, 0, exact=True).epoch(22)
+    epoch = EpochPlanner(learner, scaled(scenario), 100, 0, exact=True).epoch(22)
     return learner.confidence_box(epoch.replace(sums=sums))
 
 

@@ -28,8 +28,6 @@ class Family:
     linear: ClassVar[bool] = False
     smallest: ClassVar[bool] = False
     """Whether an unsafe control gives way to the smallest safe one, and not to the nearest."""
-    solved: ClassVar[bool] = False
-    """Whether K_opt comes from policy iteration, and not from a search."""
 
     def nominal(self, problem: Problem, theta: Pair, gain: Tree, x: Number) -> Number:
         """The control before truncation."""
@@ -146,7 +144,6 @@ class Optimal(Family):
     """
 
     name = "optimal"
-    solved: ClassVar[bool] = True
     TERMS = 16
 
     def nominal(self, problem: Problem, theta: Pair, gain: Tree, x: Number) -> Number:

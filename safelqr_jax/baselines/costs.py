@@ -4,7 +4,6 @@ J*(θ, C, T) = E[Σ over t < T of (q x_t² + r u_t²) + q x_T²] / T,  from x₀
 """
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,10 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from safelqr_jax.baselines import derivatives
+from safelqr_jax.baselines import jumps
 from safelqr_jax.baselines.classes import as_gain, family_of
 from safelqr_jax.baselines.expected import cost_at_once, expected_cost
-from safelqr_jax.baselines.monte_carlo import sampled_costs
+from safelqr_jax.baselines.monte_carlo import Sampling
+from safelqr_jax.baselines.sampled_derivatives import Asked, sampled_cost
 from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.pytrees import cast, is_abstract, is_traced
 from safelqr_jax.numerics.types import Number, Pair, Tree
@@ -62,7 +62,8 @@ def monte_carlo_cost(
 ) -> Any:
     """The mean cost per step of a baseline controller, over sampled rollouts.
 
-    The same key gives the same noise for every θ and K, so the result is differentiable in both.
+    The same key gives the same noise for every θ and K, so the result differentiates, twice, in
+    both and in the scenario's costs, limits and noise.
 
     Args:
         scenario: the problem, which names the baseline class.
@@ -84,9 +85,10 @@ def monte_carlo_cost(
     """
     horizon, samples, key = sampling(horizon, samples, key)
     problem, theta, K = prepare(scenario, theta, horizon, K)
-    costs = sampled_costs(problem, theta, K, horizon, samples, key)
-    mean = derivatives.smooth(problem, theta, K, jnp.mean(costs))
-    return Estimate(mean, jnp.std(costs, ddof=1) / math.sqrt(samples)) if standard_error else mean
+    asked = Asked(Sampling(horizon, samples), bool(standard_error))
+    found = sampled_cost(asked, (problem, theta, K, key))
+    mean = jumps.smooth(problem, theta, K, found[0])
+    return Estimate(mean, found[1]) if standard_error else mean
 
 
 @doing("Integrating the cost")
@@ -130,7 +132,7 @@ def exact_cost(
             found = accuracy.refined(evaluate, problem, (theta, gain, form))
         else:
             found = evaluate(problem.replace(nodes=checks.whole("nodes", nodes, 8, 512)))
-        return derivatives.smooth(problem, theta, gain, found.cost), found.accuracy
+        return jumps.smooth(problem, theta, gain, found.cost), found.accuracy
 
     cost, reached = precisely(compute, scenario, theta, horizon, K)
     return reported(cost, reached, "exact_cost", form.steps, error=error)

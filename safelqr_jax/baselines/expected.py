@@ -12,11 +12,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_derivatives import SymbolicZero
 
 from safelqr_jax.baselines.classes import Baseline, baseline_move, family_of
 from safelqr_jax.numerics.host import on_host
-from safelqr_jax.numerics.pytrees import is_traced
+from safelqr_jax.numerics.pytrees import Moving, is_traced, moving_leaves, parted
 from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.numerics.xla import BRIEF, LONG, jit
 from safelqr_jax.problem.base import Move
@@ -64,11 +63,9 @@ def _at_once(horizon: Horizon, inputs: Tree) -> Evaluation:
 
 @doing("Differentiating the cost")
 def _at_once_jvp(horizon: Horizon, primals: Any, tangents: Any) -> tuple[Evaluation, Evaluation]:
-    (inputs,), leaves = primals, jax.tree.leaves(tangents)
-    moving = tuple(index for index, each in enumerate(leaves) if not isinstance(each, SymbolicZero))
-    changes = [leaves[index] for index in moving]
+    (inputs,), (moving, changes) = primals, moving_leaves(tangents)
     if is_traced(inputs):  # a second derivative feels the kinks move
-        point, rebuilt = _parted(inputs, moving)
+        point, rebuilt = parted(inputs, moving)
         return jax.jvp(lambda moved: expected_cost(*rebuilt(moved), horizon), [point], [changes])
     # A user's class may hold a `max`, whose derivative needs optimised code: see `xla.largest`.
     compiled = _compiled_slopes[LONG if isinstance(family_of(inputs[0]), Baseline) else BRIEF]
@@ -99,10 +96,10 @@ def _integrated(inputs: Tree, horizon: Horizon, surveyed: chain.Survey) -> Evalu
 
 
 def _slopes(
-    inputs: Tree, horizon: Horizon, surveyed: chain.Survey, moving: tuple[int, ...]
+    inputs: Tree, horizon: Horizon, surveyed: chain.Survey, moving: Moving
 ) -> tuple[list[Number], Evaluation]:
     """Of the cost, in the leaves of `inputs` that have these indices."""
-    point, rebuilt = _parted(inputs, moving)
+    point, rebuilt = parted(inputs, moving)
 
     def cost(moved: list[Number]) -> tuple[Number, Evaluation]:
         found = _integrated(rebuilt(moved), horizon, surveyed)
@@ -117,14 +114,3 @@ _compiled_slopes = {level: jit(_slopes, "moving", level) for level in (BRIEF, LO
 @jax.jit
 def _inner_product(one: list[Number], other: list[Number]) -> Number:
     return sum(map(jnp.vdot, one, other))
-
-
-def _parted(tree: Tree, indices: tuple[int, ...]) -> tuple[list[Number], Callable[..., Tree]]:
-    """The leaves of these indices, and the tree as a function of them."""
-    leaves, structure = jax.tree.flatten(tree)
-
-    def rebuilt(new: list[Number]) -> Tree:
-        replaced = dict(enumerate(leaves)) | dict(zip(indices, new, strict=True))
-        return jax.tree.unflatten(structure, replaced.values())
-
-    return [leaves[index] for index in indices], rebuilt

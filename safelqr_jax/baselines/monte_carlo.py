@@ -7,20 +7,19 @@ differentiable in both.
 """
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
-from safelqr_jax.baselines import derivatives
 from safelqr_jax.baselines.classes import baseline_move
 from safelqr_jax.baselines.projected import ProjectedGain, matrix_move
-from safelqr_jax.baselines.riccati import LQR, control_variate, lqr
+from safelqr_jax.baselines.riccati import LQR, control_variate, lqr, relaxation_time
 from safelqr_jax.numerics.pytrees import is_traced
 from safelqr_jax.numerics.types import Array, Number, Pair, Tree
-from safelqr_jax.numerics.xla import jit
 from safelqr_jax.problem.base import Move, Problem
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.noise import Noise
@@ -30,6 +29,25 @@ BLOCK = 128
 
 Step = Callable[[jax.Array], tuple[jax.Array, Tree]]
 """From a position, the expected next one and the terms to sum."""
+
+
+class Sampling(NamedTuple):
+    """The sizes of a sampled cost. The first `settling` steps, whole blocks, do not count."""
+
+    horizon: int
+    samples: int
+    settling: int = 0
+
+    @classmethod
+    def of(cls, problem: Problem, horizon: int | None, samples: int) -> "Sampling":
+        """For the long run too, of a concrete problem."""
+        if horizon is not None:
+            return cls(horizon, samples)
+        settling = BLOCK * min(math.ceil(4 * relaxation_time(problem) / BLOCK), 64)
+        return cls(4 * settling, samples, settling)
+
+    def cost(self, problem: Problem, theta: Pair, gain: Tree, key: jax.Array) -> jax.Array:
+        return rollout_costs(problem, theta, gain, key, sampling=self).mean()
 
 
 def rollout(
@@ -76,17 +94,13 @@ def rollout_costs(
     problem: Problem,
     theta: Pair,
     gain: Tree,
-    horizon: Number,
-    samples: int,
     key: jax.Array,
-    settling: Number = 0,
+    *,
+    sampling: Sampling,
     start: Number = 0.0,
 ) -> jax.Array:
-    """An unbiased estimate of J from each rollout of C_K^θ.
-
-    After `settling` steps that do not count, a whole number of blocks, it is the long run's.
-    """
-    problem, theta, gain = derivatives.first_order((problem, theta, gain))
+    """An unbiased estimate of J from each rollout of C_K^θ."""
+    horizon, samples, settling = sampling
     move, free = _closed_loop(problem, theta, gain, samples)
 
     def step(x: jax.Array) -> Pair:
@@ -104,9 +118,6 @@ def rollout_costs(
     if not settles:
         total += control_variate(free.value, x, jnp.zeros_like(x))
     return free.cost + total / horizon
-
-
-sampled_costs = jit(rollout_costs, static=("horizon", "samples", "settling"))
 
 
 def _closed_loop(

@@ -7,8 +7,9 @@ LQR's cost. For the paper's `truncated_linear`, M = I, and u₀ = 0 whenever −
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from safelqr_jax.baselines.classes import family_of
@@ -16,6 +17,7 @@ from safelqr_jax.baselines.riccati import LQR, lqr
 from safelqr_jax.numerics import elimination
 from safelqr_jax.numerics.batch_last import each_run, joined, product, times, widened
 from safelqr_jax.numerics.projection import OFFSET, Nearest, Rows, nearest, nearest_in_fixed_work
+from safelqr_jax.numerics.pytrees import Struct
 from safelqr_jax.numerics.types import (
     Control,
     FaceSlopes,
@@ -39,11 +41,37 @@ _MOST_STRETCH = 1e4
 """Between two inputs' natural units, in the paper's |u|. More would only lose the digits of u."""
 
 
+class Projection(Struct):
+    """Distance is |v|, for u = target + metric @ v.
+
+    In `fixed_work`, loops have known lengths, and give NaN where those were too short.
+    """
+
+    metric: Metric
+    fixed_work: bool = False
+
+
+def projections(tree: Tree) -> list[Projection]:
+    """A step that has any holds loops, which may run out, and is too large to compile unrolled."""
+    return list(filter(_is_projection, jax.tree.leaves(tree, _is_projection)))
+
+
+def in_fixed_work(tree: Tree) -> Tree:
+    def fixed(node: Any) -> Any:
+        return node.replace(fixed_work=True) if _is_projection(node) else node
+
+    return jax.tree.map(fixed, tree, is_leaf=_is_projection)
+
+
+def _is_projection(node: Any) -> bool:
+    return isinstance(node, Projection)
+
+
 class ProjectedGain(NamedTuple):
     """K, with what its projection needs to know of θ."""
 
     gain: Tree
-    metric: Metric
+    projection: Projection
 
     @classmethod
     def of(
@@ -53,23 +81,23 @@ class ProjectedGain(NamedTuple):
         units = problem.input_units
         if family_of(problem).smallest:
             # The paper's |u| is in the user's units.
-            return cls(gain, jnp.diag(jnp.maximum(units.min(), units / _MOST_STRETCH)))
+            return cls(gain, Projection(jnp.diag(jnp.maximum(units.min(), units / _MOST_STRETCH))))
         # A plant that cannot be stabilised has no value function.
         curvature = (free or lqr(problem, theta)).curvature
         curvature = jnp.where(jnp.isfinite(curvature).all(), curvature, problem.r)
         root = elimination.cholesky(curvature / (jnp.diag(curvature) @ units**2))
-        return cls(gain, elimination.inverse(root).T)
+        return cls(gain, Projection(elimination.inverse(root).T))
 
 
 def matrix_move(problem: MatrixProblem, theta: Pair, controller: ProjectedGain, x: States) -> Move:
     """One step of C_K^θ on the plant θ, for one run or many."""
     nominal = functools.partial(family_of(problem).nominal, problem)
     wanted = each_run(nominal, x.ndim > 1)(theta, controller.gain, x)
-    return projected_move(problem, theta, controller.metric, x, wanted)
+    return projected_move(problem, theta, controller.projection, x, wanted)
 
 
 def projected_move(
-    problem: MatrixProblem, theta: Pair, metric: Metric, x: Position, wanted: Control
+    problem: MatrixProblem, theta: Pair, projection: Projection, x: Position, wanted: Control
 ) -> Move:
     """`wanted` made safe for θ by the class's rule, or else the least unsafe control."""
     faces, bounds = problem.limits
@@ -81,7 +109,8 @@ def projected_move(
     if family_of(problem).smallest:
         target = problem.saturate(wanted)
         target = jnp.where((room(target) >= 0).all(0)[None], target, 0.0)
-    u = nearest_control(problem, face_slopes(faces, theta[1]), room(target), target, metric).point
+    normals = face_slopes(faces, theta[1])
+    u = nearest_control(problem, normals, room(target), target, projection).point
     return Move(problem.expected(theta, x, u), u)
 
 
@@ -90,15 +119,15 @@ def nearest_control(
     normals: FaceSlopes,
     room: PerFace,
     target: Inputs,
-    metric: Metric,
+    projection: Projection,
     kept: Rows | None = None,
     pivoting: Flag | bool = False,
 ) -> Nearest:
     """The admissible u with `normals @ (u − target) ≤ room` that is nearest to `target`.
 
-    Distance is |v|, for u = target + metric @ v. The rows `kept` from an earlier call apply too,
-    and must be all zeros unless `pivoting` is asked for.
+    The rows `kept` from an earlier call apply too, and must be all zeros without `pivoting`.
     """
+    metric = projection.metric
     rows = joined(product(normals, metric), room[:, None], jnp.ones_like(room)[:, None], axis=1)
     half = len(rows) // 2 * problem.two_sided
     upper, lower, lone = rows[:half], rows[half : 2 * half], rows[2 * half :]
@@ -111,7 +140,7 @@ def nearest_control(
     # Of two opposite rows, the nearer one is likely to be all that matters.
     likely = joined(jnp.where((upper[:, OFFSET] < lower[:, OFFSET])[:, None], upper, lower), lone)
     rows, likely = materialised((joined(upper, lower, lone), likely if len(target) > 1 else None))
-    if problem.fixed_work:
+    if projection.fixed_work:
         found = nearest_in_fixed_work(rows, likely)
     else:
         found = nearest(rows, rows[:0] if kept is None else kept, likely, pivoting)

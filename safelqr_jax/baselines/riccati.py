@@ -7,9 +7,10 @@ With one state it is a quadratic. With several it is solved by the structured do
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from safelqr_jax.numerics import elimination
@@ -19,7 +20,7 @@ from safelqr_jax.numerics.types import Number, Pair, PerRun
 from safelqr_jax.numerics.xla import BRIEF, in_any_run, jit, varying
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.matrix_problem import MatrixProblem
-from safelqr_jax.problem.units import DOUBLINGS, RIDGE
+from safelqr_jax.problem.units import DOUBLINGS, RIDGE, lqr_gain
 
 
 class LQR(NamedTuple):
@@ -78,3 +79,19 @@ def riccati(problem: Problem, theta: Pair) -> Pair:
 def control_variate(value: Number, x: Number, y: Number) -> PerRun:
     """y'P y − x'P x. Added to each step's cost, it cancels most of the noise in the total."""
     return dot(y, times(value, y)) - dot(x, times(value, x))
+
+
+@functools.lru_cache(maxsize=256)
+def relaxation_time(problem: Any) -> float:
+    """Roughly how many steps the best loop takes to forget its start.
+
+    With one state it is the worst over Θ, and with several that of the LQR at its centre.
+    """
+    if isinstance(problem, MatrixProblem):
+        natural = problem.natural()
+        a, b = natural.centre
+        poles = np.linalg.eigvals(a - b @ lqr_gain(natural, natural.q, natural.r))
+        return float(1 / max(1 - abs(poles).max(), 1e-6))
+    pole = max(abs(a - b * riccati(problem, (a, b))[0]) for a, b in problem.corners)
+    width = problem.limits[1] - problem.limits[0]
+    return min(1 / max(1 - pole, 1e-9), 1 + width * width)

@@ -37,7 +37,7 @@ def kopt(
         overwrite: Replace the plot if it exists.
         json: Print JSON.
     """
-    from safelqr_jax.plants.landscape import landscape
+    from safelqr_jax.planning.landscape import landscape
     from safelqr_jax.problem import checks
     from safelqr_jax.problem.scaled import scaled
     from safelqr_jax.reports.diagnostics import cost_figure

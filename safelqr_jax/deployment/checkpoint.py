@@ -63,7 +63,7 @@ def write(path: str | os.PathLike[str], setup: Setup, state: SavedState) -> None
         "scenario": files.to_toml(scenario),
         "own_baseline": isinstance(setup.scenario.baseline, classes.Family),
         "own_noise": "noise" in own and _outline(scenario.noise),
-        "learner": {"name": setup.learner.name, **registry.describe(setup.learner)},
+        "learner": {"name": setup.learner.name, **registry.as_stored(setup.learner)},
         "state": state._asdict() | {"knowledge": leaves},
     }
     try:
@@ -129,14 +129,13 @@ def _own_law(path: Any, saved: Any, given: Noise | None) -> dict[str, Noise]:
 
 def _learner(saved: dict[str, Any], given: Learner | None) -> Learner:
     if given is not None:
-        described = {"name": given.name, **registry.describe(given)}
+        described = {"name": given.name, **registry.as_stored(given)}
         if any(described.get(key) != value for key, value in saved.items()):
             raise InputError(f"learner: the file was saved with {saved}. Pass the same learner.")
         return given
-    options = {key: value for key, value in saved.items() if key != "kind"}
-    if saved["kind"] not in registry.BUILT_IN or options.get("initial") is not None:
+    if saved["kind"] not in registry.BUILT_IN or saved.get("initial") or saved.get("optimizer"):
         raise InputError(f"learner: the file was saved with your own code, {saved}. Pass it again.")
-    return registry.BUILT_IN[saved["kind"]](**options)
+    return registry.from_stored(saved)
 
 
 def _state(

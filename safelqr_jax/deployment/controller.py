@@ -17,8 +17,8 @@ from safelqr_jax.deployment.history import History
 from safelqr_jax.errors import warn
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import (
+    EpochPlanner,
     Knowledge,
-    Planner,
     epoch_end,
     for_compiling,
     initial_knowledge,
@@ -93,7 +93,9 @@ class Controller:
         self._history = History(*problem.rest(np.zeros(())))
         self._sensors = getattr(scenario, "sensors", None) or 0
         with on_cpu():
-            self._planner = Planner(self.learner, problem, self.horizon, self.seed, exact=False)
+            self._planner = EpochPlanner(
+                self.learner, problem, self.horizon, self.seed, exact=False
+            )
             constants, self._constants_layout = as_vector((bare, self._problem))
             self._constants = jnp.asarray(constants)
             fresh = agent.unplanned(Source(np.uint64(self.seed), np.uint64(self.run)))

@@ -4,7 +4,7 @@ import math
 from typing import ClassVar
 
 from safelqr_jax.errors import InputError
-from safelqr_jax.learners.interface import Learner
+from safelqr_jax.learners.interface import Planning
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.pytrees import is_traced
 from safelqr_jax.numerics.types import Number, Pair, Tree
@@ -15,13 +15,15 @@ from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Problem
 
 
-class Ellipsoid(Learner):
+class Ellipsoid(Planning):
     """Safe with probability 1 − δ at all times, with no warm-up and no need to know T.
 
     Attributes:
         delta: δ; 1/T² by default, or 1e-9 without a horizon.
         growth: the ratio between the starts of late epochs.
         probing: whether to dither when the gain is too uncertain and the limits teach too little.
+        planner: whether K_opt minimises the `monte_carlo` or the `exact` cost.
+        optimizer: an optax optimiser, to refine the grid's best point.
 
     Examples:
         >>> import safelqr_jax as sl
@@ -32,7 +34,7 @@ class Ellipsoid(Learner):
 
     name = "ellipsoid"
     uses_margins: ClassVar[bool] = True
-    _static: ClassVar[tuple[str, ...]] = ("growth",)
+    _static: ClassVar[tuple[str, ...]] = ("growth", *Planning._static)
 
     delta: Number | None = None
     growth: Number = 1.125

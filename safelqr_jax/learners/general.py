@@ -5,28 +5,26 @@
 After the warm-up, each epoch plays K_opt(θ̂), filtered for the part of Θ within ε of θ̂.
 """
 
+import dataclasses
 import math
 from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from safelqr_jax.errors import InputError, unknown, warn
-from safelqr_jax.learners.interface import Learner
+from safelqr_jax.errors import InputError, warn
+from safelqr_jax.learners.interface import Learner, Planning, SearchOptions
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.learners.warm_up import warm_up_policy
 from safelqr_jax.numerics.pytrees import is_traced
 from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.numerics.xla import clamp
+from safelqr_jax.planning.search import Optimizer
 from safelqr_jax.plants.base import Initial
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.plants.kinds import plant_of
-from safelqr_jax.plants.scalar.region import Region
-from safelqr_jax.plants.scalar.sums import Sums
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Problem
-
-PLANNERS = ("monte_carlo", "exact")
 
 
 class ConfidenceBox(NamedTuple):
@@ -45,11 +43,11 @@ class ConfidenceBox(NamedTuple):
     def earliest_truncation(self, epoch: Epoch) -> tuple[Pair, Tree]:
         return plant_of(epoch.problem).earliest_truncation(epoch, (self.a, self.b), self.clipped)
 
-    def policy(self, theta: Pair, gain: Tree) -> Policy:
+    def policy(self, problem: Problem, theta: Pair, gain: Tree) -> Policy:
         return Policy(
             theta,
             gain,
-            Region.box(self.a, self.b),
+            plant_of(problem).region.box(self.a, self.b),
             estimate=self.estimate,
             radius=self.radius,
             contradicted=self.contradicted,
@@ -64,6 +62,7 @@ class General(Learner):
         ridge: λ.
         initial: C_init, a JAX function of x; −(a₀/b₀) x at the centre of Θ by default.
         planner: whether K_opt minimises the `monte_carlo` or the `exact` cost.
+        optimizer: an optax optimiser, to refine the grid's best point.
 
     Examples:
         >>> import safelqr_jax as sl
@@ -74,19 +73,21 @@ class General(Learner):
 
     name = "general"
     warm_up_exponent: ClassVar[float] = 2 / 3
+    _static: ClassVar[tuple[str, ...]] = Planning._static
 
     delta: Number | None = None
     ridge: Number = 1.0
     initial: Initial = None
-    planner: str = "monte_carlo"
+    # It is no `Planning` only since `planner` must keep this place among the arguments.
+    planner: str | None = None
+    optimizer: Optimizer = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.delta is not None:
             checks.option(self, "delta", checks.probability)
         checks.option(self, "ridge", checks.positive)
-        if self.planner not in PLANNERS:
-            raise unknown("learner.planner", self.planner, PLANNERS)
+        self.search_options().check()
         if self.initial is not None and not callable(self.initial):
             raise InputError("learner.initial: expected a function of x, given from Python.")
 
@@ -101,8 +102,8 @@ class General(Learner):
         if fault := plant_of(problem).warm_up_fault(horizon, self.initial):
             warn(fault)
 
-    def gain_source(self) -> str:
-        return self.planner
+    def search_options(self) -> SearchOptions:
+        return SearchOptions(self.planner, self.optimizer, for_each_epoch=True)
 
     def epoch_end(self, start: int, horizon: int | None) -> int:
         """The warm-up has round(1/ν²) steps, and then T_s doubles."""
@@ -116,13 +117,13 @@ class General(Learner):
 
     def plan(self, epoch: Epoch) -> Policy:
         box = self.confidence_box(epoch)
-        return box.policy(box.clipped, epoch.best_gain(box.clipped))
+        return box.policy(epoch.problem, box.clipped, epoch.best_gain(box.clipped))
 
     def confidence_box(self, epoch: Epoch) -> ConfidenceBox:
         """Lines 8 and 10. Each term of B_t is the larger of the printed and the cited form."""
         problem = epoch.problem
         origin = jax.tree.map(jnp.zeros_like, problem.centre)
-        gram = Sums.prior(origin, (self.ridge, self.ridge)) + epoch.sums
+        gram = plant_of(problem).sums.prior(origin, (self.ridge, self.ridge)) + epoch.sums
         # Each state is a regression of its own, with its share of δ.
         largest = jnp.hstack(
             [jnp.atleast_2d(jnp.maximum(*map(abs, ends))) for ends in (problem.a, problem.b)]

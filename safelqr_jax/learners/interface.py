@@ -1,14 +1,30 @@
 """The interface of a learner: a schedule of epochs, and a plan made at the start of each."""
 
 import dataclasses
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
-from safelqr_jax.errors import InputError
+from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.pytrees import Struct, is_traced
 from safelqr_jax.numerics.types import Tree
+from safelqr_jax.planning.search import Optimizer, check_optimizer
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.problem.base import Problem
+
+PLANNERS = ("monte_carlo", "exact")
+
+
+class SearchOptions(NamedTuple):
+    """With `for_each_epoch`, K_opt is that of the epoch's length, and not of the long run."""
+
+    planner: str | None = None
+    optimizer: Optimizer = None
+    for_each_epoch: bool = False
+
+    def check(self) -> None:
+        if self.planner not in (None, *PLANNERS):
+            raise unknown("learner.planner", self.planner, PLANNERS)
+        check_optimizer("learner.optimizer", self.optimizer)
 
 
 class Learner(Struct):
@@ -67,6 +83,26 @@ class Learner(Struct):
     def warm_up(self, epoch: Epoch) -> Policy:
         raise NotImplementedError
 
-    def gain_source(self) -> str:
-        """K_opt comes from the `long_run` cost, or the `exact` or `monte_carlo` cost at T_s."""
-        return "long_run"
+    def search_options(self) -> SearchOptions:
+        return SearchOptions()
+
+
+class Planning(Learner):
+    """A learner whose options say how K_opt is found.
+
+    Attributes:
+        planner: whether K_opt minimises the `monte_carlo` or the `exact` cost.
+        optimizer: an optax optimiser, to refine the grid's best point.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ("planner", "optimizer")
+
+    planner: str | None = dataclasses.field(default=None, kw_only=True)
+    optimizer: Optimizer = dataclasses.field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.search_options().check()
+
+    def search_options(self) -> SearchOptions:
+        return SearchOptions(self.planner, self.optimizer)

@@ -22,4 +22,4 @@ class LargeNoise(General):
 
     def plan(self, epoch: Epoch) -> Policy:
         box = self.confidence_box(epoch)
-        return box.policy(*box.earliest_truncation(epoch))
+        return box.policy(epoch.problem, *box.earliest_truncation(epoch))

@@ -3,22 +3,24 @@
 import copy
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from safelqr_jax.errors import InputError
+from safelqr_jax.errors import InputError, warn
 from safelqr_jax.learners import memory
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.pytrees import cast
 from safelqr_jax.numerics.types import Number, Pair, Tree
+from safelqr_jax.planning.base import LOSS, Method
+from safelqr_jax.planning.kinds import planner_of
+from safelqr_jax.planning.sampled_poles import can_sample
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.plants.kinds import plant_of
-from safelqr_jax.plants.planning import Gains
 from safelqr_jax.problem.base import Problem
 
 MAX_EPOCHS = 10_000
@@ -35,33 +37,43 @@ class Knowledge(NamedTuple):
     """What the last policy's watcher saw."""
 
 
-class Planner:
+class EpochPlanner:
     """The part of planning that all runs share. Use it under float64."""
 
     def __init__(
         self, learner: Learner, problem: Problem, horizon: int | None, seed: int, *, exact: bool
     ) -> None:
-        """`exact` replaces Monte Carlo by quadrature, whatever the learner asks for."""
+        """`exact` makes quadrature the default of every learner."""
         self.learner, self.problem, self.horizon = learner, problem, horizon
-        self._plant = plant_of(problem)
-        source = learner.gain_source()
-        self._gains: Callable[[int], Gains] = lambda _: self._plant.long_run_gains(horizon)
-        if source != "long_run":
-            sampled = source == "monte_carlo" and not exact
-            self._gains = self._plant.epoch_gains(horizon or 1, seed, sampled=sampled)
+        cost, optimizer, self._for_each_epoch = learner.search_options()
+        if cost == "exact":
+            problem.require("learner.planner exact")
+        by_default = self._for_each_epoch and not exact and can_sample(problem)
+        sampled = cost == "monte_carlo" if cost else by_default
+        method = Method(optimizer, True, seed, horizon) if sampled else Method(optimizer)
+        self._planner = planner_of(problem, method)
+        chosen = self._planner is not planner_of(problem) and (cost or optimizer)
+        if chosen and (loss := self._planner.loss(horizon)) > LOSS:
+            warn(
+                f"{learner.name}: with its planner and optimizer, K cost {loss:.1%} more than "
+                "another at a test plant. The search stopped short, or its sample was too small."
+            )
         self.epoch(0)  # builds the tables once, before any threads ask for them
 
     def epoch(self, start: int) -> Epoch:
         """The epoch that begins at `start`, still without any run's knowledge."""
         learner, problem, horizon = self.learner, self.problem, self.horizon
-        gains = self._gains(start or epoch_end(learner, 0, horizon))
+        if self._for_each_epoch:
+            gains = self._planner.epoch_gains(horizon or 1, start or epoch_end(learner, 0, horizon))
+        else:
+            gains = self._planner.gains(None, horizon)
         return Epoch(
             problem=problem.without_quadrature(),
             start=float(start),
             length=float(epoch_end(learner, start, horizon) - start),
             horizon=None if horizon is None else float(horizon),
             gains=gains,
-            margin_shifts=self._plant.margin_shifts() if learner.uses_margins else None,
+            margin_shifts=self._planner.margin_shifts() if learner.uses_margins else None,
         )
 
     def warms_up(self, start: int) -> bool:
@@ -73,7 +85,7 @@ def for_compiling(learner: Learner) -> Learner:
     bare, kind = copy.copy(learner), type(learner)
     vars(bare)["name"] = kind.name or kind.__name__.lower()
     if kind.__module__.startswith("safelqr_jax."):
-        # Only the host reads the options that set the epochs, and NaN stands for the default δ.
+        # Only the host reads the static options, and NaN stands for the default δ.
         vars(bare).update({option: getattr(kind, option) for option in kind._static})
         if vars(bare).get("delta", 0) is None:
             vars(bare)["delta"] = math.nan

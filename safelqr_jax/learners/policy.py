@@ -9,7 +9,7 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.learners import memory
 from safelqr_jax.numerics.batch_last import each_run
 from safelqr_jax.numerics.pytrees import Struct, cast
-from safelqr_jax.numerics.types import Control, Number, Pair, Position, Tree
+from safelqr_jax.numerics.types import Control, Flag, Number, Pair, Position, Tree
 from safelqr_jax.plants.base import Decision
 from safelqr_jax.plants.kinds import AnyRegion, plant_of
 from safelqr_jax.plants.watcher import Watcher
@@ -128,8 +128,7 @@ class Policy(Struct):
         return each_run(one, jnp.ndim(x) > len(problem.shapes[0]))(self, x, draw)
 
     def decide(self, problem: Problem, x: Position, draw: Draw) -> Decision:
-        wanted = self.wanted(problem, x, draw)
-        return plant_of(problem).filter(self.region, self._prepared, x, wanted)
+        return self._filtered(problem, x, self.wanted(problem, x, draw), False)
 
     def decide_unfiltered(self, problem: Problem, x: Position, draw: Draw) -> Control:
         """The control if `theta` were certain, for the decomposition of regret."""
@@ -140,7 +139,12 @@ class Policy(Struct):
         """The safe control nearest to someone else's, or if that is not finite, `decide`'s."""
         given = jnp.isfinite(wanted).all()
         wanted = jnp.where(given, wanted, self.wanted(problem, x, draw))
-        return plant_of(problem).filter(self.region, self._prepared, x, wanted, given)
+        return self._filtered(problem, x, wanted, given)
+
+    def _filtered(
+        self, problem: Problem, x: Position, wanted: Control, shielding: Flag | bool
+    ) -> Decision:
+        return plant_of(problem).filter(self.region, self._prepared, x, wanted, shielding)
 
     def for_stepping(self) -> Self:
         """Without what stepping does not read."""

@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
 
-from safelqr_jax.errors import InputError, unknown
+from safelqr_jax.errors import InputError, unknown, warn
 from safelqr_jax.learners.ellipsoid import Ellipsoid
 from safelqr_jax.learners.general import General
-from safelqr_jax.learners.interface import Learner
+from safelqr_jax.learners.interface import Learner, Planning
 from safelqr_jax.learners.large_noise import LargeNoise
 from safelqr_jax.learners.membership import Membership
 from safelqr_jax.learners.optimistic import Optimistic
@@ -33,6 +33,7 @@ BUILT_IN: dict[str, type[Learner]] = {
         Static,
     )
 }
+_SEARCH = ("planner", "optimizer")
 
 
 def resolve(
@@ -57,6 +58,11 @@ def resolve(
     for source, learner in asked:
         inherited = _select(stored, learner) if isinstance(source, str) else {}
         resolved.append(learner.replace(**inherited | _select(passed, learner)))
+        for option in sorted(passed.keys() & {*_SEARCH} - {*_options(learner)}):
+            warn(
+                f"learner.{option}: {learner.name} has no such option, and plans as by default. "
+                "Subclass Static, which has it, or name the learner that it is for."
+            )
     return tuple(resolved)
 
 
@@ -74,7 +80,33 @@ def describe(learner: Learner) -> dict[str, Any]:
 
     built_in = BUILT_IN.get(type(learner).name) is type(learner)
     kind = type(learner).name if built_in else type(learner).__qualname__
-    return {"kind": kind, **{key: plain(getattr(learner, key)) for key in _options(learner)}}
+    options = {key: plain(getattr(learner, key)) for key in _options(learner)}
+    unset = _SEARCH if isinstance(learner, Planning | General) else ()
+    return {"kind": kind, **{k: v for k, v in options.items() if v is not None or k not in unset}}
+
+
+def as_stored(learner: Learner) -> dict[str, Any]:
+    """`describe`, as sweep folders and saved controllers spell it.
+
+    There a paper's learner has always had "monte_carlo" for its default, so asking for that adds
+    `sampled`. The others had no planner, and with one state their default is "exact".
+    """
+    found = describe(learner)
+    if isinstance(learner, General):
+        sampled = {"sampled": True} if learner.planner == "monte_carlo" else {}
+        return {"planner": "monte_carlo"} | found | sampled
+    if isinstance(learner, Planning) and learner.planner == "exact":
+        del found["planner"]
+    return found
+
+
+def from_stored(saved: dict[str, Any]) -> Learner:
+    """A built-in learner, from what `as_stored` gave."""
+    kind = BUILT_IN[(options := dict(saved)).pop("kind")]
+    sampled = options.pop("sampled", not issubclass(kind, General))
+    if options.get("planner") == "monte_carlo" and not sampled:
+        del options["planner"]
+    return kind(**options)
 
 
 def own_code(learner: Learner) -> list[Any]:

@@ -64,7 +64,8 @@ class Switching(LargeNoise):
         unreachable = overshoot <= self.threshold * epoch.horizon**-0.25
         locked = jnp.where(tested > 0, locked > 0, unreachable | jnp.isinf(near))
         theta, gain = box.earliest_truncation(epoch)
-        policy = box.policy(pick(locked, (a, b), theta), gain).replace(memory=(1.0, locked, box))
+        policy = box.policy(problem, pick(locked, (a, b), theta), gain)
+        policy = policy.replace(memory=(1.0, locked, box))
         if family_of(problem).linear:
             return policy.replace(gain=jnp.where(locked, feedback * problem.sign, gain))
         return _Switched(**vars(policy), locked=locked, feedback=feedback)

@@ -1,13 +1,12 @@
 """Two learners to measure the others against: one ignores safety, one never learns."""
 
-from safelqr_jax.learners.interface import Learner
+from safelqr_jax.learners.interface import Planning
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.plants.kinds import plant_of
-from safelqr_jax.plants.scalar.region import Region
 
 
-class Unsafe(Learner):
+class Unsafe(Planning):
     """Certainty equivalence with no margin: it trusts its estimate, and so passes the limits.
 
     Examples:
@@ -20,11 +19,12 @@ class Unsafe(Learner):
     name = "unsafe"
 
     def plan(self, epoch: Epoch) -> Policy:
-        a, b = plant_of(epoch.problem).confidence.least_squares(epoch)
-        return Policy((a, b), epoch.best_gain((a, b)), Region.box((a, a), (b, b)))
+        plant = plant_of(epoch.problem)
+        a, b = plant.confidence.least_squares(epoch)
+        return Policy((a, b), epoch.best_gain((a, b)), plant.region.box((a, a), (b, b)))
 
 
-class Static(Learner):
+class Static(Planning):
     """The best gain for the centre of Θ, filtered to be safe for all of Θ, for ever.
 
     Examples:
@@ -39,4 +39,4 @@ class Static(Learner):
     def plan(self, epoch: Epoch) -> Policy:
         problem = epoch.problem
         gain = epoch.best_gain(problem.centre)
-        return Policy(problem.centre, gain, Region.box(problem.a, problem.b))
+        return Policy(problem.centre, gain, plant_of(problem).region.box(problem.a, problem.b))

@@ -1,11 +1,13 @@
 """Frozen dataclasses that JAX can trace, and helpers for pytrees of arrays."""
 
 import dataclasses
-from typing import Any, ClassVar, Self, dataclass_transform
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, TypeAlias, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from safelqr_jax.numerics.batch_last import deepened
 from safelqr_jax.numerics.types import Flag, Number, Tree
@@ -87,13 +89,45 @@ def is_traced(tree: Tree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def namespace(tree: Tree) -> Any:
+    """NumPy, which compiles nothing, unless some leaf is traced."""
+    return jnp if is_traced(tree) else np
+
+
 def is_abstract(tree: Tree) -> bool:
     """Whether what is computed from `tree` has no value yet: under `jit` or `vmap`, not `grad`."""
-    probe = None if is_outermost() else jnp.zeros(()) + 0
-    return any(
-        isinstance(leaf, jax.core.Tracer) and leaf.to_concrete_value() is None
-        for leaf in jax.tree.leaves((tree, probe))
-    )
+    return lacks_value((tree, None if is_outermost() else jnp.zeros(()) + 0))
+
+
+def lacks_value(tree: Tree) -> bool:
+    return any(value_of(leaf) is None for leaf in jax.tree.leaves(tree))
+
+
+def value_of(leaf: Any) -> Any:
+    """What a tracer stands for: known under `grad`, and None under `jit` or `vmap`."""
+    return leaf.to_concrete_value() if isinstance(leaf, jax.core.Tracer) else leaf
+
+
+Moving: TypeAlias = tuple[int, ...]
+"""The indices of some leaves."""
+
+
+def moving_leaves(tangents: Tree) -> tuple[Moving, list[Number]]:
+    """Those that are not symbolic zeros, and their tangents."""
+    leaves = enumerate(jax.tree.leaves(tangents))
+    found = {index: each for index, each in leaves if not isinstance(each, SymbolicZero)}
+    return tuple(found), list(found.values())
+
+
+def parted(tree: Tree, indices: Moving) -> tuple[list[Number], Callable[..., Tree]]:
+    """The leaves of these indices, and the tree as a function of them."""
+    leaves, structure = jax.tree.flatten(tree)
+
+    def rebuilt(new: list[Number]) -> Tree:
+        replaced = dict(enumerate(leaves)) | dict(zip(indices, new, strict=True))
+        return jax.tree.unflatten(structure, replaced.values())
+
+    return [leaves[index] for index in indices], rebuilt
 
 
 def take(tree: Tree, index: Any) -> Tree:
@@ -134,4 +168,5 @@ def pick(condition: Flag | bool, yes: Tree, no: Tree) -> Tree:
 
 def root(x: Number) -> Number:
     """√x, and 0 for x ≤ 0, with a finite derivative there."""
-    return jnp.where(x <= 0, 0.0, jnp.sqrt(jnp.where(x <= 0, 1.0, x)))
+    xp = np if isinstance(x, np.ndarray) else jnp
+    return xp.where(x <= 0, 0.0, xp.sqrt(xp.where(x <= 0, 1.0, x)))

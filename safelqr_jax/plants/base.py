@@ -1,7 +1,7 @@
 """The seam: all that learning needs from a kind of plant.
 
 `scalar/` and `matrix/` implement it, under the same file names: `sums`, `region`, `confidence`,
-`strips`, `filter`, `tables`, `assumptions`, and `plant`, which ties them together. No code above
+`strips`, `filter`, `assumptions`, and `plant`, which ties them together. No code above
 this package asks which kind it has. It calls `kinds.plant_of(problem)`, and uses what is here.
 """
 
@@ -17,7 +17,6 @@ from safelqr_jax.numerics.cpu_map import Tiling
 from safelqr_jax.numerics.types import Control, Flag, Number, Pair, PerRun, Position, Tree
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.plants.findings import Check
-from safelqr_jax.plants.planning import Gains, Reference
 from safelqr_jax.plants.watcher import Watcher
 from safelqr_jax.problem.base import Move, Problem
 
@@ -99,12 +98,9 @@ class Plant(abc.ABC):
 
     confidence: ClassVar[type[Confidence]]
     strips: ClassVar[type[Strips]]
-    takes_batches: ClassVar[bool]
-    """Whether the filter and the baseline take many runs themselves. If not, they are vmapped."""
-    filter_iterates: ClassVar[bool]
-    """If so, a step holds loops, and is too large to compile unrolled."""
-    filters_warm_up: ClassVar[bool]
-    """Whether the paper's warm-up needs a filter, for want of an assumption that makes it safe."""
+    region: ClassVar[Any]
+    sums: ClassVar[Any]
+    """The classes of a set of plants, and of the least-squares sums."""
     plan_tiling: ClassVar[Tiling]
     step_tiling: ClassVar[Tiling]
     """How a CPU plans for many runs, and how it steps them. A large policy halves the group."""
@@ -115,6 +111,10 @@ class Plant(abc.ABC):
 
     def __init__(self, problem: Any) -> None:
         self.problem = problem
+
+    def batched(self, rule: Callable[..., Tree]) -> Callable[..., Tree]:
+        """A rule that calls the filter or the baseline, for many runs on the last axis."""
+        return jax.vmap(rule, -1, -1)
 
     # Least squares
 
@@ -128,9 +128,13 @@ class Plant(abc.ABC):
 
     # Sets of plants
 
-    @abc.abstractmethod
     def within_theta(self, region: Any) -> Any:
         """A learner's region, checked, and cut by whatever Θ says that a box of entries cannot."""
+        if not isinstance(region, self.region):
+            raise InputError(
+                "region: must be shaped like the plant. Build it from epoch.problem.a and b."
+            )
+        return region
 
     def covers(self, region: Any, theta: Pair) -> Flag:
         """Whether such a region holds θ, up to rounding."""
@@ -175,48 +179,23 @@ class Plant(abc.ABC):
     def baseline_move(self, theta: Pair, controller: Tree, x: Position) -> Move:
         """One step of C_K^θ on the plant θ."""
 
-    @abc.abstractmethod
-    def reference(self, horizon: int, truth: Pair, *, against_best: bool = False) -> Reference:
-        """The baseline of each run. On the host."""
-
-    # The planner. All but the last two work on the host, in float64.
-
-    @abc.abstractmethod
-    def gains(self, horizon: int) -> Gains:
-        """K_opt(·, T) over Θ."""
-
-    @abc.abstractmethod
-    def long_run_gains(self, horizon: int | None) -> Gains:
-        """K_opt(·, ∞) over Θ, as accurate as a run of this horizon can show."""
-
-    @abc.abstractmethod
-    def epoch_gains(self, horizon: int, seed: int, *, sampled: bool) -> Callable[[int], Gains]:
-        """K_opt(·, T_s) for the many T_s of a run's epochs, by Monte Carlo if `sampled`."""
-
-    @abc.abstractmethod
-    def gains_fault(self, horizon: int) -> str | None:
-        """Why `gains` should not be trusted for the baseline, if there is a reason."""
-
-    @abc.abstractmethod
-    def margin_shifts(self) -> Tree:
-        """How K_opt at the centre of Θ moves when the limits close in by each of `MARGINS`."""
-
-    @abc.abstractmethod
-    def relaxation_time(self, horizon: int | None = None) -> float:
-        """Roughly how many steps the best loop takes to forget its start.
-
-        Given a horizon, it also allows for a saturating actuator, if that is known.
-        """
+    # The paper's algorithms
 
     @abc.abstractmethod
     def initial_gain(self) -> Number:
         """F of the default warm-up controller u = −F x, which aims at the setpoint."""
 
-    @abc.abstractmethod
+    def filter_warm_up(
+        self, region: Any, prepared: Tree, x: Position, wanted: Control, shielding: Flag | bool
+    ) -> Decision:
+        """Unless an assumption makes the warm-up safe, it is filtered like any epoch."""
+        return self.filter(region, prepared, x, wanted, shielding)
+
     def earliest_truncation(
         self, epoch: Epoch, box: tuple[Pair, Pair], estimate: Pair
     ) -> tuple[Pair, Tree]:
-        """The θ of the box that Algorithm 3 plans for, and its K_opt."""
+        """The θ that Algorithm 3 plans for, and its K_opt. The paper's appendix has no choice."""
+        return estimate, epoch.best_gain(estimate)
 
     # Checks
 
@@ -230,9 +209,9 @@ class Plant(abc.ABC):
 
     # Results, in the user's units
 
-    @abc.abstractmethod
     def dimensions(self) -> dict[str, int]:
         """The lengths of the dataset's dimensions for states, inputs and faces."""
+        return {}
 
     @abc.abstractmethod
     def recorded_limits(self, scenario: Any, horizon: int) -> dict[str, np.ndarray]:
@@ -241,10 +220,3 @@ class Plant(abc.ABC):
     def distinct_outline(self, outline: np.ndarray) -> np.ndarray:
         """A region's `outline_for_user`, without what only pads it to a fixed size."""
         return outline
-
-
-def require_region(region: Any, kind: type) -> None:
-    if not isinstance(region, kind):
-        raise InputError(
-            "region: must be shaped like the plant. Build it from epoch.problem.a and b."
-        )

@@ -8,7 +8,7 @@ import numpy as np
 
 from safelqr_jax.numerics.pytrees import Struct, cast
 from safelqr_jax.numerics.types import Number, Pair, Tree
-from safelqr_jax.plants.planning import MARGINS, Gains, within_range
+from safelqr_jax.planning.base import MARGINS, Gains, within_range
 from safelqr_jax.problem.base import Problem
 
 DELTA_WITHOUT_HORIZON = 1e-9

@@ -64,7 +64,6 @@ class Problem(Struct):
         sign: what controls and b were multiplied by.
         baseline: the class of controllers, or its name.
         misspecification: broken assumptions, on the simulator's copy alone.
-        fixed_work: a step's loops have known lengths, and give NaN where those were too short.
     """
 
     _static: ClassVar[tuple[str, ...]] = ("baseline",)
@@ -83,7 +82,6 @@ class Problem(Struct):
     sign: Number
     baseline: Any
     misspecification: Any = None
-    fixed_work: bool = False
     stated: Any = None
     errors: Errors | None = None
     rounding: Number = 0.0

@@ -27,7 +27,7 @@ def untraced(field: str, value: Any) -> None:
     if is_traced(value):
         raise InputError(
             f"{field}: is traced by JAX, but simulate and its options work on the host. For jit, "
-            "vmap or grad through a run, use make_rollout."
+            "vmap or grad, use make_rollout for a run, and monte_carlo_cost for a scenario."
         )
 
 

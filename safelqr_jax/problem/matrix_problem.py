@@ -21,6 +21,7 @@ _LACKING = {
     "quadrature": "Use monte_carlo_cost, or k_opt without exact.",
     "against_best": "It needs quadrature, so turn it off.",
     "precision float32": "Its filter needs float64.",
+    "learner.planner exact": "Use monte_carlo, or leave it out.",
     "learner switching": "Use large_noise.",
     "safe_interval": "Use act(x, wanted=...).",
     "theta": "Use --truth.",

@@ -6,12 +6,13 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from jax import lax
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.batch_last import apart
-from safelqr_jax.numerics.pytrees import Struct, content
+from safelqr_jax.numerics.pytrees import Struct, content, is_traced, namespace, root
 from safelqr_jax.numerics.types import Number, Pair
-from safelqr_jax.problem import arrays, checks, labels, parameters, state_space
+from safelqr_jax.problem import arrays, checks, labels, parameters, state_space, tracing
 from safelqr_jax.problem.arrays import MAX_FACES
 from safelqr_jax.problem.base_scenario import BaseScenario
 from safelqr_jax.problem.matrix_truth import checked_plants
@@ -139,6 +140,9 @@ class MatrixScenario(BaseScenario, Struct):
     inputs: Any = None
 
     def __post_init__(self) -> None:
+        if is_traced(self):
+            vars(self).update(tracing.checked(self))
+            return
         self._check_shared_fields()
         self._check_plant()
         self._check_noise()
@@ -171,6 +175,10 @@ class MatrixScenario(BaseScenario, Struct):
             resized = zip(labels.KINDS, counts, self.counts, strict=True)
             changes = {kind: None for kind, new, old in resized if new != old} | changes
         return super().replace(**changes)
+
+    def untraced(self) -> Self:
+        """With plain numbers in place of any that JAX traces."""
+        return self.replace(**tracing.stand_ins(self)) if is_traced(self) else self
 
     @property
     def named_truth(self) -> Values | None:
@@ -243,19 +251,17 @@ class MatrixScenario(BaseScenario, Struct):
     def mixing(self) -> np.ndarray:
         """L with w = L z, for independent z of variance 1."""
         if self.noise_covariance is not None:
-            # The root of the correlations does not depend on the states' units.
-            stds = np.sqrt(np.maximum(np.diag(self.noise_covariance), 0))
-            scaled = np.where(stds > 0, stds, np.inf)
-            values, vectors = np.linalg.eigh(self.noise_covariance / np.outer(scaled, scaled))
-            roots = np.sqrt(np.where(values > 1e-14, values, 0))
-            return stds[:, None] * (vectors * roots @ vectors.T) * (stds > 0)
+            return _symmetric_root(self.noise_covariance)
         if self.noise_bound is not None:
-            return np.diag(self.noise_bound * self.noise.std / self.noise.bound)
-        return np.eye(len(self.A)) * (self.noise.std if self.noise_std is None else self.noise_std)
+            sizes = self.noise_bound * self.noise.std / self.noise.bound
+        else:
+            sizes = self.noise.std if self.noise_std is None else self.noise_std
+        return np.eye(len(self.A)) * (np.ones(len(self.A)) * sizes)[None]
 
     @property
-    def noise_width(self) -> float:
-        return float(np.linalg.norm(self.mixing, axis=1).max())
+    def noise_width(self) -> Number:
+        width = namespace(self.mixing).sqrt((self.mixing**2).sum(1).max())
+        return width if is_traced(width) else float(width)
 
     def band(self) -> Pair | None:
         """`position` and `output` as faces and bounds."""
@@ -467,7 +473,7 @@ class MatrixScenario(BaseScenario, Struct):
 
     def _as_faces(self, name: str, pairs: np.ndarray) -> Pair:
         rows, (low, high) = self._rows(name), pairs.T
-        return _of_length_one(np.vstack([rows, -rows + 0.0]), np.r_[high, -low])
+        return _of_length_one(np.vstack([rows, -rows + 0.0]), namespace(pairs).hstack([high, -low]))
 
     def _names(self, name: str) -> list[str]:
         """Of what the limits of this name bound, if it has any."""
@@ -476,19 +482,23 @@ class MatrixScenario(BaseScenario, Struct):
 
     def _narrowed(self, name: str, horizon: int | None) -> np.ndarray:
         """A band less the noise. The risk is shared equally among the steps and the pairs."""
-        pairs = np.vstack([getattr(self, each) for each in self._given(BANDS)])
+        plain, xp = self.untraced(), namespace(self)
+        pairs = np.vstack([getattr(plain, each) for each in self._given(BANDS)])
         limited = max(int(np.isfinite(pairs).any(axis=1).sum()), 1)
         chance = checks.chance_per_step(self.risk, horizon, self.noise.bounded) / limited
 
-        def reach(loads: np.ndarray) -> np.ndarray:
-            """Of a weighted sum of the noises, downwards and upwards."""
+        def reach(loads: Number, count: int) -> Number:
+            """Of a weighted sum of so many noises, downwards and upwards."""
             if self.noise.is_gaussian:
-                loads = np.linalg.norm(loads, axis=0, keepdims=True)
-            ends = np.outer(loads, self.noise.tails(chance / max(np.count_nonzero(loads), 1)))
-            return np.sort(ends, axis=1).sum(0) / self.noise.std
+                loads, count = root((loads**2).sum(keepdims=True)), 1
+            ends = xp.outer(loads, xp.asarray(self.noise.tails(chance / max(count, 1))))
+            return xp.sort(ends, axis=1).sum(0) / self.noise.std
 
-        tails = np.array([reach(loads) for loads in self._rows(name) @ self.mixing])
+        counts = np.count_nonzero(self._rows(name) @ plain.mixing, axis=1)
+        tails = xp.stack(list(map(reach, self._rows(name) @ self.mixing, counts)))
         narrowed, centre = getattr(self, name) - tails, self.centre_of(name)
+        if is_traced(narrowed):
+            return narrowed
         for index in np.flatnonzero((narrowed[:, 0] >= centre) | (narrowed[:, 1] <= centre)):
             low, high = centre[index] + tails[index]
             raise InputError(
@@ -505,14 +515,30 @@ def history_rows(shape: tuple[int, ...], order: int, sensors: int) -> np.ndarray
     return np.eye(states + inputs)[sources[: states - sensors]]
 
 
-def _of_length_one(faces: np.ndarray, bounds: np.ndarray) -> Pair:
-    """Without those that have no bound."""
+def _symmetric_root(covariance: Number) -> Number:
+    """Through the root of the correlations, which does not depend on the states' units."""
+    xp = namespace(covariance)
+    stds = root(xp.diag(covariance))
+    scaled = xp.where(stds > 0, stds, np.inf)
+    correlations = covariance * xp.outer(1 / scaled, 1 / scaled)
+    fixed = lax.stop_gradient(correlations) if is_traced(covariance) else correlations
+    values, vectors = xp.linalg.eigh(fixed)
+    roots = xp.sqrt(xp.where(values > 1e-14, values, 0))
+    # The derivative solves a Sylvester equation. That of `eigh` is NaN where eigenvalues repeat.
+    sums = roots[:, None] + roots[None]
+    change = vectors.T @ (correlations - fixed) @ vectors / xp.where(sums > 0, sums, np.inf)
+    return stds[:, None] * (vectors @ (xp.diag(roots) + change) @ vectors.T) * (stds > 0)[None]
+
+
+def _of_length_one(faces: np.ndarray, bounds: Number) -> Pair:
+    """Without those that are known to have no bound."""
     lengths = np.linalg.norm(faces, axis=1)
     with np.errstate(over="ignore"):
         bounds = bounds / lengths
-    return (faces / lengths[:, None])[np.isfinite(bounds)], bounds[np.isfinite(bounds)]
+    kept = np.isfinite(tracing.plain(bounds, 1.0))
+    return (faces / lengths[:, None])[kept], bounds[kept]
 
 
 def _stacked(polytopes: list[Pair]) -> Pair:
-    faces, bounds = map(np.concatenate, zip(*polytopes, strict=True))
-    return faces, bounds
+    faces, bounds = zip(*polytopes, strict=True)
+    return np.concatenate(faces), namespace(bounds).concatenate(bounds)

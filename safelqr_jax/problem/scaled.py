@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from safelqr_jax.errors import InputError
-from safelqr_jax.numerics.pytrees import is_traced
+from safelqr_jax.numerics.pytrees import is_traced, namespace
 from safelqr_jax.numerics.types import Number, Pair
-from safelqr_jax.problem import checks
 from safelqr_jax.problem.bands import with_band_held
 from safelqr_jax.problem.base import Errors, Problem
 from safelqr_jax.problem.base_scenario import DEPARTURES
@@ -20,6 +19,7 @@ from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
 from safelqr_jax.problem.scalar_problem import NARROW, ScalarProblem
 from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.problem.tracing import through_a_safe_set
 from safelqr_jax.problem.units import in_natural_units
 
 AnyScenario: TypeAlias = Scenario | MatrixScenario
@@ -32,7 +32,8 @@ _ROUNDING = 16 * np.finfo(float).eps
 def scaled(scenario: AnyScenario, horizon: int | None = None) -> Problem:
     """The scenario in the paper's units. The horizon matters only to a band with a risk."""
     if isinstance(scenario, MatrixScenario):
-        checks.untraced("scenario", scenario)
+        if is_traced(scenario):
+            return _traced_matrices(scenario, horizon)
         # Without what a learner cannot know, so that more scenarios share an invariant polytope.
         plain = scenario.replace(
             truth=None, learner_options=(), name="", sensor_clip=None, **dict.fromkeys(DEPARTURES)
@@ -75,7 +76,10 @@ def scaled(scenario: AnyScenario, horizon: int | None = None) -> Problem:
     if scenario.declares_errors:
         largest = _choose(abs(scenario.a[0]) > abs(scenario.a[1]), *map(abs, scenario.a))
         model, sensor = _declared(scenario, 0.0)
-        errors, (low, high) = _errors(model, sensor, largest * sensor), problem.limits
+        errors, (low, high) = (
+            _errors(model / scale, sensor / scale, largest * sensor / scale),
+            problem.limits,
+        )
         _require_room(scenario, errors.inwards, _choose(-low < high, -low, high))
         limits = low + errors.inwards, high - errors.inwards
         problem = problem.replace(errors=errors, stated=problem.limits, limits=limits)
@@ -88,8 +92,18 @@ def _scaled_matrices(scenario: MatrixScenario, horizon: int | None) -> MatrixPro
         return with_band_held(scenario, horizon, as_stated)
 
 
-def as_stated(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
-    """Before any invariant polytope takes the place of its limits."""
+def _traced_matrices(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
+    plain = scenario.untraced()
+    held: Any = scaled(plain, horizon)
+    if held.band is not None and not np.array_equal(
+        held.limits[1], as_stated(plain, horizon).limits[1]
+    ):
+        raise through_a_safe_set()
+    return as_stated(scenario, horizon, held.units)
+
+
+def as_stated(scenario: MatrixScenario, horizon: int | None, units: Number = None) -> MatrixProblem:
+    """Before any invariant polytope takes the place of its limits. `units` are the natural ones."""
     scale = scenario.noise_width
 
     def convert(faces: np.ndarray, bounds: np.ndarray) -> Pair:
@@ -98,17 +112,19 @@ def as_stated(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
         return faces, near(bounds - faces @ scenario.setpoint)
 
     def near(distances: np.ndarray) -> np.ndarray:
-        furthest = np.where(np.isinf(distances), np.inf, _FURTHEST * scale)
-        return distances.clip(-furthest, furthest) / scale
+        # A far end stays out of the quotient, whose gradient would be NaN.
+        xp, far = namespace((distances, scale)), ~(abs(distances) < _FURTHEST * scale)
+        furthest = xp.where(xp.isinf(distances) & (xp is np), np.inf, _FURTHEST)
+        return xp.where(far, xp.copysign(furthest, distances), xp.where(far, 0, distances) / scale)
 
     band, control, limits = scenario.band(), scenario.actuator, convert(*scenario.limits(horizon))
-    half = len(limits[0]) // 2
+    half, hold = len(limits[0]) // 2, scenario.hold_input
     problem = MatrixProblem(
         a=scenario.a,
         b=scenario.b,
         limits=limits,
         stated=limits,
-        control=control and tuple(near(np.array(control) - scenario.hold_input)),
+        control=control and (near(control[0] - hold), near(control[1] - hold)),
         band=band and convert(*band),
         noise=scenario.noise.replace(std=1.0),
         q=scenario.Q * scale**2,
@@ -121,18 +137,19 @@ def as_stated(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
         rounding=_rounding(scenario, lambda ends, value: np.abs(ends).sum(0) @ abs(value)),
         two_sided=np.array_equal(limits[0][:half], -limits[0][half:]),
     )
-    problem = in_natural_units(problem)
+    problem = in_natural_units(problem, units)
     if not scenario.declares_errors:
         return problem
     (model, sensor), (faces, bounds) = (
         _declared(scenario, np.zeros(len(scenario.A))),
         problem.limits,
     )
-    newest = scenario.sensors or len(sensor)
+    newest = scenario.untraced().sensors or len(sensor)
     past = np.tile(sensor[:newest], scenario.order or 1)
     sensor[: len(past)] = np.maximum(sensor[: len(past)], past)
     errors = _errors(model, sensor, np.abs(scenario.a).max(0) @ sensor)
     errors.reading[newest:] = model[newest:]  # a past reading is copied together with its error
+    errors = Errors(*(each / scale for each in errors))
     _require_room(scenario, (abs(faces) @ errors.inwards / bounds).max(), 1.0)
     return problem.replace(errors=errors, limits=(faces, bounds - abs(faces) @ errors.inwards))
 
@@ -144,11 +161,8 @@ def _rounding(scenario: AnyScenario, moved: Callable[[Pair, Number], Number]) ->
 
 
 def _declared(scenario: AnyScenario, zero: Number) -> Pair:
-    model, sensor = (
-        (zero if each is None else each) / scenario.noise_width
-        for each in (scenario.model_error, scenario.sensor_error)
-    )
-    return model, sensor
+    model, sensor = scenario.model_error, scenario.sensor_error
+    return zero + (0 if model is None else model), zero + (0 if sensor is None else sensor)
 
 
 def _errors(model: Number, sensor: Number, passed_on: Number) -> Errors:

@@ -22,8 +22,20 @@ RIDGE = 1e-13
 """A relative cost on every state, which makes the LQR the stabilising one where Q is singular."""
 
 
-def in_natural_units(problem: "MatrixProblem") -> "MatrixProblem":
-    """The same problem with its units found, and each face scaled to length 1 in them."""
+def in_natural_units(problem: "MatrixProblem", units: np.ndarray | None) -> "MatrixProblem":
+    """The same problem with its units, found unless given, and each face of length 1 in them."""
+    units = _natural_units(problem) if units is None else units
+
+    def normalised(faces: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lengths = np.linalg.norm(faces * units[: faces.shape[1]], axis=1)
+        lengths[lengths == 0] = 1
+        return faces / lengths[:, None], bounds / lengths
+
+    limits, band = normalised(*problem.limits), problem.band and normalised(*problem.band)
+    return problem.replace(units=units, limits=limits, stated=limits, band=band)
+
+
+def _natural_units(problem: "MatrixProblem") -> np.ndarray:
     middle, half = problem.box()
     states, effects, ranges = len(middle), abs(middle) + half, _ranges(problem)
     weights = np.r_[np.diag(problem.q), np.diag(problem.r)]
@@ -32,19 +44,7 @@ def in_natural_units(problem: "MatrixProblem") -> "MatrixProblem":
     sizes = rough[:states] * np.fmax(np.sqrt(np.diag(settled)), 1)
     sizes = np.maximum(np.minimum(sizes, ranges[:states]), problem.spreads)
     inputs = np.minimum(_moving(effects[:, states:], sizes), ranges[states:])
-
-    def normalised(faces: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        lengths = np.linalg.norm(faces * sizes, axis=1)
-        lengths[lengths == 0] = 1
-        return faces / lengths[:, None], bounds / lengths
-
-    limits = normalised(*problem.limits)
-    return problem.replace(
-        units=np.r_[sizes, np.where(np.isfinite(inputs), inputs, rough[states:])],
-        limits=limits,
-        stated=limits,
-        band=problem.band and normalised(*problem.band),
-    )
+    return np.r_[sizes, np.where(np.isfinite(inputs), inputs, rough[states:])]
 
 
 def one_step_sizes(

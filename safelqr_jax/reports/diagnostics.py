@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from safelqr_jax.logs.fitting import Fit
-from safelqr_jax.plants.landscape import Landscape
+from safelqr_jax.planning.landscape import Landscape
 from safelqr_jax.reports.style import GREY, finish, log_axis, styles
 
 _MOST_POINTS = 2000

@@ -19,12 +19,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from safelqr_jax.baselines.projected import projections
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.batch_last import deepened, widened
 from safelqr_jax.numerics.pytrees import cast, pick
 from safelqr_jax.numerics.types import Counter, Flag, Number, Position, Tree
 from safelqr_jax.numerics.xla import for_each_run, varying
-from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.rollouts import streams
 from safelqr_jax.rollouts.step import (
@@ -152,8 +152,8 @@ class _Blocks:
         self.options, self.source, self.span = options, source, span
         self.law = (problem.misspecification or problem).noise
         self.problem, self.constants = cast((problem, constants), options.dtype)
-        self.iterates = plant_of(problem).filter_iterates
-        self.unrolled = bool(options.unrolled) and not self.iterates
+        self.projections = projections(constants)
+        self.unrolled = bool(options.unrolled) and not self.projections
         self.size = options.unrolled if self.unrolled else BLOCK
         self.step = functools.partial(step, self.problem)
         if self.unrolled and source.run.ndim:
@@ -183,7 +183,7 @@ class _Blocks:
             return self._in_pairs(move, block, None, state)
         noise = streams.noise_pairs(self.law, words)
         one_by_one = functools.partial(self._one_by_one, move, elapsed, noise)
-        if self.iterates or self.options.record:  # not worth compiling more than once
+        if self.projections or self.options.record:  # not worth compiling more than once
             return one_by_one(state)
         whole = self.span.holds(elapsed) & self.span.holds(elapsed + _U64(self.size - 1))
         in_pairs = functools.partial(self._in_pairs, move, block, noise)
@@ -227,7 +227,7 @@ class _Blocks:
 
         def one_step(state: StepState, offset: Counter) -> tuple[StepState, Tree]:
             inside = self.span.holds(elapsed + offset)
-            if self.problem.fixed_work:
+            if any(each.fixed_work for each in self.projections):
                 return pick(inside, taken(state, offset), skipped(state, offset))
             return lax.cond(inside, taken, skipped, state, offset)
 

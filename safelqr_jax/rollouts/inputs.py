@@ -29,7 +29,7 @@ def prepared(
     if is_traced(scenario):
         raise InputError(
             "scenario: cannot be traced here, since K_opt is tabulated for it once. Trace theta "
-            "or the learner's options, or use exact_cost."
+            "or the learner's options, or use monte_carlo_cost."
         )
     problem = scaled(scenario, horizon)
     family_of(problem)

@@ -16,8 +16,9 @@ from safelqr_jax.numerics.host import on_host
 from safelqr_jax.numerics.pytrees import cast, is_traced, spread, take
 from safelqr_jax.numerics.types import Flag, Number, Pair, PerRun, Tree
 from safelqr_jax.numerics.xla import jit
+from safelqr_jax.planning.base import LOSS, Gains, loss_text
+from safelqr_jax.planning.kinds import planner_of
 from safelqr_jax.plants.kinds import plant_of
-from safelqr_jax.plants.planning import LOSS, Gains, loss_text
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.misspecification import as_simulated
@@ -69,14 +70,14 @@ class Rollout:
         warn_if_void(scenario, self._problem, simulated=True)
         self._tables: dict[Any, Schedule] = {}
         self.epoch_starts = np.array(self._schedule(self.learner)[0].edges[:-1])
-        self._plant = plant_of(self._problem)
+        self._planner = planner_of(self._problem)
         self._fixed, self._warned = None, False
-        self._gains = on_host(lambda: self._plant.gains(horizon))
+        self._gains = on_host(lambda: self._planner.gains(horizon))
         if scenario.truth is None:
             self._mind_table()
             return
         truth = spread(self._problem.mirror(scenario.truth), 1)
-        found = take(on_host(lambda: self._plant.reference(horizon, truth)), 0)
+        found = take(on_host(lambda: self._planner.reference(horizon, truth)), 0)
         self._fixed = found.controller, found.cost
         if found.accuracy is not None:
             on_host(lambda: accuracy.announced(None, "make_rollout", found.accuracy, horizon))
@@ -114,7 +115,7 @@ class Rollout:
         starts = [start for start, _ in schedule(learner, self.horizon)]
         known_by = (
             type(learner),
-            learner.gain_source(),
+            learner.search_options(),
             learner.epoch_end(starts[-1], self.horizon),
             *starts,
         )
@@ -127,7 +128,7 @@ class Rollout:
         """Where the table fails, `simulate` turns to quadrature at each θ*. Traced code cannot."""
         if not self._warned:
             self._warned = True
-            if fault := on_host(lambda: self._plant.gains_fault(self.horizon)):
+            if fault := on_host(lambda: self._planner.fault(self.horizon)):
                 warn(f"make_rollout: {fault}")
 
 

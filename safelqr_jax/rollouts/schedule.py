@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Int
 
 from safelqr_jax.learners.interface import Learner
-from safelqr_jax.learners.planner import Planner, epoch_end
+from safelqr_jax.learners.planner import EpochPlanner, epoch_end
 from safelqr_jax.numerics.host import on_host
 from safelqr_jax.numerics.types import Array, Number
 from safelqr_jax.plants.epoch import Epoch
@@ -29,11 +29,11 @@ class Schedule(NamedTuple):
     ) -> "Schedule":
         """Epochs past the horizon keep the last table of K_opt."""
         return on_host(
-            lambda: cls._built(Planner(learner, problem, horizon, seed, exact=False), starts)
+            lambda: cls._built(EpochPlanner(learner, problem, horizon, seed, exact=False), starts)
         )
 
     @classmethod
-    def _built(cls, planner: Planner, starts: list[int]) -> "Schedule":
+    def _built(cls, planner: EpochPlanner, starts: list[int]) -> "Schedule":
         within = [start for start in starts if start < (planner.horizon or np.inf)]
         epochs = [planner.epoch(start) for start in within]
         tables = {id(epoch.gains): epoch.gains for epoch in epochs}

@@ -11,7 +11,7 @@ import numpy as np
 
 from safelqr_jax.learners.policy import Draw, Policy
 from safelqr_jax.numerics.types import Number, Pair, PerRun, Scalar, Tree
-from safelqr_jax.plants.scalar.sums import Sums
+from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem.base import Move
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scalar_problem import ScalarProblem
@@ -64,11 +64,15 @@ class Asked(NamedTuple):
     shadow: Number
 
 
-def skipped_sums(rates: Rates, truth: Pair, steps: float, draws: Draws) -> Sums:
+def skipped_sums(
+    problem: ScalarProblem, rates: Rates, truth: Pair, steps: float, draws: Draws
+) -> Tree:
     """The Gram matrix grows by n E[z z'], and Σ z w is one Gaussian draw with that covariance."""
     xx, vv = steps * rates.xx, steps * rates.vv
     drift = truth[0] + truth[1] * rates.slope + draws.along_x / xx**0.5
-    return Sums(xx, rates.slope, vv, drift, truth[1] * vv + vv**0.5 * draws.along_v)
+    return plant_of(problem).sums(
+        xx, rates.slope, vv, drift, truth[1] * vv + vv**0.5 * draws.along_v
+    )
 
 
 def policy_rates(problem: ScalarProblem, asked: Asked, lane: tuple[Pair, Policy]) -> Rates:

@@ -16,7 +16,7 @@ import jax.numpy as jnp
 
 from safelqr_jax.baselines.riccati import control_variate
 from safelqr_jax.learners.policy import Draw, Policy
-from safelqr_jax.numerics.batch_last import each_run, widened
+from safelqr_jax.numerics.batch_last import widened
 from safelqr_jax.numerics.types import Number, Pair, PerRun, Position, Tree
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem.base import Move, Problem
@@ -107,7 +107,7 @@ def step(
     chex.assert_equal_shape([state.baseline, w])
 
     def for_all_runs(rule: Callable[..., Tree]) -> Callable[..., Tree]:
-        return each_run(rule, w.ndim and not plant.takes_batches)
+        return plant.batched(rule) if w.ndim > len(problem.shapes[0]) else rule
 
     def reading(x: Position, later: int = 0) -> Position:
         return x if draws.sensor is None else broken.misread(x, draws.sensor[later])

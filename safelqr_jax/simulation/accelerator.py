@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from safelqr_jax.baselines.projected import in_fixed_work, projections
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import plan_runs
 from safelqr_jax.learners.policy import Policy
@@ -63,7 +64,8 @@ class Accelerator(Device):
 
     def __init__(self, device: Any, problem: Problem) -> None:
         self.device, self._problem, self._unreported = device, problem, 0
-        self._iterates = plant_of(problem).filter_iterates
+        prepared = jax.eval_shape(_prepared_filter, problem)
+        self._iterates = bool(projections(prepared))
         # A step's arrays grow with the states, and a plan's with their square.
         halvings = (math.prod(problem.shapes[0]) - 1).bit_length()
         lanes, batch = (max(self.tuning.lanes >> n, 1) for n in (halvings, 2 * halvings))
@@ -119,12 +121,12 @@ class Accelerator(Device):
         positions: Positions,
         span: Span,
     ) -> Outcome:
-        given = source, constants, positions, span
         if self._iterates:
-            outcome = self._queued(dtype, problem.replace(fixed_work=True), given)
+            fixed = source, in_fixed_work(constants), positions, span
+            outcome = self._queued(dtype, problem, fixed)
             if self.fetch(self.apply(_passes_sufficed, problem, positions, outcome.positions), 1):
                 return outcome
-        return self._queued(dtype, problem, given)
+        return self._queued(dtype, problem, (source, constants, positions, span))
 
     def _queued(self, dtype: Any, problem: Problem, given: tuple[Any, ...]) -> Outcome:
         source, constants, positions, span = given
@@ -186,6 +188,12 @@ def _kernel(options: LoopOptions) -> Callable[..., Outcome]:
         return advance(options, problem, source, constants, outcome, span)[0]
 
     return steps
+
+
+@jax.jit
+def _prepared_filter(problem: Problem) -> Tree:
+    plant = plant_of(problem)
+    return plant.prepare_filter(plant.region.box(problem.a, problem.b), problem.centre)
 
 
 def _passes_sufficed(problem: Problem, before: Positions, after: Positions) -> Flag:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from safelqr_jax.plants.planning import Reference
+from safelqr_jax.planning.base import Reference
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.misspecification import as_simulated
 from safelqr_jax.rollouts.inner_loop import Outcome

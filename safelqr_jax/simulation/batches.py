@@ -9,10 +9,12 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 import numpy as np
 
 from safelqr_jax.baselines.classes import gain_size
-from safelqr_jax.learners.planner import Planner, schedule
+from safelqr_jax.baselines.projected import projections
+from safelqr_jax.learners.planner import EpochPlanner, schedule
 from safelqr_jax.numerics.host import on_cpu
 from safelqr_jax.numerics.pytrees import spread, take
 from safelqr_jax.numerics.types import Pair
+from safelqr_jax.planning.kinds import planner_of
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.rollouts.streams import Source, drawn_plant
@@ -41,9 +43,9 @@ def blocks(
     for column, horizon in enumerate(request.horizons):
         problem = request.problems[horizon]
         with on_cpu():
-            plant_of(problem).gains(horizon)  # or every device's thread would build it
+            planner_of(problem).gains(horizon)  # or every device's thread would build it
             planners = [
-                Planner(learner, problem, horizon, request.seed, exact=request.fast_forward)
+                EpochPlanner(learner, problem, horizon, request.seed, exact=request.fast_forward)
                 for learner in request.learners
             ]
         for first in range(0, len(parts), len(available)):
@@ -55,7 +57,10 @@ def blocks(
 
 
 def _at_once(
-    request: Request, planners: list[Planner], jobs: list[tuple[Device, range]], progress: Progress
+    request: Request,
+    planners: list[EpochPlanner],
+    jobs: list[tuple[Device, range]],
+    progress: Progress,
 ) -> list[list[Block]]:
     """One host thread drives each device."""
     if len(jobs) == 1:
@@ -76,28 +81,27 @@ def _at_once(
 
 
 def _batch(
-    request: Request, planners: list[Planner], progress: Progress, device: Device, runs: range
+    request: Request, planners: list[EpochPlanner], progress: Progress, device: Device, runs: range
 ) -> list[Block]:
     problem, horizon = planners[0].problem, planners[0].horizon
     assert horizon is not None
     source = Source(np.uint64(request.seed), np.arange(runs.start, runs.stop, dtype=np.uint64))
     with on_cpu(), np.errstate(all="ignore"):
         truth = _true_plants(request, problem, source)
-        plant = plant_of(problem)
-        reference = plant.reference(horizon, truth, against_best=request.against_best)
+        reference = planner_of(problem).reference(horizon, truth, against_best=request.against_best)
         batch = Batch(
             device, request, horizon, source, reference, lambda steps: progress(steps * len(runs))
         )
         if request.fast_forward:
             return list(_fast_forwarded(batch, planners))
         # Each warm-up that ends compiles the joint loop anew, which is dear if a filter iterates.
-        apart = plant.filter_iterates and any(each.warms_up(0) for each in planners)
+        apart = projections(reference.controller) and any(each.warms_up(0) for each in planners)
         groups = [[each] for each in planners] if apart or not device.joins_learners else [planners]
         device.compile_ahead(functools.partial(first_epochs, batch, groups))
         return [block_of(batch, runs) for group in groups for runs in run_learners(batch, group)]
 
 
-def _fast_forwarded(batch: Batch, planners: list[Planner]) -> Iterator[Block]:
+def _fast_forwarded(batch: Batch, planners: list[EpochPlanner]) -> Iterator[Block]:
     skipper = (IntegratedEpochs if batch.problem.has_quadrature else SampledEpochs)(batch)
     for planner in planners:
         skipper.restart()

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.types import Flag, Position
-from safelqr_jax.plants.kinds import plant_of
+from safelqr_jax.planning.kinds import planner_of
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.rollouts.inner_loop import Outcome, Positions
 from safelqr_jax.rollouts.step import EpochConstants
@@ -23,7 +23,7 @@ _RELAXATIONS, _FEWEST_STEPS = 512, 4096.0
 
 def shortest_skip(problem: Problem, horizon: int | None = None) -> float:
     """Epochs below this length are stepped: a loop must have time to forget its start."""
-    return max(_FEWEST_STEPS, _RELAXATIONS * plant_of(problem).relaxation_time(horizon))
+    return max(_FEWEST_STEPS, _RELAXATIONS * planner_of(problem).relaxation_time(horizon))
 
 
 class Skipper(abc.ABC):

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from safelqr_jax.learners.planner import Planner, epoch_end, for_compiling, initial_knowledge
+from safelqr_jax.learners.planner import EpochPlanner, epoch_end, for_compiling, initial_knowledge
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.host import side_by_side
 from safelqr_jax.numerics.pytrees import spread
@@ -44,7 +44,7 @@ class LearnerRuns:
         steps: the recorded steps, in pieces.
     """
 
-    planner: Planner
+    planner: EpochPlanner
     state: RunState
     warm_up_regret: PerRun
     start: int = 0
@@ -58,7 +58,7 @@ class LearnerRuns:
 
 @doing("stepping")
 def run_learners(
-    batch: Batch, planners: list[Planner], skipper: Skipper | None = None
+    batch: Batch, planners: list[EpochPlanner], skipper: Skipper | None = None
 ) -> list[LearnerRuns]:
     """To the horizon. A `skipper` fast-forwards the long epochs, for one learner at a time."""
     loop = _Loop(batch, planners)
@@ -71,7 +71,7 @@ def run_learners(
     return loop.finish()
 
 
-def first_epochs(batch: Batch, groups: list[list[Planner]], stand_in: Device) -> None:
+def first_epochs(batch: Batch, groups: list[list[EpochPlanner]], stand_in: Device) -> None:
     """For `Device.compile_ahead`. After a warm-up and two plans, epochs repeat their programs."""
     request = dataclasses.replace(batch.request, trajectories=0)
     quiet = dataclasses.replace(batch, device=stand_in, request=request, progress=lambda _: None)
@@ -84,7 +84,7 @@ def first_epochs(batch: Batch, groups: list[list[Planner]], stand_in: Device) ->
 
 
 class _Loop:
-    def __init__(self, batch: Batch, planners: list[Planner]) -> None:
+    def __init__(self, batch: Batch, planners: list[EpochPlanner]) -> None:
         device, request, source = batch.device, batch.request, batch.source
         self.batch, self.device, self.time = batch, device, 0
         self.problem, self.advance = device.share(batch.simulated), batch.stepper()

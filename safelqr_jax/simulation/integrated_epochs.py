@@ -10,7 +10,7 @@ from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.pytrees import take
 from safelqr_jax.numerics.types import Flag, Pair, Tree
 from safelqr_jax.numerics.xla import FULL
-from safelqr_jax.plants.scalar.optima import evaluate_lane
+from safelqr_jax.planning.scalar_optima import evaluate_lane
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.quadrature import accuracy
 from safelqr_jax.quadrature.chain import Horizon
@@ -49,7 +49,7 @@ class IntegratedEpochs(Skipper):
         draws, gap = Draws.of(batch.source, index), rates.cost - long_run_cost
         shadow_cost = rates.shadow_cost
         totals = Totals(
-            sums=skipped_sums(rates, reference.truth, steps, draws),
+            sums=skipped_sums(self._problem, rates, reference.truth, steps, draws),
             readings=None,
             events=Events(*(steps * each for each in rates.events)),
             excess=steps * gap,

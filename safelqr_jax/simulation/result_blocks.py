@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from safelqr_jax.baselines.projected import projections
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import schedule
 from safelqr_jax.numerics.types import PerRun, Tree
@@ -68,7 +69,7 @@ def _baseline(batch: Batch) -> Block:
 
 def _counts(batch: Batch, events: Events) -> Block:
     counts: Block = {"violations": events.violations, "infeasible_steps": events.infeasible}
-    if plant_of(batch.problem).filter_iterates:
+    if projections(batch.reference.controller):
         counts["unconverged_steps"] = events.unconverged
     if batch.problem.band is not None:
         counts["band_exits"] = events.band_exits

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from safelqr_jax.errors import warn
-from safelqr_jax.plants.planning import LOSS, loss_text
+from safelqr_jax.planning.base import LOSS, loss_text
 from safelqr_jax.problem.checks import spell
 from safelqr_jax.problem.misspecification import doubt_text, void_text
 from safelqr_jax.quadrature.accuracy import TOLERANCE, escape_text

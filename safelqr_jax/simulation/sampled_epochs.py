@@ -14,8 +14,8 @@ from safelqr_jax.baselines.riccati import lqr
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.batch_last import joined, product
 from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
-from safelqr_jax.numerics.types import Flag, Number, Pair
-from safelqr_jax.plants.matrix.sums import MatrixSums
+from safelqr_jax.numerics.types import Flag, Number, Pair, Tree
+from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.rollouts import streams
@@ -47,7 +47,7 @@ class SampledEpochs(Skipper):
         gram = np.where(escapes, 0.0, totals.sums.zz)
         return totals._replace(sums=self._sums(gram, index)), escapes
 
-    def _sums(self, gram: np.ndarray, epoch: int) -> MatrixSums:
+    def _sums(self, gram: np.ndarray, epoch: int) -> Tree:
         """Σ w z' is one Gaussian draw with the covariance that the Gram matrix gives it."""
         batch, sizes = self.batch, np.sqrt(np.diagonal(gram)) + 1e-150
         values, vectors = np.linalg.eigh(gram.T / sizes[:, None] / sizes[:, :, None])
@@ -61,7 +61,7 @@ class SampledEpochs(Skipper):
         )
         normals = Noise().quantile(streams.uniforms(words)[0])
         noise = batch.problem.disturbance(product(normals, roots))
-        return MatrixSums(gram, product(plants, gram) + noise)
+        return plant_of(batch.problem).sums(gram, product(plants, gram) + noise)
 
 
 def _value(problem: Problem, plants: Pair) -> Number:

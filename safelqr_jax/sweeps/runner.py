@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 
 from safelqr_jax.errors import InputError, warn
-from safelqr_jax.learners.registry import describe
+from safelqr_jax.learners.registry import as_stored
 from safelqr_jax.numerics.host import on_cpu
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem import checks
@@ -209,7 +209,7 @@ def _prepare(given: Sweep | str | os.PathLike[str]) -> tuple[list[Job], dict[str
     sizes = {dim: max(each[dim] for each in all_sizes) for dim in all_sizes[0]}
     manifest = {
         "identity": tasks.identity(first),
-        "learners": {learner.name: describe(learner) for learner in first.learners},
+        "learners": {learner.name: as_stored(learner) for learner in first.learners},
         "code": code,
         "parameters": list(getattr(first.scenario, "parameters", None) or ()),
         "revision": plant_of(first.problems[first.horizons[0]]).revision,

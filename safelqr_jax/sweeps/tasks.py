@@ -10,7 +10,7 @@ import numpy as np
 
 import safelqr_jax
 from safelqr_jax.errors import InputError
-from safelqr_jax.learners.registry import describe, own_code
+from safelqr_jax.learners.registry import as_stored, own_code
 from safelqr_jax.numerics.host import sharing_cores
 from safelqr_jax.problem import files
 from safelqr_jax.problem.checks import spell
@@ -77,7 +77,7 @@ def keys(shared: dict[str, Any], request: Request, code: dict[str, str | None]) 
     parts = (f"learner {learner.name}", "baseline", *files.NOISE_TABLES)
     # Code that cannot be recognised stands by its name, which no other learner has.
     own = [code[part] or part for part in parts if part in code]
-    content = [shared, describe(learner), horizon]
+    content = [shared, as_stored(learner), horizon]
     return _key(content + own), _key(content)
 
 

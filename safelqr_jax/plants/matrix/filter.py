@@ -32,7 +32,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from safelqr_jax.baselines.projected import nearest_control
+from safelqr_jax.baselines.projected import Projection, nearest_control
 from safelqr_jax.numerics.batch_last import joined, magnitude, times, widened
 from safelqr_jax.numerics.loops import where_needed, while_needed
 from safelqr_jax.numerics.projection import Rows, moved, no_rows
@@ -41,7 +41,6 @@ from safelqr_jax.numerics.types import (
     FaceSlopes,
     Flag,
     Inputs,
-    Metric,
     Number,
     PerFace,
     PerRun,
@@ -149,17 +148,17 @@ class _Pass(NamedTuple):
 def certified_control(
     problem: MatrixProblem,
     region: MatrixRegion,
-    metric: Metric,
+    projection: Projection,
     x: States,
     wanted: Inputs,
     target: Inputs,
     shielding: Flag | bool,
 ) -> Filtered:
-    """`wanted` if it is safe, or else the safe control nearest to `target` in the `metric`."""
-    given = problem, region, metric, x, wanted, target, shielding
+    """`wanted` if it is safe, or else the safe control nearest to `target`."""
+    given = problem, region, projection, x, wanted, target, shielding
     if len(wanted) == 1 and region.cut is None and region.terms is None:
         return _Filter(while_needed, *given).clipped()
-    if problem.fixed_work:
+    if projection.fixed_work:
         return _Filter(while_needed, *given).in_fixed_work()
     return _searched(*given)
 
@@ -183,14 +182,15 @@ class _Filter:
         loop: Callable[..., Tree],
         problem: MatrixProblem,
         region: MatrixRegion,
-        metric: Metric,
+        projection: Projection,
         x: States,
         wanted: Inputs,
         target: Inputs,
         shielding: Flag | bool,
     ) -> None:
         self.hasty = jnp.logical_not(shielding)
-        self.loop, self.problem, self.region, self.metric, self.x = loop, problem, region, metric, x
+        self.loop, self.problem, self.region, self.x = loop, problem, region, x
+        self.projection = projection
         self.bounds = widened(problem.limits[1], x.ndim)
         self.tolerance = _TOLERANCE * (1 + self.bounds)
         self.input_units = widened(problem.input_units, x.ndim)
@@ -251,7 +251,7 @@ class _Filter:
             self.problem.replace(two_sided=False),
             room - times(slopes, self.target),
         )
-        nearest = nearest_control(problem, slopes, room_at_target, self.target, self.metric).point
+        nearest = nearest_control(problem, slopes, room_at_target, self.target, self.projection)[0]
         u = pick(self.admissible & is_safe(self.first), self.first, nearest)
         return Filtered(u, is_safe(u), jnp.ones_like(self.admissible))
 
@@ -311,10 +311,12 @@ class _Filter:
         )
         room = pick(done, 1.0, corrections - excess - shifts)  # a finished run has nothing to solve
         # Part 2 needs no nearness, so it uses the metric that is kindest to rounding.
-        plain = widened(jnp.diag(self.problem.input_units), self.metric.ndim)
-        metric = jnp.where(projecting, self.metric, plain)
+        plain = widened(jnp.diag(self.problem.input_units), self.projection.metric.ndim)
+        metric = self.projection.replace(
+            metric=jnp.where(projecting, self.projection.metric, plain)
+        )
         fresh = jnp.where(self.hasty, len(_HASTE), _FRESH_PASSES)
-        keeps = not self.problem.fixed_work and jnp.logical_not(projecting) | (index >= fresh)
+        keeps = not metric.fixed_work and jnp.logical_not(projecting) | (index >= fresh)
 
         def if_kept(rows: Callable[[], Rows]) -> Rows:
             # A branch that differs between the runs of a `vmap` would have no reverse mode.

@@ -3,30 +3,25 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.baselines.projected import ProjectedGain, matrix_move, projected_move
-from safelqr_jax.baselines.projected_search import GainSchedule, lqr_relaxation_time
 from safelqr_jax.baselines.riccati import lqr
 from safelqr_jax.numerics.batch_last import joined
-from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
+from safelqr_jax.numerics.cpu_map import Tiling
 from safelqr_jax.numerics.pytrees import pick
 from safelqr_jax.numerics.types import Control, Flag, Number, Pair, PerRun, Position, Tree
 from safelqr_jax.numerics.xla import FULL, LONG
-from safelqr_jax.plants.base import Decision, Initial, Plant, require_region
-from safelqr_jax.plants.epoch import Epoch
+from safelqr_jax.plants.base import Decision, Initial, Plant
 from safelqr_jax.plants.findings import Check
-from safelqr_jax.plants.matrix import tables
 from safelqr_jax.plants.matrix.assumptions import matrix_check
 from safelqr_jax.plants.matrix.confidence import MatrixConfidence
 from safelqr_jax.plants.matrix.filter import certified_control
 from safelqr_jax.plants.matrix.region import MatrixRegion
 from safelqr_jax.plants.matrix.strips import MatrixStrips
 from safelqr_jax.plants.matrix.sums import MatrixSums
-from safelqr_jax.plants.planning import LOSS, Gains, Reference, loss_text
 from safelqr_jax.problem.base import Move
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 
@@ -39,11 +34,14 @@ _UNLIKE_UNITS = 300
 class MatrixPlant(Plant):
     problem: MatrixProblem
 
-    confidence, strips = MatrixConfidence, MatrixStrips
-    takes_batches = filter_iterates = filters_warm_up = True
+    confidence, strips, region, sums = MatrixConfidence, MatrixStrips, MatrixRegion, MatrixSums
     plan_tiling, step_tiling = Tiling(16, 128, LONG), Tiling(64, 256, FULL)
     steps_per_second = 1e6
-    revision = 1
+    revision = 2
+
+    def batched(self, rule: Callable[..., Tree]) -> Callable[..., Tree]:
+        """Its loops take the runs themselves, and go on until the last is done."""
+        return rule
 
     def no_products(self, zero: PerRun) -> MatrixSums:
         x, u = self.problem.rest(zero)
@@ -57,7 +55,7 @@ class MatrixPlant(Plant):
         return MatrixRegion.of(self.problem.unknowns, self.problem.unknowns.box)
 
     def within_theta(self, region: Any) -> Any:
-        require_region(region, MatrixRegion)
+        region = super().within_theta(region)
         if self.problem.unknowns.parameters is None or region.terms is not None:
             return region
         return self._whole.replace(cut=region)
@@ -89,7 +87,7 @@ class MatrixPlant(Plant):
         return unknowns.physical(low), unknowns.physical(high)
 
     def prepare_filter(self, region: Any, theta: Pair) -> Tree:
-        return ProjectedGain.of(self.problem, theta, None).metric
+        return ProjectedGain.of(self.problem, theta, None).projection
 
     def filter(
         self,
@@ -116,38 +114,8 @@ class MatrixPlant(Plant):
     def baseline_move(self, theta: Pair, controller: Tree, x: Position) -> Move:
         return matrix_move(self.problem, theta, controller, x)
 
-    def reference(self, horizon: int, truth: Pair, *, against_best: bool = False) -> Reference:
-        schedule, loss = tables.gain_schedule(self.problem)
-        loss = max(loss, tables.loss_outside(self.problem, truth))
-        controller = cpu_map(_scheduled, (schedule, self.problem), truth, Tiling(32, 256))
-        return Reference(truth, controller.gain, controller, loss=np.full(truth[0].shape[-1], loss))
-
-    def gains(self, horizon: int | None) -> Gains:
-        return tables.gain_schedule(self.problem)[0]
-
-    long_run_gains = gains
-
-    def epoch_gains(self, horizon: int, seed: int, *, sampled: bool) -> Callable[[int], Gains]:
-        return self.gains
-
-    def gains_fault(self, horizon: int) -> str | None:
-        loss = tables.gain_schedule(self.problem)[1]
-        return loss_text(loss) if loss > LOSS else None
-
-    def margin_shifts(self) -> Tree:
-        return tables.margin_shifts(self.problem)
-
-    def relaxation_time(self, horizon: int | None = None) -> float:
-        return lqr_relaxation_time(self.problem)
-
     def initial_gain(self) -> Number:
         return lqr(self.problem, self.problem.centre, _CHEAP_CONTROL).gain
-
-    def earliest_truncation(
-        self, epoch: Epoch, box: tuple[Pair, Pair], estimate: Pair
-    ) -> tuple[Pair, Tree]:
-        """The paper's appendix leaves that choice out."""
-        return estimate, epoch.best_gain(estimate)
 
     def check(self, scenario: Any, horizon: int, initial: Initial) -> Check:
         return matrix_check(self.problem, scenario, horizon)
@@ -175,12 +143,3 @@ class MatrixPlant(Plant):
         lengths = np.linalg.norm(faces, axis=1) + ~faces.any(1)
         faces, bounds = faces / lengths[:, None], bounds / lengths
         return {"faces": faces, "bounds": bounds * self.problem.scale + faces @ scenario.setpoint}
-
-
-def _scheduled(shared: tuple[GainSchedule, MatrixProblem], plants: Pair) -> ProjectedGain:
-    schedule, problem = shared
-
-    def one(theta: Pair) -> ProjectedGain:
-        return ProjectedGain.of(problem, theta, schedule.optimum(problem, theta)[0])
-
-    return jax.vmap(one, -1, -1)(plants)

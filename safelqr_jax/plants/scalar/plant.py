@@ -1,7 +1,5 @@
 """The seam for a plant with one state. `Plant` says what each method is for."""
 
-import functools
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,19 +7,16 @@ from jax import lax
 
 from safelqr_jax.baselines.classes import baseline_move, truncate
 from safelqr_jax.numerics.cpu_map import Tiling
+from safelqr_jax.numerics.pytrees import pick
 from safelqr_jax.numerics.types import Control, Flag, Number, Pair, PerRun, Position, Tree
 from safelqr_jax.numerics.xla import LONG
-from safelqr_jax.plants.base import Decision, Initial, Plant, require_region
+from safelqr_jax.plants.base import Decision, Initial, Plant
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.plants.findings import Check
-from safelqr_jax.plants.planning import Gains, Reference
-from safelqr_jax.plants.scalar import tables
 from safelqr_jax.plants.scalar.assumptions import scalar_check
 from safelqr_jax.plants.scalar.confidence import ScalarConfidence
 from safelqr_jax.plants.scalar.filter import clipped_control
-from safelqr_jax.plants.scalar.reference import reference
 from safelqr_jax.plants.scalar.region import Region
-from safelqr_jax.plants.scalar.sampled_tables import SampledGains, can_sample
 from safelqr_jax.plants.scalar.strips import ScalarStrips
 from safelqr_jax.plants.scalar.sums import Products, Sums
 from safelqr_jax.plants.scalar.truncation import earliest_truncation
@@ -30,18 +25,14 @@ from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Move
 from safelqr_jax.problem.scalar_problem import ScalarProblem
 
-_LONGEST_RELAXATION = 2**20
-"""A loop that may escape has no finite variance."""
-
 
 class ScalarPlant(Plant):
     problem: ScalarProblem
 
-    confidence, strips = ScalarConfidence, ScalarStrips
-    takes_batches = filter_iterates = filters_warm_up = False
+    confidence, strips, region, sums = ScalarConfidence, ScalarStrips, Region, Sums
     plan_tiling, step_tiling = Tiling(256, 4096, LONG), Tiling(64, 2048, LONG)
     steps_per_second = 1.5e8
-    revision = 0
+    revision = 1
 
     def no_products(self, zero: PerRun) -> Products:
         return Products.of(zero, zero, zero)
@@ -50,10 +41,6 @@ class ScalarPlant(Plant):
         half_a, half_b = ((high - low) / 2 for low, high in (self.problem.a, self.problem.b))
         squares = (half_a + half_b * abs(sums.slope)) ** 2 * sums.xx + half_b**2 * sums.vv
         return (squares / steps) ** 0.5
-
-    def within_theta(self, region: Any) -> Any:
-        require_region(region, Region)
-        return region
 
     def prepare_filter(self, region: Any, theta: Pair) -> Tree:
         return lax.stop_gradient(region).feasible_positions(self.problem.limits)
@@ -77,53 +64,16 @@ class ScalarPlant(Plant):
     def baseline_move(self, theta: Pair, controller: Tree, x: Position) -> Move:
         return baseline_move(self.problem, theta, controller, x)
 
-    def reference(self, horizon: int, truth: Pair, *, against_best: bool = False) -> Reference:
-        found = reference(self.problem, horizon, truth, against_best=against_best)
-        return found._replace(controller=found.gain)
-
-    def gains(self, horizon: int) -> Gains:
-        return tables.exact_gains(self.problem, horizon)
-
-    def long_run_gains(self, horizon: int | None) -> Gains:
-        return tables.exact_gains(self.problem, None, horizon)
-
-    def epoch_gains(self, horizon: int, seed: int, *, sampled: bool) -> Callable[[int], Gains]:
-        if sampled and can_sample(self.problem):
-            return SampledGains(self.problem, horizon, seed).at
-        return functools.partial(tables.epoch_gains, self.problem, horizon)
-
-    def gains_fault(self, horizon: int) -> str | None:
-        tested = tables.tested_gains(self.problem, horizon)
-        if tested.serves(horizon):
-            return None
-        if tested.escapes:
-            fault = "cannot be tabulated, since some plants may escape. Do not quote the regrets"
-        elif not tested.excess < tables.EXCESS:
-            fault = (
-                f"comes from a table whose K costs up to a relative {tested.excess:.1e} too much"
-            )
-        else:
-            error = max(tested.gap, tested.error)
-            fault = (
-                f"comes from a table with a relative error of up to {error:.1e} in its cost, "
-                "which reaches `regret` but not `paired_regret`"
-            )
-        return f"the baseline over Θ {fault}. simulate finds it for each θ* directly."
-
-    def margin_shifts(self) -> Tree:
-        return tables.margin_shifts(self.problem)
-
-    def relaxation_time(self, horizon: int | None = None) -> float:
-        linear = tables.relaxation_time(self.problem)
-        if horizon is None:
-            return linear
-        # A linear loop's cost has a relative variance of about four relaxation times per step.
-        variance = tables.tested_gains(self.problem, horizon).variance
-        return max(linear, min(variance / 4, _LONGEST_RELAXATION))
-
     def initial_gain(self) -> Number:
         a, b = self.problem.centre
         return a / b
+
+    def filter_warm_up(
+        self, region: Any, prepared: Tree, x: Position, wanted: Control, shielding: Flag | bool
+    ) -> Decision:
+        """As published, it rests on Assumption 2. A shield filters all the same."""
+        plain = Decision(self.problem.saturate(wanted), no := np.zeros((), bool), no)
+        return pick(shielding, self.filter(region, prepared, x, wanted), plain)
 
     def earliest_truncation(
         self, epoch: Epoch, box: tuple[Pair, Pair], estimate: Pair
@@ -143,9 +93,6 @@ class ScalarPlant(Plant):
             f"step can pass a limit by {-slack.room * scale:.3g}. The warm-up is not guaranteed "
             "safe; `safelqr check` gives a box that would do."
         )
-
-    def dimensions(self) -> dict[str, int]:
-        return {}
 
     def recorded_limits(self, scenario: Any, horizon: int) -> dict[str, np.ndarray]:
         return {"position_limits": np.array(scenario.limits(horizon))}

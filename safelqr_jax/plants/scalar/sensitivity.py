@@ -15,11 +15,13 @@ from safelqr_jax.baselines.classes import (
     mismatched_move,
     truncation_start,
 )
-from safelqr_jax.baselines.monte_carlo import sampled_costs
+from safelqr_jax.baselines.monte_carlo import Sampling, rollout_costs
+from safelqr_jax.numerics.packing import as_vector
 from safelqr_jax.numerics.types import Pair, Tree
 from safelqr_jax.numerics.xla import BRIEF, jit
-from safelqr_jax.plants.planning import Gains
-from safelqr_jax.plants.scalar.tables import exact_gains, look_up, tested_gains
+from safelqr_jax.planning.base import Gains
+from safelqr_jax.planning.kinds import planner_of
+from safelqr_jax.planning.scalar import look_up
 from safelqr_jax.problem.scalar_problem import ScalarProblem
 from safelqr_jax.quadrature import accuracy
 from safelqr_jax.quadrature.averages import Evaluation, loop_cost
@@ -30,13 +32,14 @@ _PATHS, _LONGEST_PATH = 32, 1024
 
 def cost_in_plant(problem: ScalarProblem, horizon: int) -> float:
     """The largest |J*(θ*, C^θ) − J*(θ*, C^θ*)| / ‖θ − θ*‖∞ for θ a small step from θ*."""
-    if tested_gains(problem, horizon).escapes:
+    planner: Any = planner_of(problem)
+    if planner.tested(horizon).escapes:
         return math.inf
     step = 1e-3 * min(1.0, problem.b[0])
     truths = _lattice(problem, 3)
     shifts = step * np.array([(0, 0), *itertools.product((-1, 1), repeat=2)])
     beliefs = tuple((truths[:, None] + shifts[None]).reshape(-1, 2).T)
-    gain = look_up(exact_gains(problem, horizon), problem, beliefs)[0]
+    gain = look_up(planner.gains(horizon), problem, beliefs)[0]
     lanes = tuple(np.repeat(truths, len(shifts), axis=0).T), beliefs, gain
     found = accuracy.refined_lanes(
         _mismatched_cost, problem, Horizon.of(horizon, either=True), lanes
@@ -52,14 +55,17 @@ def cost_in_start(problem: ScalarProblem, horizon: int) -> float:
     far = 4 * math.log(horizon) ** 2
     starts = np.concatenate([-np.geomspace(0.1, far, 6), np.geomspace(0.1, far, 6)])
     cases = [(*theta, share) for theta in problem.corners for share in np.linspace(0, 1, 5)]
-    gains = exact_gains(problem, horizon) if family_of(problem).solved else None
+    ends = family_of(problem).bounds(problem, jax.device_put(problem.centre))
+    gains = None if np.isfinite(as_vector(ends)[0]).all() else planner_of(problem).gains(horizon)
     steps = min(horizon, _LONGEST_PATH)
     return float(np.max(_start_slopes(problem, gains, np.array(cases), starts, steps)))
 
 
 def truncation_starts(problem: ScalarProblem, horizon: int) -> Pair:
     """P at K_opt for the upper and the lower limit, on a 5 × 5 lattice."""
-    return jax.device_get(_starts(problem, exact_gains(problem, horizon), _lattice(problem, 5)))
+    return jax.device_get(
+        _starts(problem, planner_of(problem).gains(horizon), _lattice(problem, 5))
+    )
 
 
 def _lattice(problem: ScalarProblem, side: int) -> np.ndarray:
@@ -75,7 +81,7 @@ def _mismatched_cost(problem: ScalarProblem, horizon: Horizon, lane: Tree) -> Ev
 def _start_slopes(
     problem: ScalarProblem, gains: Gains | None, cases: Any, starts: Any, horizon: int
 ) -> jax.Array:
-    """Over K's range, or with `gains` at K_opt alone."""
+    """Over K's range; or where that has no end, with `gains` at K_opt alone."""
 
     def one(case: jax.Array) -> jax.Array:
         theta = (case[0], case[1])
@@ -84,8 +90,8 @@ def _start_slopes(
         gain = gain if gains is None else gains.optimum(problem, theta)[0]
 
         def total(start: jax.Array) -> jax.Array:
-            key = jax.random.key(0)
-            return horizon * sampled_costs(problem, theta, gain, horizon, _PATHS, key, start=start)
+            key, sizes = jax.random.key(0), Sampling(horizon, _PATHS)
+            return horizon * rollout_costs(problem, theta, gain, key, sampling=sizes, start=start)
 
         return jnp.max(jnp.abs(jax.vmap(jax.jacfwd(total))(starts)))
 

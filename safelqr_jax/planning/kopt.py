@@ -2,8 +2,8 @@
 
     K_opt(θ, T) = argmin over K of J(θ, C_K^θ, T)
 
-A grid over K's range finds the basin, and optax refines its best point. J is sampled on common
-noise, or integrated. The derivative of K_opt in θ comes from the implicit function theorem.
+J is sampled on common noise, or integrated. `search.py` minimises it, and `implicit.py` gives the
+derivatives.
 """
 
 import functools
@@ -12,29 +12,27 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from safelqr_jax.baselines import derivatives, moments
 from safelqr_jax.baselines.classes import Optimal
-from safelqr_jax.baselines.coordinates import Coordinates
 from safelqr_jax.baselines.costs import exact_horizon, precisely, prepare, sampling
 from safelqr_jax.baselines.expected import expected_cost
-from safelqr_jax.baselines.monte_carlo import sampled_costs
+from safelqr_jax.baselines.jumps import mind_jumps
+from safelqr_jax.baselines.monte_carlo import Sampling
 from safelqr_jax.baselines.optimal import as_member, best_safe
-from safelqr_jax.baselines.pole_search import search_table
-from safelqr_jax.baselines.projected_search import Sampling, search_projected
-from safelqr_jax.baselines.search import (
-    KOpt,
-    Optimizer,
-    Optimum,
-    best_index,
-    descend,
-    quasi_newton,
-    unit_grid,
-)
-from safelqr_jax.errors import InputError
+from safelqr_jax.baselines.sampled_derivatives import Asked, sampled_cost
+from safelqr_jax.errors import InputError, warn
+from safelqr_jax.numerics.pytrees import lacks_value
 from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.numerics.xla import LONG, constant, jit
+from safelqr_jax.planning import moments
+from safelqr_jax.planning.coordinates import Coordinates
+from safelqr_jax.planning.implicit import Cost, at_optimum, without_derivative
+from safelqr_jax.planning.near_lqr import NearLQR
+from safelqr_jax.planning.pole_search import search_table
+from safelqr_jax.planning.scalar_optima import usable_cost
+from safelqr_jax.planning.search import STEPS, KOpt, Optimizer, Optimum, best_index, check_optimizer
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
@@ -45,11 +43,9 @@ from safelqr_jax.quadrature.accuracy import Accuracy
 from safelqr_jax.quadrature.chain import Horizon
 from safelqr_jax.waiting import doing
 
-STEPS = 32
-GRID_POINTS = 17
-USABLE_ERROR = 1e-2
-"""A K whose cost has a larger relative error is left out of the search."""
 _SAMPLES = 256
+_SHORTFALL = 1e-3
+"""A probe that costs less than K_opt by this share is warned of."""
 
 
 @doing("Searching for K_opt")
@@ -67,8 +63,8 @@ def k_opt(
     """The best member of the baseline class for a known plant: a grid search, then optax.
 
     `K` and `cost` differentiate in θ and the scenario's numbers; the derivatives of the other
-    fields are NaN. For a `MatrixScenario` the cost is always sampled, and only `cost`
-    differentiates, in θ.
+    fields are NaN. For a `MatrixScenario` the cost is always sampled. It warns if a probe near K
+    costs 0.1% less, which shows that the search stopped short or met a kink.
 
     Args:
         scenario: the problem, which names the baseline class.
@@ -90,11 +86,12 @@ def k_opt(
         0.357
     """
     steps = checks.whole("steps", steps, 0, 10**6)
-    if optimizer is not None and not hasattr(optimizer, "update"):
-        raise InputError("optimizer: expected an optax optimiser such as optax.adam(1e-2).")
+    check_optimizer("optimizer", optimizer)
     if isinstance(scenario, MatrixScenario) and not exact:
         return matrix_optimum(scenario, theta, horizon, key, samples, optimizer, steps)[0]
     if getattr(scenario, "baseline", None) == Optimal.name:
+        if optimizer is not None:
+            raise InputError("optimizer: the class optimal comes from policy iteration. Remove it.")
         return _solved_optimum(scenario, theta, exact_horizon(horizon))
     if exact or horizon is None:
         horizon = exact_horizon(horizon)
@@ -105,20 +102,18 @@ def k_opt(
 
             def search(meshed: ScalarProblem) -> Optimum:
                 resolutions.append(meshed)
-                return exact_optimum(*lax.stop_gradient((meshed, theta)), form, optimizer, steps)
+                return _exact_optimum(*lax.stop_gradient((meshed, theta)), form, optimizer, steps)
 
-            found, reached = accuracy.refined(search, problem, (theta, form))
-            return _with_derivatives(found, _exact, resolutions[-1], theta, (form, None)), reached
+            best = accuracy.refined(search, problem, (theta, form))
+            inputs = resolutions[-1], theta
+            return _finished(best, _exact, _exact, inputs, (form, None)), best.accuracy
 
         found, reached = precisely(compute, scenario, theta, horizon)
         return accuracy.announced(found, "k_opt", reached, form.steps)
     horizon, samples, key = sampling(horizon, samples, key)
-    problem, theta, _ = prepare(scenario, theta, horizon)
-    frozen = lax.stop_gradient((problem, theta))
-    found = _sampled_optimum(*frozen, key, horizon, samples, optimizer, steps)
-    return _with_derivatives(
-        found, _sampled(horizon, samples), problem, theta, (Horizon.of(horizon), key)
-    )
+    inputs, sizes = prepare(scenario, theta, horizon)[:2], Sampling(horizon, samples)
+    best = _sampled_optimum(*lax.stop_gradient(inputs), key, sizes, optimizer, steps)
+    return _finished(best, _sampled(sizes, 1), _exact, inputs, (Horizon.of(horizon), key))
 
 
 def _solved_optimum(scenario: AnyScenario, theta: Pair, horizon: int | None) -> KOpt:
@@ -146,25 +141,36 @@ def matrix_optimum(
     steps: int = STEPS,
 ) -> tuple[KOpt, Number]:
     """With the standard error of its cost."""
-    length, samples, key = sampling(horizon or 1, samples, key)
-    sizes = Sampling(length, samples) if horizon else Sampling.long_run(scaled(scenario), samples)
-    problem, theta, _ = prepare(scenario, theta, horizon)
-    found = search_projected(problem, lax.stop_gradient(theta), key, sizes, optimizer, steps)
+    _, samples, key = sampling(1 if horizon is None else horizon, samples, key)
+    if horizon is None and lacks_value(scenario):
+        raise InputError(
+            "horizon: the long run's rollouts have a length that depends on the scenario, so jit "
+            "and vmap cannot trace it. Give a horizon."
+        )
+    sizes = Sampling.of(scaled(scenario.untraced()), horizon and int(horizon), samples)
+    frozen = lax.stop_gradient(inputs := prepare(scenario, theta, horizon)[:2])
+    best = _sampled_optimum(*frozen, key, sizes, optimizer, steps)
     # On the noise that K was fitted to, the cost would come out too low.
-    fresh, length = jax.random.fold_in(key, 2**30), horizon or 16 * sizes.horizon
-    costs = sampled_costs(problem, theta, found.K, length, samples, fresh, sizes.settling)
-    cost = derivatives.smooth(problem, theta, found.K, costs.mean())
-    error = costs.std(ddof=1) / samples**0.5
-    return derivatives.without_derivative(theta, found)._replace(cost=cost), error
+    fresh = jax.random.fold_in(key, 2**30)
+    longer = sizes._replace(horizon=horizon or 16 * sizes.horizon)
+    cost, error = sampled_cost(Asked(longer, True), (*frozen, best.found.K, fresh))
+    best = best._replace(found=best.found._replace(cost=cost))
+    return _finished(best, _sampled(longer, 1), _sampled(sizes, 0), inputs, (key, fresh)), error
 
 
-def _with_derivatives(
-    found: KOpt, cost: derivatives.Cost, problem: Problem, theta: Pair, rest: Pair
-) -> KOpt:
-    """Gives the search's result its derivatives."""
-    gain, value = derivatives.at_optimum(cost, _exact, problem, theta, rest, found[:2])
-    gain, value = derivatives.mind_jumps(problem, theta, gain, (gain, value))
-    return KOpt(gain, value, *derivatives.without_derivative((problem, theta), found[2:]))
+def _finished(best: Optimum, cost: Cost, curved: Cost, inputs: Pair, rest: Pair) -> KOpt:
+    """The search's result, with its warnings and its derivatives."""
+
+    def complain(shortfall: np.ndarray) -> None:
+        warn(
+            f"k_opt: a K nearby costs {np.nanmax(shortfall):.2%} less, so the search stopped short "
+            "or met a kink. Give it more steps or another optimizer, or smooth the class."
+        )
+
+    found = accuracy.when(best.shortfall > _SHORTFALL, best.found, complain, best.shortfall)
+    gain, value = at_optimum(cost, curved, inputs, rest, found[:2])
+    gain, value = mind_jumps(*inputs, gain, (gain, value))
+    return KOpt(gain, value, *without_derivative(inputs, found[2:]))
 
 
 def _exact(problem: Problem, theta: Pair, gain: Tree, rest: Pair) -> jax.Array:
@@ -172,30 +178,20 @@ def _exact(problem: Problem, theta: Pair, gain: Tree, rest: Pair) -> jax.Array:
 
 
 @functools.cache
-def _sampled(horizon: int, samples: int) -> derivatives.Cost:
-    def cost(problem: Problem, theta: Pair, gain: Tree, rest: Pair) -> jax.Array:
-        return jnp.mean(sampled_costs(problem, theta, gain, horizon, samples, rest[1]))
-
-    return cost
+def _sampled(sizes: Sampling, key: int) -> Cost:
+    """On the key that has this place in the last argument."""
+    return lambda *given: sampled_cost(Asked(sizes), (*given[:3], given[3][key]))[0]
 
 
 @functools.partial(jit, static=("optimizer", "steps"), level=LONG)
-def exact_optimum(
-    problem: ScalarProblem,
-    theta: Pair,
-    horizon: Horizon,
-    optimizer: Optimizer = None,
-    steps: int = STEPS,
+def _exact_optimum(
+    problem: ScalarProblem, theta: Pair, horizon: Horizon, optimizer: Optimizer, steps: int
 ) -> Optimum:
-    """`k_opt` by quadrature at the problem's resolution, in scaled units."""
-
-    def cost(gain: Tree) -> tuple[jax.Array, accuracy.Accuracy]:
-        found = expected_cost(problem, theta, gain, horizon)
-        return jnp.where(found.accuracy.error < USABLE_ERROR, found.cost, jnp.inf), found.accuracy
-
+    """At the problem's resolution."""
+    cost = functools.partial(usable_cost, problem, theta, horizon)
     # Between narrow limits the table is smooth, and under vmap it is built once.
     if not (moments.has_shortcut(problem) and problem.nodes <= NARROW):
-        return Optimum(*_search_class(problem, theta, cost, optimizer, steps))
+        return Coordinates.of(problem, theta).search(cost, optimizer, steps)
 
     def at_pole(pole: jax.Array) -> Any:
         found = expected_cost(problem, problem.centre, moments.pole_gain(problem, pole), horizon)
@@ -208,26 +204,21 @@ def exact_optimum(
     return Optimum(_confirm(found, direct), reached._replace(error=error))
 
 
-@functools.partial(jit, static=("horizon", "samples", "optimizer", "steps"))
+@functools.partial(jit, static=("sizes", "optimizer", "steps"), level=LONG)
 def _sampled_optimum(
-    problem: Problem,
-    theta: Pair,
-    key: jax.Array,
-    horizon: int,
-    samples: int,
-    optimizer: Optimizer,
-    steps: int,
-) -> KOpt:
-    def cost(gain: Tree) -> jax.Array:
-        return jnp.mean(sampled_costs(problem, theta, gain, horizon, samples, key))
+    problem: Any, theta: Pair, key: jax.Array, sizes: Sampling, optimizer: Optimizer, steps: int
+) -> Optimum:
+    def cost(gain: Tree) -> tuple[jax.Array, None]:
+        return sizes.cost(problem, theta, gain, key), None
 
     def at_poles(poles: jax.Array) -> jax.Array:
-        return moments.sampled_moments(problem, poles, horizon, samples, key)
+        return moments.sampled_moments(problem, poles, sizes.horizon, sizes.samples, key)
 
     if not moments.has_shortcut(problem):
-        return _search_class(problem, theta, lambda k: (cost(k), None), optimizer, steps)[0]
+        space = Coordinates.of if problem.has_quadrature else NearLQR
+        return space(problem, theta).search(cost, optimizer, steps)
     found = search_table(problem, theta, _both_sides(at_poles, theta[0].dtype), optimizer, steps)
-    return _confirm(found, cost(found.K))
+    return Optimum(_confirm(found, cost(found.K)[0]), None)
 
 
 def _confirm(found: KOpt, direct: jax.Array) -> KOpt:
@@ -237,33 +228,6 @@ def _confirm(found: KOpt, direct: jax.Array) -> KOpt:
     holds = direct <= found.grid_costs[node] * (1 + 16 * jnp.finfo(direct.dtype).eps)
     gain = jnp.where(holds, found.K, found.grid[node])
     return found._replace(K=gain, cost=jnp.fmin(direct, found.grid_costs[node]))
-
-
-def _search_class(
-    problem: Problem,
-    theta: Pair,
-    cost: Callable[[Tree], tuple[jax.Array, Tree]],
-    optimizer: Optimizer,
-    steps: int,
-) -> tuple[KOpt, Tree]:
-    """The search for any class, and what `cost` has to add at the best point."""
-    coordinates = Coordinates.of(problem, theta)
-
-    def objective(point: jax.Array) -> tuple[jax.Array, Tree]:
-        return cost(coordinates.gain(point))
-
-    size = coordinates.start.size
-    grid = jnp.concatenate(
-        [coordinates.start[None], constant(unit_grid(size, GRID_POINTS), theta[0].dtype)]
-    )
-    grid_costs, notes = lax.map(objective, grid)
-    node = best_index(grid_costs)
-    optimizer = optimizer or quasi_newton(len(grid) ** (-1 / size))
-    start = grid[node], grid_costs[node], jax.tree.map(lambda each: each[node], notes)
-    found = descend(objective, *start, (0.0, 1.0), optimizer, steps, until_still=True)
-    gains, order = jax.vmap(coordinates.gain), jnp.argsort(grid[:, 0])
-    seen = gains(grid[order]), grid_costs[order], gains(found.path), found.path_costs
-    return KOpt(coordinates.gain(found.point), found.cost, *seen), found.note
 
 
 def _both_sides(at_poles: Callable[[jax.Array], jax.Array], dtype: Any) -> jax.Array:

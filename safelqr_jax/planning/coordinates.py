@@ -12,13 +12,15 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from safelqr_jax.baselines import gauss_newton
 from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.baselines.riccati import riccati
-from safelqr_jax.numerics.types import Pair, Tree
+from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.numerics.xla import constant
+from safelqr_jax.planning import gauss_newton
+from safelqr_jax.planning.search import Basin, Objective, Optimizer, Optimum, search
 from safelqr_jax.problem.base import Problem
 
+_GRID_POINTS = 17
 _DAMPING, _FIT_STEPS = 1e-3, 8
 """The fit only has to land in the basin of K_opt."""
 _POSITIONS = np.linspace(-1.65, 1.65, 22)
@@ -88,6 +90,21 @@ class Coordinates(NamedTuple):
         low, high = self._ends()
         return low / (low - high)
 
+    @property
+    def grid(self) -> jax.Array:
+        """`start`, and a grid over the cube, as rows in the order of the first coordinate."""
+        rest = constant(unit_grid(self.centre.size), self.centre.dtype)
+        points = jnp.concatenate([self.start[None], rest])
+        return points[jnp.argsort(points[:, 0])]
+
+    def search(self, cost: Objective, optimizer: Optimizer, steps: int) -> Optimum:
+        grid = self.grid
+
+        def around(node: Number, _: Number) -> Basin:
+            return Basin(self.gain, grid[node], (0.0, 1.0), grid_cell(grid.shape[1]), 1 / self.span)
+
+        return search(cost, jax.vmap(self.gain)(grid), around, optimizer, steps)
+
     def gain(self, point: jax.Array) -> Tree:
         low, high = self._ends()
         shares = self.centre + self.width * jnp.sinh(low + point * (high - low))
@@ -96,3 +113,17 @@ class Coordinates(NamedTuple):
 
     def _ends(self) -> Pair:
         return jnp.arcsinh(-self.centre / self.width), jnp.arcsinh((1 - self.centre) / self.width)
+
+
+def unit_grid(dimensions: int) -> np.ndarray:
+    """Over the unit cube, with fewer points on a side in more dimensions."""
+    if dimensions > 3:
+        from scipy.stats import qmc
+
+        return qmc.Halton(dimensions, scramble=False).random(8 * _GRID_POINTS)
+    axis = np.linspace(0, 1, (_GRID_POINTS, 7, 5)[dimensions - 1])
+    return np.stack(np.meshgrid(*[axis] * dimensions, indexing="ij"), -1).reshape(-1, dimensions)
+
+
+def grid_cell(dimensions: int) -> float:
+    return len(unit_grid(dimensions)) ** (-1 / dimensions)

@@ -1,4 +1,4 @@
-"""K_opt for several states, by Monte Carlo, and how it should move with θ.
+"""The search's grid and coordinates for several states, and how K_opt should move with θ.
 
 Every class starts from its members that act most like the LQR of a state cost ρQ:
 
@@ -10,7 +10,6 @@ same fit as θ moves is a gain schedule.
 
 import functools
 import math
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,41 +17,25 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from safelqr_jax.baselines import gauss_newton
 from safelqr_jax.baselines.classes import family_of
-from safelqr_jax.baselines.monte_carlo import BLOCK, sampled_costs
 from safelqr_jax.baselines.riccati import lqr
-from safelqr_jax.baselines.search import KOpt, Optimizer, best_index, descend, quasi_newton
 from safelqr_jax.numerics import elimination
 from safelqr_jax.numerics.pytrees import Struct
 from safelqr_jax.numerics.types import Number, Pair, Tree
-from safelqr_jax.numerics.xla import constant, jit
-from safelqr_jax.problem.base import Problem
+from safelqr_jax.numerics.xla import constant
+from safelqr_jax.planning import gauss_newton
+from safelqr_jax.planning.search import Basin, Objective, Optimizer, Optimum, search
 from safelqr_jax.problem.matrix_problem import MatrixProblem
-from safelqr_jax.problem.units import lqr_gain
 
 WEIGHTS = np.array([0.25, 0.5, 1, 1.4, 2, 2.8, 4, 8, 16, 64, 1024])
 """ρ."""
 PLAIN = WEIGHTS.tolist().index(1)
-LONGEST_STEP = 0.1
-"""Of the refinement, along `NearLQR.axes`."""
+FREE, CELL = (-np.inf, np.inf), 0.25
+"""The bounds and the cell of a search along `NearLQR.axes`."""
 _POSITIONS = 32
 """At which two controllers are compared."""
 _DAMPING, _FIT_STEPS = 1e-5, 12
 """A linear class fits in a step or two. A network needs the rest."""
-
-
-class Sampling(NamedTuple):
-    """The static sizes of a search."""
-
-    horizon: int
-    samples: int
-    settling: int = 0
-
-    @classmethod
-    def long_run(cls, problem: Problem, samples: int) -> "Sampling":
-        settling = BLOCK * min(math.ceil(4 * lqr_relaxation_time(problem) / BLOCK), 64)
-        return cls(4 * settling, samples, settling)
 
 
 class GainSchedule(Struct):
@@ -109,10 +92,23 @@ class NearLQR:
         return jax.vmap(fitted)(self.feedbacks)
 
     def axes(self, flat: Number) -> Pair:
-        """Columns z along which the cost goes as 1 + |z|², and how each changes the controls."""
+        """Columns z along which the LQR's cost goes as 1 + |z|², and their effect on u."""
         slopes = jax.jacfwd(self._misses)(flat, self.free.gain)
         columns = gauss_newton.axes(slopes, self._damping)
         return columns, slopes @ columns
+
+    def search(self, cost: Objective, optimizer: Optimizer, steps: int) -> Optimum:
+        grid = self.grid()
+
+        def around(node: Number, least: Number) -> Basin:
+            columns = self.axes(grid[node])[0] * stretch(least, self.free.cost)
+
+            def gain(point: Number) -> Tree:
+                return self.unravel(jnp.clip(grid[node] + columns @ point, *self.range))
+
+            return Basin(gain, jnp.zeros_like(grid[0]), FREE, CELL)
+
+        return search(cost, jax.vmap(self.unravel)(grid), around, optimizer, steps)
 
     def schedule(self, flat: Number, node: Number, axes: Pair) -> GainSchedule:
         """Through this member, for the ρ of this index. Its `excess` and `slopes` are 0."""
@@ -138,50 +134,10 @@ class NearLQR:
         return _DAMPING * sizes + (0.1 / (high - low + 1e-30)) ** 2 + (sizes == 0) * 1e-30
 
 
-@functools.partial(jit, static=("sampling", "optimizer", "steps"))
-def search_projected(
-    problem: MatrixProblem,
-    theta: Pair,
-    key: jax.Array,
-    sampling: Sampling,
-    optimizer: Optimizer,
-    steps: int,
-) -> KOpt:
-    """A grid over ρ, then optax on all of K."""
-    near, (horizon, samples, settling) = NearLQR(problem, theta), sampling
-
-    def cost(flat: Number) -> Number:
-        gain = near.unravel(flat)
-        return sampled_costs(problem, theta, gain, horizon, samples, key, settling).mean()
-
-    grid = near.grid()
-    grid_costs = lax.map(cost, grid)
-    node = best_index(grid_costs)
-    columns = near.axes(grid[node])[0]
-
-    def member(point: Number) -> Number:
-        return jnp.clip(grid[node] + columns @ point, *near.range)
-
-    found = descend(
-        lambda point: (cost(member(point)), None),
-        *(jnp.zeros_like(grid[0]), grid_costs[node], None),
-        (-10.0, 10.0),
-        optimizer or quasi_newton(LONGEST_STEP),
-        steps,
-        until_still=True,
-    )
-    members = jax.vmap(near.unravel)
-    seen = members(grid), grid_costs, members(jax.vmap(member)(found.path)), found.path_costs
-    return KOpt(near.unravel(member(found.point)), found.cost, *seen)
-
-
-@functools.lru_cache(maxsize=256)
-def lqr_relaxation_time(problem: MatrixProblem) -> float:
-    """Roughly how many steps the LQR at the centre of Θ takes to forget its start."""
-    natural = problem.natural()
-    a, b = natural.centre
-    poles = np.linalg.eigvals(a - b @ lqr_gain(natural, natural.q, natural.r))
-    return float(1 / max(1 - abs(poles).max(), 1e-6))
+def stretch(cost: Number, free_cost: Number) -> Number:
+    """Of `NearLQR.axes`, so that a unit would double this cost. The limits may set most of it."""
+    xp = cost.__array_namespace__()
+    return xp.fmin(xp.fmax(cost / free_cost, 1), 1e4) ** 0.5
 
 
 def _range(problem: MatrixProblem, theta: Pair) -> Pair:

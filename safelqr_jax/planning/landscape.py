@@ -8,16 +8,16 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from safelqr_jax.baselines.classes import family_of
-from safelqr_jax.baselines.coordinates import Coordinates
 from safelqr_jax.baselines.costs import prepare
-from safelqr_jax.baselines.kopt import k_opt, matrix_optimum
 from safelqr_jax.baselines.optimal import best_safe_cost
-from safelqr_jax.baselines.projected_search import WEIGHTS
 from safelqr_jax.baselines.riccati import lqr, riccati
 from safelqr_jax.numerics.host import on_cpu
 from safelqr_jax.numerics.pytrees import spread
 from safelqr_jax.numerics.types import Number, Pair
-from safelqr_jax.plants.scalar.optima import evaluated
+from safelqr_jax.planning.coordinates import Coordinates
+from safelqr_jax.planning.kopt import k_opt, matrix_optimum
+from safelqr_jax.planning.near_lqr import WEIGHTS
+from safelqr_jax.planning.scalar_optima import evaluated
 from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.problem.scenario import Scenario
 

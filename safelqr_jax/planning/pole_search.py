@@ -5,16 +5,19 @@ c = argmin of the cost over the table's nodes, refined by the secant rule;    K 
 
 import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from safelqr_jax.baselines import derivatives, moments
 from safelqr_jax.baselines.classes import family_of
-from safelqr_jax.baselines.search import KOpt, Optimizer, descend, quasi_newton
-from safelqr_jax.numerics.types import Pair
-from safelqr_jax.numerics.xla import jit, rough_best_index
+from safelqr_jax.numerics.pytrees import Struct
+from safelqr_jax.numerics.types import Number, Pair
+from safelqr_jax.numerics.xla import BRIEF, jit, rough_best_index
+from safelqr_jax.planning import moments
+from safelqr_jax.planning.implicit import implicit_tangent
+from safelqr_jax.planning.search import STEPS, KOpt, Optimizer, Trial, quasi_newton, refine
 from safelqr_jax.problem.base import Problem
 
 _TABLE_STEPS = 7
@@ -54,33 +57,42 @@ def search_table(
         return nearby((point - start) * moments.CELLS)
 
     last = jnp.where(largest == 1, 1.0, moments.pole_position(largest))
-    found = descend(
+    found, (points, path_costs) = refine(
         lambda point: (moments.table_cost(problem, theta, quantities(point)), None),
-        start,
-        moments.table_cost(problem, theta, quantities(start)),
-        None,
+        Trial(start, moments.table_cost(problem, theta, quantities(start))),
         (jnp.maximum(start - cell, 0), jnp.minimum(start + cell, last)),
         optimizer or quasi_newton(cell),
         steps,
     )
-    best, path = gain(quantities(found.point)[0]), gain(jax.vmap(quantities)(found.path)[0])
+    best, path = gain(quantities(found.point)[0]), gain(jax.vmap(quantities)(points)[0])
     # Nodes beyond the class's range repeat the last one inside it.
     index = jnp.minimum(jnp.arange(len(allowed)), jnp.sum(allowed) - 1)
     grid = gain(sizes[index])
-    return KOpt(best, found.cost, grid, grid_costs[index], path, found.path_costs)
+    return KOpt(best, found.cost, grid, grid_costs[index], path, path_costs)
 
 
-@jax.custom_jvp
-def table_optimum(problem: Problem, theta: Pair, table: jax.Array) -> Pair:
+class PoleGains(Struct):
     """K_opt and its cost from a table, for a plan. They differentiate in θ."""
-    return search_table(problem, theta, table, None, _TABLE_STEPS)[:2]
+
+    _static: ClassVar[tuple[str, ...]] = ("optimizer",)
+
+    table: Number
+    optimizer: Optimizer = None
+
+    def optimum(self, problem: Problem, theta: Pair) -> Pair:
+        return _optimum(self.optimizer, problem, theta, self.table)
 
 
-@table_optimum.defjvp
-def _table_optimum_jvp(primals: Any, tangents: Any) -> Pair:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _optimum(optimizer: Optimizer, problem: Problem, theta: Pair, table: jax.Array) -> Pair:
+    return search_table(problem, theta, table, optimizer, STEPS if optimizer else _TABLE_STEPS)[:2]
+
+
+@_optimum.defjvp
+def _optimum_jvp(optimizer: Optimizer, primals: Any, tangents: Any) -> Pair:
     """The pole follows from the implicit function theorem, unless it rests on an end."""
     problem, theta, table = primals
-    found, family = table_optimum(*primals), family_of(problem)
+    found, family = _optimum(optimizer, *primals), family_of(problem)
     a, b = problem.mirror(theta)
     largest = family.largest_pole(problem)
     size = jnp.clip(abs(a - b * found[0]), 0, largest)
@@ -98,5 +110,20 @@ def _table_optimum_jvp(primals: Any, tangents: Any) -> Pair:
 
     place = cells - node
     free = (size > _AT_END) & (size < largest - _AT_END)
-    moved = free * derivatives.implicit_tangent(slope, place[None], (theta,), (tangents[1],))[0]
+    moved = free * implicit_tangent(slope, place[None], (theta,), (tangents[1],))[0]
     return found, jax.jvp(at, (place, theta), (moved, tangents[1]))[1]
+
+
+def table_poles(problem: Problem) -> np.ndarray:
+    """The table's poles, on those sides of 0 that Θ needs."""
+    signs = [sign for sign, used in ((1, problem.a[1] >= 0), (-1, problem.a[0] < 0)) if used]
+    return np.concatenate([sign * moments.POLES for sign in signs])
+
+
+def pole_gains(at_poles: np.ndarray, optimizer: Optimizer) -> PoleGains:
+    """Gains from the moments (moment, pole) at `table_poles`."""
+    sides = at_poles.reshape(4, -1, len(moments.POLES))
+    return PoleGains(np.asarray(_fit_table(sides[:, [0, -1]])), optimizer)
+
+
+_fit_table = jit(moments.fit_table, level=BRIEF)

@@ -1,30 +1,31 @@
 """Costs and K_opt of many plants with one state, by quadrature on the host.
 
-The search asks only for costs, so that one compiled program serves it and every table. A class with
-many parameters would need too many costs, and follows its gradient from one anchor instead.
+By default the search asks only for costs, so that one compiled program serves it and every table.
+A learner's own optimiser, a sampled cost and a class with many parameters need the gradient.
 """
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from safelqr_jax.baselines import moments
 from safelqr_jax.baselines.classes import family_of, gain_shape, gain_size
-from safelqr_jax.baselines.continuation import MANY, follow
-from safelqr_jax.baselines.coordinates import Coordinates
 from safelqr_jax.baselines.expected import expected_cost
-from safelqr_jax.baselines.kopt import GRID_POINTS, USABLE_ERROR, exact_optimum
-from safelqr_jax.baselines.optimal import BestSafe, Gap, as_member, best_safe, member_gap
-from safelqr_jax.baselines.search import Optimum, unit_grid
+from safelqr_jax.baselines.monte_carlo import Sampling
 from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
-from safelqr_jax.numerics.differences import Trial, minimise
 from safelqr_jax.numerics.pytrees import put, spread, take
-from safelqr_jax.numerics.types import Pair, Tree
+from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.numerics.xla import BRIEF, LONG
+from safelqr_jax.planning import moments
+from safelqr_jax.planning.base import Method
+from safelqr_jax.planning.continuation import follow
+from safelqr_jax.planning.coordinates import Coordinates, grid_cell, unit_grid
+from safelqr_jax.planning.differences import refine_each
+from safelqr_jax.planning.search import STEPS, KOpt, Optimizer, Optimum
 from safelqr_jax.problem.scalar_problem import NARROW, ScalarProblem
 from safelqr_jax.quadrature import accuracy
 from safelqr_jax.quadrature.accuracy import Accuracy
@@ -33,6 +34,9 @@ from safelqr_jax.quadrature.chain import Horizon
 
 SEARCH_ERROR = 1e-3
 """Enough to place K: an error that is smooth in K moves the optimum's cost by its square."""
+USABLE_ERROR = 1e-2
+"""A K whose cost has a larger relative error is left out of a grid."""
+_SAMPLES = 256
 _ROUGH = 0.3
 """A descent follows costs with up to this estimated error, and is then repeated on a finer mesh."""
 _UNEVEN = 0.01
@@ -78,29 +82,20 @@ def searched(
     plants: Pair,
     guess: Tree = None,
     *,
-    home: ScalarProblem | None = None,
     everywhere: bool = False,
 ) -> Tree:
     """K_opt of each plant, from a `guess` or else from the member most like the LQR.
 
     It tries a grid over K's range too if the plant may escape from the K so found, or if it is to
-    look `everywhere` and the class is not linear. With many parameters, K is followed from the
-    centre of `home`'s Θ.
+    look `everywhere` and the class is not linear.
     """
-    distinct, first, index = np.unique(np.array(plants), True, True, axis=1)
-    if family_of(problem).solved:
-        return take(_solved(problem, tuple(map(tuple, distinct))), index.ravel())
-    if gain_size(problem) >= MANY:
-        return take(_followed(problem, horizon, _anchor(home or problem), distinct), index.ravel())
-    plants, known = tuple(distinct), guess is not None
-    guess = take(guess, first) if known else None
     _, start, span, control = _located(problem, plants, None, guess)
     _require_numbers(problem, plants, control)
 
     def descended(problem: ScalarProblem, lanes: np.ndarray, start: np.ndarray) -> _Found:
         return _descended(problem, horizon, take(plants, lanes), start, span[:, lanes])
 
-    lanes = np.arange(len(first))
+    lanes = np.arange(len(control))
     if everywhere and not family_of(problem).linear:
         best = descended(problem, lanes, _best_on_grid(problem, horizon, plants, start))
     else:
@@ -114,49 +109,68 @@ def searched(
         best,
         SEARCH_ERROR,
     )[0]
-    return take(_located(problem, plants, best.point)[0], index.ravel())
+    return _located(problem, plants, best.point)[0]
 
 
-def gaps_to_best(problem: ScalarProblem, plants: Pair, gain: Tree) -> Gap:
-    return accuracy.refined_lanes(member_gap, _for_solving(problem), None, (plants, gain))[0]
+def searched_by_gradient(
+    problem: ScalarProblem, horizon: int | None, plants: Pair, method: Method, anchor: Tree = None
+) -> Tree:
+    """As `k_opt` does it; or from an `anchor`, in short steps."""
+    # A longer sample would tell no more than the long run's.
+    sampling = Sampling.of(problem, None, _SAMPLES) if method.sampled else None
+    if sampling and horizon and horizon < sampling.horizon:
+        sampling = Sampling(horizon, _SAMPLES)
+    shared = Horizon.of(horizon, either=True), np.uint32(method.seed), anchor
+    search = _lane_search(method.optimizer, sampling)
+    found = accuracy.refined_lanes(search, problem, shared, plants, SEARCH_ERROR, 0, (LONG, LONG))
+    _require_numbers(problem, plants, found[0].found.cost)
+    return found[0].found.K
 
 
-def _for_solving(problem: ScalarProblem) -> ScalarProblem:
-    """A policy comes from the slope of the bias, which needs a finer mesh than the cost does."""
-    return problem.replace(nodes=max(problem.nodes, 64))
+@functools.cache
+def _lane_search(optimizer: Optimizer, sampling: Sampling | None) -> Callable[..., Optimum]:
+    def search(problem: ScalarProblem, shared: Tree, theta: Pair) -> Optimum:
+        horizon, seed, anchor = shared
+
+        def cost(gain: Tree) -> tuple[Number, Accuracy]:
+            if sampling is None:
+                return usable_cost(problem, theta, horizon, gain)
+            mean = sampling.cost(problem, theta, gain, jax.random.key(seed))
+            return mean, Accuracy(*jnp.zeros(2))
+
+        if anchor is None:
+            found, reached, _ = Coordinates.of(problem, theta).search(cost, optimizer, STEPS)
+        else:
+            found, reached, _ = follow(problem, theta, cost, anchor, optimizer)
+        u = family_of(problem).nominal(problem, theta, found.K, jnp.ones(()))
+        error = jnp.where(jnp.isfinite(found.cost) & (reached.escape > 0), 0.0, reached.error)
+        found = KOpt(found.K, jnp.where(jnp.isnan(u), u, found.cost), *[None] * 4)
+        return Optimum(found, reached._replace(error=error))
+
+    return search
 
 
-@functools.lru_cache(maxsize=64)
-def _solved(problem: ScalarProblem, plants: Pair) -> np.ndarray:
-    """The long run's policy serves every horizon."""
-    lanes = tuple(np.array(plants))
-    return accuracy.refined_lanes(_solve, _for_solving(problem), None, lanes)[0].table
-
-
-def _solve(problem: ScalarProblem, _: None, theta: Pair) -> BestSafe:
-    found = best_safe(problem, theta)
-    return found._replace(table=as_member(problem, theta, found.table))
-
-
-def forget_optima() -> None:
-    _solved.cache_clear()
-    _anchor.cache_clear()
+def usable_cost(
+    problem: ScalarProblem, theta: Pair, horizon: Horizon, gain: Tree
+) -> tuple[Number, Accuracy]:
+    found = expected_cost(problem, theta, gain, horizon)
+    return jnp.where(found.accuracy.error < USABLE_ERROR, found.cost, jnp.inf), found.accuracy
 
 
 def _descended(
     problem: ScalarProblem, horizon: int | None, plants: Pair, start: np.ndarray, span: np.ndarray
 ) -> _Found:
-    """At the problem's resolution. Its error is the largest among the costs that decided it."""
-    last, ever = np.zeros((2, start.shape[1]))
+    """At the problem's resolution. Its accuracy is the worst among the costs that decided it."""
+    last = Accuracy(*np.zeros((2, start.shape[1])))
 
-    def tried(lanes: np.ndarray, points: np.ndarray) -> Trial:
-        trial, last[lanes] = _tried(problem, horizon, take(plants, lanes), points, _ROUGH), 0
-        for errors in (last, ever):
-            np.maximum.at(errors, lanes, trial.note.error)
-        return trial
+    def costs(lanes: np.ndarray, points: np.ndarray) -> Pair:
+        cost, reached = _tried(problem, horizon, take(plants, lanes), points, _ROUGH)
+        # A cost that was too rough to use may have barred the way, so its error is kept.
+        last.error[lanes], last.escape[lanes] = last.error[lanes] * (last.error[lanes] >= _ROUGH), 0
+        jax.tree.map(lambda worst, new: np.maximum.at(worst, lanes, new), last, reached)
+        return cost, _UNEVEN * np.where(np.isfinite(cost), (reached.error, cost), 0).prod(0)
 
-    best, converged = minimise(tried, start, _SPACING / span, GRID_POINTS ** (-1 / len(start)))
-    return _Found(best.point, best.value, best.note._replace(error=np.where(converged, last, ever)))
+    return _Found(*refine_each(costs, start, _SPACING / span, (0, 1), grid_cell(len(start))), last)
 
 
 def _best_on_grid(
@@ -164,24 +178,21 @@ def _best_on_grid(
 ) -> np.ndarray:
     """For each plant, the best of its start and a grid over the unit cube."""
     (size, count), lanes = start.shape, np.arange(start.shape[1])
-    grid = np.concatenate([start[:, None], spread(unit_grid(size, GRID_POINTS).T, count)], axis=1)
+    grid = np.concatenate([start[:, None], spread(unit_grid(size).T, count)], axis=1)
     repeated = take(plants, np.tile(lanes, grid.shape[1]))
-    costs = _tried(problem, horizon, repeated, grid.reshape(size, -1), USABLE_ERROR).value
+    costs = _tried(problem, horizon, repeated, grid.reshape(size, -1), USABLE_ERROR)[0]
     return grid[:, costs.reshape(-1, count).argmin(0), lanes]
 
 
 def _tried(
     problem: ScalarProblem, horizon: int | None, plants: Pair, points: np.ndarray, most_error: float
-) -> Trial:
-    """At the problem's resolution. The note is the accuracy. A cost with more error is infinite."""
+) -> tuple[np.ndarray, Accuracy]:
+    """At the problem's resolution. A cost with more error is infinite."""
     found = evaluated(problem, horizon, plants, _located(problem, plants, points)[0], np.inf)
     usable, (error, escape) = found.accuracy.error < most_error, found.accuracy
-    cost = np.where(usable, found.cost, np.inf)
     # Once a plant escapes, its cost is a convention, which a finer mesh would not make truer.
     reached = Accuracy(np.where(usable & (escape > 0), 0.0, error), escape)
-    return Trial(
-        points, cost, _UNEVEN * np.where(np.isfinite(cost), (error, cost), 0).prod(0), reached
-    )
+    return np.where(usable, found.cost, np.inf), reached
 
 
 def _located(
@@ -213,32 +224,3 @@ def _require_numbers(problem: ScalarProblem, plants: Pair, values: np.ndarray) -
             f"baseline: {family_of(problem).name} gives no number at a = {a:.6g}, b = {b:.6g}. "
             "Check the class for NaN."
         )
-
-
-def _followed(
-    problem: ScalarProblem, horizon: int | None, anchor: Tree, plants: np.ndarray
-) -> Tree:
-    shared = Horizon.of(horizon, either=True), anchor
-    found = accuracy.refined_lanes(
-        follow, problem, shared, tuple(plants), SEARCH_ERROR, levels=(LONG, LONG)
-    )
-    return found[0].found.K
-
-
-@functools.lru_cache(maxsize=64)
-def _anchor(problem: ScalarProblem) -> Tree:
-    centre = np.array(problem.centre)[:, None]
-    found = accuracy.refined_lanes(_search, problem, None, tuple(centre), SEARCH_ERROR)[0].found
-    _require_numbers(problem, tuple(centre), found.cost)
-    gain = found.K
-    for _ in range(8):
-        gain = _followed(problem, None, take(gain, 0), centre)
-    return take(gain, 0)
-
-
-def _search(problem: ScalarProblem, _: None, theta: Pair) -> Optimum:
-    found, reached = exact_optimum(problem, theta, Horizon.of(None))
-    u = family_of(problem).nominal(problem, theta, found.K, jnp.ones(()))
-    error = jnp.where(jnp.isfinite(found.cost) & (reached.escape > 0), 0.0, reached.error)
-    found = found._replace(cost=jnp.where(jnp.isnan(u), u, found.cost))
-    return Optimum(found, reached._replace(error=error))

@@ -10,16 +10,14 @@ import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
 
-from safelqr_jax.baselines import gauss_newton
 from safelqr_jax.baselines.classes import baseline_move, family_of
-from safelqr_jax.baselines.expected import expected_cost
 from safelqr_jax.baselines.riccati import riccati
-from safelqr_jax.baselines.search import KOpt, Optimum, descend
 from safelqr_jax.numerics.types import Pair, Tree
 from safelqr_jax.numerics.xla import constant
+from safelqr_jax.planning import gauss_newton
+from safelqr_jax.planning.search import KOpt, Objective, Optimizer, Optimum, Trial, refine
 from safelqr_jax.problem.scalar_problem import ScalarProblem
 from safelqr_jax.quadrature.accuracy import Accuracy
-from safelqr_jax.quadrature.chain import Horizon
 
 MANY = 4
 """From this many parameters on."""
@@ -29,9 +27,11 @@ _NORMALS = np.linspace(-3, 3, 61)
 _WEIGHTS = np.exp(-(_NORMALS**2) / 2) / np.exp(-(_NORMALS**2) / 2).sum()
 
 
-def follow(problem: ScalarProblem, shared: tuple[Horizon, Tree], theta: Pair) -> Optimum:
-    """Damped Gauss-Newton steps on the cost by quadrature, from the anchor in `shared`."""
-    (horizon, anchor), family = shared, family_of(problem)
+def follow(
+    problem: ScalarProblem, theta: Pair, cost: Objective, anchor: Tree, optimizer: Optimizer
+) -> Optimum:
+    """From the anchor, by default with damped Gauss-Newton steps."""
+    family = family_of(problem)
     (low, unravel), (high, _) = map(ravel_pytree, family.bounds(problem, theta))
     start = jnp.clip((ravel_pytree(anchor)[0] - low) / jnp.where(high == low, 1, high - low), 0, 1)
 
@@ -62,10 +62,8 @@ def follow(problem: ScalarProblem, shared: tuple[Horizon, Tree], theta: Pair) ->
     slopes = jnp.sqrt(2 * (problem.r + theta[1] ** 2 * value)) * jax.jacfwd(controls)(start)
     columns = gauss_newton.axes(slopes, damping)
 
-    def objective(shares: jax.Array) -> tuple[jax.Array, Accuracy]:
-        return expected_cost(problem, theta, member(shares), horizon)[:2]
-
     newton = optax.stateless(lambda gradient, _: -columns @ (columns.T @ gradient))
     unknown = jnp.asarray(jnp.inf, low.dtype)
-    found = descend(objective, start, unknown, Accuracy(unknown, unknown), (0, 1), newton, _STEPS)
+    untried = Trial(start, unknown, Accuracy(unknown, unknown))
+    found = refine(lambda z: cost(member(z)), untried, (0, 1), optimizer or newton, _STEPS)[0]
     return Optimum(KOpt(member(found.point), found.cost, None, None, None, None), found.note)

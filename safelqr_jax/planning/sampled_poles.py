@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from safelqr_jax.baselines import moments
 from safelqr_jax.baselines.monte_carlo import rollout
+from safelqr_jax.baselines.riccati import relaxation_time
 from safelqr_jax.numerics.types import Pair
 from safelqr_jax.numerics.xla import jit
-from safelqr_jax.plants.scalar.tables import PoleGains, pole_gains, relaxation_time, table_poles
-from safelqr_jax.problem.scalar_problem import ScalarProblem
+from safelqr_jax.planning import moments
+from safelqr_jax.planning.pole_search import table_poles
+from safelqr_jax.problem.base import Problem
 
 PATHS = 64
 _BLOCK = 256
@@ -23,19 +24,19 @@ _SHORTEST, _LONGEST = 1024, 2**20
 _RELAXATIONS = 64
 
 
-def can_sample(problem: ScalarProblem) -> bool:
+def can_sample(problem: Problem) -> bool:
     """Whether the table serves this class, and paths are long enough for its plants to settle."""
     return moments.has_shortcut(problem) and _RELAXATIONS * relaxation_time(problem) <= _LONGEST
 
 
-class SampledGains:
+class SampledMoments:
     """Rolls out every pole of the table on common noise, and keeps the moments over time.
 
     An error δ in K costs about T δ², so the paths lengthen like √T and δ shrinks like T^(−1/4).
     They also last many relaxation times, so that a slow plant has settled.
     """
 
-    def __init__(self, problem: ScalarProblem, horizon: int, seed: int) -> None:
+    def __init__(self, problem: Problem, horizon: int, seed: int) -> None:
         length = max(_SHORTEST, math.sqrt(horizon) / 4, _RELAXATIONS * relaxation_time(problem))
         poles, random = table_poles(problem), np.random.default_rng(seed)
         x, total = np.zeros((PATHS, len(poles))), np.zeros((3, len(poles)))
@@ -50,8 +51,8 @@ class SampledGains:
             records.extend(np.concatenate([sums[:, :1] + means[:, 3:], sums], axis=1)[kept])
         self._poles, self._times, self._records = poles, np.array(times), records
 
-    def at(self, horizon: int) -> PoleGains:
-        """K_opt(·, T_s). Past the paths' end, the sums go on at their settled rate."""
+    def at(self, horizon: int) -> np.ndarray:
+        """As (moment, pole). Past the paths' end, the sums go on at their settled rate."""
         times, records = self._times, self._records
         if horizon <= times[-1]:
             later = int(np.searchsorted(times, horizon))
@@ -64,7 +65,7 @@ class SampledGains:
         # E x'² − E y² is the noise's variance, 1. Dividing by its sampled value removes the
         # sampling error of a linear loop altogether, and much of a clipped one's.
         variance = first - (self._poles**2 * xx + 2 * self._poles * xd + dd)
-        return pole_gains(means / np.maximum(variance, 0.25))
+        return means / np.maximum(variance, 0.25)
 
 
 @jit
