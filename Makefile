@@ -32,7 +32,7 @@ gpu-report:
 	$(firstword $(wildcard $(BIN)/python) $(PYTHON)) benchmarks/gpu_report.py $(ARGS)
 
 test-gpu:
-	$(firstword $(wildcard $(BIN)/python) $(PYTHON)) -m pytest --gpu tests/test_devices.py -m device
+	$(firstword $(wildcard $(BIN)/python) $(PYTHON)) -m pytest --gpu tests/simulation/test_devices.py -m device
 
 # In its own environment, since JAX would try NVIDIA's compiler for all else too.
 gpu-check: $(VENV)-gpu/.ready

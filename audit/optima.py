@@ -61,7 +61,9 @@ def _nearest(metric, low, high):
         other, edge = 1 - fixed, ends.copy()
         slope = -metric[other, fixed] / metric[other, other]
         edge[other] = np.clip(slope * ends[fixed], low[other], high[other])
-        best = np.where((edge * (metric @ edge)).sum(0) < (best * (metric @ best)).sum(0), edge, best)
+        best = np.where(
+            (edge * (metric @ edge)).sum(0) < (best * (metric @ best)).sum(0), edge, best
+        )
     return best
 
 
@@ -79,7 +81,10 @@ def shortfall(scenario, number):
     inputs = len(ours)
     starts = 0 * ours, np.linalg.solve(scenario.B[:inputs], scenario.A[:inputs])
     options = {"eps": 1e-4, "ftol": 1e-6}
-    found = [optimize.minimize(log_cost, each.ravel(), method="L-BFGS-B", options=options) for each in starts]
+    found = [
+        optimize.minimize(log_cost, each.ravel(), method="L-BFGS-B", options=options)
+        for each in starts
+    ]
     theirs = min(found, key=lambda each: each.fun).x.reshape(ours.shape)
     return stepped_cost(scenario, ours, judging) / stepped_cost(scenario, theirs, judging) - 1
 

@@ -36,6 +36,9 @@ print(cost(0.5), jax.grad(cost)(0.5))""",
         for name in ("cart", "quadrotor")
     },
     "controller": 'sl.Controller(sl.load_scenario("laplacian")).act([0.1, 0.0, -0.1])',
+    "matrix_gradient": """
+plant = sl.load_scenario("laplacian")
+print(jax.grad(sl.monte_carlo_cost, 2)(plant, (plant.A, plant.B), 0.4 * plant.B.T))""",
     "oven": f'sl.simulate({OVEN}, ["ellipsoid", "static"], [2**10], runs=16)',
     "again": 'from safelqr_jax.cli import main; main(["run", "tight", "--overwrite"])',
 }
@@ -105,7 +108,7 @@ def main() -> None:
         if options.against and name not in list(RIVALS)[1:]:
             theirs = first_call(CALLS[name], options.against, repeats)["CPU"]
             line += f"; against {theirs:.1f} s of CPU: {ours['CPU'] / theirs:.2f}"
-        print(f"{name:12} {line}", flush=True)
+        print(f"{name:15} {line}", flush=True)
 
 
 if __name__ == "__main__":

@@ -57,7 +57,14 @@ def by_qpax(
 def by_numba(epoch: tuple[Any, ...], steps: int) -> np.ndarray:
     truth, known, (policy,), _ = epoch[1]
     region = policy.region
-    arrays = np.concatenate(truth, 1), *known, policy.gain, policy._prepared.metric, region.middle
+    arrays = (
+        np.concatenate(truth, 1),
+        known.gain,
+        known.projection.metric,
+        policy.gain,
+        policy._prepared.metric,
+        region.middle,
+    )
     arrays += region.half, *region.cut, policy.dither
     cart = scaled(CART)
     noise = cart.spreads * cart.noise.bound

@@ -6,11 +6,12 @@ from pathlib import Path
 from unittest import mock
 
 import safelqr_jax as sl
+from safelqr_jax.plants.base import Plant
 from safelqr_jax.problem import scaled
 
 ORDER = (
-    "cli sweeps reports deployment simulation rollouts learners plants baselines quadrature logs "
-    "problem numerics"
+    "cli sweeps reports deployment simulation rollouts learners plants planning baselines "
+    "quadrature logs problem numerics"
 )
 
 
@@ -26,7 +27,7 @@ def test_imports_point_down():
 
 
 KINDS = r"is_matrix|Matrix(Scenario|Problem|Region|Sums|Plant)|Scalar(Problem|Plant)|\bScenario\b"
-BELOW = ("plants", "baselines", "quadrature", "problem", "logs")
+BELOW = ("plants", "planning", "baselines", "quadrature", "problem", "logs")
 """`quadrature` serves one kind alone, and `logs` makes scenarios of either."""
 
 
@@ -35,6 +36,7 @@ def test_nothing_above_the_seam_asks_which_kind_of_plant_it_has():
     for path in root.rglob("*.py"):
         if path.relative_to(root).parts[0] in BELOW:
             continue
+        assert not re.search(r"plants(\.| import )(scalar|matrix)", path.read_text()), path
         for node in ast.walk(ast.parse(path.read_text())):
             asks = isinstance(node, ast.Call) and ast.unparse(node.func) in ("isinstance", "type")
             if asks or isinstance(node, ast.Attribute):
@@ -43,12 +45,23 @@ def test_nothing_above_the_seam_asks_which_kind_of_plant_it_has():
                 assert not re.search(r"'state'", ast.unparse(node)), path
 
 
+def test_the_seam_is_narrow():
+    assert len(Plant.__abstractmethods__) <= 12
+    for kind in Plant.__subclasses__():
+        assert not [name for name, value in vars(kind).items() if isinstance(value, bool)]
+
+
+def test_the_tests_mirror_the_packages():
+    folders = {path.parent.name for path in Path(__file__).parent.glob("*/test_*.py")}
+    assert folders == set(ORDER.split())
+
+
 def test_both_kinds_have_the_same_files():
     scalar, matrix = (
         {path.name for path in (Path(sl.__file__).parent / "plants" / kind).glob("*.py")}
         for kind in ("scalar", "matrix")
     )
-    assert {"plant.py", "sums.py", "region.py", "filter.py", "tables.py"} <= matrix <= scalar
+    assert {"plant.py", "sums.py", "region.py", "filter.py"} <= matrix <= scalar
 
 
 def test_a_scenario_is_scaled_once_for_each_horizon():

@@ -15,12 +15,13 @@ from safelqr_jax.deployment.history import History
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners import registry
 from safelqr_jax.learners.interface import Learner
-from safelqr_jax.learners.planner import Knowledge, epoch_end
+from safelqr_jax.learners.planner import epoch_end
 from safelqr_jax.problem import arrays, checks, checksums, files
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.problem.text import read_text, write_text
+from safelqr_jax.rollouts.host_agent import HostAgent, Snapshot
 
 FORMAT_VERSION = 2
 MAX_BYTES = 2**22
@@ -36,23 +37,9 @@ class Setup(NamedTuple):
     run: int
 
 
-class SavedState(NamedTuple):
-    """`knowledge` is as of the epoch's start, so that planning again gives the same policy."""
-
-    steps: int
-    infeasible_steps: int
-    infeasible: bool
-    contradicted: bool
-    last: Any
-    epoch_start: int
-    knowledge: Knowledge
-    running: list[float]
-    """The products and readings since then."""
-    history: Any = None
-
-
-def write(path: str | os.PathLike[str], setup: Setup, state: SavedState) -> None:
+def write(path: str | os.PathLike[str], setup: Setup, state: Snapshot, history: History) -> None:
     leaves = [np.asarray(leaf).tolist() for leaf in jax.tree.leaves(state.knowledge)]
+    recent = [np.asarray(each).tolist() for each in history]
     scenario, own = setup.scenario.replace(learner_options=()), files.own_laws(setup.scenario)
     if "true_noise" in own:  # no file can hold it, and a controller simulates no plant
         scenario = scenario.replace(true_noise=None)
@@ -64,7 +51,7 @@ def write(path: str | os.PathLike[str], setup: Setup, state: SavedState) -> None
         "own_baseline": isinstance(setup.scenario.baseline, classes.Family),
         "own_noise": "noise" in own and _outline(scenario.noise),
         "learner": {"name": setup.learner.name, **registry.as_stored(setup.learner)},
-        "state": state._asdict() | {"knowledge": leaves},
+        "state": state._asdict() | {"knowledge": leaves, "history": recent},
     }
     try:
         write_text(Path(path), json.dumps(checksums.sealed(content), indent=1))
@@ -77,7 +64,7 @@ def read(
     learner: Learner | None,
     baseline: classes.Baseline | None,
     noise: Noise | None,
-) -> tuple[Setup, Callable[[Problem, Knowledge, Knowledge, int], SavedState]]:
+) -> tuple[Setup, Callable[[Problem, HostAgent], tuple[Snapshot, History]]]:
     """The set-up, and a function that gives the state once a fresh controller shows its shape."""
     damaged = InputError(
         f"path: {path} is not a saved controller, or is damaged. Use another copy."
@@ -102,9 +89,9 @@ def read(
     except _MALFORMED as error:
         raise error if isinstance(error, InputError) else damaged from None
 
-    def restore(problem: Problem, first: Knowledge, later: Knowledge, size: int) -> SavedState:
+    def restore(problem: Problem, fresh: HostAgent) -> tuple[Snapshot, History]:
         try:
-            return _state(SavedState(**content["state"]), setup, problem, first, later, size)
+            return _state(dict(content["state"]), setup, problem, fresh)
         except _MALFORMED:
             raise damaged from None
 
@@ -139,18 +126,19 @@ def _learner(saved: dict[str, Any], given: Learner | None) -> Learner:
 
 
 def _state(
-    saved: SavedState, setup: Setup, problem: Problem, first: Knowledge, later: Knowledge, size: int
-) -> SavedState:
+    fields: dict[str, Any], setup: Setup, problem: Problem, fresh: HostAgent
+) -> tuple[Snapshot, History]:
+    history, saved = fields.pop("history", None), Snapshot(**fields)
     start = checks.whole("epoch_start", saved.epoch_start, 0, checks.MAX_HORIZON)
     steps = checks.whole(
         "steps", saved.steps, start, epoch_end(setup.learner, start, setup.horizon)
     )
-    shapes, structure = jax.tree.flatten(later if start else first)
+    shapes, structure = jax.tree.flatten(fresh.shapes[start > 0])
     leaves = [
         np.array(leaf, float).reshape(np.shape(shape))
         for leaf, shape in zip(saved.knowledge, shapes, strict=True)
     ]
-    running = np.array(saved.running, float).reshape(size)
+    running = np.array(saved.running, float).reshape(len(fresh.snapshot().running))
     if any(np.isnan(each).any() for each in (running, *leaves)):
         raise ValueError("a number is missing")
     leaves = [leaf.astype(shape.dtype) for leaf, shape in zip(leaves, shapes, strict=True)]
@@ -160,9 +148,9 @@ def _state(
         x, u = (arrays.shaped("last", v, z.shape) for v, z in zip(given, rest, strict=True))
         return x, u
 
-    *recent, known = saved.history or History(*rest)
-    return saved._replace(
-        history=History(*signals(recent), checks.whole("history", known, 0, arrays.MAX_STATES + 1)),
+    *recent, known = history or History(*rest)
+    history = History(*signals(recent), checks.whole("history", known, 0, arrays.MAX_STATES + 1))
+    saved = saved._replace(
         steps=steps,
         infeasible_steps=checks.whole("infeasible_steps", saved.infeasible_steps, 0, steps),
         epoch_start=start,
@@ -170,3 +158,4 @@ def _state(
         knowledge=jax.tree.unflatten(structure, leaves),
         running=running.tolist(),
     )
+    return saved, history

@@ -30,12 +30,6 @@ class Layout(NamedTuple):
     def rows(self) -> int:
         return sum(map(math.prod, self.shapes))
 
-    def places(self) -> Tree:
-        """The tree with the index of its row in place of each number."""
-        return self._replace(dtypes=(np.dtype(int),) * len(self.shapes)).unpack(
-            np.arange(self.rows)
-        )
-
     def unpack(self, rows: Number) -> Tree:
         edges = itertools.pairwise(itertools.accumulate(map(math.prod, self.shapes), initial=0))
         leaves = [

@@ -1,6 +1,6 @@
 """The types of arrays, with their shapes. Runs always come last, and one run has no such axis.
 
-mypy checks that these are arrays, and `tests/test_shapes.py` checks the shapes while code is
+mypy checks that these are arrays, and `test_shapes.py` checks the shapes while code is
 traced. Within one call, an axis that is named twice has one length.
 """
 

@@ -15,7 +15,6 @@ from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.numerics.pytrees import Moving, moving_leaves, parted
 from safelqr_jax.numerics.types import Pair, Tree
 from safelqr_jax.numerics.xla import jit
-from safelqr_jax.problem.base import Problem
 
 Cost = Callable[..., jax.Array]
 """(problem, θ, K, anything else that it needs) to the cost per step."""

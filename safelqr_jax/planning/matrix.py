@@ -6,6 +6,7 @@ The slopes are 0 unless the schedule fails its test. Every test is on fresh nois
 """
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -72,9 +73,9 @@ class MatrixPlanner(Planner):
     def _home(self) -> tuple[GainSchedule, float]:
         """The schedule through the centre of Θ, and by what share a probe beats it there."""
         found: Any = None
+        plant = SampledPlant(self.problem, self.problem.centre)
         for longer in (1, _LONGER):
-            plant = SampledPlant(self.problem, self.problem.centre, longer)
-            found = plant.tuned(found and found.gain, self.method.optimizer)
+            found = plant._replace(longer=longer).tuned(found and found.gain, self.method.optimizer)
             loss = _excess([plant.fresh_cost(found.gain)], [plant.least_probed(found.gain)])
             if not _NOISY < loss < np.inf:
                 break

@@ -178,7 +178,7 @@ class MatrixScenario(BaseScenario, Struct):
 
     def untraced(self) -> Self:
         """With plain numbers in place of any that JAX traces."""
-        return self.replace(**tracing.stand_ins(self)) if is_traced(self) else self
+        return super().replace(**tracing.stand_ins(self)) if is_traced(self) else self
 
     @property
     def named_truth(self) -> Values | None:

@@ -1,7 +1,7 @@
 """`make_agent`: a learner, or a learning safety shield, inside the user's own loop.
 
 A step is `learn`, then `begin_epoch` if one is due, then `act`. An agent takes that branch inside
-compiled code, and a `Controller` on the host.
+compiled code, and a `HostAgent` on the host.
 """
 
 import functools

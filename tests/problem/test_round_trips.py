@@ -19,7 +19,7 @@ from safelqr_jax.problem import files
 from safelqr_jax.sweeps.grid import expand
 from safelqr_jax.sweeps.runner import preview
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 SKEWED = stats.beta(2, 5).ppf
 SOFT = sl.Baseline(lambda theta, K, x: -K * x, gain_range=(0.1, 1.5))
 TEXT = st.text(st.characters(exclude_categories=("Cc", "Cs", "Zl", "Zp")), min_size=1, max_size=12)

@@ -5,7 +5,7 @@ import re
 
 import numpy as np
 import pytest
-from plants import Heater
+from rigs import Heater
 from scipy import spatial
 
 import safelqr_jax as sl

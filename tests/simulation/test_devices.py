@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import safelqr_jax as sl
+from safelqr_jax.baselines.projected import projections
 from safelqr_jax.numerics import programs
 from safelqr_jax.simulation import accelerator, benchmark, devices, segments
 from safelqr_jax.simulation.accelerator import Accelerator, Tuning
@@ -45,6 +46,10 @@ def assert_same(found, plain, platform):
         share = 1e-2 if name.endswith(COUNTED) else benchmark.AGREEMENT
         tolerances = (1e-7, 1e-9) if platform == "cpu" else (0, share * size + 1e-9)
         np.testing.assert_allclose(found[name], values, *tolerances, err_msg=name)
+
+
+def is_fixed(given):
+    return any(each.fixed_work for each in projections(given))
 
 
 def watch(monkeypatch, owner, name):
@@ -84,7 +89,7 @@ def test_the_accelerator_path_agrees_with_the_cpu(scenario, learners, card, monk
     choice = f"{platform}:0" if scenario is WEAK else platform
     spread = run(device=choice)
     real = [call.args for call in spy.call_args_list if type(call.args[0]) is Accelerator]
-    fixed = sum(problem.fixed_work for _, _, problem, _ in real)
+    fixed = sum(is_fixed(given) for *_, given in real)
     assert 0 < len(real) - fixed < fixed if scenario is WEAK else not fixed
     assert len(jax.devices()) == 2
     for device in devices.find_devices(choice):
@@ -133,7 +138,7 @@ def test_a_diverged_run_slows_no_other(card, monkeypatch):
     device, spy = f"{card()}:0", watch(monkeypatch, Accelerator, "_queued")
     found = run(device=device)
     assert found.diverged.values.ravel().tolist() == [False, True, False]
-    redone = [call.args[3] for call in spy.call_args_list if not call.args[2].fixed_work]
+    redone = [call.args[3] for call in spy.call_args_list if not is_fixed(call.args[3])]
     assert 0 < sum(span.steps for *_, span in redone) <= 64
     assert_same(found.isel(run=[0, 2]), plain.isel(run=[0, 2]), device[:3])
     for name in ("violations", "infeasible_steps", "paired_regret"):

@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from plants import TwoHeaters, TwoLags, logged
+from rigs import TwoHeaters, TwoLags, logged
 from scipy import io
 from scipy.signal import lfilter
 from test_fits import LOG, ROWS, STAMPS, assert_fits, fitted, lines

@@ -6,7 +6,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from plants import Heater, first_order_log, holds_on, total_bound
+from rigs import Heater, first_order_log, holds_on, total_bound
 from scipy.signal import lfilter
 
 import safelqr_jax as sl

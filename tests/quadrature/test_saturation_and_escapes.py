@@ -62,15 +62,6 @@ def test_a_thermostat_near_the_end_of_its_range(hold_input):
 
 
 @pytest.mark.slow
-def test_k_opt_does_not_feel_rounding():
-    scenario = sl.load_scenario("thermostat")
-    gains = [
-        sl.k_opt(scenario.replace(q=1 + step * 1e-13), (0.98, -0.39), None).K for step in range(4)
-    ]
-    np.testing.assert_allclose(gains, gains[0], rtol=1e-6)
-
-
-@pytest.mark.slow
 def test_check_names_a_plant_that_the_actuator_cannot_hold():
     plant = {"a": (0.9987, 1.0008), "b": (0.004, 0.013), "setpoint": 20, "hold_input": 0.3}
     noise = sl.Noise("truncated_gaussian", 0.1, 8)
@@ -78,20 +69,6 @@ def test_check_names_a_plant_that_the_actuator_cannot_hold():
     finding = sl.check(scenario, 2**16).findings["control"]
     assert "a = 1.0008" in finding.text
     assert finding.numbers["holds_within"] == pytest.approx(0.3 * 0.004 / 0.0008)
-
-
-def test_a_very_slow_plant():
-    theta = (0.9999999, 1e-7)
-    scenario = S(a=theta[:1] * 2, b=theta[1:] * 2, r=0.25, expected_position=(-1e6, 1e6))
-    found = sl.k_opt(scenario, theta, None)
-    np.testing.assert_allclose([found.K, found.cost], [1.23607, 3.09017e6], rtol=1e-5)
-
-
-@pytest.mark.slow
-def test_an_affine_class_with_one_limit():
-    scenario = TIGHT.replace(expected_position=(-INF, 0.5), baseline="truncated_affine")
-    found = sl.k_opt(scenario, ONE, 2**16, exact=True)
-    np.testing.assert_allclose([*found.K, found.cost], [0.311, -0.137, 4.626], atol=2e-3)
 
 
 @pytest.mark.parametrize("b", [1e-3, 1e-4])
@@ -103,20 +80,7 @@ def test_best_safe_cost_in_single_precision(b):
     assert cost == pytest.approx(oracles.lqr(1, b, 1, 10)[1], rel=1e-5)
 
 
-@pytest.mark.slow
-def test_k_opt_differentiates():
-    def optimum(r):
-        found = sl.k_opt(TIGHT.replace(r=r), ONE, None)
-        return jnp.array([found.cost, found.K])
-
-    slopes = jax.jacfwd(optimum)(10.0)
-    assert slopes[0] == pytest.approx(0.339, abs=5e-4)
-    np.testing.assert_allclose(slopes, (optimum(10.1) - optimum(9.9)) / 0.2, rtol=1e-3)
-
-
 def test_derivatives_that_would_be_wrong_warn():
-    with pytest.warns(sl.SafeLQRWarning, match="exact_cost"):
-        jax.hessian(lambda k: sl.monte_carlo_cost(TIGHT, ONE, k, 16, 4))(0.5)
     dead_band = sl.Baseline(lambda _, K, x: jnp.where(abs(x) < K, 0.0, -0.5 * x), (0.0, 2.0))
     scenario = TIGHT.replace(baseline=dead_band)
     with pytest.warns(sl.SafeLQRWarning, match="jumps"):

@@ -22,7 +22,7 @@ from safelqr_jax.sweeps import tasks
 from safelqr_jax.sweeps.fingerprints import fingerprint
 from safelqr_jax.sweeps.runner import preview
 
-STORED = Path(__file__).parent / "stored"
+STORED = Path(__file__).parents[1] / "stored"
 TIGHT = sl.load_scenario("tight")
 SOURCE = """
 import jax.numpy as jnp, numpy as np, safelqr_jax as sl

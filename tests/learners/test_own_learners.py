@@ -18,7 +18,7 @@ broken = pytest.mark.filterwarnings("ignore:.*(void|Likely cause|contradict|no c
 
 
 def from_the_manual(name):
-    page = (Path(__file__).parent.parent / "docs" / "own-learner.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "own-learner.md").read_text(encoding="utf-8")
     (block,) = (b for b in re.findall(r"```python\n(.*?)```", page, re.S) if f"class {name}(" in b)
     assert block.count("\n") < 30
     names = {"__name__": "__main__"}

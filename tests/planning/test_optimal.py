@@ -7,7 +7,7 @@ import pytest
 import safelqr_jax as sl
 from safelqr_jax.baselines.classes import Optimal
 from safelqr_jax.baselines.costs import prepare
-from safelqr_jax.planning.scalar_optima import gaps_to_best
+from safelqr_jax.planning.optimal import gaps_to_best
 from safelqr_jax.simulation.result_warnings import result_warnings
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("x64")]

@@ -151,7 +151,7 @@ def filter_case(seed, states, inputs, shielding):
         )
 
     def distance(u):
-        return np.sum(np.linalg.solve(metric, u - wanted) ** 2)
+        return np.sum(np.linalg.solve(metric.metric, u - wanted) ** 2)
 
     more = 0.0 if shielding else 0.1
     tries = [

@@ -11,7 +11,7 @@ from scipy import linalg
 
 import safelqr_jax as sl
 from safelqr_jax.baselines.riccati import lqr
-from safelqr_jax.plants.matrix import tables
+from safelqr_jax.planning.matrix import MatrixPlanner
 from safelqr_jax.problem.files import to_toml
 from safelqr_jax.problem.scaled import scaled
 
@@ -98,10 +98,9 @@ def test_a_slice_of_the_audit():
 
 
 @pytest.mark.parametrize(
-    ("loss", "text"), [(0.02, r"cost 2\.0% more than K_opt"), (np.inf, "diverged")]
+    ("loss", "text"), [(0.02, r"cost 2\.0% more than another K"), (np.inf, "diverged")]
 )
 def test_a_rollout_warns_of_its_baselines_loss_like_simulate(loss, text, monkeypatch):
-    schedule, _ = tables.gain_schedule(scaled(PLAIN))
-    monkeypatch.setattr(tables, "gain_schedule", lambda _: (schedule, loss))
+    monkeypatch.setattr(MatrixPlanner, "loss", lambda *_: loss)
     with pytest.warns(sl.SafeLQRWarning, match=text):
         sl.make_rollout(PLAIN, "static", 64)

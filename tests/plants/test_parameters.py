@@ -5,8 +5,8 @@ import json
 
 import jax
 import numpy as np
-import plants
 import pytest
+import rigs
 from scipy import optimize, stats
 
 import safelqr_jax as sl
@@ -24,7 +24,7 @@ CENTRE = np.hstack([LORENZEN.A, LORENZEN.B])
 
 
 def spring(mass, stiffness):
-    return plants.sampled(np.array([[0, 1], [-stiffness / mass, -0.3]]), [[0], [1 / mass]], 0.3)
+    return rigs.sampled(np.array([[0, 1], [-stiffness / mass, -0.3]]), [[0], [1 / mass]], 0.3)
 
 
 def from_spring(model=spring, **fields):

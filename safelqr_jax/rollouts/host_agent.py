@@ -1,0 +1,156 @@
+"""An agent that the host steps one position at a time, and that keeps its own state.
+
+Each array costs microseconds in a call to compiled code. So what an epoch fixes is one vector that
+stays with JAX, and what a step changes is another. A plan is compiled apart from the step.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from safelqr_jax.learners.interface import Learner
+from safelqr_jax.learners.planner import (
+    EpochPlanner,
+    Knowledge,
+    epoch_end,
+    for_compiling,
+    initial_knowledge,
+)
+from safelqr_jax.numerics.host import on_cpu
+from safelqr_jax.numerics.packing import Layout, as_vector
+from safelqr_jax.numerics.types import Control, Position, Tree
+from safelqr_jax.numerics.xla import LONG, with_options
+from safelqr_jax.problem.base import Problem
+from safelqr_jax.problem.scaled import AnyScenario
+from safelqr_jax.rollouts import agent
+from safelqr_jax.rollouts.agent import Agent, AgentState
+from safelqr_jax.rollouts.streams import Source
+
+STATUS = ("steps", "infeasible_steps", "infeasible", "unconverged", "contradicted")
+
+
+class Snapshot(NamedTuple):
+    """`knowledge` is as of the epoch's start, so that planning again gives the same policy."""
+
+    steps: int
+    infeasible_steps: int
+    infeasible: bool
+    contradicted: bool
+    last: Any
+    epoch_start: int
+    knowledge: Knowledge
+    running: list[float]
+    """The products and readings since then."""
+
+
+class HostAgent:
+    """It compiles all when it is made. `shapes` holds the first knowledge, and a later one."""
+
+    @on_cpu()
+    def __init__(
+        self,
+        scenario: AnyScenario,
+        problem: Problem,
+        learner: Learner,
+        horizon: Any,
+        source: Source,
+    ) -> None:
+        # Without names, which would compile the step anew.
+        bare = scenario.replace(
+            name="", learner_options=(), doubts=(), truth=None, states=None, inputs=None
+        )
+        self._agent = Agent(bare, for_compiling(learner), problem.without_quadrature())
+        self._planner = EpochPlanner(learner, problem, horizon, int(source.seed), exact=False)
+        fresh, first = agent.unplanned(source), jax.device_get(initial_knowledge(learner, problem))
+        self._begin(fresh, 0, first)
+        # A dry run of two more epochs meets every shape that planning will see.
+        for _ in range(2):
+            self._begin(fresh, self._end, agent.knowledge(self.state))
+        self.shapes = first, self._known
+        self._begin(fresh, 0, first)
+
+    @property
+    def state(self) -> AgentState:
+        return _changed(self._opening, self._layout.unpack(self._changing))
+
+    @property
+    def status(self) -> list[float]:
+        """The fields that `STATUS` names."""
+        return self._changing[: len(STATUS)].tolist()
+
+    def step(self, x: Position, wanted: Control) -> np.ndarray:
+        u, changing = self._stepped(x, wanted)
+        if self._changing[0] == self._end:
+            # That call has learnt from the epoch's last step. The control is the next policy's.
+            known = agent.knowledge(_changed(self._opening, self._layout.unpack(changing)))
+            self._begin(self.state, self._end, known)
+            u, changing = self._stepped(x, wanted)
+        self._changing = changing
+        return u
+
+    def skip(self) -> None:
+        self._changing = as_vector(_changing(self._agent.skip(self.state)))[0]
+
+    def region(self) -> Any:
+        return self._opening._inner.policy.region
+
+    def snapshot(self) -> Snapshot:
+        (steps, infeasible_steps, infeasible, _, contradicted), seen, last = _changing(self.state)
+        counts = (each.item() for each in (steps, infeasible_steps, infeasible, contradicted))
+        last, running = tuple(each.tolist() for each in last), as_vector(seen)[0].tolist()
+        return Snapshot(*counts, last, self._start, self._known, running)  # type: ignore[call-arg]
+
+    def restore(self, saved: Snapshot) -> None:
+        self._begin(self.state, saved.epoch_start, saved.knowledge)
+        status = saved.steps, saved.infeasible_steps, saved.infeasible, False, saved.contradicted
+        self._changing = as_vector((status, np.array(saved.running), saved.last))[0]
+
+    @on_cpu()
+    def _begin(self, state: AgentState, start: int, known: Knowledge) -> None:
+        planner, epoch = self._planner, self._planner.epoch(start)
+        begun = agent.begin_epoch(self._agent, state, epoch, known, warm_up=planner.warms_up(start))
+        self._opening, self._start, self._known = jax.device_get(begun), start, known
+        self._end = epoch_end(planner.learner, start, planner.horizon)
+        fixed, layout = as_vector((self._agent.replace(learner=Learner()), self._opening))
+        self._changing, self._layout = as_vector(_changing(self._opening))
+        self._fixed, self._compiled = jnp.asarray(fixed), _compiled_step(layout, self._layout)
+
+    def _stepped(self, x: Position, wanted: Control) -> tuple[np.ndarray, np.ndarray]:
+        with jax.enable_x64(True):
+            found = self._compiled(self._fixed, np.concatenate([self._changing, x, wanted], None))
+        outputs, size = np.asarray(found), len(self._changing)
+        return outputs[size:], outputs[:size]
+
+
+def _changing(state: AgentState) -> Tree:
+    """All that `learn` and `act` change."""
+    status = tuple(getattr(state, name) for name in STATUS)
+    return status, state._inner.observations, state._inner.last
+
+
+def _changed(state: AgentState, changing: Tree) -> AgentState:
+    status, observations, last = changing
+    inner = state._inner.replace(observations=observations, last=last)
+    return state.replace(**dict(zip(STATUS, status, strict=True)), _inner=inner)
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled_step(fixed: Layout, changing: Layout) -> Callable[..., jax.Array]:
+    """From the two vectors, x and the wanted control, to what has changed and the control."""
+    rest = fixed.unpack(np.zeros(fixed.rows))[0]._problem.rest(np.zeros(()))
+
+    def step(constants: jax.Array, inputs: jax.Array) -> jax.Array:
+        stepping, state = fixed.unpack(constants)
+        x, wanted = ravel_pytree(rest)[1](inputs[changing.rows :])
+        state = agent.learn(stepping, _changed(state, changing.unpack(inputs[: changing.rows])), x)
+        state, u = agent.act(stepping, state, x, wanted)
+        leaves = jax.tree.leaves((_changing(state), u))
+        return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves], dtype=float)
+
+    sizes = fixed.rows, changing.rows + len(as_vector(rest)[0])
+    return with_options(jax.jit(step).lower(*map(np.zeros, sizes)).compile, LONG)
