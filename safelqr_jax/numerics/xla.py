@@ -1,11 +1,11 @@
-"""Every workaround for XLA, each with its reason. Code elsewhere is plain JAX.
+"""The workarounds for XLA that several modules share, each with its reason.
 
-These keep results right:  `_OPTIONS`, `largest`, `one_lane_at_a_time`, `constant` and `varying`.
+One that shapes a single loop is explained there, as in `cpu_map.py` and `rollouts/inner_loop.py`.
 
-The rest are for speed. `benchmarks/workarounds.py` measures what each gains on a CPU, and
-docs/performance.md has the figures. One that gains under 10% should go. `minus_twice_log` stays
-regardless, since its rounding is part of the noise that a seed gives. Those for a GPU show in the
-counts of `benchmarks/gpu.py`.
+The first of `_OPTIONS`, `largest`, `one_lane_at_a_time`, `constant` and `varying` keep results
+right, and the rest are for speed. docs/performance.md lists those whose gain on a CPU
+`benchmarks/workarounds.py` measures. `minus_twice_log` gains nothing, and stays since its rounding
+is part of the noise that a seed gives. Those for a GPU rest on counts of kernels, not on timings.
 """
 
 import functools

@@ -93,17 +93,15 @@ def _scaled_matrices(scenario: MatrixScenario, horizon: int | None) -> MatrixPro
 
 
 def _traced_matrices(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
-    plain = scenario.untraced()
-    held: Any = scaled(plain, horizon)
-    if held.band is not None and not np.array_equal(
-        held.limits[1], as_stated(plain, horizon).limits[1]
-    ):
-        raise through_a_safe_set()
-    return as_stated(scenario, horizon, held.units)
+    if (plain := scenario.untraced()).band() is not None:
+        held, stated = (each(plain, horizon).limits[1] for each in (scaled, as_stated))
+        if not np.array_equal(held, stated):
+            raise through_a_safe_set()
+    return as_stated(scenario, horizon)
 
 
-def as_stated(scenario: MatrixScenario, horizon: int | None, units: Number = None) -> MatrixProblem:
-    """Before any invariant polytope takes the place of its limits. `units` are the natural ones."""
+def as_stated(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
+    """Before any invariant polytope takes the place of its limits."""
     scale = scenario.noise_width
 
     def convert(faces: np.ndarray, bounds: np.ndarray) -> Pair:
@@ -137,7 +135,7 @@ def as_stated(scenario: MatrixScenario, horizon: int | None, units: Number = Non
         rounding=_rounding(scenario, lambda ends, value: np.abs(ends).sum(0) @ abs(value)),
         two_sided=np.array_equal(limits[0][:half], -limits[0][half:]),
     )
-    problem = in_natural_units(problem, units)
+    problem = in_natural_units(problem)
     if not scenario.declares_errors:
         return problem
     (model, sensor), (faces, bounds) = (

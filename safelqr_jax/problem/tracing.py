@@ -1,9 +1,10 @@
 """A `MatrixScenario` with costs, limits or noise that JAX traces.
 
-Its checks, its natural units and its safe set need plain numbers, and get stand-ins: the values
-themselves under `grad`, and neutral ones under `jit` or `vmap`. Units only set tolerances.
+Its checks need plain numbers, and get stand-ins: the values themselves under `grad`, and neutral
+ones under `jit` or `vmap`. Its natural units are found on the host, and have no derivative.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -22,6 +23,23 @@ _TRACEABLE = (*_WEIGHTS, *_PAIRS, "bounds", "noise", "noise_std", "noise_bound")
 def plain(value: Number, neutral: Number) -> np.ndarray:
     found = value_of(value)
     return np.broadcast_to(neutral, np.shape(value)) if found is None else np.asarray(found, float)
+
+
+def on_values(compute: Callable[[Any], np.ndarray], tree: Any, size: int) -> Number:
+    """A vector from NumPy code. Under `jit` or `vmap` it is called when the program runs."""
+
+    def in_numpy(tree: Any) -> np.ndarray:
+        return compute(jax.tree.map(lambda leaf: np.asarray(value_of(leaf), float), tree))
+
+    if not lacks_value(tree):
+        return in_numpy(tree) if is_traced(tree) else compute(tree)
+    shape = jax.ShapeDtypeStruct((size,), jnp.result_type(float))
+    return jax.pure_callback(
+        lambda tree: in_numpy(tree).astype(shape.dtype),
+        shape,
+        jax.lax.stop_gradient(tree),
+        vmap_method="sequential",
+    )
 
 
 def checked(scenario: Any) -> dict[str, Any]:

@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from safelqr_jax.problem.tracing import on_values
+
 if TYPE_CHECKING:
     from safelqr_jax.problem.matrix_problem import MatrixProblem
 
@@ -22,13 +24,12 @@ RIDGE = 1e-13
 """A relative cost on every state, which makes the LQR the stabilising one where Q is singular."""
 
 
-def in_natural_units(problem: "MatrixProblem", units: np.ndarray | None) -> "MatrixProblem":
-    """The same problem with its units, found unless given, and each face of length 1 in them."""
-    units = _natural_units(problem) if units is None else units
+def in_natural_units(problem: "MatrixProblem") -> "MatrixProblem":
+    """The same problem with its units found, and each face scaled to length 1 in them."""
+    units = on_values(_natural_units, problem, sum(problem.b[0].shape))
 
     def normalised(faces: np.ndarray, bounds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        lengths = np.linalg.norm(faces * units[: faces.shape[1]], axis=1)
-        lengths[lengths == 0] = 1
+        lengths = ((faces * units[None, : faces.shape[1]]) ** 2).sum(1) ** 0.5 + ~faces.any(1)
         return faces / lengths[:, None], bounds / lengths
 
     limits, band = normalised(*problem.limits), problem.band and normalised(*problem.band)
