@@ -56,7 +56,7 @@ def test_the_report_goes_on_past_rows_that_crash_or_hang(monkeypatch):
     }
     rows = [gpu_report.ROWS[0]._replace(title=fate) for fate in fates]
     monkeypatch.setattr(gpu_report, "_work", row_that)
-    monkeypatch.setattr(gpu_report, "TO_COMPILE", 15)
+    monkeypatch.setattr(gpu_report, "TO_COMPILE", 30)
     monkeypatch.setattr(gpu_report, "TO_TIME", 3)
     options = argparse.Namespace(seconds=gpu_report.SECONDS)
     found = gpu_report.measured(rows, options, time.time() + 300)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from safelqr_jax.baselines.classes import Baseline, family_of
 from safelqr_jax.errors import warn
@@ -14,41 +15,29 @@ from safelqr_jax.problem.base import Move, Problem
 from safelqr_jax.quadrature import accuracy, support
 
 
-def may_jump(problem: Problem) -> bool:
-    """A user's class is searched for jumps, which takes one state."""
-    family = family_of(problem)
-    return family.smallest or (problem.has_quadrature and isinstance(family, Baseline))
-
-
-def mind_jumps(problem: Problem, theta: Pair, gain: Tree, value: Tree) -> Tree:
-    """`value`, with a warning if the controller jumps."""
-    family = family_of(problem)
-    if not may_jump(problem):
-        return value
-
-    def complain() -> None:
-        message = (
-            f"The class {family.name} jumps. Derivatives miss what moving the jump does, "
-            "and so does the refinement of K_opt. Smooth the jump, or use finite differences."
-        )
-        warn(message)
-
-    jumps = family.smallest or _jumps(*jax.lax.stop_gradient((problem, theta, gain)))
-    return accuracy.when(jumps, value, complain)
-
-
 @jax.custom_jvp
-def smooth(problem: Problem, theta: Pair, gain: Tree, cost: jax.Array) -> jax.Array:
-    """`cost`. Differentiating it warns if the controller jumps."""
-    return cost
+def smooth(problem: Problem, theta: Pair, gain: Tree, value: Tree) -> Tree:
+    """`value`. Differentiating it warns if the controller jumps."""
+    return value
 
 
 @smooth.defjvp
 def _smooth_jvp(primals: Any, tangents: Any) -> Pair:
-    problem, theta, gain, cost = primals
-    if not may_jump(problem):
-        return cost, tangents[3]
-    return cost, tangents[3] * mind_jumps(problem, theta, gain, jnp.ones_like(cost))
+    family = family_of(primals[0])
+
+    def complain() -> None:
+        warn(
+            f"The class {family.name} jumps, and derivatives miss what moving the jump does. "
+            "Smooth the jump, or use finite differences."
+        )
+
+    # A user's class is searched for jumps, which takes one state.
+    searched = primals[0].has_quadrature and isinstance(family, Baseline)
+    if not (searched or family.smallest):
+        return primals[3], tangents[3]
+    jumps = family.smallest or _jumps(*jax.lax.stop_gradient(primals[:3]))
+    one = accuracy.when(jumps, np.True_, complain)
+    return primals[3], jax.tree.map(lambda change: change * one, tangents[3])
 
 
 @functools.partial(jit, level=BRIEF)

@@ -17,7 +17,7 @@ from jax.flatten_util import ravel_pytree
 
 from safelqr_jax.baselines.monte_carlo import Sampling, rollout_costs
 from safelqr_jax.errors import warn
-from safelqr_jax.numerics.pytrees import Moving, moving_leaves, parted
+from safelqr_jax.numerics.pytrees import Moving, moving_leaves, parted, root
 from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.numerics.xla import LONG, jit, varying
 from safelqr_jax.quadrature.accuracy import when
@@ -41,8 +41,9 @@ def sampled_cost(asked: Asked, inputs: Tree) -> jax.Array:
 @functools.partial(jit, static="asked", level=LONG)
 def _estimate(asked: Asked, inputs: Tree) -> jax.Array:
     costs = rollout_costs(*inputs, sampling=asked.sampling)
-    error = [costs.std(ddof=1) / math.sqrt(len(costs))] if asked.error else []
-    return jnp.stack([costs.mean(), *error])
+    # The derivative of the mean must not meet that of √0, or of the NaN that one sample gives.
+    error = root(costs.var() / max(len(costs) - 1, 1)) + (0.0 if len(costs) > 1 else math.nan)
+    return jnp.stack([costs.mean(), error][: 1 + asked.error])
 
 
 def _first_order(asked: Asked, primals: Any, tangents: Any) -> Pair:

@@ -14,12 +14,13 @@ from safelqr_jax.baselines import classes
 from safelqr_jax.deployment.history import History
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners import registry
-from safelqr_jax.learners.interface import Learner
+from safelqr_jax.learners.general import General
+from safelqr_jax.learners.interface import Learner, Planning
 from safelqr_jax.learners.planner import epoch_end
 from safelqr_jax.problem import arrays, checks, checksums, files
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.problem.scaled import AnyScenario
+from safelqr_jax.problem.scaled import AnyScenario, scaled
 from safelqr_jax.problem.text import read_text, write_text
 from safelqr_jax.rollouts.host_agent import HostAgent, Snapshot
 
@@ -85,6 +86,9 @@ def read(
                 raise InputError(f"baseline: {path} used the class {scenario.baseline!r}. Pass it.")
             scenario = scenario.replace(baseline=baseline)
         chosen = _learner(content["learner"], learner)
+        ignored = isinstance(chosen, General) and chosen.planner == "exact"
+        if ignored and not scaled(scenario, content["horizon"]).has_quadrature:
+            chosen = chosen.replace(planner=None)  # earlier releases let it pass, to no effect
         setup = Setup(scenario, chosen, content["horizon"], content["seed"], content["run"])
     except _MALFORMED as error:
         raise error if isinstance(error, InputError) else damaged from None
@@ -117,7 +121,13 @@ def _own_law(path: Any, saved: Any, given: Noise | None) -> dict[str, Noise]:
 def _learner(saved: dict[str, Any], given: Learner | None) -> Learner:
     if given is not None:
         described = {"name": given.name, **registry.as_stored(given)}
-        if any(described.get(key) != value for key, value in saved.items()):
+        # A search option that the file lacks was at its default.
+        keys = (
+            {*saved, "planner", "optimizer", "sampled"}
+            if isinstance(given, Planning | General)
+            else saved
+        )
+        if any(described.get(key) != saved.get(key) for key in keys):
             raise InputError(f"learner: the file was saved with {saved}. Pass the same learner.")
         return given
     if saved["kind"] not in registry.BUILT_IN or saved.get("initial") or saved.get("optimizer"):

@@ -52,8 +52,13 @@ class EpochPlanner:
         sampled = cost == "monte_carlo" if cost else by_default
         method = Method(optimizer, True, seed, horizon) if sampled else Method(optimizer)
         self._planner = planner_of(problem, method)
-        chosen = self._planner is not planner_of(problem) and (cost or optimizer)
-        if chosen and (loss := self._planner.loss(horizon)) > LOSS:
+        default = self._planner.default
+        loss = (
+            self._planner.loss(horizon)
+            if self._planner is not default and (cost or optimizer)
+            else 0
+        )
+        if loss > LOSS and loss > 2 * default.loss(horizon):
             warn(
                 f"{learner.name}: with its planner and optimizer, K cost {loss:.1%} more than "
                 "another at a test plant. The search stopped short, or its sample was too small."

@@ -1,7 +1,7 @@
 """What planning for known dynamics gives to learners and to the baseline, for any kind of plant."""
 
 import abc
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -71,8 +71,9 @@ class Method(NamedTuple):
 class Planner(abc.ABC):
     """K_opt over Θ for one problem. It works on the host in float64, and keeps what it finds."""
 
-    def __init__(self, problem: Any, method: Method) -> None:
-        self.problem, self.method = problem, method
+    def __init__(self, problem: Any, method: Method, default: Self | None = None) -> None:
+        """A planner with a learner's own method is tested against the `default` one."""
+        self.problem, self.method, self.default = problem, method, default or self
 
     @abc.abstractmethod
     def gains(self, horizon: int | None, run: int | None = None) -> Gains:
@@ -115,6 +116,6 @@ def within_range(problem: Problem, theta: Pair, gain: Tree) -> Tree:
 def loss_text(loss: float) -> str:
     fault = "diverged" if loss == float("inf") else f"cost {loss:.1%} more than another K"
     return (
-        f"The baseline's K {fault} at a test plant, and learners use the same K. Either Θ is too "
-        "wide to carry K from its centre, or the search stopped short or met a kink. Narrow Θ."
+        f"The baseline's K {fault} at a test plant, and learners use the same K. If Θ is wide, "
+        "narrow it. If not, the search stopped short or met a kink: try a smoother class."
     )

@@ -62,9 +62,10 @@ def _follow(
         problem, theta = rebuilt(leaves)
         low, high = (ravel_pytree(end)[0] for end in family_of(problem).bounds(problem, theta))
         nearest = jnp.where(abs(flat - low) < abs(flat - high), low, high)
-        rests = abs(flat - nearest) <= 256 * jnp.finfo(k.dtype).eps * (abs(low) + abs(high))
+        size = sum(abs(jnp.nan_to_num(end, posinf=0, neginf=0)) for end in (low, high))
+        rests = abs(flat - nearest) <= 256 * jnp.finfo(k.dtype).eps * size
         slope = jax.jacfwd(lambda z: curved(problem, theta, unravel(z), rest))(k)
-        return jnp.where(rests & jnp.isfinite(nearest), k - nearest, slope)
+        return jnp.where(rests, k - nearest, slope)
 
     moved = unravel(implicit_tangent(condition, flat, leaves, changes))
     given = (leaves, gain), (changes, moved)

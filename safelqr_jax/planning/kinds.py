@@ -1,6 +1,7 @@
 """Which planner serves a problem."""
 
 import functools
+from typing import Any
 
 from safelqr_jax.baselines.classes import Optimal, family_of
 from safelqr_jax.errors import InputError
@@ -15,21 +16,27 @@ _DEFAULT = Method()
 
 def planner_of(problem: Problem, method: Method = _DEFAULT) -> Planner:
     """For a concrete problem. Equal arguments share one planner, and so its tables."""
-    if not problem.has_quadrature:
-        return _kept(MatrixPlanner, problem, Method(method.optimizer))
-    if not isinstance(family_of(problem), Optimal):
-        return _kept(ScalarPlanner, problem, method)
-    if method != _DEFAULT:
+    default = _default(problem)
+    method = method if problem.has_quadrature else Method(method.optimizer)
+    if method == _DEFAULT:
+        return default
+    if isinstance(default, OptimalPlanner):
         raise InputError(
             f"learner.{'planner' if method.sampled else 'optimizer'}: the class optimal comes from "
             "policy iteration, which neither samples nor searches. Remove the option."
         )
-    return _kept(OptimalPlanner, problem, method)
+    return _chosen(default, method)
 
 
 @functools.lru_cache(maxsize=256)
-def _kept(kind: type[Planner], problem: Problem, method: Method) -> Planner:
-    return kind(problem, method)
+def _default(problem: Any) -> Planner:
+    kind = OptimalPlanner if isinstance(family_of(problem), Optimal) else ScalarPlanner
+    return (kind if problem.has_quadrature else MatrixPlanner)(problem, _DEFAULT)
 
 
-forget_tables = _kept.cache_clear
+@functools.lru_cache(maxsize=16)  # few, since each seed's rollouts take megabytes
+def _chosen(default: Planner, method: Method) -> Planner:
+    return type(default)(default.problem, method, default)
+
+
+forget_tables = _default.cache_clear

@@ -18,7 +18,7 @@ from jax import lax
 from safelqr_jax.baselines.classes import Optimal
 from safelqr_jax.baselines.costs import exact_horizon, precisely, prepare, sampling
 from safelqr_jax.baselines.expected import expected_cost
-from safelqr_jax.baselines.jumps import mind_jumps
+from safelqr_jax.baselines.jumps import smooth
 from safelqr_jax.baselines.monte_carlo import Sampling
 from safelqr_jax.baselines.optimal import as_member, best_safe
 from safelqr_jax.baselines.sampled_derivatives import Asked, sampled_cost
@@ -73,7 +73,7 @@ def k_opt(
         key: a JAX key for the Monte Carlo cost.
         samples: the number of its rollouts.
         exact: whether to minimise `exact_cost` instead.
-        optimizer: any optax optimiser. With one state it sees K's range mapped onto [0, 1].
+        optimizer: any optax optimiser. With one state its coordinates lie in [0, 1].
         steps: the most steps that it takes.
 
     Returns:
@@ -147,7 +147,7 @@ def matrix_optimum(
             "horizon: the long run's rollouts have a length that depends on the scenario, so jit "
             "and vmap cannot trace it. Give a horizon."
         )
-    sizes = Sampling.of(scaled(scenario.untraced()), horizon and int(horizon), samples)
+    sizes = Sampling.of(scaled(scenario.untraced(), horizon), horizon and int(horizon), samples)
     frozen = lax.stop_gradient(inputs := prepare(scenario, theta, horizon)[:2])
     best = _sampled_optimum(*frozen, key, sizes, optimizer, steps)
     # On the noise that K was fitted to, the cost would come out too low.
@@ -169,7 +169,7 @@ def _finished(best: Optimum, cost: Cost, curved: Cost, inputs: Pair, rest: Pair)
 
     found = accuracy.when(best.shortfall > _SHORTFALL, best.found, complain, best.shortfall)
     gain, value = at_optimum(cost, curved, inputs, rest, found[:2])
-    gain, value = mind_jumps(*inputs, gain, (gain, value))
+    gain, value = smooth(*inputs, gain, (gain, value))
     return KOpt(gain, value, *without_derivative(inputs, found[2:]))
 
 

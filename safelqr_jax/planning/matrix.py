@@ -6,7 +6,6 @@ The slopes are 0 unless the schedule fails its test. Every test is on fresh nois
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +20,7 @@ from safelqr_jax.numerics.types import Pair, Tree
 from safelqr_jax.numerics.xla import BRIEF, jit
 from safelqr_jax.planning.base import LOSS, MARGINS, Gains, Planner, Reference, loss_text
 from safelqr_jax.planning.matrix_optima import SampledPlant
-from safelqr_jax.planning.near_lqr import GainSchedule, control_gaps
+from safelqr_jax.planning.near_lqr import WEIGHTS, GainSchedule, control_gaps
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 
 _TEST_PAIRS, _CORRECTED = 2, 6
@@ -72,10 +71,10 @@ class MatrixPlanner(Planner):
     @functools.cached_property
     def _home(self) -> tuple[GainSchedule, float]:
         """The schedule through the centre of Θ, and by what share a probe beats it there."""
-        found: Any = None
-        plant = SampledPlant(self.problem, self.problem.centre)
+        plant, guess, node = SampledPlant(self.problem, self.problem.centre), None, 0
         for longer in (1, _LONGER):
-            found = plant._replace(longer=longer).tuned(found and found.gain, self.method.optimizer)
+            found = plant._replace(longer=longer).tuned(guess, self.method.optimizer, node)
+            guess, node = found.gain, int(np.searchsorted(WEIGHTS, found.weight))
             loss = _excess([plant.fresh_cost(found.gain)], [plant.least_probed(found.gain)])
             if not _NOISY < loss < np.inf:
                 break

@@ -60,13 +60,13 @@ class SampledPlant(NamedTuple):
     longer: int = 1
 
     @doing("tuning K by Monte Carlo")
-    def tuned(self, guess: Tree = None, optimizer: Optimizer = None) -> GainSchedule:
-        """From `guess`; or if there is none or it is poor, from the best of the grid over ρ."""
+    def tuned(self, guess: Tree = None, optimizer: Optimizer = None, node: int = 0) -> GainSchedule:
+        """From `guess`, whose ρ has the index `node`; or if that is poor, from the grid over ρ."""
         problem, theta, _ = self
         flat = np.zeros(gain_size(problem)) if guess is None else as_vector(guess)[0]
         # The two programs compile side by side.
         jobs: list[Callable[[], Any]] = [
-            functools.partial(_local_on_host, problem, theta, flat, node := 0),
+            functools.partial(_local_on_host, problem, theta, flat, node),
             functools.partial(self._cost, _FITTING, flat),
         ]
         local, least = side_by_side(operator.call, jobs)

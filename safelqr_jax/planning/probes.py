@@ -36,9 +36,5 @@ def _directions(size: int) -> np.ndarray:
     if size > 3:
         return np.linalg.qr(np.random.default_rng(0).normal(size=(size, _MOST_DIRECTIONS)))[0].T
     axes = np.eye(size)
-    diagonals = [(axes[i] + side * axes[j]) / 2**0.5 for i, j in _pairs(size) for side in (1, -1)]
-    return np.array([*axes, *diagonals])
-
-
-def _pairs(size: int) -> np.ndarray:
-    return np.transpose(np.triu_indices(size, 1))
+    one, other = axes[np.array(np.triu_indices(size, 1))] / 2**0.5
+    return np.vstack([axes, one + other, one - other])

@@ -74,10 +74,9 @@ class TestedGains(NamedTuple):
 class ScalarPlanner(Planner):
     problem: ScalarProblem
 
-    def __init__(self, problem: ScalarProblem, method: Method) -> None:
-        super().__init__(problem, method)
+    def __init__(self, problem: ScalarProblem, method: Method, default: Any = None) -> None:
+        super().__init__(problem, method, default)
         self.centre = tuple(np.array(problem.centre)[:, None])
-        self.default = self if method == Method() else ScalarPlanner(problem, Method())
         for name in ("margin_shifts", "_table", "_pole_table", "_at_centre", "_moments", "_anchor"):
             setattr(self, name, functools.cache(getattr(self, name)))
 

@@ -186,9 +186,10 @@ def advance(
     # A small step proves nothing, unless its curvature was measured here or the last gained little.
     gained = jnp.where(jnp.all(point == descent.best.point), jnp.inf, abs(cost - descent.best.cost))
     if curvature is not None:
-        gained = jnp.where(jnp.all(jnp.isfinite(curvature)), cost - best.cost, gained)
+        convex = jnp.all((jnp.diag(curvature) > 0) | (gradient == 0))
+        gained = jnp.where(convex, cost - best.cost, gained)
     left = jnp.maximum(abs(jnp.sum(gradient * (moved - point))), gained / 16)
-    converged = usable & ((left <= tolerance * abs(cost)) | jnp.all(moved == point))
+    converged = usable & ((left <= tolerance * abs(cost)) | jnp.all(gradient == 0))
     return Descent(moved, best, state, converged)
 
 

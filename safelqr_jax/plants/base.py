@@ -1,8 +1,8 @@
 """The seam: all that learning needs from a kind of plant.
 
 `scalar/` and `matrix/` implement it, under the same file names: `sums`, `region`, `confidence`,
-`strips`, `filter`, `assumptions`, and `plant`, which ties them together. No code above
-this package asks which kind it has. It calls `kinds.plant_of(problem)`, and uses what is here.
+`strips`, `filter`, `assumptions`, and `plant`, which ties them together. Code above this
+package imports neither. It calls `kinds.plant_of(problem)`, and uses what is here.
 """
 
 import abc

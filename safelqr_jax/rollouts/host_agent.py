@@ -51,6 +51,9 @@ class Snapshot(NamedTuple):
 class HostAgent:
     """It compiles all when it is made. `shapes` holds the first knowledge, and a later one."""
 
+    _changing: np.ndarray
+    _layout: Layout
+
     @on_cpu()
     def __init__(
         self,

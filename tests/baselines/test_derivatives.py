@@ -84,9 +84,13 @@ def test_the_hessian_with_matrices():
 
 @pytest.mark.slow
 def test_k_opt_with_matrices():
+    own = sl.Baseline(lambda _, K, x: -K @ x, (np.zeros((1, 2)), np.full((1, 2), np.inf)))
+    band = [(-6, 6), (None, None)]
+    banded = SINGLE.replace(expected_position=None, position=band, risk=0.01, baseline=own)
+
     def optimum(p):
         a = jnp.array([[p[0], 0.3], [0, 0.5]])
-        found = sl.k_opt(SINGLE.replace(Q=[p[1], 1], R=10 * p[2]), (a, SINGLE.B), 512)
+        found = sl.k_opt(banded.replace(Q=[p[1], 1], R=10 * p[2]), (a, SINGLE.B), 512)
         return jnp.append(found.K, found.cost)
 
     point = np.array([0.8, 1.0, 1.0])
@@ -99,3 +103,10 @@ def test_no_nan_comes_unwarned():
     free = TIGHT.replace(expected_position=(None, None))
     with pytest.warns(sl.SafeLQRWarning, match="NaN"):
         assert np.isnan(jax.grad(sl.monte_carlo_cost, 2)(free, ONE, -5.0))
+
+
+def test_one_sample_has_a_gradient_beside_its_unknown_error():
+    def mean(k, **asked):
+        return jax.tree.leaves(sl.monte_carlo_cost(TIGHT, ONE, k, 16, 1, **asked))[0]
+
+    assert jax.grad(mean)(0.5, standard_error=True) == pytest.approx(float(jax.grad(mean)(0.5)))

@@ -76,4 +76,6 @@ def test_a_saved_controller_asks_for_its_optimizer(tmp_path):
     sl.Controller(TIGHT, learner).save(path := tmp_path / "controller.json")
     with pytest.raises(sl.InputError, match="Pass it again"):
         sl.Controller.load(path)
+    with pytest.raises(sl.InputError, match="Pass the same learner"):
+        sl.Controller.load(path, learner=learner.replace(planner="monte_carlo"))
     assert np.isfinite(sl.Controller.load(path, learner=learner).act(0.3))

@@ -35,7 +35,7 @@ def from_spring(model=spring, **fields):
 @pytest.mark.parametrize("name", ["cart_pole", "planar_quadrotor", "spring"])
 def test_theta_holds_its_model_at_the_models_own_values(name):
     scenario = from_spring() if name == "spring" else sl.load_scenario(name)
-    model, parameters = getattr(plants, name, spring), scenario.parameters
+    model, parameters = getattr(rigs, name, spring), scenario.parameters
     half = np.hstack([scenario.A_spread, scenario.B_spread])
     used = 0 * half
     for shares in itertools.product(np.linspace(-1, 1, 7), repeat=2):

@@ -87,8 +87,8 @@ def test_a_file_gives_the_same_scenario_or_says_what_it_cannot_hold(given):
 @given(fields(), SIZE)
 def test_a_saved_controller_has_the_same_scenario(tmp_path_factory, given, std):
     scenario, path = built(given), tmp_path_factory.getbasetemp() / "controller.json"
-    state = checkpoint.SavedState(0, 0, False, False, None, 0, None, [])
-    checkpoint.write(path, checkpoint.Setup(scenario, sl.Static(), None, 0, 0), state)
+    state = checkpoint.Snapshot(0, 0, False, False, None, 0, None, [])
+    checkpoint.write(path, checkpoint.Setup(scenario, sl.Static(), None, 0, 0), state, ())
     # The file has the size, so only the law is taken from what is passed.
     assert_same(
         checkpoint.read(path, None, SOFT, sl.Noise(law=SKEWED, std=std))[0].scenario, scenario
@@ -166,6 +166,7 @@ def test_the_pair_and_the_parameters_are_told_apart():
     assert "inputs" not in tables["plant"]
 
 
+@pytest.mark.filterwarnings("ignore:.*has been corrected since")
 def test_a_folder_with_parameters_resumes_only_in_their_order(tmp_path):
     sweep = sl.load_sweep(STORED / "3/sweep.toml")
     folder = shutil.copytree(STORED / "3/sweep", tmp_path / "sweep")
