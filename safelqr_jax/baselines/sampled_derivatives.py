@@ -19,7 +19,7 @@ from safelqr_jax.baselines.monte_carlo import Sampling, rollout_costs
 from safelqr_jax.errors import warn
 from safelqr_jax.numerics.pytrees import Moving, moving_leaves, parted, root
 from safelqr_jax.numerics.types import Number, Pair, Tree
-from safelqr_jax.numerics.xla import LONG, jit, varying
+from safelqr_jax.numerics.xla import jit, varying
 from safelqr_jax.quadrature.accuracy import when
 
 _FIRST_STEP, _EFFECT, _TRIES = 0.05, 0.03, 8
@@ -38,7 +38,7 @@ def sampled_cost(asked: Asked, inputs: Tree) -> jax.Array:
     return _finite("cost", _estimate(asked, inputs))
 
 
-@functools.partial(jit, static="asked", level=LONG)
+@functools.partial(jit, static="asked")
 def _estimate(asked: Asked, inputs: Tree) -> jax.Array:
     costs = rollout_costs(*inputs, sampling=asked.sampling)
     # The derivative of the mean must not meet that of √0, or of the NaN that one sample gives.
@@ -58,7 +58,7 @@ def _with_slopes(asked: Asked, moving: Moving, inputs: Tree) -> Pair:
     return value, _finite("derivative", slopes)
 
 
-@functools.partial(jit, static=("asked", "moving"), level=LONG)
+@functools.partial(jit, static=("asked", "moving"))
 def _slopes(asked: Asked, moving: Moving, inputs: Tree) -> Pair:
     leaves, rebuilt = parted(inputs, moving)
     point, unravel = ravel_pytree(leaves)
@@ -78,7 +78,7 @@ sampled_cost.defjvp(_first_order, symbolic_zeros=True)
 _with_slopes.defjvp(_second_order, symbolic_zeros=True)
 
 
-@functools.partial(jit, static=("asked", "first", "second"), level=LONG)
+@functools.partial(jit, static=("asked", "first", "second"))
 def _bends(asked: Asked, first: Moving, second: Moving, inputs: Tree, value: Number) -> jax.Array:
     leaves, rebuilt = parted(inputs, first)
     point, unravel = ravel_pytree(leaves)

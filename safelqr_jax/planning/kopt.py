@@ -204,7 +204,7 @@ def _exact_optimum(
     return Optimum(_confirm(found, direct), reached._replace(error=error))
 
 
-@functools.partial(jit, static=("sizes", "optimizer", "steps"), level=LONG)
+@functools.partial(jit, static=("sizes", "optimizer", "steps"))
 def _sampled_optimum(
     problem: Any, theta: Pair, key: jax.Array, sizes: Sampling, optimizer: Optimizer, steps: int
 ) -> Optimum:

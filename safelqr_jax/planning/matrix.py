@@ -19,7 +19,7 @@ from safelqr_jax.numerics.packing import as_vector
 from safelqr_jax.numerics.types import Pair, Tree
 from safelqr_jax.numerics.xla import BRIEF, jit
 from safelqr_jax.planning.base import LOSS, MARGINS, Gains, Planner, Reference, loss_text
-from safelqr_jax.planning.matrix_optima import SampledPlant
+from safelqr_jax.planning.matrix_optima import LEAST_GAIN, SampledPlant
 from safelqr_jax.planning.near_lqr import WEIGHTS, GainSchedule, control_gaps
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 
@@ -71,7 +71,7 @@ class MatrixPlanner(Planner):
     @functools.cached_property
     def _home(self) -> tuple[GainSchedule, float]:
         """The schedule through the centre of Θ, and by what share a probe beats it there."""
-        plant, guess, node = SampledPlant(self.problem, self.problem.centre), None, 0
+        plant, guess, node = SampledPlant(self.problem, self.problem.centre, 1, LEAST_GAIN), None, 0
         for longer in (1, _LONGER):
             found = plant._replace(longer=longer).tuned(guess, self.method.optimizer, node)
             guess, node = found.gain, int(np.searchsorted(WEIGHTS, found.weight))

@@ -19,7 +19,7 @@ from safelqr_jax.baselines.monte_carlo import Sampling
 from safelqr_jax.numerics.host import side_by_side
 from safelqr_jax.numerics.packing import as_vector
 from safelqr_jax.numerics.types import Number, Pair, Tree
-from safelqr_jax.numerics.xla import BRIEF, LONG, jit
+from safelqr_jax.numerics.xla import BRIEF, FULL, LONG, jit
 from safelqr_jax.planning.differences import refine_each
 from safelqr_jax.planning.near_lqr import CELL, FREE, PLAIN, GainSchedule, NearLQR, stretch
 from safelqr_jax.planning.probes import least_nearby
@@ -28,7 +28,7 @@ from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.waiting import doing
 
 _SAMPLES = 64
-_LEAST_GAIN = 3e-4
+LEAST_GAIN = 3e-4
 """Relative. Fitting K to one sample of the noise costs about as much."""
 _CENTRAL, _ONE_SIDED = 0.04, 0.003
 """Spacings. A wide one smooths over the kinks of a sampled cost, but would bias one side."""
@@ -49,20 +49,24 @@ class _Local(NamedTuple):
 
     def is_best(self, cost: float) -> bool:
         """No controller costs less than the LQR without limits."""
-        return bool(cost < (1 + _LEAST_GAIN) * self.free_cost)
+        return bool(cost < (1 + LEAST_GAIN) * self.free_cost)
 
 
 class SampledPlant(NamedTuple):
-    """One plant's long-run cost, on rollouts that are `longer` times the usual length."""
+    """One plant's long-run cost, on rollouts that are `longer` times the usual length.
+
+    The default `tolerance` of a search will do for a test, or for a correction to K.
+    """
 
     problem: MatrixProblem
     theta: Pair
     longer: int = 1
+    tolerance: float = 2e-3
 
     @doing("tuning K by Monte Carlo")
     def tuned(self, guess: Tree = None, optimizer: Optimizer = None, node: int = 0) -> GainSchedule:
         """From `guess`, whose ρ has the index `node`; or if that is poor, from the grid over ρ."""
-        problem, theta, _ = self
+        problem, theta = self.problem, self.theta
         flat = np.zeros(gain_size(problem)) if guess is None else as_vector(guess)[0]
         # The two programs compile side by side.
         jobs: list[Callable[[], Any]] = [
@@ -111,7 +115,7 @@ class SampledPlant(NamedTuple):
 
         def costs(_: np.ndarray, points: np.ndarray) -> Pair:
             found = self._costs(_FITTING, [_member(basin, point) for point in points.T])
-            return found, _LEAST_GAIN * np.nan_to_num(found, posinf=0)
+            return found, self.tolerance * np.nan_to_num(found, posinf=0)
 
         if optimizer is not None or len(flat) > _FEW:
             given = self.problem, self.theta, basin, least, self._sampling, optimizer
@@ -127,7 +131,8 @@ class SampledPlant(NamedTuple):
 
     def _cost(self, seed: int, flat: Number) -> float:
         horizon, _, settling = self._sampling
-        found = float(_mean_cost(self.problem, self.theta, flat, horizon, settling, seed))
+        mean = _MEANS[FULL if len(self.problem.limits[1]) > 16 else LONG]
+        found = float(mean(self.problem, self.theta, flat, horizon, settling, seed))
         return np.inf if np.isnan(found) else found
 
     @property
@@ -148,11 +153,12 @@ def _mean(
     return Sampling(horizon, _SAMPLES, settling).cost(problem, theta, gain, jax.random.key(seed))
 
 
-_mean_cost = jit(_mean, level=LONG)
-"""The lengths are traced, so that a slower plant compiles nothing new."""
+_MEANS = {level: jit(_mean, level=level) for level in (LONG, FULL)}
+"""The lengths are traced, so that a slower plant compiles nothing new. Only a loop over many faces
+runs faster for the longer compilation."""
 
 
-@functools.partial(jit, static=("sampling", "optimizer"), level=LONG)
+@functools.partial(jit, static=("sampling", "optimizer"))
 def _refined_by_gradient(
     problem: MatrixProblem,
     theta: Pair,
@@ -164,7 +170,7 @@ def _refined_by_gradient(
     def cost(point: Number) -> Pair:
         return _mean(problem, theta, _member(basin, point), *sampling[::2], _FITTING), None
 
-    start, tolerance = Trial(jnp.zeros_like(basin[0]), least), 0.0 if optimizer else _LEAST_GAIN
+    start, tolerance = Trial(jnp.zeros_like(basin[0]), least), 0.0 if optimizer else LEAST_GAIN
     optimizer = optimizer or quasi_newton(CELL)
     return refine(cost, start, FREE, optimizer, STEPS, tolerance)[0][:2]
 
