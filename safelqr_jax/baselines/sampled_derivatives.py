@@ -108,7 +108,8 @@ def _bends(asked: Asked, first: Moving, second: Moving, inputs: Tree, value: Num
         )[3]
 
     steps = _FIRST_STEP * jnp.where((flat := ravel_pytree(sizes)[0]) > 0, flat, 1)
-    return lax.map(along, (jnp.eye(len(point), dtype=point.dtype), steps)).swapaxes(0, 1)
+    found = lax.map(along, (jnp.eye(len(point), dtype=point.dtype), steps)).swapaxes(0, 1)
+    return (found + found.mT) / 2 if first == second else found
 
 
 @jax.custom_jvp
