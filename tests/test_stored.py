@@ -1,5 +1,6 @@
 """Files written by a release keep opening whole."""
 
+import copy
 import dataclasses
 import json
 import shutil
@@ -33,6 +34,7 @@ def test_saved_controller(stored):
     controller = sl.Controller.load(stored / "controller.json")
     positions, controls = json.loads((stored / "controller-next.json").read_text())
     assert controller.steps == 100
+    copy.deepcopy(controller).act(0.5)  # which leaves the original as it is
     np.testing.assert_allclose([controller.act(x) for x in positions], controls, atol=1e-6)
 
 

@@ -156,4 +156,5 @@ def _compiled_step(fixed: Layout, changing: Layout) -> Callable[..., jax.Array]:
         return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves], dtype=float)
 
     sizes = fixed.rows, changing.rows + len(as_vector(rest)[0])
-    return with_options(jax.jit(step).lower(*map(np.zeros, sizes)).compile, LONG)
+    compiled = with_options(jax.jit(step).lower(*map(np.zeros, sizes)).compile, LONG)
+    return lambda *vectors: compiled(*vectors)  # `deepcopy` shares a function, and fails on that
