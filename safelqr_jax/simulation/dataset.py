@@ -65,7 +65,7 @@ VARIABLES = {
         "cost per step that interpolating K_opt adds, where its table failed", outer=("horizon",)
     ),
     "baseline_loss": Variable(
-        "relative cost of carrying K_opt from the centre of the box, at test plants",
+        "by what share another K beat the baseline, at test plants",
         outer=("horizon",),
     ),
     "baseline_gap": Variable(
