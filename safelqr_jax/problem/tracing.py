@@ -33,13 +33,14 @@ def on_values(compute: Callable[[Any], np.ndarray], tree: Any, size: int) -> Num
 
     if not lacks_value(tree):
         return in_numpy(tree) if is_traced(tree) else compute(tree)
-    shape = jax.ShapeDtypeStruct((size,), jnp.result_type(float))
+    # The callback's thread does not see a surrounding `enable_x64`.
+    shape = jax.ShapeDtypeStruct((size,), np.float32)
     return jax.pure_callback(
         lambda tree: in_numpy(tree).astype(shape.dtype),
         shape,
         jax.lax.stop_gradient(tree),
         vmap_method="sequential",
-    )
+    ).astype(float)
 
 
 def checked(scenario: Any) -> dict[str, Any]:
