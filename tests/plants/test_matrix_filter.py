@@ -72,8 +72,8 @@ def test_it_is_safe_exactly_when_a_safe_control_exists():
 
 @pytest.mark.slow
 def test_running_out_of_passes_is_a_status_of_its_own(monkeypatch):
-    monkeypatch.setattr(matrix_filter, "_PASSES", 2)
-    monkeypatch.setattr(matrix_filter, "_INWARDS", np.zeros(2))
+    brief = [phase._replace(passes=2) for phase in matrix_filter._PHASES]
+    monkeypatch.setattr(matrix_filter, "_PHASES", brief)
     hurried, unconverged = jit(lambda *given: decided(*given)), 0
     for problem, given, exists, excess in hard_cases(30):
         decision = hurried(problem, *given)

@@ -25,7 +25,7 @@ from safelqr_jax.numerics.batch_last import apart
 from safelqr_jax.numerics.pytrees import pick, root
 from safelqr_jax.numerics.types import Flag, Number, Pair, Tree
 from safelqr_jax.plants.epoch import Epoch
-from safelqr_jax.plants.matrix.region import Ellipsoids, MatrixRegion
+from safelqr_jax.plants.matrix.region import Ellipsoids, MatrixRegion, ParameterEllipsoids
 from safelqr_jax.plants.matrix.sums import MatrixSums
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.unknowns import Box, Unknowns
@@ -105,11 +105,9 @@ class MatrixConfidence(NamedTuple):
         box, found = pick(meets, (box, found), (whole, jax.vmap(_no_data, (0, None))(whole, logs)))
         return cls(unknowns, found, box, _region(unknowns, box, found), ~meets)
 
-    def tightened(self, box: Box, along_axes: Box | None) -> "MatrixConfidence":
-        """Given a new box, and perhaps one of each ellipsoid's ζ. The estimate's fit is kept."""
-        found = self.groups
-        if along_axes is not None:
-            found = jax.vmap(_around)(found, along_axes, self.unknowns.box.half > 0)
+    def tightened(self, box: Box, along_axes: Box) -> "MatrixConfidence":
+        """Given a new box, and one of each ellipsoid's ζ. The estimate's fit is kept."""
+        found = jax.vmap(_around)(self.groups, along_axes, self.unknowns.box.half > 0)
         return self._replace(memory=box, region=_region(self.unknowns, box, found))
 
     @classmethod
@@ -264,8 +262,21 @@ def _narrowed(box: Box, found: _Groups) -> tuple[Box, Flag]:
 
 def _region(unknowns: Unknowns, box: Box, found: _Groups) -> MatrixRegion:
     return MatrixRegion.of(unknowns, box).replace(
-        cut=_of_rows(unknowns, found), source=Source(box, found.centre, found.gauge)
+        cut=_of_rows(unknowns, found),
+        parameters=_of_parameters(unknowns, box, found),
+        source=Source(box, found.centre, found.gauge),
     )
+
+
+def _of_parameters(unknowns: Unknowns, box: Box, found: _Groups) -> ParameterEllipsoids | None:
+    """The shadow of each group's ellipsoid on its parameters, in half-widths of the box."""
+    if unknowns.parameters is None:
+        return None
+    half, groups = unknowns.of_parameters(box.half), unknowns.parameters.sum(2)
+    centre = unknowns.of_parameters(found.centre - box.middle)
+    spread = jnp.einsum("gkd,pgd->gkp", found.spread, unknowns.parameters).reshape(-1, len(half))
+    spread = elimination.triangular(spread) * _reciprocal(half)[None]
+    return ParameterEllipsoids(centre * _reciprocal(half), spread, groups @ groups.T)
 
 
 def _of_rows(unknowns: Unknowns, found: _Groups) -> Ellipsoids:

@@ -4,28 +4,27 @@ For each face f of the limits, with the bound b, a control u has the excess
 
     g(u) = max over the set of f (A x + B u) − b,
 
-which is convex in u. The control is safe if no excess is positive. The filter has three parts.
+which is convex in u. The control is safe if no excess is positive. Every pass does the same:
 
-1. Project. Each pass bounds g at the current u. If that is not safe, each face gets a cut, the
-   tangent of g, and the target is projected onto the cuts, moved a little inwards. Nearly every
-   step ends here, on a control u₁ that is certified.
-2. If not, find any safe u₀. The same passes project the last control instead of the target, which
-   is Newton's method for g ≤ 0. They end on a safe control, or on cuts that prove there is none.
-   They start from u₁, and then from the backup gain's control, which is safe inside its polytope.
-3. Blend. The largest excess G is convex, so u₀ + s (u₁ − u₀) is safe for s = G₀ / (G₀ − G₁).
+    try u:      it is the answer if it is safe
+    cut:        at u, each face gets the tangent  g(u) + g'(u) (v − u) ≤ −depth
+    project:    the next u is the admissible v within the cuts that is nearest to an origin
 
-For a box of entries and one input, the safe controls are an interval, and u is a clip.
+A tangent lies below g, so the cuts alone would approach the safe controls from outside and never
+arrive. The depth moves them inside. Three phases choose the origin, the depth and the cuts to keep:
 
-Parts 1 and 2 are one loop over `_SEARCHES`, so that the pass is compiled once. Each search has a
-bounded number of passes. The first few of part 1 are nearly always enough, and an accelerator takes
-those with no branch (`in_fixed_work`). The move inwards vanishes with the set's margins, so a
-learner that knows θ plays the baseline's own map. Lengths are in natural units.
-`numerics/projection.py` does the projecting, and `region.py` bounds g.
+1. `_approach` projects the target on the newest cuts alone. Nearly every step ends here.
+2. `_refine` keeps the cuts that bind, so that it cannot cycle: the cutting-plane method.
+3. `_restore` gives up the target, and ends on any safe control or a proof that there is none.
+
+An accelerator takes the first phase with no branch. With one input and a box of entries no pass is
+needed. The depth vanishes with the set's margins, so a learner that knows θ plays the baseline's
+own map. Lengths are in natural units. `region.py` bounds g, and `numerics/projection.py` projects.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,44 +36,21 @@ from safelqr_jax.numerics.batch_last import joined, magnitude, times, widened
 from safelqr_jax.numerics.loops import where_needed, while_needed
 from safelqr_jax.numerics.projection import Rows, moved, no_rows
 from safelqr_jax.numerics.pytrees import pick
-from safelqr_jax.numerics.types import (
-    FaceSlopes,
-    Flag,
-    Inputs,
-    Number,
-    PerFace,
-    PerRun,
-    States,
-    Tree,
-)
+from safelqr_jax.numerics.types import Flag, Inputs, Metric, Number, PerFace, PerRun, States, Tree
 from safelqr_jax.numerics.xla import at_least, at_most, in_any_run, varying
-from safelqr_jax.plants.matrix.region import MatrixRegion, worst_case
+from safelqr_jax.plants.matrix.region import Bounds, MatrixRegion, WorstCase
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 
 _TOLERANCE = 1e-10
 """The excess that is only rounding, relative to 1 + b."""
-_INWARDS = np.array([5e-5] * 10 + [3e-4, 2e-3, 1e-2, 5e-2, 0.25, 0])
-"""In each pass of part 1, as a share of the correction, or of ten margins if that is less."""
-_HASTE = np.array([0, 0, 1.2, 1.5, 4, 16])
-"""For a learner's own control, each of the first passes moves further inwards by so many times the
-excess that is left, up to 5% of the margin. That ends a cycle between two cuts at a kink."""
-_ONE_INPUT = 3
-"""So many of them serve one input, for which Newton's method cannot cycle at a kink."""
-_PASSES = 40
-"""The most in any search. Part 1 ends with `_INWARDS`."""
+_DEPTH, _MOST_DEPTH = 2e-4, 0.05
+"""The usual depth of a cut and the most that `_approach` adds, as shares of the set's margin."""
+_DEEPENING = np.array([0, 0, 1.2, 1.5, 4, 16])
+"""In each pass of `_approach`, the depth grows by so many times the excess that is left."""
 _OVERSHOOT = 0.1
-"""In part 2, as a share of the excess. It lets Newton's method end inside, not on, the limits."""
-_FRESH_PASSES = 3
-"""In part 1 their cuts are not kept: they come from a control that is still far off."""
-_CLOSE = 0.01
-"""Where no control is safe, an excess within this share of the least one is as good."""
+"""The depth in `_restore`, as a share of the excess."""
 _FAR, _NEAR = 1e5, 1e2
-"""A wish is pulled in to `_FAR` times the problem's size, so that rounding cannot hide a limit.
-That keeps its direction, and any entry within `_NEAR` times that size."""
-
-
-Cuts: TypeAlias = tuple[PerFace, FaceSlopes, PerFace]
-"""g(u), its slopes, and how much of it is the set's margin."""
+"""In sizes of the problem: see `_pulled_in`."""
 
 
 class Filtered(NamedTuple):
@@ -86,63 +62,116 @@ class Filtered(NamedTuple):
     """False if the passes ran out with neither a safe control nor a proof that there is none."""
 
 
-class _Search(NamedTuple):
-    """Whether it is part 1, where it starts, and which of the set's two bounds it may use."""
-
-    projecting: Flag | bool = False
-    from_backup: Flag | bool = True
-    by_box: Flag | bool = True
-    by_cut: Flag | bool = True
-
-
-_SEARCHES = (
-    _Search(projecting=True, from_backup=False),
-    _Search(from_backup=False),
-    _Search(),
-    # The smaller of two bounds is not convex, so its cuts may hide a safe control. Each alone is.
-    _Search(by_box=False),
-    _Search(by_cut=False),
-)
-_WITHOUT_CUT = 3
-"""So many of those serve a set that is only a box."""
-
-
-class _Trial(NamedTuple):
-    """A control, and its largest excess less the tolerance."""
-
-    u: Inputs
-    worst: PerRun
-
-    @property
-    def safe(self) -> Flag:
-        return self.worst <= 0
-
-
-class _Found(NamedTuple):
-    """u₁, the best control so far, and whether part 2 proved that none is safe."""
-
-    nearest: _Trial
-    safest: _Trial
-    empty: Flag
-
-
-class _Pass(NamedTuple):
-    """Within a search.
+class _Step(NamedTuple):
+    """What is fixed during one step, for one run or many. All go on until the last one is done.
 
     Attributes:
-        u: the control to try next.
-        best: the search's result so far.
-        kept: the cuts that decided the last projection.
-        floor: the least excess that the cuts allow. Above 0, it proves that no control is safe.
-        haste: the move inwards by `_HASTE`, so far.
+        first: the wish, saturated. It is `admissible` if that did not change it.
+        excess: g and its slopes at a control, by some of the set's bounds.
+        convex: whether the set has a single bound. The smaller of two is not convex.
+    """
+
+    problem: MatrixProblem
+    projection: Projection
+    target: Inputs
+    first: Inputs
+    admissible: Flag
+    shielding: Flag | bool
+    limits: PerFace
+    excess: Callable[[Inputs, Bounds], WorstCase]
+    convex: bool
+
+
+class _Search(NamedTuple):
+    """The state of a phase.
+
+    Attributes:
+        u: the control to try next, or the answer if it is `safe`.
+        origin, depth: of the last projection.
+        binding: the cuts that decided it.
+        slack: by how much its cuts had to be loosened to leave any control.
+        hopeless: the phase has given up.
+        over: it is safe or hopeless, or has had all its passes.
     """
 
     u: Inputs
-    best: _Trial
+    origin: Inputs
+    depth: PerRun
+    binding: Rows
+    slack: PerRun
+    safe: Flag
+    hopeless: Flag
+    over: Flag
+
+
+class _Aim(NamedTuple):
+    """A phase's choice for one projection. `depths` are each face's, and `depth` is remembered."""
+
+    origin: Inputs
+    metric: Metric
+    depths: PerFace
+    depth: PerRun
     kept: Rows
-    floor: PerRun
-    haste: PerRun
-    done: Flag
+    hopeless: Flag
+
+
+def _approach(step: _Step, search: _Search, cuts: WorstCase, index: Number) -> _Aim:
+    """The target, on the newest cuts alone. That is quick, since it needs no pivoting.
+
+    It can cycle between two cuts where an input changes its sign. Deeper cuts end that, but leave
+    the control further from the target than it need be, so a shield does without them.
+    """
+    growth = jnp.where(step.shielding, 0, jnp.asarray(_DEEPENING, search.u.dtype)[index])
+    depth = search.depth + growth * at_least(cuts.value.max(0), 0.0)
+    depths = _least_depths(step, cuts) + at_most(depth[None], _MOST_DEPTH * cuts.margin)
+    kept = jnp.zeros_like(search.binding)
+    return _Aim(step.target, step.projection.metric, depths, depth, kept, search.hopeless)
+
+
+def _refine(step: _Step, search: _Search, cuts: WorstCase, index: Number) -> _Aim:
+    """The target, on the newest cuts and the binding ones. So each pass ends further from it.
+
+    Where the cuts conflict, it tends to the least unsafe control, and gives up once it is there.
+    """
+    there = cuts.value.max(0) <= (1 + _OVERSHOOT**2) * search.slack
+    depths = _least_depths(step, cuts)
+    return _Aim(step.target, step.projection.metric, depths, search.depth, search.binding, there)
+
+
+def _restore(step: _Step, search: _Search, cuts: WorstCase, index: Number) -> _Aim:
+    """The last control itself, which is Newton's method for g ≤ 0.
+
+    All cuts have one depth. If they conflict by more than that, then no control is safe.
+    """
+    depth, units = _OVERSHOOT * cuts.value.max(0), step.problem.input_units
+    moves = (search.u - search.origin) / widened(units, search.u.ndim)
+    kept = moved(search.binding, search.depth - depth, moves)
+    # Nearness no longer matters, so this is the metric that is kindest to rounding.
+    metric = widened(jnp.diag(units), search.u.ndim + 1) + jnp.zeros_like(step.projection.metric)
+    depths = jnp.broadcast_to(depth[None], cuts.value.shape)
+    return _Aim(search.u, metric, depths, depth, kept, search.slack > search.depth)
+
+
+def _least_depths(step: _Step, cuts: WorstCase) -> PerFace:
+    """A far control has a huge margin, which says nothing about the answer's."""
+    return _DEPTH * at_most(cuts.margin, step.limits)
+
+
+class _Phase(NamedTuple):
+    rule: Number
+    passes: Number
+    bounds: Bounds = Bounds()
+
+
+_RULES, (_APPROACH, _REFINE, _RESTORE) = (_approach, _refine, _restore), range(3)
+_PHASES = (
+    _Phase(_APPROACH, len(_DEEPENING)),
+    _Phase(_REFINE, 16),
+    _Phase(_RESTORE, 40),
+    # The cuts of the smaller of two bounds may hide a safe control. Each bound alone is convex.
+    _Phase(_RESTORE, 40, Bounds(box=False)),
+    _Phase(_RESTORE, 40, Bounds(cut=False)),
+)
 
 
 def certified_control(
@@ -157,219 +186,146 @@ def certified_control(
     """`wanted` if it is safe, or else the safe control nearest to `target`."""
     given = problem, region, projection, x, wanted, target, shielding
     if len(wanted) == 1 and region.cut is None and region.terms is None:
-        return _Filter(while_needed, *given).clipped()
-    if projection.fixed_work:
-        return _Filter(while_needed, *given).in_fixed_work()
-    return _searched(*given)
+        return _clipped(_step(*given))
+    return _in_fixed_work(_step(*given)) if projection.fixed_work else _searched(*given)
 
 
 @jax.custom_jvp
 def _searched(*given: Any) -> Filtered:
-    return _Filter(while_needed, *given).result()
+    return _all_phases(_step(*given), while_needed)
 
 
 @_searched.defjvp
 def _searched_jvp(primals: Any, tangents: Any) -> Any:
     """The same, with loops that have a reverse mode."""
-    return jax.jvp(lambda *given: _Filter(where_needed, *given).result(), primals, tangents)
+    return jax.jvp(lambda *given: _all_phases(_step(*given), where_needed), primals, tangents)
 
 
-class _Filter:
-    """At one position, for one run or many. All go on until the last one is done."""
+def _all_phases(step: _Step, loop: Callable[..., Tree]) -> Filtered:
+    """They are one loop, so that the pass is compiled once."""
+    phases = [each for each in _PHASES if not step.convex or all(each.bounds)]
 
-    def __init__(
-        self,
-        loop: Callable[..., Tree],
-        problem: MatrixProblem,
-        region: MatrixRegion,
-        projection: Projection,
-        x: States,
-        wanted: Inputs,
-        target: Inputs,
-        shielding: Flag | bool,
-    ) -> None:
-        self.hasty = jnp.logical_not(shielding)
-        self.loop, self.problem, self.region, self.x = loop, problem, region, x
-        self.projection = projection
-        self.bounds = widened(problem.limits[1], x.ndim)
-        self.tolerance = _TOLERANCE * (1 + self.bounds)
-        self.input_units = widened(problem.input_units, x.ndim)
-        wanted, self.target = self.pulled_in(wanted), self.pulled_in(target)
-        self.first = problem.saturate(wanted)
-        self.admissible = (self.first == wanted).all(0)
-        self.reaches = [each.reach(x) for each in (region, region.cut) if each is not None]
+    def one_phase(found: Filtered, phase: _Phase) -> Filtered:
+        passes = np.arange(max(each.passes for each in phases))
+        start, one_pass = _start(step, found), functools.partial(_pass, step, phase)
+        last = loop(one_pass, lambda search: jnp.any(~search.over), start, passes)
+        restoring = phase.rule == _RESTORE
+        # Without a safe control, the answer is `_refine`'s, and every `_restore` must give up.
+        u = pick(last.safe | ~restoring, last.u, found.u)
+        return Filtered(u, last.safe, last.safe | ~restoring | found.converged & last.hopeless)
 
-    def result(self) -> Filtered:
-        runs = self.x.shape[1:]
-        untried = _Trial(self.first, jnp.ones(runs, self.x.dtype))
-        start = self.varying(_Found(untried, untried, jnp.zeros(runs, bool)))
-        searches = _SEARCHES[: _WITHOUT_CUT if self.region.cut is None else None]
-        nearest, safest, empty = self.loop(
-            self.search,
-            lambda found: jnp.any(~found.safest.safe),
-            start,
-            _Search(*np.array(searches).T),
-        )
-        blending = safest.safe & (nearest.worst > 0) & jnp.isfinite(nearest.worst)
-        u = lax.cond(
-            in_any_run(jnp.any(blending)),
-            lambda: pick(blending, self.blended(safest, nearest), safest.u),
-            lambda: safest.u,
-        )
-        # A position that is not finite has no safe control either.
-        return Filtered(u, safest.safe, safest.safe | empty | ~jnp.isfinite(safest.worst))
-
-    def in_fixed_work(self) -> Filtered:
-        """The hasty passes of part 1, all of them and with no branch. NaN if they were too few.
-
-        The caller then redoes the step with the full loops, unless the run has diverged.
-        """
-        search, count = _SEARCHES[0], len(_HASTE) if len(self.first) > 1 else _ONE_INPUT
-
-        def one_pass(state: _Pass, index: Number) -> tuple[_Pass, None]:
-            return self.projected(search, *self.tried(search, state, index), index), None
-
-        state = self.first_pass(self.first, jnp.zeros_like(self.admissible))
-        state = lax.scan(one_pass, state, np.arange(count), unroll=True)[0]
-        best = self.tried(search, state, count)[0].best
-        return Filtered(pick(best.safe, best.u, jnp.nan), best.safe, jnp.ones_like(best.safe))
-
-    def clipped(self) -> Filtered:
-        """For a box and one input, g is the larger of two lines, so their cuts are exact."""
-        one = jnp.ones_like(self.first) * self.input_units
-        (at_zero, rising, _), falling = (
-            self.excess(0 * one, _Search()),
-            self.excess(-one, _Search())[1],
-        )
-        slopes, room = joined(rising, falling), -joined(at_zero, at_zero)
-
-        def is_safe(u: Inputs) -> Flag:
-            return (times(slopes, u) - room <= joined(self.tolerance, self.tolerance)).all(0)
-
-        # These rows are not in opposite pairs, whatever the faces are.
-        problem, room_at_target = (
-            self.problem.replace(two_sided=False),
-            room - times(slopes, self.target),
-        )
-        nearest = nearest_control(problem, slopes, room_at_target, self.target, self.projection)[0]
-        u = pick(self.admissible & is_safe(self.first), self.first, nearest)
-        return Filtered(u, is_safe(u), jnp.ones_like(self.admissible))
-
-    def search(self, found: _Found, search: _Search) -> _Found:
-        """Part 1, or one try at part 2 for the runs that still lack a safe control."""
-        nearest, safest, empty = found
-        gain, projecting = self.problem.backup_gain, search.projecting
-        backup = (
-            jnp.zeros_like(self.first)
-            if gain is None
-            else self.problem.saturate(-times(gain, self.x))
-        )
-        start = pick(search.from_backup, backup, nearest.u)
-        solved = safest.safe & jnp.logical_not(projecting)
-        one_pass, first = functools.partial(self.one_pass, search), self.first_pass(start, solved)
-        last = self.loop(one_pass, lambda state: jnp.any(~state.done), first, np.arange(_PASSES))
-        # Among unsafe controls, only a clear gain is worth leaving the baseline's own map for.
-        better = last.best.safe | ~(last.best.worst >= (1 - _CLOSE) * safest.worst)
-        return _Found(
-            nearest=pick(projecting, last.best, nearest),
-            safest=pick(projecting | better & ~solved, last.best, safest),
-            empty=projecting | empty & ~(last.floor <= 0),
-        )
-
-    def first_pass(self, u: Inputs, done: Flag) -> _Pass:
-        zero = jnp.zeros_like(u[0])
-        return self.varying(_Pass(u, _Trial(u, zero + 1), no_rows(u), zero, zero, done))
-
-    def one_pass(self, search: _Search, state: _Pass, index: Number) -> _Pass:
-        """Tries `state.u`. Unless that ends the search, the cuts at it give the next control."""
-        state, cuts = self.tried(search, state, index)
-        going = in_any_run(jnp.any(~state.done))
-        return lax.cond(going, lambda: self.projected(search, state, cuts, index), lambda: state)
-
-    def tried(self, search: _Search, state: _Pass, index: Number) -> tuple[_Pass, Cuts]:
-        cuts = self.excess(state.u, search)
-        trial = _Trial(state.u, (cuts[0] - self.tolerance).max(0))
-        # Part 1 ends on its last control, and part 2 on its safest.
-        taken = search.projecting | (index == 0) | (trial.worst < state.best.worst)
-        best = pick(taken & ~state.done, trial, state.best)
-        done = state.done | self.ends(search, index, trial, state.floor)
-        return state._replace(best=best, done=done), cuts
-
-    def projected(self, search: _Search, state: _Pass, cuts: Cuts, index: Number) -> _Pass:
-        """Each face's cut is  excess + slopes · (u − state.u) ≤ −shift."""
-        (excess, slopes, margins), dtype = cuts, self.x.dtype
-        projecting, done = search.projecting, state.done
-        origin = jnp.where(projecting, self.target, state.u)
-        corrections = times(slopes, state.u - origin)
-        correction = at_most(jnp.maximum(abs(corrections), excess).max(0)[None], 10 * self.bounds)
-        overshoot = jnp.where(projecting, 0.0, _OVERSHOOT * excess.max(0))
-        inwards = _at(_INWARDS, index, dtype) * at_most(10 * margins, correction)
-        haste = state.haste + _at(_HASTE, index, dtype) * at_least(excess.max(0), 0.0)
-        haste = jnp.where(self.hasty & (index < len(_HASTE)), haste, 0.0)
-        shifts = jnp.where(
-            projecting, inwards + at_most(haste[None], margins / 20), overshoot[None]
-        )
-        room = pick(done, 1.0, corrections - excess - shifts)  # a finished run has nothing to solve
-        # Part 2 needs no nearness, so it uses the metric that is kindest to rounding.
-        plain = widened(jnp.diag(self.problem.input_units), self.projection.metric.ndim)
-        metric = self.projection.replace(
-            metric=jnp.where(projecting, self.projection.metric, plain)
-        )
-        fresh = jnp.where(self.hasty, len(_HASTE), _FRESH_PASSES)
-        keeps = not metric.fixed_work and jnp.logical_not(projecting) | (index >= fresh)
-
-        def if_kept(rows: Callable[[], Rows]) -> Rows:
-            # A branch that differs between the runs of a `vmap` would have no reverse mode.
-            return lax.cond(
-                in_any_run(keeps),
-                lambda: pick(keeps, pick(done, 0.0, rows()), state.kept),
-                lambda: state.kept,
-            )
-
-        kept = if_kept(lambda: moved(state.kept, -overshoot))
-        found = nearest_control(self.problem, slopes, room, origin, metric, kept, keeps & ~done)
-        # Cuts are kept without the overshoot, and measured from the next pass's origin.
-        step = jnp.where(projecting, 0.0, (found.point - origin) / self.input_units)
-        kept = if_kept(lambda: moved(found.binding, overshoot, step))
-        u, floor = pick(done, (state.u, state.floor), (found.point, found.slack - overshoot))
-        return state._replace(u=u, kept=kept, floor=floor, haste=haste)
-
-    def ends(self, search: _Search, index: Number, trial: _Trial, floor: PerRun) -> Flag:
-        """Whether a search is over, once the pass of this index has made its trial."""
-        # Part 1 does not stop on a wish that had to be saturated. With two bounds, its first cuts
-        # only find where to look, since the other bound may be the tighter one there.
-        trusted = jnp.where(index == 0, self.admissible, (index > 1) | (self.region.cut is None))
-        least_unsafe = (index >= _FRESH_PASSES) & (trial.worst <= (1 + _CLOSE) * floor)
-        first_part = trusted & (trial.safe | least_unsafe) | (index == len(_INWARDS) - 1)
-        second_part = trial.safe | (floor > 0) | (index == _PASSES - 1)
-        return jnp.where(search.projecting, first_part, second_part) | jnp.isnan(trial.worst)
-
-    def excess(self, u: Inputs, search: _Search) -> Cuts:
-        faces, bounds = self.problem.limits[0], [reach(u) for reach in self.reaches]
-        values, slopes, margins = worst_case(faces, bounds, search.by_box, search.by_cut)
-        return values - self.bounds, slopes, margins
-
-    def blended(self, safe: _Trial, nearest: _Trial) -> Inputs:
-        """Part 3. Its result is checked like any other, and gives way to u₀ if it fails."""
-        rise = nearest.worst - safe.worst
-        # Stopping just short leaves room for rounding.
-        share = (1 - _CLOSE) * -safe.worst / jnp.where(rise > 0, rise, 1.0)
-        u = safe.u + share[None] * (nearest.u - safe.u)
-        return pick((self.excess(u, _Search())[0] <= self.tolerance).all(0), u, safe.u)
-
-    def pulled_in(self, u: Inputs) -> Inputs:
-        """See `_FAR`."""
-        size = jnp.maximum(jnp.maximum(self.problem.size(self.x), self.bounds.min()), 1)
-        units = self.input_units * size[None]
-        relative = at_most(magnitude(u) / units, 1e300)
-        shrinking = _FAR / jnp.maximum(relative.max(0), _FAR)[None]
-        pulled = jnp.maximum(relative * shrinking, at_most(relative, _NEAR))
-        return jnp.where(pulled < relative, jnp.sign(u) * pulled * units, u)
-
-    def varying(self, state: Tree) -> Tree:
-        return varying(state, (self.x[0], self.first[0]))
+    table = jax.tree.map(lambda *column: np.array(column), *phases)
+    return loop(one_phase, lambda found: jnp.any(~found.certified), _untried(step), table)
 
 
-def _at(table: np.ndarray, index: Number, dtype: Any) -> Number:
-    """0 past its end."""
-    return jnp.asarray(table, dtype).at[index].get(mode="fill", fill_value=0)
+def _in_fixed_work(step: _Step) -> Filtered:
+    """All the passes of `_approach`, with no branch. NaN if they were too few.
+
+    The caller then redoes the step with the full loops, unless the run has diverged.
+    """
+    phase = _PHASES[0]
+    passes = phase.passes if len(step.first) > 1 else phase.passes // 2  # one input cannot cycle
+
+    def one_pass(search: _Search, index: Number) -> tuple[_Search, None]:
+        search, cuts = _tried(step, phase, search, index)
+        return _projected(step, search, cuts, _approach(step, search, cuts, index), False), None
+
+    search = lax.scan(one_pass, _start(step, _untried(step)), np.arange(passes), unroll=True)[0]
+    last = _tried(step, phase, search, passes)[0]
+    return Filtered(pick(last.safe, last.u, jnp.nan), last.safe, jnp.ones_like(last.safe))
+
+
+def _pass(step: _Step, phase: _Phase, search: _Search, index: Number) -> _Search:
+    search, cuts = _tried(step, phase, search, index)
+
+    def onwards() -> _Search:
+        rules = [functools.partial(rule, step) for rule in _RULES]
+        aim = lax.switch(phase.rule, rules, search, cuts, index)
+        found = _projected(step, search, cuts, aim, phase.rule != _APPROACH)
+        return found._replace(over=found.over | (index == phase.passes - 1))
+
+    return lax.cond(in_any_run(jnp.any(~search.over)), onwards, lambda: search)
+
+
+def _tried(step: _Step, phase: _Phase, search: _Search, index: Number) -> tuple[_Search, WorstCase]:
+    """The one place where a pass's control is certified. The cuts come with it."""
+    cuts = step.excess(search.u, phase.bounds)
+    worst = (cuts.value - _TOLERANCE * (1 + step.limits)).max(0)
+    # A saturated wish may be safe and not the nearest. So may the first projection, if another
+    # bound is the tighter one there.
+    nearest = jnp.where(index == 0, step.admissible, (index > 1) | step.convex)
+    safe = search.safe | ~search.over & (worst <= 0) & (nearest | (phase.rule != _APPROACH))
+    hopeless = search.hopeless | ~search.over & ~(worst < jnp.inf)
+    return search._replace(safe=safe, hopeless=hopeless, over=search.over | safe | hopeless), cuts
+
+
+def _projected(
+    step: _Step, search: _Search, cuts: WorstCase, aim: _Aim, pivoting: Flag | bool
+) -> _Search:
+    hopeless = search.hopeless | aim.hopeless & ~search.over
+    over = search.over | hopeless
+    room = times(cuts.slopes, search.u - aim.origin) - cuts.value - aim.depths
+    room, kept = pick(over, (1.0, 0.0), (room, aim.kept))  # a finished run has nothing to solve
+    given = cuts.slopes, room, aim.origin, step.projection.replace(metric=aim.metric)
+    point, slack, binding = nearest_control(step.problem, *given, kept, pivoting & ~over)
+    u = pick(over, search.u, point)
+    return _Search(u, aim.origin, aim.depth, binding, slack, search.safe, hopeless, over)
+
+
+def _clipped(step: _Step) -> Filtered:
+    """For a box and one input, g is the larger of two lines, so their cuts are exact."""
+    one = jnp.ones_like(step.first) * widened(step.problem.input_units, step.first.ndim)
+    rising, falling = step.excess(0 * one, Bounds()), step.excess(-one, Bounds())
+    slopes, room = joined(rising.slopes, falling.slopes), -joined(rising.value, rising.value)
+
+    def is_safe(u: Inputs) -> Flag:
+        limits = joined(step.limits, step.limits)
+        return (times(slopes, u) - room <= _TOLERANCE * (1 + limits)).all(0)
+
+    problem = step.problem.replace(two_sided=False)  # these rows are not in opposite pairs
+    room_at_target = room - times(slopes, step.target)
+    nearest = nearest_control(problem, slopes, room_at_target, step.target, step.projection).point
+    u = pick(step.admissible & is_safe(step.first), step.first, nearest)
+    return Filtered(u, is_safe(u), jnp.ones_like(step.admissible))
+
+
+def _step(
+    problem: MatrixProblem,
+    region: MatrixRegion,
+    projection: Projection,
+    x: States,
+    wanted: Inputs,
+    target: Inputs,
+    shielding: Flag | bool,
+) -> _Step:
+    limits, worst_case = widened(problem.limits[1], x.ndim), region.worst_case(problem.limits[0], x)
+    size = jnp.maximum(jnp.maximum(problem.size(x), limits.min()), 1)
+    units = widened(problem.input_units, x.ndim) * size[None]
+    wanted, target = _pulled_in(wanted, units), _pulled_in(target, units)
+    first = problem.saturate(wanted)
+
+    def excess(u: Inputs, bounds: Bounds) -> WorstCase:
+        found = worst_case(u, bounds)
+        return found._replace(value=found.value - limits)
+
+    admissible, convex = (first == wanted).all(0), region.cut is None
+    return _Step(problem, projection, target, first, admissible, shielding, limits, excess, convex)
+
+
+def _pulled_in(u: Inputs, units: Inputs) -> Inputs:
+    """To `_FAR`, or rounding could hide a limit. The direction stays, as do entries to `_NEAR`."""
+    relative = at_most(magnitude(u) / units, 1e300)
+    shrinking = _FAR / jnp.maximum(relative.max(0), _FAR)[None]
+    pulled = jnp.maximum(relative * shrinking, at_most(relative, _NEAR))
+    return jnp.where(pulled < relative, jnp.sign(u) * pulled * units, u)
+
+
+def _untried(step: _Step) -> Filtered:
+    never = jnp.zeros_like(step.admissible)
+    return varying(Filtered(step.first, never, never), step.first[0])
+
+
+def _start(step: _Step, found: Filtered) -> _Search:
+    u, safe, zero = found.u, found.certified, jnp.zeros_like(found.u[0])
+    start = _Search(u, u, zero, no_rows(u), zero, safe, jnp.zeros_like(safe), safe)
+    return varying(start, step.first[0])

@@ -1,4 +1,4 @@
-"""A set of plants with several states, as the filter sees it: an interval for each next state.
+"""A set of plants with several states, as the filter sees it: how far it can move each face.
 
 With z = (x, u), row j of a plant of the set has two bounds, and each side takes the tighter one:
 
@@ -6,12 +6,16 @@ With z = (x, u), row j of a plant of the set has two bounds, and each side takes
     |row z − centre_j z| ≤ |spread_j z|
 
 The first is a box of the unknowns. The second is the `cut`: ellipsoids from `confidence.py`, or
-another box.
+another box. A face f adds up its rows' bounds. That counts a parameter anew for each row that it
+moves, so with v_p = f term_p z the face also has the bound
+
+    f middle z + |f| half |z| + the most of θ · v over the parameters' box, or their ellipsoids.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -32,6 +36,39 @@ class Reach(NamedTuple):
     margin: States
     middle_slopes: Number
     margin_slopes: Number
+
+
+class WorstCase(NamedTuple):
+    """Each face's largest value over a set, its slopes in u, and how much of it is margin."""
+
+    value: PerFace
+    slopes: FaceSlopes
+    margin: PerFace
+
+
+class Bounds(NamedTuple):
+    """Which of a set's two bounds may be used."""
+
+    box: Flag | bool = True
+    cut: Flag | bool = True
+
+
+class ParameterEllipsoids(NamedTuple):
+    """The multiples of a region's `terms` are centre + ζ @ spread, with |ζ| ≤ 1 in each group.
+
+    `linked` is 1 for each two parameters of one group.
+    """
+
+    centre: Number
+    spread: Number
+    linked: Number
+
+    def worst_case(self, moves: Number, slopes: Number) -> WorstCase:
+        """Of θ · v, for v as (face, parameter) with its slopes."""
+        along = (self.spread[None] * moves[:, None]).sum(2)
+        lengths = root((self.linked[None] * along[:, None] ** 2).sum(2))
+        away = ((along / jnp.where(lengths > 0, lengths, 1))[:, :, None] * self.spread[None]).sum(1)
+        return _at(self.centre[None] + away, moves, slopes)._replace(margin=(away * moves).sum(1))
 
 
 class Ellipsoids(NamedTuple):
@@ -64,6 +101,7 @@ class MatrixRegion(Struct):
         middle, half: the box of the entries.
         terms: what each parameter can add or take away, if there are any.
         cut: a second set that the plants lie in.
+        parameters: with ellipsoids as the `cut`, what they say of the parameters.
         source: the same set in the unknowns, for the record, if it was made from them.
     """
 
@@ -71,6 +109,7 @@ class MatrixRegion(Struct):
     half: Number
     terms: Number = None
     cut: Any = None
+    parameters: ParameterEllipsoids | None = None
     source: Any = None
 
     @classmethod
@@ -145,6 +184,47 @@ class MatrixRegion(Struct):
 
         return at
 
+    def worst_case(self, faces: Number, x: States) -> Callable[[Inputs, Bounds], WorstCase]:
+        """As a function of u, by the tightest of the bounds that are allowed."""
+        rows = [each.reach(x) for each in (self, self.cut) if each is not None]
+
+        def by_rows(u: Inputs, bounds: Bounds) -> WorstCase:
+            return _by_rows(faces, [reach(u) for reach in rows], bounds)
+
+        if self.terms is None:
+            return by_rows
+        entries, terms = self.replace(terms=None).reach(x), self.terms.swapaxes(0, 1)
+        spanned = widened(faces, terms.ndim)
+        begun = (spanned * (terms[:, :, : len(x)] * x[None, None]).sum(2)[None]).sum(1)
+        begun, on_u = materialised(
+            (begun, (spanned[:, :, None] * terms[None, :, :, len(x) :]).sum(1))
+        )
+
+        def by_faces(u: Inputs, bounds: Bounds) -> WorstCase:
+            moves = begun + (on_u * u[None, None]).sum(2)
+            added = _at(_signs(moves), moves, on_u)
+            if self.parameters is not None:
+                added = _tighter(added, self.parameters.worst_case(moves, on_u), bounds)
+            found = jax.tree.map(jnp.add, _by_rows(faces, [entries(u)], bounds), added)
+            return found if self.cut is None else _tighter(found, by_rows(u, bounds), bounds)
+
+        return by_faces
+
+
+def _at(multiples: Number, moves: Number, slopes: Number) -> WorstCase:
+    """What the parameters add to each face, at these multiples of their terms."""
+    value = (multiples * moves).sum(1)
+    return WorstCase(value, (multiples[:, :, None] * slopes).sum(1), value)
+
+
+def _tighter(boxed: WorstCase, cut: WorstCase, bounds: Bounds) -> WorstCase:
+    by_cut = bounds.cut & ((cut.value < boxed.value) | jnp.logical_not(bounds.box))
+    return WorstCase(
+        jnp.where(by_cut, cut.value, boxed.value),
+        jnp.where(by_cut[:, None], cut.slopes, boxed.slopes),
+        jnp.where(by_cut, cut.margin, boxed.margin),
+    )
+
 
 def _along(rows: Number, vector: Number) -> Number:
     return (rows * vector[None]).sum(1)
@@ -160,29 +240,20 @@ def _root_mean_square(rows: Number, moments: Number, added: Any) -> Number:
     return abs((turned * rows).sum(2).sum(added) + 1e-300) ** 0.5
 
 
-def worst_case(
-    faces: Number, bounds: list[Reach], by_box: Flag | bool, by_cut: Flag | bool
-) -> tuple[PerFace, FaceSlopes, PerFace]:
-    """For each face: its largest value over the set, the slopes of that in u, and its margin.
+def _by_rows(faces: Number, reaches: list[Reach], bounds: Bounds) -> WorstCase:
+    """Each state's next value gets the tighter of its bounds, on each side."""
 
-    Each state's next value gets the tighter of the `bounds` that are allowed, on each side.
-    """
-
-    def furthest(side: int) -> tuple[Number, Number]:
-        (value, slopes), *by_others = (
-            (each.margin + side * each.middle, each.margin_slopes + side * each.middle_slopes)
-            for each in bounds
+    def furthest(side: int) -> WorstCase:
+        boxed, *cut = (
+            WorstCase(margin + side * middle, margin_slopes + side * middle_slopes, margin)
+            for middle, margin, middle_slopes, margin_slopes in reaches
         )
-        for other, other_slopes in by_others:
-            tighter = by_cut & ((other < value) | jnp.logical_not(by_box))
-            slopes = jnp.where(tighter[:, None], other_slopes, slopes)
-            value = jnp.where(tighter, other, value)
-        return value, slopes
+        return _tighter(boxed, cut[0], bounds) if cut else boxed
 
-    (above, rising), (below, falling) = furthest(1), furthest(-1)
+    (above, rising, _), (below, falling, _) = furthest(1), furthest(-1)
     # The interval [−below, above], as twice its middle and twice its margin.
     twice = materialised(Reach(above - below, above + below, rising - falling, rising + falling))
     sides, sizes = faces / 2, abs(faces) / 2
     margins = times(sizes, twice.margin)
     slopes = face_slopes(sides, twice.middle_slopes) + product(sizes, twice.margin_slopes)
-    return times(sides, twice.middle) + margins, slopes, margins
+    return WorstCase(times(sides, twice.middle) + margins, slopes, margins)

@@ -2,13 +2,12 @@
 
     |x'_j − row_j z| ≤ w̄_j,   for z = (x, u).
 
-At an epoch's start, each row's strips shrink a box of the unknowns ξ, by a linear program for each
-end of each unknown, and the strips that bind are kept.
+At an epoch's start, the strips of each group's rows shrink a box of its unknowns ξ, by a linear
+program for each end of each unknown, and the strips that bind are kept.
 
 Feedback makes u nearly a function of x, so the strips leave a long and slanted set, which a box
 fits badly. So as many programs again bound it along the axes of the least-squares ellipsoid,
-ζ = gauge (ξ − estimate), and the filter also gets the ellipsoid around those bounds. Parameters
-rule that out: an axis then mixes the unknowns of several rows, and a program sees only one.
+ζ = gauge (ξ − estimate), and the filter also gets the ellipsoid around those bounds.
 
 The last programs end on vertices. During the epoch, the watcher finds the strip that cuts each of
 those off most deeply.
@@ -23,9 +22,8 @@ from jax import lax
 
 from safelqr_jax.numerics.batch_last import joined
 from safelqr_jax.numerics.pytrees import pick
-from safelqr_jax.numerics.simplex import Furthest, furthest
+from safelqr_jax.numerics.simplex import furthest
 from safelqr_jax.numerics.types import Flag, Inputs, Number, States, Tree
-from safelqr_jax.numerics.xla import largest
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.plants.matrix.confidence import CERTAIN, MatrixConfidence
 from safelqr_jax.plants.watcher import Watcher
@@ -64,7 +62,7 @@ class _Shrunk(NamedTuple):
     """
 
     box: Box
-    along_axes: Box | None
+    along_axes: Box
     vertices: Number
     steps: Number
     empty: Flag
@@ -121,8 +119,6 @@ class MatrixStrips(Watcher):
         belief = MatrixConfidence.within(problem, box, epoch.sums, level, epoch.start)
         found = _shrunk(problem, belief, steps, bounds)
         belief = belief.tightened(found.box, found.along_axes)._replace(empty=found.empty)
-        if log_confidence is None and found.along_axes is None:
-            belief = belief._replace(region=belief.region.replace(cut=None))
         watcher = cls(found.vertices, problem.unknowns.widths(found.box.half), bounds)
         return belief, watcher, _Memory(found.box, found.steps)
 
@@ -135,23 +131,21 @@ def _shrunk(
     centre, size = unknowns.plant(box.middle), box.half.shape[1]
     rows = unknowns.rows * (unknowns.groups.T @ box.half)[..., None]
     strips = _strips(centre, rows, steps, bounds)
-    aims = jnp.broadcast_to(np.eye(size), fit.gauge.shape)
-    if rows_apart := unknowns.parameters is None:
-        aims = joined(aims, fit.gauge * box.half[:, None], axis=1)
-    (half, middle), found = _ranges(unknowns, aims, strips)
-    empty, along_axes = belief.empty | ~(half >= 0).all(), None
-    if rows_apart:
-        at_middle = (fit.gauge * (box.middle - fit.centre)[:, None]).sum(2)
-        rounding = _ROUNDING * (abs(fit.gauge) * (abs(box.middle) + box.half)[:, None]).sum(2)
-        along_axes = Box(half[:, size:] + rounding, at_middle + middle[:, size:])
-        along_axes = pick(empty, _AROUND_THE_ELLIPSOID, along_axes)
+    axes = joined(
+        jnp.broadcast_to(np.eye(size), fit.gauge.shape), fit.gauge * box.half[:, None], axis=1
+    )
+    (half, middle), vertices, worth = _ranges(unknowns, axes, strips)
+    empty = belief.empty | ~(half >= 0).all()
+    at_middle = (fit.gauge * (box.middle - fit.centre)[:, None]).sum(2)
+    rounding = _ROUNDING * (abs(fit.gauge) * (abs(box.middle) + box.half)[:, None]).sum(2)
+    along_axes = Box(half[:, size:] + rounding, at_middle + middle[:, size:])
     smaller = Box(box.half * half[:, :size], box.middle + box.half * middle[:, :size])
-    watched = found.vertex[:, :, -size:].reshape(len(rows), -1, size)
+    watched = vertices[:, :, size:].reshape(len(rows), -1, size)
     return _Shrunk(
         box=pick(empty, unknowns.box, smaller),
-        along_axes=along_axes,
+        along_axes=pick(empty, _AROUND_THE_ELLIPSOID, along_axes),
         vertices=centre[:, None] + jnp.clip(watched, -1, 1) @ rows,
-        steps=pick(empty, 0.0, _most_binding(steps, strips, found.multipliers)),
+        steps=pick(empty, 0.0, _most_binding(steps, strips, worth)),
         empty=empty,
     )
 
@@ -167,26 +161,35 @@ def _strips(centre: Number, rows: Number, steps: Number, bounds: Number) -> _Str
     )
 
 
-def _ranges(unknowns: Unknowns, aims: Number, strips: _Strips) -> tuple[Box, Furthest]:
-    """Of each group's `aims` @ v over the cube and the strips, by the tightest of its rows.
+def _ranges(unknowns: Unknowns, aims: Number, strips: _Strips) -> tuple[Box, Number, Number]:
+    """Of each group's `aims` @ v over the cube and the strips of all its rows.
 
-    The programs are returned as (row, side, aim).
+    Each row also gets its group's vertices as (side, aim), and the sum of each strip's multipliers.
     """
-    size, lengths = aims.shape[2], abs(aims).sum(2)
+    (groups, states), size, lengths = unknowns.groups.shape, aims.shape[2], abs(aims).sum(2)
+    # No group can have more rows than these places. Those that it does not fill get empty strips.
+    place = jnp.cumsum(unknowns.groups, 1) - 1
+    places = unknowns.groups[:, None] * (
+        place[:, None] == np.arange(states - groups + 1)[None, :, None]
+    )
+    together = jax.tree.map(lambda leaf: lax.collapse(jnp.tensordot(places, leaf, 1), 1, 3), strips)
     units = aims / jnp.where(lengths > 0, lengths, 1)[..., None]
-    both = jnp.einsum("gj,s,gkd->jskd", unknowns.groups, np.array([1.0, -1.0]), units)
+    both = jnp.stack([units, -units], 1)
     tilted = both + _TILT * np.random.default_rng(0).uniform(-1, 1, (1, *both.shape[1:]))
-    for_one_row = jax.vmap(jax.vmap(lambda aim, own: furthest(aim, *own), (0, None)), (0, None))
-    found = jax.vmap(for_one_row)(tilted, strips)
+    for_a_group = jax.vmap(jax.vmap(lambda aim, own: furthest(aim, *own), (0, None)), (0, None))
+    found = jax.vmap(for_a_group)(tilted, together)
     ends = jnp.minimum(found.bound + _TILT * size, 1)
-    tightest = -largest(-jnp.where(unknowns.groups.T[..., None, None] > 0, ends[:, None], 1))
-    high, low = lengths * tightest[:, 0], -lengths * tightest[:, 1]
-    return Box((high - low) / 2, (high + low) / 2), found
+    high, low = lengths * ends[:, 0], -lengths * ends[:, 1]
+    worth = abs(found.multipliers).sum((1, 2)).reshape(*places.shape[:2], -1)
+    return (
+        Box((high - low) / 2, (high + low) / 2),
+        jnp.tensordot(unknowns.groups.T, found.vertex, 1),
+        jnp.einsum("gkj,gks->js", places, worth),
+    )
 
 
-def _most_binding(steps: Number, strips: _Strips, multipliers: Number) -> Number:
+def _most_binding(steps: Number, strips: _Strips, worth: Number) -> Number:
     """Of the strips that bind nowhere, the nearest to the centre go first."""
     nearness = (strips.normals != 0).any(2) / (2 + abs(strips.widths - abs(strips.levels)))
-    worth = abs(multipliers).sum((1, 2)) + _TILT * nearness
-    kept = lax.top_k(worth, _KEPT * strips.normals.shape[2])[1]
+    kept = lax.top_k(worth + _TILT * nearness, _KEPT * strips.normals.shape[2])[1]
     return jnp.take_along_axis(steps, kept[..., None], 1)
