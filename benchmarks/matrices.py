@@ -21,7 +21,7 @@ from safelqr_jax.numerics.batch_last import times
 from safelqr_jax.numerics.host import usable_cores
 from safelqr_jax.numerics.projection import Nearest, no_rows
 from safelqr_jax.plants.matrix import filter as matrix_filter
-from safelqr_jax.problem.scaled import scaled
+from safelqr_jax.safe_sets.scaled import scaled
 from safelqr_jax.simulation import cores, segments
 
 RUNS, START = 512, 2**13

@@ -58,10 +58,10 @@ def stepping(name: str, steps: int) -> Callable[[], Any]:
     import safelqr_jax as sl
     from safelqr_jax.numerics.pytrees import spread
     from safelqr_jax.plants.kinds import plant_of
-    from safelqr_jax.problem.scaled import scaled
     from safelqr_jax.rollouts.inner_loop import Positions
     from safelqr_jax.rollouts.step import EpochConstants
     from safelqr_jax.rollouts.streams import Source
+    from safelqr_jax.safe_sets.scaled import scaled
     from safelqr_jax.simulation.cores import Cores
     from safelqr_jax.simulation.segments import Segments
 
@@ -90,7 +90,7 @@ def planning() -> Callable[[], Any]:
     import safelqr_jax as sl
     from safelqr_jax.planning.kinds import planner_of
     from safelqr_jax.planning.scalar import look_up
-    from safelqr_jax.problem.scaled import scaled
+    from safelqr_jax.safe_sets.scaled import scaled
 
     problem = scaled(sl.load_scenario("tight"))
     gains, plants = (

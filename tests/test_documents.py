@@ -14,7 +14,7 @@ from nbclient import NotebookClient
 
 import safelqr_jax as sl
 from safelqr_jax import gym
-from safelqr_jax.problem.scaled import scaled
+from safelqr_jax.safe_sets.scaled import scaled
 from safelqr_jax.sweeps.runner import preview
 
 ROOT = Path(__file__).parent.parent

@@ -11,7 +11,7 @@ from safelqr_jax.problem import scaled
 
 ORDER = (
     "cli sweeps reports deployment simulation rollouts learners plants planning baselines "
-    "quadrature logs problem numerics"
+    "quadrature logs safe_sets problem numerics"
 )
 
 
@@ -27,7 +27,7 @@ def test_imports_point_down():
 
 
 KINDS = r"is_matrix|Matrix(Scenario|Problem|Region|Sums|Plant)|Scalar(Problem|Plant)|\bScenario\b"
-BELOW = ("plants", "planning", "baselines", "quadrature", "problem", "logs")
+BELOW = ("plants", "planning", "baselines", "quadrature", "safe_sets", "problem", "logs")
 """`quadrature` serves one kind alone, and `logs` makes scenarios of either."""
 
 

@@ -39,8 +39,8 @@ def kopt(
     """
     from safelqr_jax.planning.landscape import landscape
     from safelqr_jax.problem import checks
-    from safelqr_jax.problem.scaled import scaled
     from safelqr_jax.reports.diagnostics import cost_figure
+    from safelqr_jax.safe_sets.scaled import scaled
 
     chosen = common.scenario_from(scenario, baseline, set, truth)
     if chosen.baseline == "optimal":

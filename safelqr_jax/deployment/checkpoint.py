@@ -20,9 +20,10 @@ from safelqr_jax.learners.planner import epoch_end
 from safelqr_jax.problem import arrays, checks, checksums, files
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.problem.scaled import AnyScenario, scaled
+from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.problem.text import read_text, write_text
 from safelqr_jax.rollouts.host_agent import HostAgent, Snapshot
+from safelqr_jax.safe_sets.scaled import scaled
 
 FORMAT_VERSION = 2
 MAX_BYTES = 2**22

@@ -10,7 +10,8 @@ import numpy as np
 from safelqr_jax.errors import InputError
 from safelqr_jax.problem import arrays, checks
 from safelqr_jax.problem.files import load_scenario
-from safelqr_jax.problem.scaled import AnyScenario, scaled
+from safelqr_jax.problem.scaled import AnyScenario
+from safelqr_jax.safe_sets.scaled import scaled
 
 _DRAWN_STEPS = 256
 

@@ -16,12 +16,14 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.logs.regression import Model, Regression
 from safelqr_jax.logs.validation import BOX_CONFIDENCE, Validation, predictable, resolution
 from safelqr_jax.numerics.batch_last import apart
-from safelqr_jax.problem import arrays, bands, checks
+from safelqr_jax.problem import arrays, checks
 from safelqr_jax.problem.matrix_scenario import MatrixScenario, history_rows
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.parameters import MAX_PARAMETERS
-from safelqr_jax.problem.scaled import AnyScenario, as_stated, scaled
+from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.safe_sets import bands
+from safelqr_jax.safe_sets.scaled import scaled
 
 HORIZON = 2**16
 """Over which a band with a risk is judged."""
@@ -138,9 +140,9 @@ def verdict(scenario: AnyScenario) -> tuple[bool, str]:
     matrices = _as_matrices(scenario) if isinstance(scenario, Scenario) else scenario
     problem: Any = scaled(matrices, HORIZON)
     over = f" over {checks.spell(HORIZON)} steps" * (scenario.risk is not None)
-    if problem.band_is_held and not (one_state and problem.backup_gain is not None):
+    if problem.band_is_held and not (one_state and problem.has_safe_set):
         return True, f"The band can be held{over}, for all of Θ."
-    advice = bands.mends(matrices, HORIZON, as_stated, looking_ahead=not one_state)
+    advice = bands.mends(matrices, HORIZON, looking_ahead=not one_state)
     return False, f"The band cannot be promised{over} until learning has narrowed Θ. {advice}"
 
 

@@ -37,10 +37,11 @@ from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
 from safelqr_jax.problem.scalar_problem import NARROW, ScalarProblem
-from safelqr_jax.problem.scaled import AnyScenario, scaled
+from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.quadrature import accuracy
 from safelqr_jax.quadrature.accuracy import Accuracy
 from safelqr_jax.quadrature.chain import Horizon
+from safelqr_jax.safe_sets.scaled import scaled
 from safelqr_jax.waiting import doing
 
 _SAMPLES = 256

@@ -8,10 +8,11 @@ from safelqr_jax.plants.findings import Check, Finding
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.plants.matrix.assumptions import refused_check
 from safelqr_jax.problem import checks
-from safelqr_jax.problem.bands import NoInvariantSet
 from safelqr_jax.problem.base import Problem
-from safelqr_jax.problem.misspecification import broken, void_text
-from safelqr_jax.problem.scaled import AnyScenario, scaled
+from safelqr_jax.problem.scaled import AnyScenario
+from safelqr_jax.safe_sets.bands import NoInvariantSet
+from safelqr_jax.safe_sets.guarantee import broken, void_text
+from safelqr_jax.safe_sets.scaled import scaled
 from safelqr_jax.waiting import doing
 
 

@@ -112,10 +112,6 @@ class Problem(Struct):
         """Why the guarantee is void even where the scenario's model is right."""
         return []
 
-    def start_faults(self, x: Position) -> list[str]:
-        """The same for a start. One that a safe step could have led to is like any position."""
-        return ["x0 is outside the limits"] * bool(self.is_unsafe(x))
-
     def require(self, feature: str) -> None:
         """Raises `InputError` if this kind of plant lacks the feature."""
 

@@ -47,6 +47,7 @@ BUILT_IN = (
     "four_tanks",
     "lorenzen",
     "chen",
+    "aircraft_pitch",
 )
 
 
@@ -149,6 +150,7 @@ class _MatrixLimits(_Limits):
     bounds: Any = None
     expected_output: Any = None
     output: Any = None
+    backup_gain: Any = None
 
 
 class _MatrixFile(_Common):
@@ -294,6 +296,8 @@ def to_tables(scenario: AnyScenario) -> dict[str, Any]:
         values = {key: getattr(scenario, name) for name, key in FILE_KEYS.items()}
     if scenario.declares_errors or scenario.sensor_clip is not None:
         version = 3
+    if values.get("limits.backup_gain") is not None:
+        version = 4
     for kind in labels.KINDS:
         if named := getattr(scenario, kind):
             version, values[f"plant.{kind}"] = 4, [list(x) if x.unit else x.name for x in named]

@@ -38,8 +38,10 @@ class MatrixProblem(Problem):
     """L, with w = L z for independent draws z."""
     two_sided: bool = False
     """Whether the second half of the faces are the opposites of the first."""
+    has_safe_set: bool = False
+    """Whether `limits` is an invariant polytope, and not what was stated."""
     backup_gain: Number | None = None
-    """If `limits` is an invariant polytope, the gain that keeps it so."""
+    """The gain that keeps it so, or keeps the set that it grew from. Only `check` reads it."""
     band_is_held: bool = True
     """False if neither one step nor an invariant polytope was proved to hold the band."""
     units: Number = None
@@ -63,22 +65,6 @@ class MatrixProblem(Problem):
     def box(self) -> Pair:
         """The middle and half-widths of a box around Θ, with A and B side by side. For the host."""
         return np.hstack(self.centre), np.hstack([high - low for low, high in (self.a, self.b)]) / 2
-
-    def signals(self) -> Pair:
-        """S and H such that Θ moves the next position by up to H |S (x, u)|. For the host.
-
-        A signal is an entry of (x, u), or the mix of them that a parameter multiplies in some row.
-        """
-        half, rows = self.unknowns.box.half, self.unknowns.rows
-        rows = rows * (self.unknowns.groups.T @ half)[..., None]
-        states, found = np.nonzero(rows.any(2))[0], rows[rows.any(2)]
-        sizes = np.linalg.norm(found, axis=1)
-        mixes = found / sizes[:, None]
-        mixes *= np.sign(mixes[np.arange(len(found)), (abs(mixes) > 1e-9).argmax(1)])[:, None]
-        _, first, which = np.unique(mixes.round(12) + 0.0, True, True, axis=0)
-        loads = np.zeros((len(rows), len(first)))
-        np.add.at(loads, (states, which.ravel()), sizes)
-        return mixes[first], loads
 
     def holds(self, theta: Pair) -> Flag:
         plant = joined(*theta, axis=1)
@@ -112,11 +98,6 @@ class MatrixProblem(Problem):
     @property
     def caveats(self) -> list[str]:
         return [] if self.band_is_held else ["no control is proved to hold the band for all of Θ"]
-
-    def start_faults(self, x: Position) -> list[str]:
-        if self.backup_gain is None:
-            return super().start_faults(x)
-        return ["x0 is outside the invariant set"] * bool(_is_beyond(x, *self.limits))
 
     @property
     def nearest_limit(self) -> float:

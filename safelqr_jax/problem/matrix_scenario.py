@@ -33,6 +33,7 @@ FILE_KEYS = {
     **{f"noise_{name}": f"noise.{name}" for name in ("std", "bound", "covariance")},
     **{name: f"cost.{name}" for name in ("Q", "R")},
     **{name: f"limits.{name}" for name in (*_INTERVALS, "faces", "bounds", "risk", "control")},
+    "backup_gain": "limits.backup_gain",
 }
 """Where each numeric field stands in a scenario file."""
 
@@ -67,6 +68,7 @@ class MatrixScenario(BaseScenario, Struct):
         faces: a step is safe when `faces @ (expected next position) <= bounds`.
         bounds: one for each face.
         control: a pair of limits for each input.
+        backup_gain: a K, inputs × states, that the search for a band's safe set tries first.
         baseline: `projected_linear`, `truncated_linear` or a `Baseline`.
         order: says that the state is this many latest readings and then past inputs, newest
             first. A `Controller` then takes the newest reading, and keeps the rest itself.
@@ -138,6 +140,7 @@ class MatrixScenario(BaseScenario, Struct):
     sensor_clip: Number | None = None
     states: Any = None
     inputs: Any = None
+    backup_gain: Number | None = None
 
     def __post_init__(self) -> None:
         if is_traced(self):
@@ -149,6 +152,8 @@ class MatrixScenario(BaseScenario, Struct):
         self._check_departures()
         self._check_limits()
         self._check_stabilisable()
+        if self.backup_gain is not None:
+            self._check_backup_gain()
         if self.order is not None:
             self._check_history()
 
@@ -463,6 +468,21 @@ class MatrixScenario(BaseScenario, Struct):
                     f"plant.B: cannot move a mode of plant.A whose pole has size {abs(pole):.6g}, "
                     "so the centre of Θ cannot be stabilised. Add an input that reaches it."
                 )
+
+    def _check_backup_gain(self) -> None:
+        vars(self)["backup_gain"] = np.atleast_2d(
+            arrays.array("limits.backup_gain", self.backup_gain)
+        )
+        self._clean("backup_gain", arrays.shaped, self.B.T.shape)
+        if not self._given(BANDS):
+            raise InputError(
+                "limits.backup_gain: serves only a band. Give position or output, or leave it out."
+            )
+        if (pole := abs(np.linalg.eigvals(self.A - self.B @ self.backup_gain)).max()) >= 1:
+            raise InputError(
+                f"limits.backup_gain: leaves the centre of Θ a pole of size {pole:.6g}. Give a K "
+                "for which u = −K x is stable."
+            )
 
     def _given(self, names: tuple[str, ...]) -> list[str]:
         return [name for name in names if getattr(self, name) is not None]

@@ -1,25 +1,20 @@
-"""From a scenario to its scaled problem."""
+"""A scenario in the paper's units. `safe_sets/scaled.py` chooses among these, and holds a band."""
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.pytrees import is_traced, namespace
 from safelqr_jax.numerics.types import Number, Pair
-from safelqr_jax.problem.bands import with_band_held
-from safelqr_jax.problem.base import Errors, Problem
-from safelqr_jax.problem.base_scenario import DEPARTURES
+from safelqr_jax.problem.base import Errors
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
 from safelqr_jax.problem.scalar_problem import NARROW, ScalarProblem
 from safelqr_jax.problem.scenario import Scenario
-from safelqr_jax.problem.tracing import through_a_safe_set
 from safelqr_jax.problem.units import in_natural_units
 
 AnyScenario: TypeAlias = Scenario | MatrixScenario
@@ -29,20 +24,7 @@ _ROUNDING = 16 * np.finfo(float).eps
 """Of a reading, relative to the terms that it is a sum of."""
 
 
-def scaled(scenario: AnyScenario, horizon: int | None = None) -> Problem:
-    """The scenario in the paper's units. The horizon matters only to a band with a risk."""
-    if isinstance(scenario, MatrixScenario):
-        if is_traced(scenario):
-            return _traced_matrices(scenario, horizon)
-        # Without what a learner cannot know, so that more scenarios share an invariant polytope.
-        plain = scenario.replace(
-            truth=None, learner_options=(), name="", sensor_clip=None, **dict.fromkeys(DEPARTURES)
-        )
-        return _scaled_matrices(plain, None if scenario.noise.bounded else horizon)
-    if not isinstance(scenario, Scenario):
-        raise InputError(
-            f"scenario: expected a Scenario, got {scenario!r}. Get one from load_scenario()."
-        )
+def scaled_scalars(scenario: Scenario, horizon: int | None) -> ScalarProblem:
     scale = scenario.noise.std
     sign = _choose(scenario.b[0] > 0, 1.0, -1.0)
 
@@ -84,20 +66,6 @@ def scaled(scenario: AnyScenario, horizon: int | None = None) -> Problem:
         limits = low + errors.inwards, high - errors.inwards
         problem = problem.replace(errors=errors, stated=problem.limits, limits=limits)
     return problem.replace(nodes=_resolution(problem))
-
-
-@functools.lru_cache(maxsize=1024)
-def _scaled_matrices(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
-    with jax.ensure_compile_time_eval():
-        return with_band_held(scenario, horizon, as_stated)
-
-
-def _traced_matrices(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
-    if (plain := scenario.untraced()).band() is not None:
-        held, stated = (each(plain, horizon).limits[1] for each in (scaled, as_stated))
-        if not np.array_equal(held, stated):
-            raise through_a_safe_set()
-    return as_stated(scenario, horizon)
 
 
 def as_stated(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:

@@ -13,10 +13,11 @@ from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.numerics.types import Pair
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem import checks, labels
-from safelqr_jax.problem.polytopes import axis_distances, extremes
-from safelqr_jax.problem.scaled import AnyScenario, scaled
+from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.reports.selection import axes_or_new, one_cell, title_of
 from safelqr_jax.reports.style import finish
+from safelqr_jax.safe_sets.polytopes import axis_distances, extremes
+from safelqr_jax.safe_sets.scaled import scaled
 
 _FURTHEST = 1000
 _POSITION: Any = {"color": "#aaaaaa", "linewidth": 0.7, "label": "position"}

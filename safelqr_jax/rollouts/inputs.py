@@ -15,8 +15,9 @@ from safelqr_jax.numerics.host import on_host
 from safelqr_jax.numerics.pytrees import is_traced
 from safelqr_jax.problem.arrays import spell
 from safelqr_jax.problem.base import Problem
-from safelqr_jax.problem.misspecification import broken, doubt_text, void_text
-from safelqr_jax.problem.scaled import AnyScenario, scaled
+from safelqr_jax.problem.scaled import AnyScenario
+from safelqr_jax.safe_sets.guarantee import broken, doubt_text, void_text
+from safelqr_jax.safe_sets.scaled import scaled
 
 
 def prepared(

@@ -13,7 +13,7 @@ import numpy as np
 import safelqr_jax
 from safelqr_jax.learners.registry import describe
 from safelqr_jax.problem.files import to_toml
-from safelqr_jax.problem.misspecification import broken
+from safelqr_jax.safe_sets.guarantee import broken
 from safelqr_jax.simulation.request import Request
 
 FORMAT_VERSION = 2

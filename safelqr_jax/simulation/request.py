@@ -12,8 +12,9 @@ from safelqr_jax.numerics.types import Pair
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.misspecification import refuse_departures
-from safelqr_jax.problem.scaled import AnyScenario, scaled
+from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.rollouts.streams import MAX_STEPS
+from safelqr_jax.safe_sets.scaled import scaled
 
 DEFAULT_LEARNERS = ("general", "large_noise", "ellipsoid")
 DEFAULT_HORIZONS = (2**10, 2**12, 2**14, 2**16)

@@ -12,8 +12,8 @@ import xarray as xr
 from safelqr_jax.errors import warn
 from safelqr_jax.planning.base import LOSS, loss_text
 from safelqr_jax.problem.checks import spell
-from safelqr_jax.problem.misspecification import doubt_text, void_text
 from safelqr_jax.quadrature.accuracy import TOLERANCE, escape_text
+from safelqr_jax.safe_sets.guarantee import doubt_text, void_text
 from safelqr_jax.simulation.dataset import BROKEN
 
 _FEW_STEPS = 0.01

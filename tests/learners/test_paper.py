@@ -9,7 +9,7 @@ import pytest
 
 import safelqr_jax as sl
 from safelqr_jax.learners.planner import EpochPlanner, schedule
-from safelqr_jax.problem.scaled import scaled
+from safelqr_jax.safe_sets.scaled import scaled
 
 TIGHT = sl.load_scenario("tight")
 

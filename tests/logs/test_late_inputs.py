@@ -9,7 +9,7 @@ from rigs import Heater
 from scipy import spatial
 
 import safelqr_jax as sl
-from safelqr_jax.problem.scaled import scaled
+from safelqr_jax.safe_sets.scaled import scaled
 
 CART = sl.load_scenario("cart")
 CORNERS = [

@@ -16,7 +16,7 @@ from safelqr_jax.planning.matrix import MatrixPlanner
 from safelqr_jax.planning.probes import least_nearby
 from safelqr_jax.planning.scalar_optima import searched
 from safelqr_jax.planning.search import Trial, quasi_newton, refine
-from safelqr_jax.problem.scaled import scaled
+from safelqr_jax.safe_sets.scaled import scaled
 
 pytestmark = pytest.mark.usefixtures("x64")
 S, INF, ONE, TIGHT = sl.Scenario, np.inf, (1.0, 1.0), sl.load_scenario("tight")

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import safelqr_jax as sl
 from safelqr_jax.learners.policy import Draw
 from safelqr_jax.plants.scalar.polygon import HalfPlanes, Polygon, enclose
-from safelqr_jax.problem.scaled import scaled
+from safelqr_jax.safe_sets.scaled import scaled
 
 pytestmark = pytest.mark.usefixtures("x64")
 PROBLEM = scaled(sl.load_scenario("loose"))

@@ -11,8 +11,8 @@ from scipy import spatial
 
 import safelqr_jax as sl
 from safelqr_jax.problem.files import to_toml
-from safelqr_jax.problem.misspecification import broken
-from safelqr_jax.problem.scaled import scaled
+from safelqr_jax.safe_sets.guarantee import broken
+from safelqr_jax.safe_sets.scaled import scaled
 
 pytestmark = pytest.mark.usefixtures("x64")
 slow = pytest.mark.slow

@@ -13,7 +13,7 @@ from safelqr_jax.numerics.xla import jit
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.plants.matrix import filter as matrix_filter
 from safelqr_jax.plants.matrix.region import MatrixRegion
-from safelqr_jax.problem.scaled import scaled
+from safelqr_jax.safe_sets.scaled import scaled
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -12,7 +12,7 @@ import safelqr_jax as sl
 from safelqr_jax.numerics import simplex
 from safelqr_jax.plants.matrix.strips import MatrixStrips
 from safelqr_jax.plants.matrix.sums import MatrixSums
-from safelqr_jax.problem.scaled import scaled
+from safelqr_jax.safe_sets.scaled import scaled
 
 pytestmark = pytest.mark.usefixtures("x64")
 

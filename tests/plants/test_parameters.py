@@ -14,8 +14,8 @@ from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.plants.matrix.confidence import MatrixConfidence
 from safelqr_jax.plants.matrix.sums import MatrixSums
 from safelqr_jax.problem.files import built_in_path, to_toml
-from safelqr_jax.problem.scaled import scaled
 from safelqr_jax.rollouts.streams import Source, drawn_plant
+from safelqr_jax.safe_sets.scaled import scaled
 
 pytestmark = pytest.mark.usefixtures("x64")
 LORENZEN = sl.load_scenario("lorenzen")

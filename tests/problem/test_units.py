@@ -13,7 +13,7 @@ import safelqr_jax as sl
 from safelqr_jax.baselines.riccati import lqr
 from safelqr_jax.planning.matrix import MatrixPlanner
 from safelqr_jax.problem.files import to_toml
-from safelqr_jax.problem.scaled import scaled
+from safelqr_jax.safe_sets.scaled import scaled
 
 pytestmark = pytest.mark.usefixtures("x64")
 

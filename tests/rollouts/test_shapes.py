@@ -39,10 +39,10 @@ def trace_both_kinds():
     from safelqr_jax.numerics.pytrees import spread
     from safelqr_jax.plants.kinds import plant_of
     from safelqr_jax.problem.misspecification import as_simulated
-    from safelqr_jax.problem.scaled import scaled
     from safelqr_jax.rollouts.inner_loop import LoopOptions, Outcome, Positions, Span, advance
     from safelqr_jax.rollouts.step import EpochConstants
     from safelqr_jax.rollouts.streams import Source
+    from safelqr_jax.safe_sets.scaled import scaled
 
     jax.config.update("jax_enable_x64", True)
     # No two axes have the same length, so a mistaken one cannot pass.

@@ -6,13 +6,13 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from safelqr_jax.plants.findings import Check, Finding
-from safelqr_jax.problem.bands import NoInvariantSet, stays_near, tail_chance
 from safelqr_jax.problem.labels import Label
 from safelqr_jax.problem.matrix_problem import FAR, MatrixProblem
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
-from safelqr_jax.problem.one_step import TOLERANCE, Reachable, is_enough, reachable, shortfall
-from safelqr_jax.problem.polytopes import extent
 from safelqr_jax.problem.units import usual_covariance
+from safelqr_jax.safe_sets.bands import NoInvariantSet, stays_near, tail_chance
+from safelqr_jax.safe_sets.one_step import TOLERANCE, Reachable, is_enough, reachable, shortfall
+from safelqr_jax.safe_sets.polytopes import extent
 
 Labels: TypeAlias = tuple[Label, ...]
 _TITLE = "A safe control exists"
@@ -23,7 +23,7 @@ def matrix_check(problem: MatrixProblem, scenario: MatrixScenario, horizon: int)
     chance = horizon**-2.0 / (2 * horizon * len(scenario.A))
     if problem.band is not None:
         chance = tail_chance(scenario, horizon)
-    if problem.backup_gain is None:
+    if not problem.has_safe_set:
         found = _one_step(problem, chance, horizon, scenario.state_labels)
     else:
         found = _invariant(problem, scenario.state_labels)

@@ -8,13 +8,15 @@ import numpy as np
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.types import Pair
-from safelqr_jax.problem import checks, proof
-from safelqr_jax.problem.closed_form import ClosedForm
-from safelqr_jax.problem.demands import Demands
-from safelqr_jax.problem.invariant import candidates
+from safelqr_jax.problem import checks
 from safelqr_jax.problem.matrix_problem import FAR, MatrixProblem
 from safelqr_jax.problem.matrix_scenario import BANDS, MatrixScenario
-from safelqr_jax.problem.one_step import is_enough, reachable
+from safelqr_jax.problem.scaled import as_stated
+from safelqr_jax.safe_sets import proof, search
+from safelqr_jax.safe_sets.closed_form_search import ClosedFormSearch
+from safelqr_jax.safe_sets.constraints import Constraints, Invariant
+from safelqr_jax.safe_sets.one_step import is_enough, reachable
+from safelqr_jax.safe_sets.uncertainty import Channels
 from safelqr_jax.waiting import doing
 
 _UNLIKE = 100
@@ -29,42 +31,65 @@ class NoInvariantSet(InputError):
     """The band cannot be promised."""
 
 
+class NoneExists(NoInvariantSet):
+    """And that is proved."""
+
+
 @doing("looking for an invariant set")
-def with_band_held(
-    scenario: MatrixScenario, horizon: int | None, as_stated: Callable[..., MatrixProblem]
-) -> MatrixProblem:
+def with_band_held(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
     """The problem `as_stated`, with an invariant polytope for its limits if it needs one."""
     problem = as_stated(scenario, horizon)
     if problem.band is None:
         return problem
-    chance = tail_chance(scenario, horizon)
-    if (held := next(_held(problem, chance, horizon), None)) is not None:
-        return held
+    chance, gain = tail_chance(scenario, horizon), scenario.backup_gain
+    if (held := next(_held(problem, chance, horizon, gain), None)) is not None:
+        return enlarged(scenario, horizon, held) if held.has_safe_set else held
     if np.linalg.matrix_rank(problem.natural().centre[1]) == len(scenario.A):
         # With an input for every state, one step may do once Θ has narrowed. So this only warns.
         return problem.replace(band_is_held=False)
     name = next(name for name in BANDS if getattr(scenario, name) is not None)
-    raise NoInvariantSet(
-        f"limits.{name}: no gain was found that holds this band for all of Θ under the worst "
-        f"noise. {_idle_inputs(scenario)}{mends(scenario, horizon, as_stated)} To run with no such "
-        f"promise, give expected_{name} instead."
+    error, verdict = NoInvariantSet, "no set was found, though one may exist,"
+    if search.none_exists(problem.within_reach().natural(), chance):
+        error, verdict = NoneExists, "it is proved that no set around the setpoint exists"
+    raise error(
+        f"limits.{name}: {verdict} that holds this band for all of Θ under the worst noise. "
+        f"{_idle_inputs(scenario)}{mends(scenario, horizon)} To run with no such promise, give "
+        f"expected_{name} instead."
     )
 
 
-def _held(problem: MatrixProblem, chance: float, horizon: int | None) -> Iterator[MatrixProblem]:
+def enlarged(
+    scenario: MatrixScenario, horizon: int | None, held: MatrixProblem, x0: np.ndarray | None = None
+) -> MatrixProblem:
+    """With its safe set grown, if it is small enough for that: towards a scaled `x0` if given."""
+    problem, chance = as_stated(scenario, horizon), tail_chance(scenario, horizon)
+    start = None if x0 is None else problem.relative(x0)
+    first = Invariant(*held.natural().limits, None)
+    found = search.grown(problem.within_reach().natural(), chance, start, first)
+    limits = found.faces / problem.state_units, found.bounds
+    if found is first or not stays_near(problem, limits, chance, horizon):
+        return held
+    return held.replace(limits=limits)
+
+
+def _held(
+    problem: MatrixProblem, chance: float, horizon: int | None, given: np.ndarray | None
+) -> Iterator[MatrixProblem]:
     """With limits that are proved to hold the band, the widest first.
 
     Far limits are left out if the plant cannot reach them, and are otherwise moved in.
     """
+    units = problem.input_units[:, None] / problem.state_units
 
     def with_sets(natural: MatrixProblem) -> Iterator[MatrixProblem]:
-        for faces, bounds, gain in candidates(Demands(natural, chance)):
-            if proof.is_invariant(natural, chance, (faces, bounds), gain):
-                yield problem.replace(
-                    limits=(faces / problem.state_units, bounds),
-                    backup_gain=problem.input_units[:, None] * gain / problem.state_units,
-                    two_sided=False,
-                )
+        start = None if given is None else given / units
+        for faces, bounds, gain in search.first_sets(natural, chance, start):
+            yield problem.replace(
+                limits=(faces / problem.state_units, bounds),
+                has_safe_set=True,
+                backup_gain=None if gain is None else gain * units,
+                two_sided=False,
+            )
 
     near = problem.within_reach()
     assert near.band is not None
@@ -106,13 +131,7 @@ def tail_chance(scenario: MatrixScenario, horizon: int | None) -> float:
     return float(checks.chance_per_step(scenario.risk, horizon, scenario.noise.bounded) / noises)
 
 
-def mends(
-    scenario: MatrixScenario,
-    horizon: int | None,
-    as_stated: Callable[..., MatrixProblem],
-    *,
-    looking_ahead: bool = True,
-) -> str:
+def mends(scenario: MatrixScenario, horizon: int | None, *, looking_ahead: bool = True) -> str:
     """What would let the band be held. Each has been tried, by one step or the closed form."""
     chance = tail_chance(scenario, horizon)
 
@@ -122,9 +141,10 @@ def mends(
             natural, chance
         ):
             return True
-        demands = Demands(natural, chance)
-        roomy = looking_ahead and demands.stated[1].min() > 0
-        return roomy and ClosedForm(demands).fitting() is not None
+        constraints = Constraints(natural, chance)
+        if not looking_ahead or constraints.stated[1].min() <= 0:
+            return False
+        return ClosedFormSearch(constraints, Channels.of_states(natural)).fitting() is not None
 
     def wider(*names: str) -> Callable[[float], dict[str, Any]]:
         middles = {name: scenario.centre_of(name)[:, None] for name in names}

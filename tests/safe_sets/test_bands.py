@@ -5,8 +5,8 @@ import pytest
 from scipy import optimize, signal
 
 import safelqr_jax as sl
-from safelqr_jax.problem.polytopes import extent, generators
-from safelqr_jax.problem.scaled import scaled
+from safelqr_jax.safe_sets.polytopes import extent, generators
+from safelqr_jax.safe_sets.scaled import scaled
 
 CART = sl.load_scenario("cart")
 USELESS = CART.replace(

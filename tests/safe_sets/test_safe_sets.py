@@ -10,8 +10,8 @@ import pytest
 from scipy import optimize, spatial
 
 import safelqr_jax as sl
-from safelqr_jax.problem.misspecification import broken
-from safelqr_jax.problem.scaled import scaled
+from safelqr_jax.safe_sets.guarantee import broken
+from safelqr_jax.safe_sets.scaled import scaled
 
 slow = pytest.mark.slow
 CART_POLE = sl.load_scenario("cart_pole")

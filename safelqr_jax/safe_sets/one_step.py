@@ -3,11 +3,11 @@
 A safe step leads to some x = y + w, with y within the limits and w within the noise's bounds. From
 x, a control u within the actuator's range is safe if for each face f with the bound b
 
-    f (A x + B u) + |f| H |S (x, u)| ≤ b,
+    f (A x + B u) + (the most that Θ adds to f) ≤ b,
 
-where (A, B) is the centre of Θ, and S and H are the problem's `signals`. This is convex in (x, u),
-so it is enough to find a control at each vertex and along each ray of the set of such x. Linear
-programs do that, and `proof.py` checks them. All takes a problem in its natural units, on the host.
+where (A, B) is the centre of Θ, and `uncertainty.py` has the last term. This is convex in
+(x, u), so it is enough to find a control at each vertex and along each ray of the set of such x.
+Linear programs do that, and `proof.py` checks them. All is in natural units, on the host.
 """
 
 import itertools
@@ -15,9 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safelqr_jax.problem import proof
 from safelqr_jax.problem.matrix_problem import MatrixProblem
-from safelqr_jax.problem.polytopes import extent, generators, minimisers
+from safelqr_jax.safe_sets import proof
+from safelqr_jax.safe_sets.polytopes import extent, generators, minimisers
+from safelqr_jax.safe_sets.uncertainty import Disturbances, face_terms, is_square, merged
 
 TOLERANCE = 1e-7
 """That of the linear programs."""
@@ -40,29 +41,6 @@ class _Controls(NamedTuple):
     excess: float
 
 
-class Disturbances(NamedTuple):
-    """All that one step may add to a reading: middle + generators @ v, for any |v| ≤ 1."""
-
-    middle: np.ndarray
-    generators: np.ndarray
-
-    @classmethod
-    def of(cls, problem: MatrixProblem, chance: float) -> "Disturbances":
-        """The declared errors, and noises that may pass each of their bounds with this chance."""
-        tails, mixing = np.array(problem.noise.tails(chance), float), problem.mixing
-        noise, errors = mixing * np.ptp(tails) / 2, np.eye(len(mixing)) * problem.reading_error
-        both = noise + errors if _is_square(noise) else np.hstack([noise, errors])
-        return cls(mixing.sum(1) * tails.mean(), both[:, both.any(0)])
-
-    def reach(self, faces: np.ndarray) -> np.ndarray:
-        """The most that they add to each face."""
-        return faces @ self.middle + abs(faces @ self.generators) @ np.ones(len(self.generators.T))
-
-
-def _is_square(rows: np.ndarray) -> bool:
-    return bool((np.count_nonzero(rows, axis=1) <= 1).all())
-
-
 def reachable(problem: MatrixProblem, chance: float) -> Reachable:
     """Each noise may pass each of its bounds with this chance."""
     (faces, bounds), added = problem.limits, Disturbances.of(problem, chance)
@@ -72,7 +50,7 @@ def reachable(problem: MatrixProblem, chance: float) -> Reachable:
         corners = added.middle + signs @ added.generators.T
         return Reachable((aims.vertices[:, None] + corners).reshape(-1, states), aims.rays, True)
     if (found := generators(faces, bounds + added.reach(faces))) is not None:
-        return Reachable(*found, _is_square(faces) and _is_square(added.generators))
+        return Reachable(*found, is_square(faces) and is_square(added.generators))
     axes = np.vstack([-np.eye(states), np.eye(states)])
     ends = abs(extent(faces, bounds)).T.ravel() + added.reach(axes)
     box = generators(axes * np.isfinite(ends)[:, None], np.where(np.isfinite(ends), ends, 1))
@@ -85,6 +63,11 @@ def is_enough(problem: MatrixProblem, chance: float, positions: Reachable) -> bo
     vertices, rays = _best_controls(problem, positions, 1.0)
     given = (positions.vertices, vertices.u), (positions.rays, rays.u)
     return proof.is_one_step_enough(problem, chance, *given)
+
+
+def has_safe_control(problem: MatrixProblem, x: np.ndarray) -> bool:
+    vertices, _ = _best_controls(problem, Reachable(x[None], x[None][:0], True), 1.0)
+    return proof.is_safe(problem, x[None], vertices.u)
 
 
 def shortfall(problem: MatrixProblem, positions: Reachable, share: float = 1.0) -> float:
@@ -116,8 +99,9 @@ def _solved(
     """The unknowns are u, within `ranges`; the size of each signal that u moves; and the excess."""
     if not len(x):
         return _Controls(np.zeros((0, len(problem.r))), -np.inf)
-    faces, (a, b), (signals, loads) = problem.limits[0], problem.centre, problem.signals()
-    (of_x, of_u), margins = np.split(signals, [len(a)], 1), share * abs(faces) @ loads
+    faces, (a, b) = problem.limits[0], problem.centre
+    weights, signals = merged(face_terms(problem, faces))
+    (of_x, of_u), margins = np.split(signals, [len(a)], 1), share * weights
     moved, values = of_u.any(1), x @ of_x.T
     sizes, zeros = np.eye(moved.sum()), np.zeros((moved.sum(), 1))
     rows = np.block(

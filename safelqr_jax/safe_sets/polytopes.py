@@ -11,6 +11,10 @@ _MOST_DIMENSIONS = 5
 """In which it is quick for a thousand points."""
 _FURTHEST = 1e9
 """A vertex this many times as far as the nearest face counts as a ray."""
+_BOX = 1e7
+"""A projection leaves out the faces that are so many times as far as the nearest."""
+_COARSENESS = (0.001, 0.004, 0.016)
+"""The shares by which `between` moves faces inwards, in turn."""
 
 
 class Generators(NamedTuple):
@@ -98,10 +102,80 @@ def needed_faces(faces: np.ndarray) -> np.ndarray:
     from scipy import spatial
 
     distinct = np.sort(np.unique(faces.round(12) + 0.0, True, axis=0)[1])
-    if not 1 < faces.shape[1] <= _MOST_DIMENSIONS:
+    if faces.shape[1] == 1:
+        return np.unique([faces.argmin(), faces.argmax()])
+    if faces.shape[1] > _MOST_DIMENSIONS:
         return distinct
     try:
         vertices = spatial.ConvexHull(np.vstack([faces[distinct], 0 * faces[0]])).vertices
     except spatial.QhullError:
         return distinct
     return distinct[np.sort(vertices[vertices < len(distinct)])]
+
+
+def is_bounded(faces: np.ndarray) -> bool:
+    """Of a polytope in a few dimensions, whose faces have the bound 1."""
+    found = generators(faces, np.ones(len(faces)))
+    return found is not None and not len(found.rays)
+
+
+def vertices(faces: np.ndarray) -> np.ndarray:
+    """Of one that is."""
+    found = generators(faces, np.ones(len(faces)))
+    assert found is not None
+    return found.vertices
+
+
+def volume(points: np.ndarray) -> float:
+    """Of their convex hull."""
+    from scipy import spatial
+
+    sizes = np.ptp(points, axis=0)
+    share = spatial.ConvexHull(points / sizes, qhull_options="QJ").volume if len(sizes) > 1 else 1
+    return float(share * sizes.prod())
+
+
+def without_last(faces: np.ndarray) -> list[np.ndarray]:
+    """The needed ones of these faces with the bound 1, and the projection along the last axis.
+
+    This is Fourier-Motzkin elimination, of only those pairs of faces that are neighbours.
+    """
+    from scipy import spatial
+
+    size, sizes = faces.shape[1], abs(faces).max(0).clip(1e-300)
+    # The faces of a far box give the polar an inside, as Qhull needs.
+    points = np.vstack([faces / sizes, np.eye(size) / _BOX, -np.eye(size) / _BOX])
+    hull = spatial.ConvexHull(points, qhull_options="QJ")
+    needed = faces[hull.vertices[hull.vertices < len(faces)]]
+    first, second = (hull.simplices[:, each].ravel() for each in np.indices((size, size)))
+    last = np.r_[faces[:, -1], np.zeros(2 * size)]
+    pairs = np.unique((first * len(last) + second)[(last[first] > 0) & (last[second] < 0)])
+    above, below = (faces[each] for each in np.divmod(pairs, len(last)))
+    share = below[:, -1:] / (below[:, -1:] - above[:, -1:])
+    sums = np.vstack([share * above + (1 - share) * below, needed[needed[:, -1] == 0]])
+    return [needed, sums[:, :-1]]
+
+
+def between(points: np.ndarray, faces: np.ndarray, most: int) -> np.ndarray | None:
+    """A polytope of at `most` so many faces, around the points and within these faces.
+
+    If they are too many, each is moved inwards, and then stands for its near neighbours too.
+    """
+    if len(faces) <= most:
+        return faces
+    sizes = abs(vertices(faces)).max(0)
+    box = np.vstack([np.diag(0.5 / sizes), np.diag(-0.5 / sizes)])
+    for coarseness in _COARSENESS:
+        moved = faces / (points @ faces.T).max(0).clip(1 - coarseness, 1)[:, None]
+        chosen = np.zeros(len(faces), bool)
+        while chosen.sum() <= 2 * most:
+            found = np.vstack([moved[chosen], box])
+            excess = vertices(found) @ faces.T - 1
+            if (worst := excess.max(1)).max() <= 1e-9:
+                break
+            chosen[excess[worst > worst.max() / 2].argmax(1)] = True
+        else:
+            continue
+        if len(found := found[needed_faces(found * sizes)]) <= most:
+            return found
+    return None

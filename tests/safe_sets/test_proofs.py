@@ -8,9 +8,10 @@ import pytest
 from scipy import optimize, spatial
 
 import safelqr_jax as sl
-from safelqr_jax.problem import bands, one_step, proof
-from safelqr_jax.problem.demands import Invariant
-from safelqr_jax.problem.scaled import _scaled_matrices, as_stated, scaled
+from safelqr_jax.problem.scaled import as_stated
+from safelqr_jax.safe_sets import bands, one_step, proof
+from safelqr_jax.safe_sets.constraints import Invariant
+from safelqr_jax.safe_sets.scaled import _scaled_matrices, scaled
 
 TROLLEY = sl.MatrixScenario(
     [[1, 0.25], [0, 0.96]], [0, 0.25], B_spread=[[0], [0.02]], noise="uniform",

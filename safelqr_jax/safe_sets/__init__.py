@@ -1,0 +1,1 @@
+"""Polytopes that a plant with several states can be kept inside: constructions and proofs."""
