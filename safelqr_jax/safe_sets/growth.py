@@ -27,8 +27,12 @@ _MOST_STATES, _MOST_SIZE, _MOST_TERMS = 3, 5, 8
 """The size counts states and inputs. Past these, one projection takes Qhull too long."""
 _SPARE = 1e-4
 """Each step ends this share inside, so that the filter never has a single point to find."""
-_FACES, _ROUNDS, _LEAST_GAIN = 64, 100, 3e-4
-"""Growth ends past so many faces or rounds, or when a round adds only this share of the volume."""
+_FACES, _LEAST_GAIN = 128, 3e-4
+"""Growth ends past so many faces, or when a round adds only this share of the volume."""
+_ROUNDS = {1: 300, 2: 300, 3: 100}
+"""The most in either direction, by the number of states. They take a few seconds."""
+_FEW_FACES = 40
+"""With more, a round gives up a little volume for fewer faces."""
 _FREE = 10
 """Where there is no limit, a set grows to so many times its first size."""
 _CONTRACTIONS = (1e-2, 1e-3)
@@ -47,12 +51,12 @@ def grown(constraints: Constraints, faces: np.ndarray, start: np.ndarray | None)
     sizes = _FREE * abs(corners if start is None else np.vstack([corners, start])).max(0)
     limits, effort = _boxed(constraints, sizes), 1 if start is None else 4
     most = effort * max(_FACES, len(faces))
-    for _ in range(effort * _ROUNDS):
+    for _ in range(effort * _ROUNDS[len(sizes)]):
         served = projections(constraints.problem, faces / (1 - _SPARE))[-1]
         if start is not None and (served @ start).max() <= 1:
             break
         larger = _less_the_noise(constraints, served, limits)
-        if larger is None or (larger := polytopes.between(corners, larger, most)) is None:
+        if larger is None or len(larger := _simplified(corners, larger)) > most:
             break
         faces, before, corners = larger, corners, polytopes.vertices(larger)
         gain = polytopes.volume(corners) / polytopes.volume(before) - 1
@@ -66,13 +70,11 @@ def from_the_limits(constraints: Constraints) -> Iterator[np.ndarray]:
     limits = _boxed(constraints, constraints.free_range)
     for contraction in _CONTRACTIONS:
         faces = limits
-        for _ in range(2 * _ROUNDS):
+        for _ in range(_ROUNDS[len(limits.T)]):
             served = projections(constraints.problem, faces / (1 - contraction))[-1]
             target = polytopes.vertices(faces) * (1 - contraction) / (1 - _SPARE)
             smaller = _less_the_noise(constraints, served, limits)
-            if smaller is None:
-                break
-            if (faces := polytopes.between(0 * target, smaller, 2 * _FACES)) is None:
+            if smaller is None or len(faces := _simplified(0 * target, smaller)) > _FACES:
                 break
             if (target @ faces.T).max() <= 1:
                 yield faces
@@ -81,10 +83,14 @@ def from_the_limits(constraints: Constraints) -> Iterator[np.ndarray]:
 
 def outer_bounds(constraints: Constraints) -> list[np.ndarray]:
     """Pre of the stated limits, and of each step inwards, until one leaves out the setpoint."""
-    limits = faces = constraints.stated[0] / constraints.stated[1][:, None]
+    limits = constraints.stated[0] / constraints.stated[1][:, None]
+    faces: np.ndarray | None = limits
     found: list[np.ndarray] = []
-    while faces is not None and len(faces) <= 4 * _FACES and len(found) < 2 * _ROUNDS:
-        found.append(projections(constraints.problem, faces)[-1])
+    while faces is not None and len(faces) <= _FACES and len(found) < _ROUNDS[len(limits.T)]:
+        served = projections(constraints.problem, faces)[-1]
+        # A looser polytope is still a bound, and leaves the proof room for rounding.
+        alike = (served / abs(served).max(0, initial=1e-300)).round(3) + 0.0
+        found.append(served[np.unique(alike, return_index=True, axis=0)[1]] / (1 + 1e-6))
         faces = _less_the_noise(constraints, found[-1], limits)
     return found
 
@@ -98,7 +104,7 @@ def projections(problem: MatrixProblem, faces: np.ndarray) -> list[np.ndarray]:
     found = [np.vstack([*reaching, inputs / high[:, None], inputs / low[:, None]])]
     for _ in inputs:
         found[-1:] = polytopes.without_last(found[-1])
-    return found
+    return [*found[:-1], polytopes.pruned(found[-1])]
 
 
 def controls(problem: MatrixProblem, faces: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -125,8 +131,11 @@ def _less_the_noise(
     """Y' from Pre(Y). None if it has lost the setpoint."""
     if (room := 1 - constraints.noise_reach(served)).min(initial=1) <= 0:
         return None
-    faces = np.vstack([limits, served / room[:, None]])
-    return faces[polytopes.needed_faces(faces / abs(faces).max(0).clip(1e-300))]
+    return polytopes.pruned(np.vstack([limits, served / room[:, None]]))
+
+
+def _simplified(inside: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    return faces if len(faces) <= _FEW_FACES else polytopes.between(inside, faces)
 
 
 def _boxed(constraints: Constraints, sizes: np.ndarray) -> np.ndarray:

@@ -13,8 +13,8 @@ _FURTHEST = 1e9
 """A vertex this many times as far as the nearest face counts as a ray."""
 _BOX = 1e7
 """A projection leaves out the faces that are so many times as far as the nearest."""
-_COARSENESS = (0.001, 0.004, 0.016)
-"""The shares by which `between` moves faces inwards, in turn."""
+_COARSENESS = 0.01
+"""The share by which `between` may move a face inwards."""
 
 
 class Generators(NamedTuple):
@@ -156,26 +156,23 @@ def without_last(faces: np.ndarray) -> list[np.ndarray]:
     return [needed, sums[:, :-1]]
 
 
-def between(points: np.ndarray, faces: np.ndarray, most: int) -> np.ndarray | None:
-    """A polytope of at `most` so many faces, around the points and within these faces.
+def between(points: np.ndarray, faces: np.ndarray) -> np.ndarray:
+    """Few faces that go around the points, and lie within these, which have the bound 1.
 
-    If they are too many, each is moved inwards, and then stands for its near neighbours too.
+    A face that is moved inwards stands for its near neighbours too. Those that cut off the worst
+    vertices are chosen, until none is left outside.
     """
-    if len(faces) <= most:
-        return faces
-    sizes = abs(vertices(faces)).max(0)
+    sizes, chosen = abs(vertices(faces)).max(0), np.zeros(len(faces), bool)
     box = np.vstack([np.diag(0.5 / sizes), np.diag(-0.5 / sizes)])
-    for coarseness in _COARSENESS:
-        moved = faces / (points @ faces.T).max(0).clip(1 - coarseness, 1)[:, None]
-        chosen = np.zeros(len(faces), bool)
-        while chosen.sum() <= 2 * most:
-            found = np.vstack([moved[chosen], box])
-            excess = vertices(found) @ faces.T - 1
-            if (worst := excess.max(1)).max() <= 1e-9:
-                break
-            chosen[excess[worst > worst.max() / 2].argmax(1)] = True
-        else:
-            continue
-        if len(found := found[needed_faces(found * sizes)]) <= most:
-            return found
-    return None
+    moved = faces / ((1 + (points @ faces.T).max(0)) / 2).clip(1 - _COARSENESS, 1)[:, None]
+    for _ in faces:
+        excess = vertices(np.vstack([moved[chosen], box])) @ faces.T - 1
+        if (worst := excess.max(1)).max() <= 1e-9:
+            return pruned(moved[chosen])
+        chosen[excess[worst > worst.max() / 2].argmax(1)] = True
+    return faces
+
+
+def pruned(faces: np.ndarray) -> np.ndarray:
+    """The `needed_faces`, for states of any sizes."""
+    return faces[needed_faces(faces / abs(faces).max(0, initial=1e-300))] if len(faces) else faces

@@ -108,9 +108,9 @@ def has_no_safe_set(problem: MatrixProblem, chance: float, outer: list[np.ndarra
     for faces in outer:
         pairs = np.vstack([*map(step.at_corners, target), actuator])
         rows = np.hstack([faces, np.zeros((len(faces), len(inputs)))])
-        if not all(implies((pairs, np.ones(len(pairs))), row, 1 + _ROUNDING) for row in rows):
+        if not all(implies((pairs, np.ones(len(pairs))), row, 1) for row in rows):
             return False
-        room = np.array([1 + _ROUNDING - step.noise(face) for face in faces])
+        room = np.array([1 + 2 * _ROUNDING - step.noise(face) for face in faces])
         if (room < 0).any():
             return True
         target = np.vstack([limits, faces / room[:, None]])

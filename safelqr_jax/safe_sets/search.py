@@ -15,17 +15,24 @@ from safelqr_jax.safe_sets.uncertainty import Channels
 def first_sets(
     problem: MatrixProblem, chance: float, gain: np.ndarray | None
 ) -> Iterator[Invariant]:
-    """Proved safe sets, for the user's gain if there is one, then for others, then for none."""
-    constraints = Constraints(problem, chance)
+    """Proved safe sets, beginning with those of the user's gain.
+
+    A saved controller may be anywhere in its release's set, so a new way must come after the rest.
+    """
+    constraints, parameters = Constraints(problem, chance), problem.unknowns.parameters
     if constraints.stated[1].min() <= 0:
         return
-    for found in _with_gains(constraints, gain):
-        if found.gain is not None and proof.is_invariant(problem, chance, found[:2], found.gain):
-            yield found
-    if growth.is_small(problem):
-        for faces in growth.from_the_limits(constraints):
-            if (proved := _proved(problem, chance, faces)) is not None:
-                yield proved
+    bounds = [Channels.of_states]
+    if parameters is not None and len(parameters) <= proof.MOST_PARAMETERS:
+        bounds.append(Channels.of_parameters)
+    for bound in bounds[::-1] if gain is not None else ():
+        yield from _with_a_gain(constraints, chance, bound(problem), gain)
+    yield from _with_a_gain(constraints, chance, Channels.of_states(problem), None)
+    for faces in growth.from_the_limits(constraints) if growth.is_small(problem) else ():
+        if (proved := _proved(problem, chance, faces)) is not None:
+            yield proved
+    for bound in bounds[1:]:
+        yield from _with_a_gain(constraints, chance, bound(problem), None)
 
 
 def grown(
@@ -48,22 +55,19 @@ def none_exists(problem: MatrixProblem, chance: float) -> bool:
     return proof.has_no_safe_set(problem, chance, growth.outer_bounds(constraints))
 
 
-def _with_gains(constraints: Constraints, given: np.ndarray | None) -> Iterator[Invariant]:
-    """A saved controller may be anywhere in its release's set, so the states' bound stays first."""
-    problem = constraints.problem
-    bounds, parameters = [Channels.of_states], problem.unknowns.parameters
-    if parameters is not None and len(parameters) <= proof.MOST_PARAMETERS:
-        bounds.append(Channels.of_parameters)
-    attempts = [(bound, given) for bound in reversed(bounds) if given is not None]
-    for bound, gain in attempts + [(bound, None) for bound in bounds]:
-        channels, states = bound(problem), len(problem.q)
-        searches = [
-            ClosedFormSearch(constraints, channels, gain).largest,
-            functools.partial(exact_search.largest, constraints, channels, gain),
-        ]
-        if states <= 2 or (states == 3 and len(channels.S) <= 2):  # exact takes about a second
-            searches.reverse()
-        yield from filter(None, (search() for search in searches))
+def _with_a_gain(
+    constraints: Constraints, chance: float, channels: Channels, gain: np.ndarray | None
+) -> Iterator[Invariant]:
+    problem, states = constraints.problem, len(constraints.shape)
+    searches = [
+        ClosedFormSearch(constraints, channels, gain).largest,
+        functools.partial(exact_search.largest, constraints, channels, gain),
+    ]
+    if states <= 2 or (states == 3 and len(channels.S) <= 2):  # exact then takes about a second
+        searches.reverse()
+    for found in filter(None, (search() for search in searches)):
+        if found.gain is not None and proof.is_invariant(problem, chance, found[:2], found.gain):
+            yield found
 
 
 def _proved(problem: MatrixProblem, chance: float, faces: np.ndarray) -> Invariant | None:

@@ -51,7 +51,9 @@ def largest_area(scenario):
         if room.min() <= 1e-9:
             return 0.0
         rows = np.vstack([*(faces / room[:, None] @ plants), box])
-        lifted = spatial.HalfspaceIntersection(np.c_[rows, -np.ones(len(rows))], np.zeros(3), qhull_options="QJ")
+        lifted = spatial.HalfspaceIntersection(
+            np.c_[rows, -np.ones(len(rows))], np.zeros(3), qhull_options="QJ"
+        )
         hull = spatial.ConvexHull(lifted.intersections[:, :2], qhull_options="C-1e-6")
         if hull.volume > area * (1 - 1e-6):
             break

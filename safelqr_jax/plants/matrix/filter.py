@@ -43,7 +43,7 @@ from safelqr_jax.problem.matrix_problem import MatrixProblem
 
 _TOLERANCE = 1e-10
 """The excess that is only rounding, relative to 1 + b."""
-_DEPTH, _MOST_DEPTH = 2e-4, 0.05
+_DEPTH, _MOST_DEPTH = 5e-5, 0.05
 """The usual depth of a cut and the most that `_approach` adds, as shares of the set's margin."""
 _DEEPENING = np.array([0, 0, 1.2, 1.5, 4, 16])
 """In each pass of `_approach`, the depth grows by so many times the excess that is left."""
