@@ -1,9 +1,10 @@
 """Independent answers, written from the paper with NumPy and SciPy alone."""
 
+import itertools
 import math
 
 import numpy as np
-from scipy import linalg, optimize, stats
+from scipy import linalg, optimize, spatial, stats
 
 
 def law(noise):
@@ -111,3 +112,35 @@ def baseline_total(scenario, truth, gain, noise):
 def least(function, bounds):
     found = optimize.minimize_scalar(function, bounds=bounds, options={"xatol": 1e-9})
     return found.x, found.fun
+
+
+def corner_plants(scenario):
+    spreads = np.hstack([scenario.A_spread, scenario.B_spread])
+    terms = [np.hstack(each[:2]) for each in (scenario.parameters or {}).values()]
+    terms += list(np.diag(spreads.ravel())[spreads.ravel() > 0].reshape(-1, *spreads.shape))
+    signs = np.array(list(itertools.product((-1, 1), repeat=len(terms))))
+    terms = np.reshape(terms, (-1, *spreads.shape))
+    return np.hstack([scenario.A, scenario.B]) + np.tensordot(signs, terms, 1)
+
+
+def vertices_of(faces):
+    """Of a polytope whose faces have the bound 1."""
+    sides = np.c_[faces, -np.ones(len(faces))]
+    return spatial.HalfspaceIntersection(sides, np.zeros(faces.shape[1])).intersections
+
+
+def least_excess(scenario, faces, x):
+    """By which the best admissible control from x passes a face, at the worst corner of Θ."""
+    rows = np.vstack(faces @ corner_plants(scenario))
+    on_x, on_u = np.split(rows, [len(x)], 1)
+    cost, ends = np.eye(on_u.shape[1] + 1)[-1], [*scenario.control, (-1, None)]
+    return optimize.linprog(cost, np.c_[on_u, -np.ones(len(rows))], 1 - on_x @ x, bounds=ends).fun
+
+
+def is_invariant_at_every_corner(scenario, faces, noise=None):
+    """Whether each vertex, with each corner of the noise, is in the band and has a safe control."""
+    signs = np.array(list(itertools.product((-1, 1), repeat=faces.shape[1])))
+    noises = signs * (scenario.noise_bound if noise is None else noise)
+    positions, (low, high) = np.vstack(vertices_of(faces)[:, None] + noises), scenario.position.T
+    inside = ((positions >= low - 1e-9) & (positions <= high + 1e-9)).all()
+    return bool(inside) and all(least_excess(scenario, faces, x) <= 1e-9 for x in positions)

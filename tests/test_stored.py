@@ -98,3 +98,8 @@ def test_a_saved_controller_with_parameters_and_strips():
     controller = sl.Controller.load(stored / "controller.json")
     positions, controls = json.loads((stored / "controller-next.json").read_text())
     np.testing.assert_allclose([controller.act(x) for x in positions], controls, atol=1e-4)
+
+
+def test_a_scenario_with_a_backup_gain():
+    scenario = sl.load_scenario(Path(__file__).parent / "stored/4/backup-gain.toml")
+    assert scenario.backup_gain.tolist() == [[2.16, 2.97]]

@@ -16,6 +16,7 @@ from safelqr_jax.problem import checks, labels
 from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.reports.selection import axes_or_new, one_cell, title_of
 from safelqr_jax.reports.style import finish
+from safelqr_jax.safe_sets import feasible
 from safelqr_jax.safe_sets.polytopes import axis_distances, extremes
 from safelqr_jax.safe_sets.scaled import scaled
 
@@ -87,12 +88,12 @@ def path(
 def safe_set(
     scenario: AnyScenario, ax: Axes | None = None, *, horizon: int | str | None = None
 ) -> Axes:
-    """Where the filter keeps the expected position, for a plant with two states.
+    """Where the filter keeps the expected position, and from where it can, with two states.
 
     Unlike the other figures it takes a scenario. Only a band with a risk needs the horizon.
     """
     steps = None if horizon is None else checks.horizon(horizon)
-    problem = scaled(scenario, steps)
+    problem: Any = scaled(scenario, steps)
     if problem.shapes[0] != (2,):
         raise InputError("scenario: this figure needs two states. `check` gives each one's range.")
     ax, limits = axes_or_new(ax), plant_of(problem).recorded_limits(scenario, steps or 0)
@@ -100,12 +101,16 @@ def safe_set(
     size = axis_distances(faces, bounds - faces @ middle)
     outline = _outline(ax, (faces, bounds), middle, size, "safe expected positions")
     outline.set(fill=True, facecolor="#0072b233", edgecolor="#0072b2", linestyle="-")
+    if problem.has_safe_set and (served := feasible.polytope(problem)) is not None:
+        label = "positions with a safe control"
+        outline = _outline(ax, (served, 1 + served @ middle), middle, size, label)
+        outline.set(edgecolor="#009e73")
     ax.plot(*middle, "+", color="black", label="setpoint")
     ax.update_datalim([middle - size, middle + size])
     _walls(ax, [] if scenario.position is None else scenario.position)
     ax.margins(0.08, 0.2)
     finish(ax, f"{scenario.name}: the safe set, for all of Θ", *map(str, scenario.state_labels))
-    ax.legend(fontsize=8.5, ncols=3, loc="upper center", frameon=False)
+    ax.legend(fontsize=8.5, ncols=2, loc="upper center", frameon=False)
     return ax
 
 

@@ -63,7 +63,7 @@ def enlarged(
 ) -> MatrixProblem:
     """With its safe set grown, if it is small enough for that: towards a scaled `x0` if given."""
     problem, chance = as_stated(scenario, horizon), tail_chance(scenario, horizon)
-    start = None if x0 is None else problem.relative(x0)
+    start = None if x0 is None else x0 / problem.state_units
     first = Invariant(*held.natural().limits, None)
     found = search.grown(problem.within_reach().natural(), chance, start, first)
     limits = found.faces / problem.state_units, found.bounds

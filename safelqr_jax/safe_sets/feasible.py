@@ -5,7 +5,6 @@ They are what papers on robust MPC plot. The safe set is smaller by the noise.
 
 import numpy as np
 
-from safelqr_jax.numerics.types import Pair
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.safe_sets import growth, polytopes
 from safelqr_jax.safe_sets.one_step import has_safe_control
@@ -18,18 +17,18 @@ def serves(problem: MatrixProblem, x: np.ndarray) -> bool:
         return True
     if problem.errors is not None or problem.leaves_band(x):
         return False
-    return has_safe_control(problem.natural(), problem.relative(x))
+    return has_safe_control(problem.natural(), x / problem.state_units)
 
 
-def polytope(problem: MatrixProblem) -> Pair | None:
-    """In the user's units, from the setpoint. None if the plant is too large."""
+def polytope(problem: MatrixProblem) -> np.ndarray | None:
+    """Faces with the bound 1, in the user's units from the setpoint. None for a large plant."""
     natural = problem.within_reach().natural()
     if not growth.is_small(natural):
         return None
     faces = growth.projections(natural, natural.limits[0] / natural.limits[1][:, None])[-1]
     if natural.band is not None:
         faces = np.vstack([faces, natural.band[0] / natural.band[1][:, None]])
-    return faces / problem.state_units, np.full(len(faces), problem.scale)
+    return polytopes.pruned(faces) / (problem.state_units * problem.scale)
 
 
 def reach(problem: MatrixProblem) -> np.ndarray:

@@ -125,8 +125,8 @@ def is_one_step_enough(problem: MatrixProblem, chance: float, vertices: Pair, ra
     """
     step, (faces, bounds) = _Step(problem, chance), problem.limits
     # Far out along a ray, the limits and any finite range of the actuator shrink to nothing.
-    ends = tuple(np.where(np.isinf(end), end, 0.0) for end in problem.actuator)
-    if not (is_safe(problem, *vertices) and step.is_safe(*rays, (faces, 0 * bounds), ends)):
+    low, high = (np.where(np.isinf(end), end, 0.0) for end in problem.actuator)
+    if not (is_safe(problem, *vertices) and step.is_safe(*rays, (faces, 0 * bounds), (low, high))):
         return False
     random, eye = np.random.default_rng(0), np.eye(len(faces.T))
     # A direction among the faces' own is bounded even where the polytope is not.

@@ -1,7 +1,7 @@
 """The order in which sets are tried. `proof.py` has the last word on each. All is natural units."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -59,7 +59,7 @@ def _with_a_gain(
     constraints: Constraints, chance: float, channels: Channels, gain: np.ndarray | None
 ) -> Iterator[Invariant]:
     problem, states = constraints.problem, len(constraints.shape)
-    searches = [
+    searches: list[Callable[[], Invariant | None]] = [
         ClosedFormSearch(constraints, channels, gain).largest,
         functools.partial(exact_search.largest, constraints, channels, gain),
     ]

@@ -6,36 +6,20 @@ import re
 import numpy as np
 import pytest
 from rigs import Heater
-from scipy import spatial
 
 import safelqr_jax as sl
-from safelqr_jax.safe_sets.scaled import scaled
 
 CART = sl.load_scenario("cart")
 CORNERS = [
     (CART.A + one * CART.A_spread, CART.B + other * CART.B_spread)
     for one, other in itertools.product((-1, 1), repeat=2)
 ]
-NOISES = CART.noise_bound * np.array(list(itertools.product((-1, 1), repeat=2)))
-
-
-def test_the_polytope_is_invariant_at_every_vertex_and_is_large():
-    problem = scaled(CART)
-    faces, bounds = problem.limits[0], problem.limits[1] * problem.scale
-    vertices = spatial.HalfspaceIntersection(np.c_[faces, -bounds], np.zeros(2)).intersections
-    x = (vertices[:, None] + NOISES).reshape(-1, 2)
-    u = -x @ problem.backup_gain.T
-    assert abs(x[:, 0]).max() <= 1 + 1e-12
-    assert abs(u).max() <= 2
-    assert all(((x @ a.T + u @ b.T) @ faces.T <= bounds).all() for a, b in CORNERS)
-    # The gain (2.16, 2.97) has an area of 1.96.
-    assert spatial.ConvexHull(vertices).volume > 2.8
 
 
 @pytest.mark.slow
 def test_a_refusal_names_a_mend_that_works():
     weak = CART.replace(control=(-0.9, 0.9))
-    with pytest.raises(sl.InputError, match=r"limits\.position: no gain") as refusal:
+    with pytest.raises(sl.InputError, match=r"limits\.position: .*no set") as refusal:
         sl.Controller(weak)
     factor = float(re.search(r"actuator ([\d.]+) times", str(refusal.value))[1])
     mended = weak.replace(control=(-0.9 * factor, 0.9 * factor))

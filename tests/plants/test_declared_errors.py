@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from oracles import least_excess
 from scipy import spatial
 
 import safelqr_jax as sl
@@ -100,15 +101,17 @@ def test_the_invariant_set_allows_for_them():
     faces, bounds = problem.limits[0], problem.limits[1] * problem.scale
     aims = spatial.HalfspaceIntersection(np.c_[faces, -bounds], np.zeros(2)).intersections
     signs = np.array(list(itertools.product((-1, 1), repeat=2)))
-    for (one, other), d, w, v, later in itertools.product(signs, repeat=5):
-        a, b = CART.A + one * CART.A_spread, CART.B + other * CART.B_spread
+    found = []
+    for (one, _), d, w, v, later in itertools.product(signs, repeat=5):
+        a = CART.A + one * CART.A_spread
         # The set holds what the last reading predicted.
         x = aims - a @ (v * sensor) + d * model + w * CART.noise_bound
         readings = x + later * sensor
-        u = -readings @ problem.backup_gain.T
         assert abs(x[:, 0]).max() <= 1 + 1e-12
-        assert abs(u).max() <= 2
-        assert np.all((readings @ a.T + u @ b.T) @ faces.T <= bounds)
+        found.append(readings)
+    hull = spatial.ConvexHull(np.vstack(found))
+    for reading in hull.points[hull.vertices]:
+        assert least_excess(CART, faces / bounds[:, None], reading) <= 1e-9
 
 
 @pytest.mark.parametrize("scenario", [TIGHT, PAIR], ids=["one", "two"])

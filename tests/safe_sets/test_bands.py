@@ -29,8 +29,8 @@ def test_generators_agree_with_linear_programs(states, count):
 
 
 def test_a_useless_input_does_not_stand_in_for_looking_ahead():
-    assert scaled(USELESS).backup_gain is not None
-    assert scaled(USELESS.replace(control=None, B_spread=0, A_spread=0)).backup_gain is None
+    assert scaled(USELESS).has_safe_set
+    assert not scaled(USELESS.replace(control=None, B_spread=0, A_spread=0)).has_safe_set
 
 
 @pytest.mark.slow

@@ -9,8 +9,8 @@ from scipy import optimize, spatial
 
 import safelqr_jax as sl
 from safelqr_jax.problem.scaled import as_stated
-from safelqr_jax.safe_sets import bands, one_step, proof
-from safelqr_jax.safe_sets.constraints import Invariant
+from safelqr_jax.safe_sets import bands, exact, growth, one_step, proof
+from safelqr_jax.safe_sets.closed_form_search import ClosedFormSearch
 from safelqr_jax.safe_sets.scaled import _scaled_matrices, scaled
 
 TROLLEY = sl.MatrixScenario(
@@ -54,7 +54,8 @@ def by_brute_force(scenario, faces, bounds, gain):
 
 
 def test_the_proof_of_a_set_agrees_with_brute_force():
-    held, random, verdicts = scaled(TROLLEY), np.random.default_rng(0), []
+    held = next(bands._held(as_stated(TROLLEY, None), 0.0, None, None))  # before it grows
+    random, verdicts = np.random.default_rng(0), []
     faces, bounds = held.limits[0], held.limits[1] * held.scale
     for _ in range(60):
         change = 1 + random.normal(0, 0.02, 6) * (random.random(6) < 0.3)
@@ -77,15 +78,18 @@ def test_the_proof_of_a_set_agrees_with_brute_force():
 
 
 def test_a_set_that_fails_its_proof_is_never_used(monkeypatch):
-    def too_large(demands):
-        for faces, bounds, gain in found(demands):
-            yield Invariant(faces[1:], bounds[1:] * 1.1, gain)
-            return
+    def too_large(*given):
+        found, programs = polytope(*given)
+        return found and found._replace(bounds=1.1 * found.bounds), programs
 
-    found = bands.candidates
-    monkeypatch.setattr(bands, "candidates", too_large)
+    polytope, grown, other = exact.polytope, growth.grown, TROLLEY.replace(R=1.2344)
+    monkeypatch.setattr(growth, "grown", lambda *given: grown(*given) / 1.001)
+    assert scaled(other) == next(bands._held(as_stated(other, None), 0.0, None, None))
+    monkeypatch.setattr(exact, "polytope", too_large)
+    monkeypatch.setattr(ClosedFormSearch, "largest", lambda _: None)
+    monkeypatch.setattr(growth, "from_the_limits", lambda _: [np.r_[np.eye(2), -np.eye(2)]])
     monkeypatch.setattr(bands, "mends", lambda *_: "")
-    with pytest.raises(sl.InputError, match="no gain was found"):
+    with pytest.raises(sl.InputError, match="no set was found"):
         scaled(TROLLEY.replace(R=1.2345))
 
 

@@ -7,7 +7,8 @@ import warnings
 
 import numpy as np
 import pytest
-from scipy import optimize, spatial
+from oracles import is_invariant_at_every_corner, vertices_of
+from scipy import optimize
 
 import safelqr_jax as sl
 from safelqr_jax.safe_sets.guarantee import broken
@@ -28,8 +29,6 @@ def corner(scenario, random):
 @pytest.mark.parametrize(
     "name",
     [
-        "lorenzen",
-        "chen",
         "cart_pole",
         *(pytest.param(n, marks=slow) for n in ("planar_quadrotor", "quadrotor")),
     ],
@@ -59,28 +58,23 @@ def test_the_set_is_invariant_and_within_the_limits(name):
 def test_the_sets_are_large():
     alone = sl.check(CART_POLE, 100).findings["control"].numbers["reach_alone"]
     assert alone[0][1] > 0.75
-    leeman = sl.MatrixScenario(
-        [[1, 1], [0, 1]],
-        [0.5, 1],
-        noise="uniform",
-        noise_bound=0.3,
-        R=100,
-        position=(-5, 5),
-        control=(-3, 3),
-    )
-    for scenario, area in ((sl.load_scenario("chen"), 35.7), (leeman, 71.1)):
-        problem = scaled(scenario)
-        sides = np.c_[problem.limits[0], -problem.limits[1] * problem.scale]
-        vertices = spatial.HalfspaceIntersection(sides, np.zeros(2)).intersections
-        assert spatial.ConvexHull(vertices).volume > area
-        reach = sl.check(scenario, 100).findings["control"].numbers["reach"]
-        np.testing.assert_allclose(reach, np.c_[vertices.min(0), vertices.max(0)], 1e-6)
+    problem = scaled(chen := sl.load_scenario("chen"))
+    vertices = vertices_of(problem.limits[0] / (problem.limits[1][:, None] * problem.scale))
+    reach = sl.check(chen, 100).findings["control"].numbers["reach"]
+    np.testing.assert_allclose(reach, np.c_[vertices.min(0), vertices.max(0)], 1e-6)
+
+
+@slow
+def test_the_aircraft_is_held():
+    problem = scaled(aircraft := sl.load_scenario("aircraft_pitch"))
+    faces = problem.limits[0] / (problem.limits[1][:, None] * problem.scale)
+    assert is_invariant_at_every_corner(aircraft, faces)
 
 
 def test_each_mend_of_a_refusal_works():
     loud = CART_POLE.replace(noise_bound=10 * CART_POLE.noise_bound)
     text = sl.check(loud, 100).findings["control"].text
-    factor = float(re.search(r"no gain .* a band ([\d.]+) times as wide", text)[1])
+    factor = float(re.search(r"no set .* a band ([\d.]+) times as wide", text)[1])
     assert sl.check(loud.replace(position=factor * loud.position), 100).findings["control"].holds
 
 

@@ -10,9 +10,10 @@ from safelqr_jax.problem.labels import Label
 from safelqr_jax.problem.matrix_problem import FAR, MatrixProblem
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
 from safelqr_jax.problem.units import usual_covariance
-from safelqr_jax.safe_sets.bands import NoInvariantSet, stays_near, tail_chance
+from safelqr_jax.safe_sets import feasible
+from safelqr_jax.safe_sets.bands import NoInvariantSet, NoneExists, stays_near, tail_chance
 from safelqr_jax.safe_sets.one_step import TOLERANCE, Reachable, is_enough, reachable, shortfall
-from safelqr_jax.safe_sets.polytopes import extent
+from safelqr_jax.safe_sets.polytopes import extent, is_bounded, vertices, volume
 
 Labels: TypeAlias = tuple[Label, ...]
 _TITLE = "A safe control exists"
@@ -27,14 +28,19 @@ def matrix_check(problem: MatrixProblem, scenario: MatrixScenario, horizon: int)
         found = _one_step(problem, chance, horizon, scenario.state_labels)
     else:
         found = _invariant(problem, scenario.state_labels)
+    text, given, used = found.text, scenario.backup_gain, problem.backup_gain
+    if given is not None and not problem.has_safe_set and problem.band_is_held:
+        text += " So limits.backup_gain is not needed."
+    elif given is not None and (used is None or not np.allclose(given, used, 1e-9, 0)):
+        text += " No set was found for limits.backup_gain, so the search went on without it."
     if (problem.stated[1] > FAR * problem.nearest_limit).any():
-        far = " A very far limit is left out if the plant cannot reach it, and else is moved in."
-        found = dataclasses.replace(found, text=found.text + far)
-    return _with_box(scenario, found)
+        text += " A very far limit is left out if the plant cannot reach it, and else is moved in."
+    return _with_box(scenario, dataclasses.replace(found, text=text))
 
 
 def refused_check(scenario: Any, error: NoInvariantSet) -> Check:
-    return _with_box(scenario, Finding(_TITLE, False, str(error), {"cause": "no invariant set"}))
+    numbers = {"cause": "no invariant set", "none_exists": isinstance(error, NoneExists)}
+    return _with_box(scenario, Finding(_TITLE, False, str(error), numbers))
 
 
 def _with_box(scenario: MatrixScenario, control: Finding) -> Check:
@@ -54,30 +60,48 @@ def _with_box(scenario: MatrixScenario, control: Finding) -> Check:
     return Check({"1": box, "control": control}, None, conclusion)
 
 
-def _invariant(problem: Any, names: Labels) -> Finding:
+def _invariant(problem: MatrixProblem, names: Labels) -> Finding:
     faces, bounds = problem.limits[0], problem.limits[1] * problem.scale
     closeness = faces / bounds[:, None]
     with np.errstate(divide="ignore"):
         alone = np.stack([side / abs((side * closeness).max(0, initial=0)) for side in (-1, 1)], 1)
-    reach = extent(faces, bounds)
-
-    def spelt(ends: np.ndarray, unit: str) -> str:
-        low, high = (f"{abs(end):.3g}" for end in ends)
-        return (f"±{high}" if low == high else f"−{low} to {high}") + f" {unit}".rstrip()
-
-    gain = "; ".join(", ".join(f"{k:.4g}" for k in row) for row in problem.backup_gain)
+    reach, gain = extent(faces, bounds), problem.backup_gain
     states = "; ".join(
-        f"{name}, {spelt(most, unit)} ({spelt(rest, unit)})"
+        f"{name}, {_spelt(most, unit)} ({_spelt(rest, unit)})"
         for (name, unit), most, rest in zip(names, reach, alone, strict=True)
     )
+    origin = "the limits inwards"
+    if gain is not None:
+        rows = (", ".join(f"{k:.4g}" for k in row) for row in gain)
+        origin = f"the gain ({'; '.join(rows)})"
+    served, of_served = _feasible(problem, names)
     text = (
-        f"The band is held by looking ahead. For all of Θ, the gain ({gain}) keeps the expected "
-        f"position inside a polytope of {len(bounds)} faces. Inside it, each state can be this far "
-        f"from the setpoint (and with the others at theirs): {states}."
+        f"The band is held by looking ahead. For all of Θ, a safe control keeps the expected "
+        f"position inside a polytope of {len(bounds)} faces, found from {origin}. Inside it, each "
+        f"state can be this far from the setpoint (and with the others at theirs): {states}. "
     )
-    numbers = {"gain": problem.backup_gain, "reach": reach, "reach_alone": alone}
-    listed = {name: each.tolist() for name, each in numbers.items()}
-    return Finding(_TITLE, True, text, {"faces": len(bounds), **listed})
+    numbers = {"faces": len(bounds), "gain": gain, "reach": reach, "reach_alone": alone} | of_served
+    listed = {name: np.asarray(each).tolist() for name, each in numbers.items()}
+    return Finding(_TITLE, True, text + served, listed)
+
+
+def _feasible(problem: MatrixProblem, names: Labels) -> tuple[str, dict[str, Any]]:
+    numbers: dict[str, Any] = {"feasible_reach": feasible.reach(problem)}
+    text = "The positions that have a safe control reach " + "; ".join(
+        f"{name}, {_spelt(ends, unit)}"
+        for (name, unit), ends in zip(names, numbers["feasible_reach"], strict=True)
+    )
+    if (faces := feasible.polytope(problem)) is not None:
+        numbers["feasible_faces"] = faces
+        if is_bounded(faces):
+            numbers["feasible_volume"] = size = volume(vertices(faces))
+            text += f". Their {('length', 'area', 'volume')[len(names) - 1]} is {size:.5g}"
+    return text + ".", numbers
+
+
+def _spelt(ends: np.ndarray, unit: str) -> str:
+    low, high = (f"{abs(end):.3g}" for end in ends)
+    return (f"±{high}" if low == high else f"−{low} to {high}") + f" {unit}".rstrip()
 
 
 def _one_step(problem: MatrixProblem, chance: float, horizon: int, names: Labels) -> Finding:
