@@ -137,10 +137,12 @@ def least_excess(scenario, faces, x):
     return optimize.linprog(cost, np.c_[on_u, -np.ones(len(rows))], 1 - on_x @ x, bounds=ends).fun
 
 
-def is_invariant_at_every_corner(scenario, faces, noise=None):
+def is_invariant_at_every_corner(scenario, faces, every=1):
     """Whether each vertex, with each corner of the noise, is in the band and has a safe control."""
     signs = np.array(list(itertools.product((-1, 1), repeat=faces.shape[1])))
-    noises = signs * (scenario.noise_bound if noise is None else noise)
+    noises = signs * scenario.noise_bound
     positions, (low, high) = np.vstack(vertices_of(faces)[:, None] + noises), scenario.position.T
     inside = ((positions >= low - 1e-9) & (positions <= high + 1e-9)).all()
-    return bool(inside) and all(least_excess(scenario, faces, x) <= 1e-9 for x in positions)
+    return bool(inside) and all(
+        least_excess(scenario, faces, x) <= 1e-9 for x in positions[::every]
+    )

@@ -101,7 +101,7 @@ def safe_set(
     size = axis_distances(faces, bounds - faces @ middle)
     outline = _outline(ax, (faces, bounds), middle, size, "safe expected positions")
     outline.set(fill=True, facecolor="#0072b233", edgecolor="#0072b2", linestyle="-")
-    if problem.has_safe_set and (served := feasible.polytope(problem)) is not None:
+    if problem.band is not None and (served := feasible.polytope(problem)) is not None:
         label = "positions with a safe control"
         outline = _outline(ax, (served, 1 + served @ middle), middle, size, label)
         outline.set(edgecolor="#009e73")

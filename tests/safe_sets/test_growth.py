@@ -187,7 +187,7 @@ def test_a_users_gain_is_tried_first_and_check_says_what_came_of_it():
     for change, words in (
         ({"backup_gain": [1, 2, 3]}, "1 × 2"),
         ({"backup_gain": [-1, 0]}, "a pole of size"),
-        ({"backup_gain": [np.nan, 1]}, "finite"),
+        ({"backup_gain": [np.nan, 1]}, "NaN"),
         ({"backup_gain": [2, 3], "position": None}, "serves only a band"),
     ):
         with pytest.raises(sl.InputError, match=f"limits.backup_gain: .*{words}"):

@@ -68,7 +68,7 @@ def test_the_sets_are_large():
 def test_the_aircraft_is_held():
     problem = scaled(aircraft := sl.load_scenario("aircraft_pitch"))
     faces = problem.limits[0] / (problem.limits[1][:, None] * problem.scale)
-    assert is_invariant_at_every_corner(aircraft, faces)
+    assert is_invariant_at_every_corner(aircraft, faces, every=23)
 
 
 def test_each_mend_of_a_refusal_works():

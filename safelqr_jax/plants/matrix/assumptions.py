@@ -28,6 +28,8 @@ def matrix_check(problem: MatrixProblem, scenario: MatrixScenario, horizon: int)
         found = _one_step(problem, chance, horizon, scenario.state_labels)
     else:
         found = _invariant(problem, scenario.state_labels)
+    if problem.band is not None and found.holds:
+        found = _with_feasible(found, problem, scenario.state_labels)
     text, given, used = found.text, scenario.backup_gain, problem.backup_gain
     if given is not None and not problem.has_safe_set and problem.band_is_held:
         text += " So limits.backup_gain is not needed."
@@ -74,18 +76,16 @@ def _invariant(problem: MatrixProblem, names: Labels) -> Finding:
     if gain is not None:
         rows = (", ".join(f"{k:.4g}" for k in row) for row in gain)
         origin = f"the gain ({'; '.join(rows)})"
-    served, of_served = _feasible(problem, names)
     text = (
         f"The band is held by looking ahead. For all of Θ, a safe control keeps the expected "
         f"position inside a polytope of {len(bounds)} faces, found from {origin}. Inside it, each "
-        f"state can be this far from the setpoint (and with the others at theirs): {states}. "
+        f"state can be this far from the setpoint (and with the others at theirs): {states}."
     )
-    numbers = {"faces": len(bounds), "gain": gain, "reach": reach, "reach_alone": alone} | of_served
-    listed = {name: np.asarray(each).tolist() for name, each in numbers.items()}
-    return Finding(_TITLE, True, text + served, listed)
+    numbers = {"faces": len(bounds), "gain": gain, "reach": reach, "reach_alone": alone}
+    return Finding(_TITLE, True, text, _listed(numbers))
 
 
-def _feasible(problem: MatrixProblem, names: Labels) -> tuple[str, dict[str, Any]]:
+def _with_feasible(found: Finding, problem: MatrixProblem, names: Labels) -> Finding:
     numbers: dict[str, Any] = {"feasible_reach": feasible.reach(problem)}
     text = "The positions that have a safe control reach " + "; ".join(
         f"{name}, {_spelt(ends, unit)}"
@@ -96,7 +96,11 @@ def _feasible(problem: MatrixProblem, names: Labels) -> tuple[str, dict[str, Any
         if is_bounded(faces):
             numbers["feasible_volume"] = size = volume(vertices(faces))
             text += f". Their {('length', 'area', 'volume')[len(names) - 1]} is {size:.5g}"
-    return text + ".", numbers
+    return Finding(_TITLE, True, f"{found.text} {text}.", found.numbers | _listed(numbers))
+
+
+def _listed(numbers: dict[str, Any]) -> dict[str, Any]:
+    return {name: np.asarray(each).tolist() for name, each in numbers.items()}
 
 
 def _spelt(ends: np.ndarray, unit: str) -> str:
