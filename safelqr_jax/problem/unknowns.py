@@ -33,8 +33,8 @@ class Unknowns(Struct):
         rows: what each unknown of its group adds to a row, as (state, unknown, column).
         groups: 1 where a group holds a row, as (group, state).
         readout: like `rows`, but from a change of (A, B) to the least change of ξ that makes it.
-        blur: how much of each unknown's width shows in another's `readout`. It is the identity
-            unless parameters and uncertain entries overlap.
+        blur: how much of each unknown shows in another's `readout`. It is the identity unless
+            parameters and uncertain entries overlap.
         parameters: 1 at each parameter's place, as (parameter, group, unknown), if there are any.
         ranges: their physical values at −1 and 1.
     """
@@ -70,7 +70,7 @@ class Unknowns(Struct):
         readout = np.zeros_like(rows)
         for half, members in zip(box.half, groups, strict=True):
             readout[members] = _pseudo_inverse(rows[members], half)
-        blur = abs(np.einsum("gj,jdz,jez->gde", groups, readout, rows))
+        blur = np.einsum("gj,jdz,jez->gde", groups, readout, rows)
         named = (places[:count], np.array(ranges)) if count else ()
         return cls(box, centre * ~listed, rows, 1.0 * groups, readout, blur, *named)
 
@@ -118,17 +118,17 @@ class Unknowns(Struct):
         error = rounding * (abs(plant) + widened(abs(whole[0]) + whole[1], plant.ndim))
         change, blurred = plant - self.plant(box.middle), self.read(error, abs(self.readout))
         values = self.read(change, self.readout)
-        near = abs(values) <= _sum("gde,ge...->gd...", self.blur, box.half) + blurred
+        near = abs(values) <= _sum("gde,ge...->gd...", abs(self.blur), box.half) + blurred
         left = abs(change - self.onto_rows(values, self.rows)) <= error + self.widths(blurred)
         return near.all((0, 1)) & (left & (abs(change) <= self.widths(box.half) + error)).all(
             (0, 1)
         )
 
-    def hidden(self) -> Number:
-        """How far each unknown of a plant may be from its `values`, where unknowns overlap."""
+    def hidden(self, mixes: Number = None) -> Number:
+        """How far a plant's unknowns, or these mixes of them, may be from its `values`."""
         half = self.box.half
-        own = (self.blur * np.eye(half.shape[1])[None]).sum(2)
-        return _sum("gde,ge->gd", self.blur, half) + (1 - 2 * own) * half
+        unseen = np.eye(half.shape[1]) - self.blur
+        return _sum("gde,ge->gd", abs(unseen if mixes is None else mixes @ unseen), half)
 
     def nearest(self, plant: np.ndarray) -> np.ndarray:
         """The plant of Θ that is nearest to this one, with each entry measured by its width."""

@@ -17,7 +17,7 @@ from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.reports.selection import axes_or_new, one_cell, title_of
 from safelqr_jax.reports.style import finish
 from safelqr_jax.safe_sets import feasible
-from safelqr_jax.safe_sets.polytopes import axis_distances, extremes
+from safelqr_jax.safe_sets.polytopes import axis_distances, extent, extremes
 from safelqr_jax.safe_sets.scaled import scaled
 
 _FURTHEST = 1000
@@ -99,6 +99,9 @@ def safe_set(
     ax, limits = axes_or_new(ax), plant_of(problem).recorded_limits(scenario, steps or 0)
     faces, bounds, middle = limits["faces"], limits["bounds"], scenario.setpoint
     size = axis_distances(faces, bounds - faces @ middle)
+    if problem.has_safe_set:  # which is shown whole, however far it reaches on one side
+        reach = np.nan_to_num(abs(extent(faces, bounds - faces @ middle)), posinf=0)
+        size = np.maximum(size, reach.max(1) / 10)
     outline = _outline(ax, (faces, bounds), middle, size, "safe expected positions")
     outline.set(fill=True, facecolor="#0072b233", edgecolor="#0072b2", linestyle="-")
     if problem.band is not None and (served := feasible.polytope(problem)) is not None:

@@ -161,3 +161,13 @@ def test_a_large_setpoint_rounds_readings_and_contradicts_nothing():
     _, low, high = controller.parameters["link"]
     assert not controller.contradicted
     assert 0.399 < low <= 0.4 <= high < 0.401
+
+
+@pytest.mark.slow
+def test_parameters_that_overlap_the_entries_do_not_lose_a_corner():
+    pole, random = sl.load_scenario("cart_pole"), np.random.default_rng(1)
+    terms = np.array([np.hstack(each[:2]) for each in pole.parameters.values()])
+    plants = np.hstack([pole.A, pole.B]) + np.tensordot(random.choice((-1, 1), (32, 2)), terms, 1)
+    plants += random.choice((-1, 1), plants.shape) * np.hstack([pole.A_spread, pole.B_spread])
+    result = sl.simulate(pole, ["membership"], [2**11], truth=np.split(plants, [4], 2))
+    assert result.lost_truth.sum() == result.band_exits.sum() == 0

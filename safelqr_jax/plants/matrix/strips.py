@@ -138,7 +138,10 @@ def _shrunk(
     empty = belief.empty | ~(half >= 0).all()
     at_middle = (fit.gauge * (box.middle - fit.centre)[:, None]).sum(2)
     rounding = _ROUNDING * (abs(fit.gauge) * (abs(box.middle) + box.half)[:, None]).sum(2)
-    along_axes = Box(half[:, size:] + rounding, at_middle + middle[:, size:])
+    # Where unknowns overlap, the bounds must hold for the values by which θ* is audited too.
+    along_axes = Box(
+        half[:, size:] + rounding + unknowns.hidden(fit.gauge), at_middle + middle[:, size:]
+    )
     smaller = Box(box.half * half[:, :size], box.middle + box.half * middle[:, :size])
     watched = vertices[:, :, size:].reshape(len(rows), -1, size)
     return _Shrunk(
