@@ -1,9 +1,11 @@
 """Settings shared by all tests, and by the processes that they start."""
 
+import functools
 import gc
 import os
 import shutil
 import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -65,6 +67,18 @@ def pytest_report_header(config):
 def pytest_unconfigure():
     if _OWNS_CACHE:
         shutil.rmtree(os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def few_programs():
+    """Linux allows a process 65,530 memory maps by default, and each compiled kernel has some."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and len(maps.read_text().splitlines()) > 25_000:
+        for each in gc.get_objects():
+            if type(each) is type(functools.cache(id)) and "safelqr_jax" in str(each.__module__):
+                each.cache_clear()
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture

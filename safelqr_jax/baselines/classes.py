@@ -6,12 +6,14 @@ With one state, the member C_K^θ of a class with the nominal control u_K aims a
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 
+from safelqr_jax.baselines.tracking import SteadyState, tracked
 from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.numerics.batch_last import times
 from safelqr_jax.numerics.pytrees import cast
@@ -255,6 +257,14 @@ def baseline_move(problem: Problem, theta: Pair, gain: Tree, x: Number) -> Move:
     # The pole does not depend on x, so loops compute it once.
     slope = family.nominal(problem, theta, gain, 1.0)
     return _truncate(problem, theta[1], slope * x, (theta[0] + theta[1] * slope) * x)
+
+
+def tracking_move(
+    problem: Problem, theta: Pair, controller: tuple[Tree, SteadyState], x: Number, target: Number
+) -> Move:
+    """The same towards a target. The controller is K with the plant's steady state."""
+    law = functools.partial(family_of(problem).nominal, problem, theta, controller[0])
+    return truncate(problem, theta, tracked(law, controller[1], x, target), x)
 
 
 def mismatched_move(problem: Problem, truth: Pair, belief: Pair, gain: Tree, x: Number) -> Move:

@@ -32,7 +32,7 @@ def _smooth_jvp(primals: Any, tangents: Any) -> Pair:
         )
 
     # A user's class is searched for jumps, which takes one state.
-    searched = primals[0].has_quadrature and isinstance(family, Baseline)
+    searched = not primals[0].shapes[0] and isinstance(family, Baseline)
     if not (searched or family.smallest):
         return primals[3], tangents[3]
     jumps = family.smallest or _jumps(*jax.lax.stop_gradient(primals[:3]))

@@ -3,7 +3,8 @@
     x₀ = 0,    x' = y(x) + w,    J = (Σ cost(x, u) + x_T'Q x_T) / T
 
 Samples are on the last axis. The same key gives the same noise for every θ and K, so J is
-differentiable in both.
+differentiable in both. For the long run with moving targets, each sample takes another part of
+their cycle, so that together they cover whole cycles.
 """
 
 import functools
@@ -15,20 +16,25 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from safelqr_jax.baselines.classes import baseline_move
+from safelqr_jax.baselines.classes import baseline_move, tracking_move
 from safelqr_jax.baselines.projected import ProjectedGain, matrix_move
 from safelqr_jax.baselines.riccati import LQR, control_variate, lqr, relaxation_time
+from safelqr_jax.baselines.tracking import SteadyState
 from safelqr_jax.numerics.pytrees import is_traced
 from safelqr_jax.numerics.types import Array, Number, Pair, Tree
 from safelqr_jax.problem.base import Move, Problem
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.noise import Noise
+from safelqr_jax.problem.targets import Targets
 
 BLOCK = 128
 """Reverse mode keeps one position for each block of this many steps, and replays the block."""
 
-Step = Callable[[jax.Array], tuple[jax.Array, Tree]]
-"""From a position, the expected next one and the terms to sum."""
+_MOST_BLOCKS = 64
+"""Of the time to settle, and of the time that a sample spends on a long cycle of targets."""
+
+Step = Callable[[jax.Array, Number], tuple[jax.Array, Tree]]
+"""From a position and the time, the expected next one and the terms to sum."""
 
 
 class Sampling(NamedTuple):
@@ -43,24 +49,31 @@ class Sampling(NamedTuple):
         """For the long run too, of a concrete problem."""
         if horizon is not None:
             return cls(horizon, samples)
-        settling = BLOCK * min(math.ceil(4 * relaxation_time(problem) / BLOCK), 64)
-        return cls(4 * settling, samples, settling)
+        settling = BLOCK * min(math.ceil(4 * relaxation_time(problem) / BLOCK), _MOST_BLOCKS)
+        cycle = 0 if problem.targets is None else problem.targets.cycle
+        covering = BLOCK * min(math.ceil(cycle / samples / BLOCK), _MOST_BLOCKS)
+        return cls(max(4 * settling, covering), samples, settling)
 
     def cost(self, problem: Problem, theta: Pair, gain: Tree, key: jax.Array) -> jax.Array:
         return rollout_costs(problem, theta, gain, key, sampling=self).mean()
 
 
 def rollout(
-    step: Step, x: jax.Array, noise: Array, record: Callable[..., Tree] = lambda *_: None
+    step: Step,
+    x: jax.Array,
+    noise: Array,
+    record: Callable[..., Tree] = lambda *_: None,
+    time: Number = 0,
 ) -> tuple[tuple[jax.Array, Tree], Tree]:
     """The last position and the sum of the terms; and at each step `record(terms, next x)`."""
 
-    def one(carry: Any, w: Array) -> tuple[Any, Tree]:
-        y, terms = step(carry[0])
+    def one(carry: Any, given: Pair) -> tuple[Any, Tree]:
+        w, (y, terms) = given[0], step(carry[0], given[1])
         following = y + jnp.broadcast_to(w, y.shape)
         return (following, jax.tree.map(jnp.add, carry[1], terms)), record(terms, following)
 
-    return lax.scan(one, (x, _no_terms(step, x)), noise)
+    times = (time + jnp.arange(len(noise))).astype(x.dtype)
+    return lax.scan(one, (x, _no_terms(step, x)), (noise, times))
 
 
 def sampled_rollout(
@@ -80,7 +93,8 @@ def sampled_rollout(
     @functools.partial(jax.checkpoint, static_argnums=2)
     def block(index: Number, carry: Any, length: int) -> Any:
         draws = Noise.sample(problem.noise, jax.random.fold_in(key, index), shape, start.dtype)
-        (x, sums), _ = rollout(step, carry[0], jax.vmap(problem.disturbance)(draws[:length]))
+        noise = jax.vmap(problem.disturbance)(draws[:length])
+        (x, sums), _ = rollout(step, carry[0], noise, time=index * BLOCK)
         counts = index >= unsummed
         return x, jax.tree.map(lambda total, new: total + new * counts, carry[1], sums)
 
@@ -102,37 +116,63 @@ def rollout_costs(
     """An unbiased estimate of J from each rollout of C_K^θ."""
     horizon, samples, settling = sampling
     move, free = _closed_loop(problem, theta, gain, samples)
+    x = problem.rest(zero := jnp.zeros(samples, theta[0].dtype))[0] + start
+    settles, targets = is_traced(settling) or settling > 0, problem.targets
+    first, phase, counted = zero, zero, horizon
+    if targets is not None and settles:
+        first, phase, counted = _parts_of_cycles(targets, horizon, zero, key)
 
-    def step(x: jax.Array) -> Pair:
+    def step(x: jax.Array, time: Number) -> Pair:
+        if targets is not None:
+            target = targets.at(phase + (time - settling), first)
+            y, u, _ = move(x, target)
+            return y, jnp.where(time - settling < counted, problem.cost(x - target, u), 0)
         y, u, _ = move(x)
         cost = problem.cost(x, u)
-        return y, cost if free is None else cost + control_variate(free.value, x, y)
+        return y, cost if free is None else cost + control_variate(problem, free.value, x, y)
 
-    x = problem.rest(jnp.zeros(samples, theta[0].dtype))[0] + start
     x, total = sampled_rollout(step, x, problem, settling + horizon, key, settling // BLOCK)
-    settles = is_traced(settling) or settling > 0
     if not settles:
-        total += problem.final_cost(x)
+        total += problem.final_cost(problem.off_target(x, zero.sum() + horizon))
     if free is None:
-        return total / horizon
+        return total / (horizon if targets is None else jnp.mean(counted + zero))
     if not settles:
-        total += control_variate(free.value, x, jnp.zeros_like(x))
+        total += control_variate(problem, free.value, x, jnp.zeros_like(x))
     return free.cost + total / horizon
+
+
+def _parts_of_cycles(
+    targets: Targets, horizon: Number, zero: jax.Array, key: jax.Array
+) -> tuple[Number, Number, Number]:
+    """Each sample's first target, the steps that it has held so far, and how many steps count.
+
+    The parts lie end to end over as many whole cycles as fit. If none does, each is drawn from its
+    own share of one.
+    """
+    samples, cycle = len(zero), targets.cycle
+    stride = cycle * jnp.maximum(samples * horizon // cycle, 1) / samples
+    edges = jnp.round(stride * jnp.arange(samples + 1))
+    shares = jax.random.uniform(jax.random.fold_in(key, 2**31 - 1), zero.shape, zero.dtype)
+    starts = edges[:-1] + jnp.floor(shares * stride) * (stride > horizon)
+    return *jnp.divmod(starts, targets.dwell), jnp.minimum(jnp.diff(edges), horizon)
 
 
 def _closed_loop(
     problem: Problem, theta: Pair, gain: Tree, samples: int
-) -> tuple[Callable[[jax.Array], Move], LQR | None]:
-    """The move of all samples, and for several states the LQR that gives a control variate."""
-    if not isinstance(problem, MatrixProblem):
+) -> tuple[Callable[..., Move], LQR | None]:
+    """The move of all samples, and for several states at rest the LQR of a control variate."""
+    if isinstance(problem, MatrixProblem):
+        free = lqr(problem, theta)
+        for_all = jax.tree.map(
+            lambda leaf: jnp.broadcast_to(leaf[..., None], (*leaf.shape, samples)),
+            (theta, ProjectedGain.of(problem, theta, gain, free)),
+        )
+        return functools.partial(matrix_move, problem, *for_all), None if problem.targets else free
+    if problem.targets is None:
         return jax.vmap(functools.partial(baseline_move, problem, theta, gain)), None
-    free = lqr(problem, theta)
-    for_all = jax.tree.map(
-        lambda leaf: jnp.broadcast_to(leaf[..., None], (*leaf.shape, samples)),
-        (theta, ProjectedGain.of(problem, theta, gain, free)),
-    )
-    return functools.partial(matrix_move, problem, *for_all), free
+    controller = gain, SteadyState.of(problem, theta)
+    return jax.vmap(functools.partial(tracking_move, problem, theta, controller)), None
 
 
 def _no_terms(step: Step, x: jax.Array) -> Tree:
-    return jax.tree.map(jnp.zeros_like, jax.eval_shape(step, x)[1])
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(step, x, jnp.zeros((), x.dtype))[1])

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 
 from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.baselines.riccati import LQR, lqr
+from safelqr_jax.baselines.tracking import SteadyState, steady_state, tracked
 from safelqr_jax.numerics import elimination
 from safelqr_jax.numerics.batch_last import each_run, joined, product, times, widened
 from safelqr_jax.numerics.projection import OFFSET, Nearest, Rows, nearest, nearest_in_fixed_work
@@ -68,31 +69,40 @@ def _is_projection(node: Any) -> bool:
 
 
 class ProjectedGain(NamedTuple):
-    """K, with what its projection needs to know of θ."""
+    """K, with what its projection and any targets need to know of θ."""
 
     gain: Tree
     projection: Projection
+    steady: SteadyState | None = None
 
     @classmethod
     def of(
         cls, problem: MatrixProblem, theta: Pair, gain: Tree, free: LQR | None = None
     ) -> "ProjectedGain":
         """`free` is the LQR of θ, if that is at hand."""
-        units = problem.input_units
+        units, steady = problem.input_units, steady_state(problem, theta)
         if family_of(problem).smallest:
             # The paper's |u| is in the user's units.
-            return cls(gain, Projection(jnp.diag(jnp.maximum(units.min(), units / _MOST_STRETCH))))
+            metric = jnp.diag(jnp.maximum(units.min(), units / _MOST_STRETCH))
+            return cls(gain, Projection(metric), steady)
         # A plant that cannot be stabilised has no value function.
         curvature = (free or lqr(problem, theta)).curvature
         curvature = jnp.where(jnp.isfinite(curvature).all(), curvature, problem.r)
         root = elimination.cholesky(curvature / (jnp.diag(curvature) @ units**2))
-        return cls(gain, Projection(elimination.inverse(root).T))
+        return cls(gain, Projection(elimination.inverse(root).T), steady)
 
 
-def matrix_move(problem: MatrixProblem, theta: Pair, controller: ProjectedGain, x: States) -> Move:
+def matrix_move(
+    problem: MatrixProblem,
+    theta: Pair,
+    controller: ProjectedGain,
+    x: States,
+    target: States | None = None,
+) -> Move:
     """One step of C_K^θ on the plant θ, for one run or many."""
     nominal = functools.partial(family_of(problem).nominal, problem)
-    wanted = each_run(nominal, x.ndim > 1)(theta, controller.gain, x)
+    law = functools.partial(each_run(nominal, x.ndim > 1), theta, controller.gain)
+    wanted = tracked(law, controller.steady, x, target)
     return projected_move(problem, theta, controller.projection, x, wanted)
 
 

@@ -14,7 +14,6 @@ import numpy as np
 from jax import lax
 
 from safelqr_jax.numerics import elimination
-from safelqr_jax.numerics.batch_last import dot, times
 from safelqr_jax.numerics.pytrees import pick
 from safelqr_jax.numerics.types import Number, Pair, PerRun
 from safelqr_jax.numerics.xla import BRIEF, in_any_run, jit, varying
@@ -66,6 +65,13 @@ def lqr(problem: MatrixProblem, theta: Pair, weight: Number = 1.0) -> LQR:
     )
 
 
+def with_moves(problem: Problem, free: LQR) -> Number:
+    """About what the LQR costs per step, with the targets' moves counted as noise."""
+    if problem.targets is None:
+        return free.cost
+    return free.cost + jnp.sum(free.value * problem.targets.moves)
+
+
 def riccati(problem: Problem, theta: Pair) -> Pair:
     """The gain F and the long-run cost of the unconstrained LQR, in scaled units."""
     (a, b), q, r = theta, problem.q, problem.r
@@ -76,9 +82,9 @@ def riccati(problem: Problem, theta: Pair) -> Pair:
     return a * b * value / (r + b * b * value), value
 
 
-def control_variate(value: Number, x: Number, y: Number) -> PerRun:
+def control_variate(problem: Problem, value: Number, x: Number, y: Number) -> PerRun:
     """y'P y − x'P x. Added to each step's cost, it cancels most of the noise in the total."""
-    return dot(y, times(value, y)) - dot(x, times(value, x))
+    return problem.quadratic(value, y) - problem.quadratic(value, x)
 
 
 @functools.lru_cache(maxsize=256)

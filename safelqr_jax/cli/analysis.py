@@ -56,17 +56,18 @@ def kopt(
     found = landscape(chosen, (a, b), steps)
     span = "long run" if steps is None else f"T = {checks.spell(steps)}"
     plant = "its truth" if chosen.truth else "the centre of Θ"
-    title = f"{chosen.name} at {plant if found.is_sampled else f'a = {a:g}, b = {b:g}'}, {span}"
+    title = f"{chosen.name} at {plant if found.K.ndim > 1 else f'a = {a:g}, b = {b:g}'}, {span}"
     common.save_plot(cost_figure(found, title), file)
     if json:
         numbers = {key: v for key, v in found._asdict().items() if key not in ("gains", "costs")}
-        numbers["K"] = found.K if found.is_sampled else found.K.squeeze()
+        numbers["K"] = found.K if found.K.ndim > 1 else found.K.squeeze()
         terminal.print_json({"theta": [a, b], "horizon": steps, **numbers, "plot": str(file)})
         return
     rows = [
         (found.baseline, _spelt(found.K), found.cost),
         *[("best safe, long run", "", found.best_safe_cost)] * (not found.is_sampled),
-        ("unconstrained LQR, long run", _spelt(found.lqr_gain), found.lqr_cost),
+        *[("unconstrained LQR, long run", _spelt(found.lqr_gain), found.lqr_cost)]
+        * (chosen.targets is None),
     ]
     columns = {
         "controller": [name for name, _, _ in rows],
@@ -74,7 +75,7 @@ def kopt(
         "cost per step": [f"{cost:#.6g}" for _, _, cost in rows],
     }
     if found.is_sampled:
-        columns["95% interval"] = [f"± {1.97 * found.standard_error:.2g}", "exact"]
+        columns["95% interval"] = [f"± {1.97 * found.standard_error:.2g}", "exact"][: len(rows)]
     terminal.print_table(title, columns)
     print(f"Plot: {file}")
 

@@ -115,7 +115,8 @@ def scenarios(name: str | None = None, /) -> None:
     if name is not None:
         print(built_in_path(name).read_text(encoding="utf-8"), end="")
         return
+    width = max(map(len, BUILT_IN)) + 2
     for each in BUILT_IN:
         about = built_in_path(each).read_text(encoding="utf-8").partition("\n")[0]
-        print(f"{each:<18}{about.removeprefix('# ')}")
+        print(f"{each:<{width}}{about.removeprefix('# ')}")
     print("\nTo start your own: safelqr scenarios tight > mine.toml")

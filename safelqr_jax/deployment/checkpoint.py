@@ -26,7 +26,7 @@ from safelqr_jax.rollouts.host_agent import HostAgent, Snapshot
 from safelqr_jax.safe_sets.scaled import scaled
 
 FORMAT_VERSION = 2
-MAX_BYTES = 2**22
+MAX_BYTES = 2**23
 _KIND = "safelqr-jax controller"
 _MALFORMED = (KeyError, TypeError, ValueError, AttributeError, RecursionError)
 

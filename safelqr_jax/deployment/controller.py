@@ -16,7 +16,7 @@ from safelqr_jax.learners.policy import Estimate
 from safelqr_jax.numerics.host import on_cpu
 from safelqr_jax.numerics.types import Number, Pair
 from safelqr_jax.plants.kinds import plant_of
-from safelqr_jax.problem import arrays, checks
+from safelqr_jax.problem import arrays, checks, targets
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.rollouts.absolute import absolute_control
@@ -73,16 +73,22 @@ class Controller:
         self._problem, self._history = problem, History(*problem.rest(np.zeros(())))
         source = Source(np.uint64(self.seed), np.uint64(self.run))
         self._agent = HostAgent(scenario, problem, self.learner, self.horizon, source)
-        self._shapes, self._no_wish = problem.shapes, np.full(problem.shapes[1], np.nan)
+        self._shapes = problem.shapes
+        self._no_target, self._no_wish = (np.full(shape, np.nan) for shape in self._shapes)
         self._sensors = getattr(scenario, "sensors", None) or 0
         self._show()
 
-    def act(self, x: Any, wanted: Any = None) -> Any:
+    def act(self, x: Any, wanted: Any = None, *, target: Any = None) -> Any:
         """The control for the position x: the learner's own, or the safe one nearest to `wanted`.
 
-        With several states all three are vectors. If the scenario has an `order`, x may be just
-        the newest reading. One number then gives one number. A bad argument changes nothing.
+        The learner's own heads for this step's `target`, or else for the scenario's, or the
+        setpoint. With several states all are vectors. If the scenario has an `order`, x and the
+        target may be those of the newest reading. One number then gives one number. A bad argument
+        changes nothing.
         """
+        if target is not None and wanted is not None:
+            raise InputError("target: steers the control that `wanted` replaces. Give one of them.")
+        target = self._no_target if target is None else targets.one("target", self.scenario, target)
         scenario, scale, (states, inputs) = self.scenario, self._problem.scale, self._shapes
         order, history, was_contradicted = getattr(scenario, "order", None), None, self.contradicted
         if order and arrays.array("x", x).size == self._sensors:
@@ -91,7 +97,8 @@ class Controller:
         position = (
             _value("x", x, states) if history is None else scenario.setpoint + history.state * scale
         )
-        u = self._agent.step(position, self._no_wish if wanted is None else _wish(wanted, inputs))
+        wish = self._no_wish if wanted is None else _wish(wanted, inputs)
+        u = self._agent.step(position, wish, target)
         self._show()
         if order:
             whole = History((position - scenario.setpoint) / scale, u, len(position))

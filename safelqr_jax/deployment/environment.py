@@ -20,7 +20,8 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
     """Observations are positions and actions are controls, in absolute units; reward is −cost.
 
     Nothing is filtered. `info` holds `violation`, the count `violations`, `expected_position` and,
-    for a band, `band_exit`. θ* is the scenario's, or drawn from Θ at each reset.
+    for a band, `band_exit`. With targets it also holds the `target` of the coming step, as it does
+    after a reset. θ* is the scenario's, or drawn from Θ at each reset.
 
     The action space is the actuator's range. `control` sets that range, for agents that need a
     finite one.
@@ -81,7 +82,7 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
             self._x += scenario.x0 - scenario.setpoint
         self._steps, self._violations = 0, 0
         self._positions.clear()
-        return self._observed(), {"violations": 0}
+        return self._observed(), {"violations": 0} | self._target()
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
         if self._steps is None:
@@ -89,7 +90,8 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
         scenario, problem, (states, inputs) = self.scenario, self._problem, self._problem.shapes
         control = self._intercept(arrays.shaped("action", action, inputs))
         u = np.clip(control, *self._control) - scenario.hold_input
-        cost = problem.cost(self._x, u) / problem.scale**2
+        target = scenario.target_at(self._steps) - scenario.setpoint
+        cost = problem.cost(self._x - target, u) / problem.scale**2
         aim = problem.expected(self.truth, self._x, u)
         if scenario.drift is not None:
             aim += self._steps * problem.expected(scenario.drift, self._x, u)
@@ -108,7 +110,13 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
         }
         if problem.band is not None:
             info["band_exit"] = bool(problem.leaves_band(self._x / problem.scale))
-        return self._observed(), -float(cost), False, self._steps >= self.horizon, info
+        return (
+            self._observed(),
+            -float(cost),
+            False,
+            self._steps >= self.horizon,
+            info | self._target(),
+        )
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -133,6 +141,11 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
         return np.array(canvas.buffer_rgba())[..., :3]
+
+    def _target(self) -> dict[str, np.ndarray]:
+        if self.scenario.targets is None:
+            return {}
+        return {"target": np.array(self.scenario.target_at(self._steps), ndmin=1)}
 
     def _observed(self) -> np.ndarray:
         spread: Any = self.scenario.sensor_noise

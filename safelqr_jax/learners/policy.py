@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 
 from safelqr_jax.baselines.classes import as_control, as_gain, family_of, no_gain
+from safelqr_jax.baselines.tracking import SteadyState, steady_state, tracked
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners import memory
 from safelqr_jax.numerics.batch_last import each_run
@@ -21,10 +22,12 @@ class Draw(Struct):
 
     Attributes:
         sign: ±1. With several inputs, each of the three has an entry for each input.
+        target: not random: the step's target, if there is one.
     """
 
     sign: Number
     _others: Pair | None = None
+    target: Position | None = None
 
     @property
     def normal(self) -> Number:
@@ -86,6 +89,7 @@ class Policy(Struct):
     watcher: Watcher | None = None
     _prepared: Tree = None
     _parameters: Estimate | None = None
+    _steady: SteadyState | None = None
 
     def completed(self, problem: Problem) -> Self:
         """The policy with its defaults filled in, ready to `decide`."""
@@ -104,6 +108,7 @@ class Policy(Struct):
             radius=radius,
             gain=no_gain(problem) if self.gain is None else as_gain(self.gain, float),
             _prepared=plant.prepare_filter(region, theta),
+            _steady=steady_state(problem, theta),
             _parameters=ranges and Estimate(jnp.clip(plant.parameters(theta), *ranges), *ranges),
         )
         return cast(filled.replace(memory=()), float).replace(memory=memory.packed(self.memory))
@@ -113,7 +118,10 @@ class Policy(Struct):
         return family_of(problem).nominal(problem, self.theta, self.gain, x)
 
     def control(self, problem: Problem, x: Position, draw: Draw) -> Control:
-        """The control before the filter, in scaled units: by default `nominal` with its dither."""
+        """The control before the filter, in scaled units: by default `nominal` with its dither.
+
+        With a target, x and the control are measured from the steady state of `theta` for it.
+        """
         u = self.nominal(problem, x)
         return u if self.dither is None else u + draw.sign * self.dither
 
@@ -125,7 +133,8 @@ class Policy(Struct):
         def one(policy: Self, x: Position, draw: Draw) -> Number:
             return as_control(problem, policy.control(problem, x, draw), x)
 
-        return each_run(one, jnp.ndim(x) > len(problem.shapes[0]))(self, x, draw)
+        law = each_run(one, jnp.ndim(x) > len(problem.shapes[0]))
+        return tracked(lambda x: law(self, x, draw), self._steady, x, draw.target)
 
     def decide(self, problem: Problem, x: Position, draw: Draw) -> Decision:
         return self._filtered(problem, x, self.wanted(problem, x, draw), False)

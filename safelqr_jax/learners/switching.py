@@ -62,7 +62,9 @@ class Switching(LargeNoise):
         near = jnp.minimum(-problem.limits[0], problem.limits[1])
         overshoot = problem.noise.bound + near - near / abs(a - b * feedback)
         unreachable = overshoot <= self.threshold * epoch.horizon**-0.25
-        locked = jnp.where(tested > 0, locked > 0, unreachable | jnp.isinf(near))
+        # The test is about the noise alone, and F is not the best gain for moves.
+        locks = (unreachable | jnp.isinf(near)) & (problem.targets is None)
+        locked = jnp.where(tested > 0, locked > 0, locks)
         theta, gain = box.earliest_truncation(epoch)
         policy = box.policy(problem, pick(locked, (a, b), theta), gain)
         policy = policy.replace(memory=(1.0, locked, box))

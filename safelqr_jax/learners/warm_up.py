@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from safelqr_jax.learners.policy import Policy
+from safelqr_jax.learners.policy import Draw, Policy
 from safelqr_jax.numerics.types import Control, Flag, Number, Position
 from safelqr_jax.plants.base import Decision, Initial
 from safelqr_jax.plants.epoch import Epoch
@@ -20,6 +20,11 @@ class _WarmUp(Policy):
         if self.initial is None:
             return -jnp.dot(self.feedback, x)
         return self.initial(x * problem.scale) * (problem.sign / problem.scale)
+
+    def decide(self, problem: Problem, x: Position, draw: Draw) -> Decision:
+        """The paper's assumption covers only the setpoint, so any other target needs the filter."""
+        moving = draw.target is not None and problem.size(draw.target) > 0
+        return self._filtered(problem, x, self.wanted(problem, x, draw), moving)
 
     def _filtered(
         self, problem: Problem, x: Position, wanted: Control, shielding: Flag | bool

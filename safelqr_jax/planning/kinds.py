@@ -9,6 +9,7 @@ from safelqr_jax.planning.base import Method, Planner
 from safelqr_jax.planning.matrix import MatrixPlanner
 from safelqr_jax.planning.optimal import OptimalPlanner
 from safelqr_jax.planning.scalar import ScalarPlanner
+from safelqr_jax.planning.scalar_tracking import ScalarTrackingPlanner
 from safelqr_jax.problem.base import Problem
 
 _DEFAULT = Method()
@@ -30,8 +31,10 @@ def planner_of(problem: Problem, method: Method = _DEFAULT) -> Planner:
 
 @functools.lru_cache(maxsize=256)
 def _default(problem: Any) -> Planner:
-    kind = OptimalPlanner if isinstance(family_of(problem), Optimal) else ScalarPlanner
-    return (kind if problem.has_quadrature else MatrixPlanner)(problem, _DEFAULT)
+    kind: type[Planner] = MatrixPlanner if problem.shapes[0] else ScalarTrackingPlanner
+    if problem.has_quadrature:
+        kind = OptimalPlanner if isinstance(family_of(problem), Optimal) else ScalarPlanner
+    return kind(problem, _DEFAULT)
 
 
 @functools.lru_cache(maxsize=16)  # few, since each seed's rollouts take megabytes

@@ -64,13 +64,13 @@ def k_opt(
     """The best member of the baseline class for a known plant: a grid search, then optax.
 
     `K` and `cost` differentiate in θ and the scenario's numbers; the derivatives of the other
-    fields are NaN. For a `MatrixScenario` the cost is always sampled. It warns if a probe near K
+    fields are NaN. With matrices or targets the cost is always sampled. It warns if a probe near K
     costs 0.1% less, which shows that the search stopped short or met a kink.
 
     Args:
         scenario: the problem, which names the baseline class.
         theta: the plant, as the pair (a, b) or (A, B).
-        horizon: T, or None for the long run. With one state, the long run comes from quadrature.
+        horizon: T, or None for the long run. With one state at rest, quadrature gives that.
         key: a JAX key for the Monte Carlo cost.
         samples: the number of its rollouts.
         exact: whether to minimise `exact_cost` instead.
@@ -88,8 +88,10 @@ def k_opt(
     """
     steps = checks.whole("steps", steps, 0, 10**6)
     check_optimizer("optimizer", optimizer)
-    if isinstance(scenario, MatrixScenario) and not exact:
-        return matrix_optimum(scenario, theta, horizon, key, samples, optimizer, steps)[0]
+    if not exact and (
+        isinstance(scenario, MatrixScenario) or getattr(scenario, "targets", None) is not None
+    ):
+        return sampled_optimum(scenario, theta, horizon, key, samples, optimizer, steps)[0]
     if getattr(scenario, "baseline", None) == Optimal.name:
         if optimizer is not None:
             raise InputError("optimizer: the class optimal comes from policy iteration. Remove it.")
@@ -113,7 +115,7 @@ def k_opt(
         return accuracy.announced(found, "k_opt", reached, form.steps)
     horizon, samples, key = sampling(horizon, samples, key)
     inputs, sizes = prepare(scenario, theta, horizon)[:2], Sampling(horizon, samples)
-    best = _sampled_optimum(*lax.stop_gradient(inputs), key, sizes, optimizer, steps)
+    best = _sampled_search(*lax.stop_gradient(inputs), key, sizes, optimizer, steps)
     return _finished(best, _sampled(sizes, 1), _exact, inputs, (Horizon.of(horizon), key))
 
 
@@ -132,8 +134,8 @@ def _solved_optimum(scenario: AnyScenario, theta: Pair, horizon: int | None) -> 
     return accuracy.announced(found, "k_opt", reached, Horizon.of(horizon).steps)
 
 
-def matrix_optimum(
-    scenario: MatrixScenario,
+def sampled_optimum(
+    scenario: AnyScenario,
     theta: Pair,
     horizon: int | None,
     key: Any = None,
@@ -148,9 +150,13 @@ def matrix_optimum(
             "horizon: the long run's rollouts have a length that depends on the scenario, so jit "
             "and vmap cannot trace it. Give a horizon."
         )
-    sizes = Sampling.of(scaled(scenario.untraced(), horizon), horizon and int(horizon), samples)
+    sizes = (
+        Sampling(int(horizon), samples)
+        if horizon
+        else Sampling.of(scaled(scenario.untraced()), None, samples)
+    )
     frozen = lax.stop_gradient(inputs := prepare(scenario, theta, horizon)[:2])
-    best = _sampled_optimum(*frozen, key, sizes, optimizer, steps)
+    best = _sampled_search(*frozen, key, sizes, optimizer, steps)
     # On the noise that K was fitted to, the cost would come out too low.
     fresh = jax.random.fold_in(key, 2**30)
     longer = sizes._replace(horizon=horizon or 16 * sizes.horizon)
@@ -206,7 +212,7 @@ def _exact_optimum(
 
 
 @functools.partial(jit, static=("sizes", "optimizer", "steps"))
-def _sampled_optimum(
+def _sampled_search(
     problem: Any, theta: Pair, key: jax.Array, sizes: Sampling, optimizer: Optimizer, steps: int
 ) -> Optimum:
     def cost(gain: Tree) -> tuple[jax.Array, None]:
@@ -216,7 +222,7 @@ def _sampled_optimum(
         return moments.sampled_moments(problem, poles, sizes.horizon, sizes.samples, key)
 
     if not moments.has_shortcut(problem):
-        space = Coordinates.of if problem.has_quadrature else NearLQR
+        space = NearLQR if problem.shapes[0] else Coordinates.of
         return space(problem, theta).search(cost, optimizer, steps)
     found = search_table(problem, theta, _both_sides(at_poles, theta[0].dtype), optimizer, steps)
     return Optimum(_confirm(found, cost(found.K)[0]), None)

@@ -15,7 +15,7 @@ from safelqr_jax.numerics.host import on_cpu
 from safelqr_jax.numerics.pytrees import spread
 from safelqr_jax.numerics.types import Number, Pair
 from safelqr_jax.planning.coordinates import Coordinates
-from safelqr_jax.planning.kopt import k_opt, matrix_optimum
+from safelqr_jax.planning.kopt import k_opt, sampled_optimum
 from safelqr_jax.planning.near_lqr import WEIGHTS
 from safelqr_jax.planning.scalar_optima import evaluated
 from safelqr_jax.problem.scaled import AnyScenario
@@ -27,7 +27,8 @@ _PLOTTED_ERROR = 1e-3
 class Landscape(NamedTuple):
     """Costs are per step. `gains` runs along K's first component, the others held at K_opt.
 
-    With several states it holds the ρ of the grid, and the best safe cost is NaN.
+    Where costs are sampled it holds the grid, with several states as ρ, and the best safe cost is
+    NaN. With targets, so is the LQR's.
     """
 
     baseline: str
@@ -48,14 +49,22 @@ class Landscape(NamedTuple):
 
 def landscape(scenario: AnyScenario, theta: Pair, horizon: int | None) -> Landscape:
     """The two yardsticks are long-run costs, whatever the horizon."""
-    if isinstance(scenario, Scenario):
+    if isinstance(scenario, Scenario) and scenario.targets is None:
         return _by_quadrature(scenario, theta, horizon)
     with on_cpu():
-        found, error = jax.device_get(matrix_optimum(scenario, theta, horizon))
+        found, error = jax.device_get(sampled_optimum(scenario, theta, horizon))
         problem, plant, _ = prepare(scenario, theta, horizon)
-        free = jax.device_get(lqr(problem, plant))
-    name, costs = family_of(problem).name, found.grid_costs
-    return Landscape(name, found.K, found.cost, free.gain, free.cost, np.nan, WEIGHTS, costs, error)
+        if problem.shapes[0]:
+            free = jax.device_get(lqr(problem, plant))
+            best, grid, gain, cost = found.K, WEIGHTS, free.gain, free.cost
+        else:
+            best, grid = (
+                np.ravel(found.K),
+                np.reshape(found.grid, (len(found.grid_costs), -1))[:, 0],
+            )
+            gain, cost = float(riccati(problem, plant)[0] * problem.sign), np.nan
+    name, cost = family_of(problem).name, cost if problem.targets is None else np.nan
+    return Landscape(name, best, found.cost, gain, cost, np.nan, grid, found.grid_costs, error)
 
 
 def _by_quadrature(scenario: Scenario, theta: Pair, horizon: int | None) -> Landscape:

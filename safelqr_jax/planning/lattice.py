@@ -35,6 +35,21 @@ class BoxGains(Struct):
     gain: Tree
     cost: Number
 
+    @classmethod
+    def through(cls, side: int, gain: Tree, cost: np.ndarray) -> "BoxGains":
+        """From the optima at the lattice with so many plants on a side."""
+        nodes, places = lattice(side)
+        # A plant that no K holds has no K_opt, and must not pull on its neighbours'.
+        distances = np.sum((places[:, None] - places[:, :, None]) ** 2, axis=0)
+        gain = take(gain, np.argmin(distances + 100 * ~np.isfinite(cost), axis=1))
+        inverse = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, side - 1))
+
+        def series(values: np.ndarray) -> np.ndarray:
+            grid = values.reshape(*values.shape[:-1], side, side)
+            return np.einsum("ki,lj,...ij->kl...", inverse, inverse, grid)
+
+        return cls(*jax.tree.map(series, (gain, cost)))
+
     def optimum(self, problem: ScalarProblem, theta: Pair) -> tuple[Tree, Number]:
         def polynomials(value: Number, ends: Pair) -> jax.Array:
             z = (2 * value - ends[0] - ends[1]) / jnp.maximum(ends[1] - ends[0], 1e-12)
@@ -66,15 +81,7 @@ def box_gains(
     problem: ScalarProblem, horizon: int | None, side: int, gain: Tree, goal: float
 ) -> tuple[BoxGains, float]:
     """With the error of its costs. If they stay rough, they are found for each θ* directly."""
-    nodes, places = lattice(side)
-    cost, reached = evaluated(problem, horizon, plants_at(problem, places), gain, goal)[:2]
-    # A plant that no K holds has no K_opt, and must not pull on its neighbours'.
-    distances = np.sum((places[:, None] - places[:, :, None]) ** 2, axis=0)
-    gain = take(gain, np.argmin(distances + 100 * ~np.isfinite(cost), axis=1))
-    inverse = np.linalg.inv(np.polynomial.chebyshev.chebvander(nodes, side - 1))
-
-    def series(values: np.ndarray) -> np.ndarray:
-        grid = values.reshape(*values.shape[:-1], side, side)
-        return np.einsum("ki,lj,...ij->kl...", inverse, inverse, grid)
-
-    return BoxGains(*jax.tree.map(series, (gain, cost))), reached.error.max()
+    cost, reached = evaluated(problem, horizon, plants_at(problem, lattice(side)[1]), gain, goal)[
+        :2
+    ]
+    return BoxGains.through(side, gain, cost), reached.error.max()

@@ -46,10 +46,11 @@ class _Local(NamedTuple):
     free_cost: Number
     columns: Number
     schedule: GainSchedule
+    least_cost: Number
+    """At rest, no controller costs less than the LQR without limits."""
 
     def is_best(self, cost: float) -> bool:
-        """No controller costs less than the LQR without limits."""
-        return bool(cost < (1 + LEAST_GAIN) * self.free_cost)
+        return bool(cost < (1 + LEAST_GAIN) * self.least_cost)
 
 
 class SampledPlant(NamedTuple):
@@ -183,4 +184,5 @@ def _local_on_host(problem: MatrixProblem, theta: Pair, flat: Number, node: int)
 def _local(problem: MatrixProblem, theta: Pair, flat: Number, node: Number) -> _Local:
     near = NearLQR(problem, theta)
     axes = near.axes(flat)
-    return _Local(near.grid(), near.range, near.free.cost, axes[0], near.schedule(flat, node, axes))
+    schedule, least = near.schedule(flat, node, axes), near.free.cost * (problem.targets is None)
+    return _Local(near.grid(), near.range, near.free.cost, axes[0], schedule, least)

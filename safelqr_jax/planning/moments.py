@@ -32,8 +32,8 @@ POLES[-1] = 1.0
 
 
 def has_shortcut(problem: Problem) -> bool:
-    """Actuator limits make the loop depend on a and b apart."""
-    return family_of(problem).linear and problem.control is None
+    """Actuator limits and targets make the loop depend on a and b apart."""
+    return family_of(problem).linear and problem.control is None and problem.targets is None
 
 
 def pole_position(size: Number) -> Number:
@@ -58,9 +58,8 @@ def sampled_moments(
 ) -> jax.Array:
     """The averages of x² (with x_T), x², xd and d², as (moment, pole), on the key's noise."""
     step = functools.partial(pole_step, problem.limits, poles[:, None])
-    x, sums = sampled_rollout(
-        step, jnp.zeros((len(poles), samples), poles.dtype), problem, horizon, key
-    )
+    start = jnp.zeros((len(poles), samples), poles.dtype)
+    x, sums = sampled_rollout(lambda x, _: step(x), start, problem, horizon, key)
     return jnp.mean(jnp.stack([sums[0] + x * x, *sums]), axis=-1) / horizon
 
 

@@ -18,7 +18,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from safelqr_jax.baselines.classes import family_of
-from safelqr_jax.baselines.riccati import lqr
+from safelqr_jax.baselines.riccati import lqr, with_moves
 from safelqr_jax.numerics import elimination
 from safelqr_jax.numerics.pytrees import Struct
 from safelqr_jax.numerics.types import Number, Pair, Tree
@@ -63,7 +63,7 @@ class GainSchedule(Struct):
         moved = flat - self.inverse @ jnp.nan_to_num(misses - self.misses).ravel()
         moved += self.slopes @ (jnp.hstack(theta) - jnp.hstack(problem.centre)).ravel()
         gain = unravel(jnp.clip(moved, *_range(problem, theta)))
-        return gain, lqr(problem, theta).cost + self.excess
+        return gain, with_moves(problem, lqr(problem, theta)) + self.excess
 
 
 class NearLQR:
@@ -75,6 +75,7 @@ class NearLQR:
         self.weights = constant(WEIGHTS, self.range[0].dtype)
         every = jax.vmap(functools.partial(lqr, problem, theta))(self.weights)
         self.feedbacks, self.free = every.gain, jax.tree.map(lambda leaf: leaf[PLAIN], every)
+        self.free = self.free._replace(cost=with_moves(problem, self.free))
         self.positions = _positions(problem, theta, self.free.gain)
         self.root = elimination.cholesky(self.free.curvature / (self.free.cost * _POSITIONS))
 
@@ -150,13 +151,14 @@ def _range(problem: MatrixProblem, theta: Pair) -> Pair:
 
 def _positions(problem: MatrixProblem, theta: Pair, feedback: Number) -> Number:
     """A sample of the LQR's stationary law, as rows, with a little in directions that it lacks."""
-    loop, mixing = theta[0] - theta[1] @ feedback, problem.mixing
+    loop, noise = theta[0] - theta[1] @ feedback, problem.mixing @ problem.mixing.T
+    noise += 0 if problem.targets is None else problem.targets.moves
 
     def double(state: Pair, _: None) -> tuple[Pair, None]:
         power, spread = state
         return (power @ power, spread + power @ spread @ power.T), None
 
-    spread = lax.scan(double, (loop, mixing @ mixing.T), length=10)[0][1]
+    spread = lax.scan(double, (loop, noise), length=10)[0][1]
     spread += jnp.diag(1e-4 * jnp.diag(spread) + 1e-12 * problem.state_units**2)
     normals = np.linalg.qr(np.random.default_rng(0).normal(size=(_POSITIONS, len(loop))))[0]
     return constant(normals * math.sqrt(_POSITIONS), loop.dtype) @ elimination.cholesky(spread).T

@@ -77,5 +77,5 @@ def _block(limits: Pair, poles: jax.Array, x: jax.Array, noise: jax.Array) -> Pa
         return jnp.stack([average @ term for term in (*products, following * following)])
 
     step = functools.partial(moments.pole_step, limits, poles[None, :])
-    (x, _), records = rollout(step, x, noise[:, :, None], means)
+    (x, _), records = rollout(lambda x, _: step(x), x, noise[:, :, None], means)
     return x, records

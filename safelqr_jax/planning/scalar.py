@@ -155,10 +155,8 @@ class ScalarPlanner(Planner):
         return take(self._with_best(found) if against_best else found, index)
 
     def margin_shifts(self) -> Tree:
-        (low, high), found = self.problem.limits, []
-        for share in MARGINS:
-            margin = share * near if math.isfinite(near := min(-low, high)) else 0.0
-            narrowed = self.problem.replace(limits=(low + margin, high - margin))
+        found = []
+        for narrowed in map(self.problem.closer, MARGINS):
             if self._by_pole(None):
                 table = self._pole_table(narrowed, None)
                 found.append(take(look_up(table, narrowed, self.centre)[0], 0))

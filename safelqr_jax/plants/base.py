@@ -176,8 +176,10 @@ class Plant(abc.ABC):
         """One run's controller, as `baseline_move` takes it."""
 
     @abc.abstractmethod
-    def baseline_move(self, theta: Pair, controller: Tree, x: Position) -> Move:
-        """One step of C_K^θ on the plant θ."""
+    def baseline_move(
+        self, theta: Pair, controller: Tree, x: Position, target: Position | None
+    ) -> Move:
+        """One step of C_K^θ on the plant θ, towards the target if the problem has any."""
 
     # The paper's algorithms
 

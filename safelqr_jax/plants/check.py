@@ -37,9 +37,10 @@ def check(scenario: AnyScenario, horizon: int | str, *, initial: Initial = None)
     """
     steps = checks.horizon(horizon)
     try:
-        problem = scaled(scenario, steps)
+        problem = scaled(scenario, steps).replace(targets=None)
         found = plant_of(problem).check(scenario, steps, initial)
         found = _with_departures(scenario, problem, _with_errors(problem, found))
+        found = found if scenario.targets is None else _with_targets(scenario, problem, found)
     except NoInvariantSet as error:
         found = refused_check(scenario, error)
     if not scenario.doubts:
@@ -59,6 +60,18 @@ def _with_departures(scenario: AnyScenario, problem: Problem, found: Check) -> C
         f"Nothing is promised, since {'; '.join(reasons)}. But for that: {found.conclusion}"
     )
     return Check(found.findings | {"broken": finding}, None, conclusion)
+
+
+def _with_targets(scenario: AnyScenario, problem: Problem, found: Check) -> Check:
+    positions = ((scenario.targets - scenario.setpoint) / problem.scale).T
+    beyond = int(problem.replace(stated=problem.limits).is_unsafe(positions).sum())
+    text = (
+        f"Safety does not depend on them. {beyond:,} of the {len(scenario.targets):,} lie beyond "
+        "where the filter keeps the plant, and are approached as far as is safe."
+    )
+    finding = Finding("Moving targets", True, text, {"beyond": beyond})
+    conclusion = f"No rate is proved for moving targets. At rest: {found.conclusion}"
+    return Check(found.findings | {"targets": finding}, None, conclusion)
 
 
 def _with_errors(problem: Problem, found: Check) -> Check:

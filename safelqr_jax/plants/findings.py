@@ -26,8 +26,8 @@ class Check:
 
     `theorem` is 1 for Õ(√T), 2 for Õ(T^(2/3)) alone, and None when neither applies.
     With several states the keys are "1" and "control", and `theorem` is None.
-    Doubts add the key "doubts", declared errors the key "errors", and a start or a simulated plant
-    that voids the guarantee the key "broken". None of those leaves a theorem.
+    Doubts add the key "doubts", declared errors "errors", targets "targets", and a start or a
+    simulated plant that voids the guarantee "broken". None of those leaves a theorem.
     """
 
     findings: dict[str, Finding]

@@ -19,6 +19,7 @@ from safelqr_jax.numerics.types import Control, Flag, Number, Pair, PerRun, Posi
 from safelqr_jax.numerics.xla import clamp
 from safelqr_jax.problem.checks import ROUNDING
 from safelqr_jax.problem.noise import Noise
+from safelqr_jax.problem.targets import Targets
 
 
 class Move(NamedTuple):
@@ -33,6 +34,14 @@ class Move(NamedTuple):
 
 OUT_OF_REACH = 1e12
 """As a multiple of the nearest limit. That far out, rounding alone would break that one."""
+
+
+NEEDING_QUADRATURE = {
+    "quadrature": "Use monte_carlo_cost, or k_opt without exact.",
+    "against_best": "It needs quadrature, so turn it off.",
+    "learner.planner exact": "Use monte_carlo, or leave it out.",
+}
+"""Those features, each with its mend."""
 
 
 class Errors(NamedTuple):
@@ -63,12 +72,11 @@ class Problem(Struct):
         scale: what positions and controls were divided by.
         sign: what controls and b were multiplied by.
         baseline: the class of controllers, or its name.
+        targets: if the cost is measured from positions that move.
         misspecification: broken assumptions, on the simulator's copy alone.
     """
 
     _static: ClassVar[tuple[str, ...]] = ("baseline",)
-    has_quadrature: ClassVar[bool]
-    """Whether expected costs can be integrated. If not, they are sampled."""
 
     a: Pair
     b: Pair
@@ -85,6 +93,12 @@ class Problem(Struct):
     stated: Any = None
     errors: Errors | None = None
     rounding: Number = 0.0
+    targets: Targets | None = None
+
+    @property
+    def has_quadrature(self) -> bool:
+        """Whether expected costs can be integrated. If not, they are sampled."""
+        return False
 
     @property
     def centre(self) -> Pair:
@@ -146,6 +160,10 @@ class Problem(Struct):
             return x
         return x + widened(self.misspecification.start, x.ndim)
 
+    def off_target(self, x: Position, time: Number) -> Position:
+        """x − r, at a time that all runs share."""
+        return x if self.targets is None else x - widened(self.targets.at(time), x.ndim)
+
     def saturate(self, u: Control) -> Control:
         """`u` moved inside the actuator's limits."""
         if self.control is None:
@@ -166,12 +184,14 @@ class Problem(Struct):
         """w, from independent draws of `noise`."""
 
     @abc.abstractmethod
-    def cost(self, x: Position, u: Control) -> PerRun:
-        """x'Q x + u'R u."""
+    def quadratic(self, weights: Number, x: Position) -> PerRun:
+        """x' weights x."""
 
-    @abc.abstractmethod
+    def cost(self, x: Position, u: Control) -> PerRun:
+        return self.quadratic(self.q, x) + self.quadratic(self.r, u)
+
     def final_cost(self, x: Position) -> PerRun:
-        """x'Q x."""
+        return self.quadratic(self.q, x)
 
     @abc.abstractmethod
     def is_unsafe(self, y: Position) -> Flag:

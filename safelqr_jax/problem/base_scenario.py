@@ -35,6 +35,8 @@ class BaseScenario:
     sensor_error: Number
     states: Any
     inputs: Any
+    targets: Any
+    dwell: int | None
 
     @property
     def counts(self) -> tuple[int, int]:
@@ -57,6 +59,12 @@ class BaseScenario:
     @property
     def declares_errors(self) -> bool:
         return self.model_error is not None or self.sensor_error is not None
+
+    def target_at(self, time: Any) -> Any:
+        """The target of a step, or of each of several; without targets, the setpoint."""
+        if self.targets is None:
+            return self.setpoint
+        return self.targets[time // (self.dwell or 1) % len(self.targets)]
 
     def departures(self) -> dict[str, str]:
         """Those of `DEPARTURES` that are in use."""

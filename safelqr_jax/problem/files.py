@@ -25,7 +25,7 @@ FORMAT_VERSION = 4
 """docs/scenarios.md says what each version added. A file has the lowest that can hold it."""
 OWN_LAW = "own"
 """The kind of a noise law that is the user's code, and so is in no file."""
-MAX_BYTES = 2**20
+MAX_BYTES = 2**22
 MAX_DEPTH = 32
 _DEEP_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"[^"\n]*+"|'[^'\n]*+')[ \t]*+){{{MAX_DEPTH}}}""")
 _NOISE_KEYS = (*PARAMETERS, "kind", "std")
@@ -48,6 +48,11 @@ BUILT_IN = (
     "lorenzen",
     "chen",
     "aircraft_pitch",
+    "cart_pole_tracking",
+    "planar_quadrotor_tracking",
+    "quadrotor_tracking",
+    "four_tanks_tracking",
+    "lorenzen_tracking",
 )
 
 
@@ -88,7 +93,12 @@ class _Noise(Table):
     residuals: Any = None
 
 
-class _Cost(Table):
+class _AnyCost(Table):
+    targets: Any = None
+    dwell: Any = None
+
+
+class _Cost(_AnyCost):
     q: Any = 1.0
     r: Any = 1.0
 
@@ -140,7 +150,7 @@ class _MatrixNoise(_Noise):
     covariance: Any = None
 
 
-class _MatrixCost(Table):
+class _MatrixCost(_AnyCost):
     Q: Any = 1.0
     R: Any = 1.0
 
@@ -294,9 +304,10 @@ def to_tables(scenario: AnyScenario) -> dict[str, Any]:
     else:
         version = 2 if scenario.doubts else 1
         values = {key: getattr(scenario, name) for name, key in FILE_KEYS.items()}
+        values["cost.targets"] = np.array(scenario.targets).tolist()
     if scenario.declares_errors or scenario.sensor_clip is not None:
         version = 3
-    if values.get("limits.backup_gain") is not None:
+    if values.get("limits.backup_gain") is not None or scenario.targets is not None:
         version = 4
     for kind in labels.KINDS:
         if named := getattr(scenario, kind):

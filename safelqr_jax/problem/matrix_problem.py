@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -10,18 +10,15 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.batch_last import apart, dot, joined, magnitude, times, widened
 from safelqr_jax.numerics.pytrees import content
 from safelqr_jax.numerics.types import Control, Flag, Number, Pair, PerRun, Position
-from safelqr_jax.problem.base import OUT_OF_REACH, Errors, Problem, is_outside
+from safelqr_jax.problem.base import NEEDING_QUADRATURE, OUT_OF_REACH, Errors, Problem, is_outside
 from safelqr_jax.problem.checks import ROUNDING
 from safelqr_jax.problem.unknowns import Box
 
 FAR = 1e6
 """As a multiple of the nearest limit. A linear program cannot resolve both it and these."""
 
-_LACKING = {
-    "quadrature": "Use monte_carlo_cost, or k_opt without exact.",
-    "against_best": "It needs quadrature, so turn it off.",
+_LACKING = NEEDING_QUADRATURE | {
     "precision float32": "Its filter needs float64.",
-    "learner.planner exact": "Use monte_carlo, or leave it out.",
     "learner switching": "Use large_noise.",
     "safe_interval": "Use act(x, wanted=...).",
     "theta": "Use --truth.",
@@ -31,8 +28,6 @@ _LACKING = {
 
 class MatrixProblem(Problem):
     """`a` and `b` hold matrices, `limits` and `band` are (faces, bounds), and `sign` is 1."""
-
-    has_quadrature: ClassVar[bool] = False
 
     mixing: Number = None
     """L, with w = L z for independent draws z."""
@@ -158,6 +153,7 @@ class MatrixProblem(Problem):
             mixing=self.mixing / x[:, None],
             errors=self.errors and Errors(*(each / x for each in self.errors)),
             backup_gain=None,
+            targets=None,
             units=self.units / self.units,
             unknowns=self.unknowns.scaled(self.units[None] / x[:, None]),
         )
@@ -186,11 +182,8 @@ class MatrixProblem(Problem):
     def disturbance(self, draws: Position) -> Position:
         return times(self.mixing, draws)
 
-    def cost(self, x: Position, u: Control) -> PerRun:
-        return self.final_cost(x) + dot(u, times(self.r, u))
-
-    def final_cost(self, x: Position) -> PerRun:
-        return dot(x, times(self.q, x))
+    def quadratic(self, weights: Number, x: Position) -> PerRun:
+        return dot(x, times(weights, x))
 
     def is_unsafe(self, y: Position) -> Flag:
         return _is_beyond(y, *self.stated)

@@ -12,7 +12,7 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.batch_last import apart
 from safelqr_jax.numerics.pytrees import Struct, content, is_traced, namespace, root
 from safelqr_jax.numerics.types import Number, Pair
-from safelqr_jax.problem import arrays, checks, labels, parameters, state_space, tracing
+from safelqr_jax.problem import arrays, checks, labels, parameters, state_space, targets, tracing
 from safelqr_jax.problem.arrays import MAX_FACES
 from safelqr_jax.problem.base_scenario import BaseScenario
 from safelqr_jax.problem.matrix_truth import checked_plants
@@ -34,6 +34,7 @@ FILE_KEYS = {
     **{name: f"cost.{name}" for name in ("Q", "R")},
     **{name: f"limits.{name}" for name in (*_INTERVALS, "faces", "bounds", "risk", "control")},
     "backup_gain": "limits.backup_gain",
+    **targets.FILE_KEYS,
 }
 """Where each numeric field stands in a scenario file."""
 
@@ -59,6 +60,9 @@ class MatrixScenario(BaseScenario, Struct):
         noise_covariance: for Gaussian noise.
         Q: a number, a diagonal or a matrix. It may be singular.
         R: likewise, but positive definite.
+        targets: up to 10,000 absolute positions, from which x is measured in the cost, in turn.
+            With an `order`, each may be that of the newest reading alone.
+        dwell: the steps for which each holds. Then the list repeats.
         expected_position: a pair of limits on each state's expected next value.
         position: a band for each state's realised value.
         C: outputs × states. An output is C times the absolute position.
@@ -96,7 +100,7 @@ class MatrixScenario(BaseScenario, Struct):
     """
 
     _static: ClassVar[tuple[str, ...]] = (
-        *("baseline", "learner_options", "doubts", "order", "_named"),
+        *("baseline", "learner_options", "doubts", "order", "dwell", "_named"),
         *labels.KINDS,
     )
 
@@ -141,6 +145,8 @@ class MatrixScenario(BaseScenario, Struct):
     states: Any = None
     inputs: Any = None
     backup_gain: Number | None = None
+    targets: Any = None
+    dwell: int | None = None
 
     def __post_init__(self) -> None:
         if is_traced(self):
@@ -156,6 +162,7 @@ class MatrixScenario(BaseScenario, Struct):
             self._check_backup_gain()
         if self.order is not None:
             self._check_history()
+        vars(self).update(targets.checked(self))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, MatrixScenario) and self._content() == other._content()

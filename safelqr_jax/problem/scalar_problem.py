@@ -3,9 +3,10 @@
 import math
 from typing import Any, ClassVar, Self
 
+from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.batch_last import magnitude
-from safelqr_jax.numerics.types import Control, Flag, Pair, PerRun, Position
-from safelqr_jax.problem.base import OUT_OF_REACH, Problem, is_outside
+from safelqr_jax.numerics.types import Control, Flag, Number, Pair, PerRun, Position
+from safelqr_jax.problem.base import NEEDING_QUADRATURE, OUT_OF_REACH, Problem, is_outside
 
 NARROW = 32
 """Up to this many nodes, the limits are so close that every loop settles in a few steps."""
@@ -15,9 +16,19 @@ class ScalarProblem(Problem):
     """`limits` and `band` are intervals. `nodes` is the resolution that quadrature tries first."""
 
     _static: ClassVar[tuple[str, ...]] = ("baseline", "nodes")
-    has_quadrature: ClassVar[bool] = True
 
     nodes: int = 128
+
+    @property
+    def has_quadrature(self) -> bool:
+        return self.targets is None
+
+    def require(self, feature: str) -> None:
+        if self.targets is not None and feature in NEEDING_QUADRATURE:
+            raise InputError(
+                f"{feature}: is for a fixed setpoint, not for cost.targets. "
+                f"{NEEDING_QUADRATURE[feature]}"
+            )
 
     @property
     def corners(self) -> list[Pair]:
@@ -30,6 +41,12 @@ class ScalarProblem(Problem):
         low, high = (end if abs(end) <= reach else end * math.inf for end in self.limits)
         return self.replace(limits=(low, high))
 
+    def closer(self, share: float) -> Self:
+        """With both limits moved in by this share of the nearer one."""
+        low, high = self.limits
+        margin = share * near if math.isfinite(near := min(-low, high)) else 0.0
+        return self.replace(limits=(low + margin, high - margin))
+
     def without_quadrature(self) -> Self:
         return self.replace(nodes=ScalarProblem.nodes)
 
@@ -39,11 +56,8 @@ class ScalarProblem(Problem):
     def disturbance(self, draws: Position) -> Position:
         return draws
 
-    def cost(self, x: Position, u: Control) -> PerRun:
-        return self.q * x * x + self.r * u * u
-
-    def final_cost(self, x: Position) -> PerRun:
-        return self.q * x**2
+    def quadratic(self, weights: Number, x: Position) -> PerRun:
+        return weights * x * x
 
     def is_unsafe(self, y: Position) -> Flag:
         return is_outside(y, self.stated or self.limits)

@@ -15,6 +15,7 @@ from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
 from safelqr_jax.problem.scalar_problem import NARROW, ScalarProblem
 from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.problem.targets import Targets
 from safelqr_jax.problem.units import in_natural_units
 
 AnyScenario: TypeAlias = Scenario | MatrixScenario
@@ -51,6 +52,7 @@ def scaled_scalars(scenario: Scenario, horizon: int | None) -> ScalarProblem:
         scale=scale,
         sign=sign,
         baseline=scenario.baseline,
+        targets=Targets.of(scenario),
         rounding=_rounding(
             scenario, lambda ends, value: (abs(ends[0]) + abs(ends[1])) * abs(value)
         ),

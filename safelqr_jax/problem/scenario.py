@@ -2,14 +2,15 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
+import jax
 import numpy as np
 
 from safelqr_jax.errors import InputError
-from safelqr_jax.numerics.pytrees import Struct, is_traced
+from safelqr_jax.numerics.pytrees import Struct, is_traced, value_of
 from safelqr_jax.numerics.types import Number, Pair
-from safelqr_jax.problem import checks, labels
+from safelqr_jax.problem import checks, labels, targets
 from safelqr_jax.problem.base_scenario import BaseScenario, listed_plants
 from safelqr_jax.problem.noise import Noise
 
@@ -26,6 +27,8 @@ class Scenario(BaseScenario, Struct):
         q: the cost of the position squared.
         r: the cost of the control squared.
         noise: the law of w.
+        targets: up to 10,000 absolute positions, from which x is measured in the cost, in turn.
+        dwell: the steps for which each holds. Then the list repeats.
         expected_position: limits on the expected next position. Either end may be infinite.
         position: instead, a band on the realised position.
         risk: under unbounded noise, the chance of ever leaving `position`.
@@ -53,7 +56,13 @@ class Scenario(BaseScenario, Struct):
         10.0
     """
 
-    _static: ClassVar[tuple[str, ...]] = ("baseline", "learner_options", "doubts", *labels.KINDS)
+    _static: ClassVar[tuple[str, ...]] = (
+        "baseline",
+        "learner_options",
+        "doubts",
+        "dwell",
+        *labels.KINDS,
+    )
 
     a: Pair
     b: Pair
@@ -83,6 +92,8 @@ class Scenario(BaseScenario, Struct):
     sensor_clip: Number | None = None
     states: Any = None
     inputs: Any = None
+    targets: Any = None
+    dwell: int | None = None
 
     def __post_init__(self) -> None:
         fields = vars(self)
@@ -98,9 +109,32 @@ class Scenario(BaseScenario, Struct):
                 "limits: give exactly one of expected_position = [low, high] and "
                 "position = [low, high]. Use inf for a side without a limit."
             )
+        self._check_targets()
         if not is_traced(self):
             self._check_plant()
             self._check_limits()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scenario) and self._content() == other._content()
+
+    def __hash__(self) -> int:
+        return hash(self._content())
+
+    def _content(self) -> Any:
+        listed = None if self.targets is None else tuple(self.targets.tolist())
+        return tuple(sorted((vars(self) | {"targets": listed}).items()))
+
+    def untraced(self) -> Self:
+        """With the values that `grad` traces."""
+        return jax.tree.map(lambda leaf: np.asarray(value_of(leaf), float)[()], self)
+
+    def _check_targets(self) -> None:
+        vars(self).update(targets.checked(self))
+        if self.targets is not None and self.baseline in ("optimal", "safe_linear"):
+            raise InputError(
+                f"baseline.kind: {self.baseline} is for a fixed setpoint, not for cost.targets. "
+                "Use truncated_linear."
+            )
 
     def limits(self, horizon: int | None = None) -> Pair:
         """The absolute limits on the expected position; a band is converted as in section 2.3."""
@@ -210,5 +244,5 @@ _CHECKS: dict[str, tuple[str, Any]] = {
 }
 _OPTIONAL = [field.name for field in dataclasses.fields(Scenario) if field.default is None]
 
-FILE_KEYS = {name: field for name, (field, _) in _CHECKS.items()}
+FILE_KEYS = {name: field for name, (field, _) in _CHECKS.items()} | targets.FILE_KEYS
 """Where each numeric field stands in a scenario file."""

@@ -17,7 +17,7 @@ from safelqr_jax.numerics.types import Number
 
 _WEIGHTS = ("Q", "R", "noise_covariance")
 _PAIRS = ("expected_position", "position", "expected_output", "output", "control")
-_TRACEABLE = (*_WEIGHTS, *_PAIRS, "bounds", "noise", "noise_std", "noise_bound")
+_TRACEABLE = (*_WEIGHTS, *_PAIRS, "bounds", "noise", "noise_std", "noise_bound", "targets")
 
 
 def plain(value: Number, neutral: Number) -> np.ndarray:
@@ -48,6 +48,8 @@ def checked(scenario: Any) -> dict[str, Any]:
     fields, traced = dict(vars(scenario.untraced())), _traced(scenario)
     for name in traced.keys() - {"noise"}:
         value, shape = traced[name], fields[name].shape
+        if name == "targets" and value.size != fields[name].size:
+            raise InputError("targets: traced ones must be whole positions, with every state.")
         if name in _WEIGHTS and value.size < len(fields[name]) ** 2:
             value = jnp.diag(jnp.broadcast_to(value.ravel(), shape[:1]))
         fits = value.size == fields[name].size
@@ -65,6 +67,8 @@ def stand_ins(scenario: Any) -> dict[str, Any]:
             return plain(
                 value, np.eye(len(value)) if value.shape[1:] == value.shape[:1] != () else 1
             )
+        if name == "targets":
+            return plain(value, np.resize(scenario.setpoint, value.shape[1:]))
         # Limits get room for any setpoint.
         return plain(value, (-1e6, 1e6) if name in _PAIRS else 1e6 if name == "bounds" else 1.0)
 
@@ -76,10 +80,10 @@ def _traced(scenario: Any) -> dict[str, Any]:
     for name in sorted(traced.keys() - {*_TRACEABLE}):
         raise InputError(
             f"{name}: cannot be traced in a MatrixScenario. Pass the plant as theta, and trace "
-            "only Q, R, the limits or the noise, as in scenario.replace(R=r)."
+            "only Q, R, the targets, the limits or the noise, as in scenario.replace(R=r)."
         )
     banded = scenario.position is not None or scenario.output is not None
-    if banded and lacks_value([traced[name] for name in traced.keys() - {"Q", "R"}]):
+    if banded and lacks_value([traced[name] for name in traced.keys() - {"Q", "R", "targets"}]):
         raise through_a_safe_set()
     return {name: each if name == "noise" else _array(name, each) for name, each in traced.items()}
 

@@ -16,7 +16,8 @@ def cost_figure(found: Landscape, title: str) -> Figure:
     """Cost against K."""
     figure = Figure(figsize=(7.2, 4.4), layout="constrained")
     ax = figure.add_subplot()
-    ax.axhline(found.lqr_cost, color=GREY, linestyle=":", label="unconstrained LQR")
+    if np.isfinite(found.lqr_cost):
+        ax.axhline(found.lqr_cost, color=GREY, linestyle=":", label="unconstrained LQR")
     if found.K.ndim > 1:
         ax.plot(
             found.gains, found.costs, "o-", color="#0072b2", label=f"{found.baseline}: the grid"
@@ -25,17 +26,21 @@ def cost_figure(found: Landscape, title: str) -> Figure:
         log_axis(ax, "x", 10, found.gains)
         finish(ax, title, "ρ, where K is the LQR gain for the state cost ρQ", "cost per step")
         return figure
-    ax.plot(found.gains, found.costs, color="#0072b2", label=found.baseline)
+    line = "o" if found.is_sampled else "-"
+    ax.plot(found.gains, found.costs, line, color="#0072b2", label=found.baseline)
     ax.plot(found.K[0], found.cost, "o", color="#d55e00", label=f"K_opt = {found.K[0]:.4g}")
-    ax.axhline(found.best_safe_cost, color="#009e73", linestyle="--", label="best safe controller")
+    if not found.is_sampled:
+        label = "best safe controller"
+        ax.axhline(found.best_safe_cost, color="#009e73", linestyle="--", label=label)
     if np.isfinite(found.cost):
-        ax.set_ylim(0.9 * min(found.lqr_cost, found.cost), min(ax.get_ylim()[1], 3 * found.cost))
+        ax.set_ylim(0.9 * min(found.cost, found.lqr_cost), min(ax.get_ylim()[1], 3 * found.cost))
         # Good gains may fill only a sliver of the class's range.
         shown = np.flatnonzero(found.costs < 3 * found.cost)
         if 0 < len(shown) < len(found.gains):
             first, last = max(shown[0] - 1, 0), min(shown[-1] + 1, len(found.gains) - 1)
             ax.set_xlim(found.gains[first], found.gains[last])
-    label = "K" if len(found.K) == 1 else "K[0], with the rest of K at its best"
+    label = "K" if len(found.K) == 1 else "K[0]"
+    label += ", with the rest of K at its best" * (len(found.K) > 1 and not found.is_sampled)
     finish(ax, title, label, "cost per step")
     return figure
 

@@ -23,6 +23,7 @@ from safelqr_jax.safe_sets.scaled import scaled
 _FURTHEST = 1000
 _POSITION: Any = {"color": "#aaaaaa", "linewidth": 0.7, "label": "position"}
 _EXPECTED: Any = {"color": "#0072b2", "markersize": 3, "label": "expected position"}
+_TARGET: Any = {"color": "black", "linewidth": 0.9, "label": "target"}
 _LIMITS: Any = {"color": "#d55e00", "linewidth": 1}
 
 
@@ -56,6 +57,8 @@ def trajectory(
     first = np.nanmin(time)
     ax.plot(time - first, data["position"], **_POSITION)
     ax.plot(time - first + 1, data["expected_position"], ".", **_EXPECTED)
+    if "target" in data:
+        ax.plot(time - first, data["target"], drawstyle="steps-post", **_TARGET)
     for ends, name, line in ((limits, outline, "--"), (band, "band", "-")):
         for i, end in enumerate(_in_view(ends, ax.dataLim.intervaly)):
             ax.axhline(end, linestyle=line, label=None if i else name, **_LIMITS)
@@ -78,6 +81,8 @@ def path(
     positions = data["position"].values.T
     ax.plot(*positions, **_POSITION)
     ax.plot(*data["expected_position"].values.T, ".", **_EXPECTED)
+    if "target" in data:
+        ax.plot(*data["target"].values.T, "x", **_TARGET)
     _outline(
         ax, _polytope(data), np.nanmean(positions, 1), _spread(positions.T), _outline_name(data)
     )
@@ -146,7 +151,7 @@ def _in_view(ends: Any, span: Any) -> list[float]:
 def _finished(ax: Axes, data: xr.Dataset, xlabel: str, ylabel: str) -> Axes:
     ax.margins(y=0.2)
     finish(ax, title_of(data, f"one run of {data['learner'].item()}"), xlabel, ylabel)
-    ax.legend(fontsize=8.5, ncols=4, loc="upper center", frameon=False)
+    ax.legend(fontsize=8.5, ncols=5, loc="upper center", frameon=False)
     return ax
 
 

@@ -13,7 +13,7 @@ from scipy import special
 from safelqr_jax.simulation.dataset import BROKEN
 
 PARTS = ("regret_warm_up", "regret_estimation", "regret_randomness", "regret_safety")
-_MEANS = ("paired_regret", "regret", "regret_vs_best", *PARTS)
+_MEANS = ("paired_regret", "regret", "regret_vs_best", "total_cost", *PARTS)
 _RUN_COUNTS = {
     "diverged": "diverged",
     "contradicted": "contradicted",
@@ -105,6 +105,7 @@ def summarize(result: xr.Dataset) -> pd.DataFrame:
         [['static', 256, 0]]
     """
     wanted = (*_MEANS, *_RUN_COUNTS, "violations", "infeasible_steps", "expected_unsafe_steps")
+    wanted += ("filtered_steps",)
     rows = []
     for values, point in grid_points(_per_run(result, wanted)):
         data = {str(name): point[name].values for name in point.data_vars}
@@ -115,6 +116,9 @@ def summarize(result: xr.Dataset) -> pd.DataFrame:
                 label = {"scenario": result.attrs.get("scenario_name", ""), **values}
                 label |= {"learner": str(learner), "horizon": int(horizon)}
                 figures = _cell_summary({name: array[i, j] for name, array in data.items()})
+                if "filtered_steps" in data:
+                    share = mean_interval(data["filtered_steps"][i, j] / float(horizon))[0]
+                    figures["filtered_share"] = float(share)
                 slopes = dict(zip(("slope", "slope_low", "slope_high"), slope, strict=True))
                 rows.append(label | figures | slopes | _marks(result))
     return pd.DataFrame(rows)

@@ -105,6 +105,10 @@ def safety_table(summary: pd.DataFrame, fields: list[str]) -> Columns:
     ):
         if name in summary:
             columns[heading] = _each(summary[name])
+    if "filtered_share" in summary:
+        columns["steps filtered, %"] = _each(
+            [float(f"{100 * x:.2g}") for x in summary["filtered_share"]]
+        )
     if summary["contradicted"].any():
         columns["contradict Θ"] = _each(summary["contradicted"])
     return columns
@@ -142,6 +146,11 @@ def notices(result: xr.Dataset, summary: pd.DataFrame) -> Iterator[str]:
     """What a reader must know before quoting any number."""
     if is_fast_forward(result):
         yield "Fast-forward is an approximation: long epochs come from their stationary law."
+    if "filtered_share" in summary and summary["filtered_share"].max() == 0:
+        yield (
+            "The filter never changed a control, so the limits on the position did not bind. This "
+            "result says nothing about safety."
+        )
     runs = result.sizes["run"]
     if len(short := summary[summary["runs"] < runs]):
         keys = [*swept_fields(result), "learner", "horizon"]

@@ -7,7 +7,7 @@ compiled code, and a `HostAgent` on the host.
 import functools
 import itertools
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 
 from safelqr_jax.baselines.costs import as_key
+from safelqr_jax.baselines.tracking import SteadyState
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import MAX_EPOCHS, Knowledge, epoch_end, initial_knowledge, plan
 from safelqr_jax.learners.policy import Estimate, Policy
@@ -24,7 +25,7 @@ from safelqr_jax.numerics.types import Control, Flag, Number, Pair, Position, Tr
 from safelqr_jax.numerics.xla import BRIEF, in_any_run, jit, varying
 from safelqr_jax.plants.base import Decision
 from safelqr_jax.plants.epoch import Epoch
-from safelqr_jax.problem import checks
+from safelqr_jax.problem import checks, targets
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.rollouts import streams
@@ -89,10 +90,13 @@ class AgentState(Struct):
 class Agent(Struct):
     """What `make_agent` returns. It is a pytree, and its methods are pure."""
 
+    _static: ClassVar[tuple[str, ...]] = ("_sensors",)
+
     scenario: AnyScenario
     learner: Learner
     _problem: Problem
     _schedule: Any = None
+    _sensors: int | None = None
 
     @doing("Compiling the agent")
     def init(self, key: jax.Array) -> AgentState:
@@ -101,17 +105,28 @@ class Agent(Struct):
         return _init(self, as_key(key))
 
     def step(
-        self, state: AgentState, x: Any, wanted: Any | None = None
+        self, state: AgentState, x: Any, wanted: Any | None = None, *, target: Any | None = None
     ) -> tuple[AgentState, Control]:
         """Learns from the step that led to the position x, and gives the control to apply.
 
         With `wanted`, that is the safe control nearest to it; if it is not finite, the learner's
-        own. An x that is not finite gives NaN, and is not learnt from. All units are absolute.
+        own. That heads for this step's `target`; without a finite one, for the scenario's. An x
+        that is not finite gives NaN, and is not learnt from. All units are absolute.
         """
         require_float64("An agent")
         position, control = self._problem.shapes
         given = None if wanted is None else one_value("wanted", wanted, control)
-        return _step(self, state, one_value("x", x, position), given)
+        return _step(self, state, one_value("x", x, position), given, self._target(target))
+
+    def _target(self, given: Any) -> Position:
+        """NaN stands for none, so that the first one compiles nothing."""
+        shape = self._problem.shapes[0]
+        if given is None:
+            return jnp.full(shape, jnp.nan, float)
+        if self._sensors and np.size(given) == self._sensors:
+            newest = one_value("target", given, (self._sensors,))
+            return targets.of_readings(self.scenario, newest)
+        return one_value("target", given, shape)
 
     def skip(self, state: AgentState) -> AgentState:
         """For after a reset or an overridden control: the next x is not paired with the last."""
@@ -140,7 +155,7 @@ def make_agent(
         seed: as in `make_rollout`.
 
     Returns:
-        An agent with `init(key)`, `step(state, x, wanted=None)` and `skip(state)`.
+        An agent with `init(key)`, `step(state, x, wanted=None, target=None)` and `skip(state)`.
 
     Examples:
         >>> import jax
@@ -166,7 +181,9 @@ def make_agent(
     schedule = Schedule.of(chosen, problem, steps, checks.seed(seed), edges)
     # As a pair, a truth that was given by name compiles nothing anew.
     plain = scenario.replace(truth=scenario.truth)
-    return Agent(plain, chosen, problem.without_quadrature(), schedule)
+    return Agent(
+        plain, chosen, problem.without_quadrature(), schedule, getattr(scenario, "sensors", None)
+    )
 
 
 def unplanned(source: streams.Source) -> AgentState:
@@ -197,6 +214,7 @@ def _planned(
 ) -> tuple[Policy, Pair, Number, Tree]:
     problem, zero = epoch.problem, jnp.zeros(())
     policy = plan(learner, epoch, known, source, warm_up=warm_up)
+    policy = policy.replace(_steady=SteadyState.of(problem, policy.theta))  # for any target
     none = Totals.of_no_steps(problem, policy.watcher, zero)
     empty = (none.sums, none.readings), problem.rest(zero)
     return policy, problem.mirror(policy.theta), policy.region.outline_for_user(problem), empty
@@ -218,13 +236,17 @@ def learn(agent: Agent, state: AgentState, x: Position) -> AgentState:
 
 
 def act(
-    agent: Agent, state: AgentState, x: Position, wanted: Control | None
+    agent: Agent, state: AgentState, x: Position, wanted: Control | None, target: Position
 ) -> tuple[AgentState, Control]:
     """The epoch's policy at x, or its filter on `wanted`."""
     scenario, problem, inner = agent.scenario, agent._problem, state._inner
     readable, x = _scaled(agent, x)
     whole = any(each and each.has_own_law for each in (inner.policy, inner.opening))
     draw = streams.draw_at(problem, inner.source, state.steps.astype(np.uint64), whole=whole)
+    given, target = _scaled(agent, target)
+    if problem.targets is not None:
+        target = jnp.where(given, target, problem.targets.at(state.steps.astype(float)))
+    draw = draw.replace(target=target)
 
     def decided(policy: Policy) -> Decision:
         if wanted is None:
@@ -272,7 +294,7 @@ def _init(agent: Agent, key: jax.Array) -> AgentState:
 
 @jit
 def _step(
-    agent: Agent, state: AgentState, x: Position, wanted: Control | None
+    agent: Agent, state: AgentState, x: Position, wanted: Control | None, target: Position
 ) -> tuple[AgentState, Control]:
     state = learn(agent, state, x)
     due = state.steps == state._inner.end
@@ -289,4 +311,4 @@ def _step(
 
     state = varying(state, state._inner.observations[0])
     state = lax.cond(in_any_run(due), next_epoch, lambda state: state, state)
-    return act(agent, state, x, wanted)
+    return act(agent, state, x, wanted, target)

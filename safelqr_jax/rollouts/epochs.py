@@ -96,7 +96,9 @@ def whole_run(
         state, positions, record = _alike(shape, setting, range(first, last), first_state, warm_up)
         records.append(record)
         first = last
-    state = state.at_end(problem, positions.baseline, positions.learners[0], None)
+    state = state.at_end(
+        problem, positions.baseline, positions.learners[0], None, zero + shape.edges[-1]
+    )
     steps, epochs = jax.tree.map(lambda *parts: jnp.concatenate(parts), *records)
     return state, steps, epochs
 
@@ -140,7 +142,7 @@ def _alike(
 
     def ended(run: _InEpoch, index: Number) -> tuple[RunState, EpochRecord]:
         span = cast((edges[index], edges[index + 1] - edges[index]), float)
-        totals = run.outcome.totals[0].factored(problem)
+        totals = run.outcome.totals[0].factored()
         baseline = run.outcome.positions.baseline
         state, record = run.state.after(problem, run.policy, setting.truth, totals, span, baseline)
         return state, record.with_margins(problem, run.policy, totals.sums, span[1])

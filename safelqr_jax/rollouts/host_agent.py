@@ -65,7 +65,14 @@ class HostAgent:
     ) -> None:
         # Without names, which would compile the step anew.
         bare = scenario.replace(
-            name="", learner_options=(), doubts=(), truth=None, states=None, inputs=None
+            name="",
+            learner_options=(),
+            doubts=(),
+            truth=None,
+            states=None,
+            inputs=None,
+            targets=None,
+            dwell=None,
         )
         self._agent = Agent(bare, for_compiling(learner), problem.without_quadrature())
         self._planner = EpochPlanner(learner, problem, horizon, int(source.seed), exact=False)
@@ -86,13 +93,13 @@ class HostAgent:
         """The fields that `STATUS` names."""
         return self._changing[: len(STATUS)].tolist()
 
-    def step(self, x: Position, wanted: Control) -> np.ndarray:
-        u, changing = self._stepped(x, wanted)
+    def step(self, x: Position, wanted: Control, target: Position) -> np.ndarray:
+        u, changing = self._stepped(x, wanted, target)
         if self._changing[0] == self._end:
             # That call has learnt from the epoch's last step. The control is the next policy's.
             known = agent.knowledge(_changed(self._opening, self._layout.unpack(changing)))
             self._begin(self.state, self._end, known)
-            u, changing = self._stepped(x, wanted)
+            u, changing = self._stepped(x, wanted, target)
         self._changing = changing
         return u
 
@@ -123,9 +130,12 @@ class HostAgent:
         self._changing, self._layout = as_vector(_changing(self._opening))
         self._fixed, self._compiled = jnp.asarray(fixed), _compiled_step(layout, self._layout)
 
-    def _stepped(self, x: Position, wanted: Control) -> tuple[np.ndarray, np.ndarray]:
+    def _stepped(
+        self, x: Position, wanted: Control, target: Position
+    ) -> tuple[np.ndarray, np.ndarray]:
         with jax.enable_x64(True):
-            found = self._compiled(self._fixed, np.concatenate([self._changing, x, wanted], None))
+            inputs = np.concatenate([self._changing, x, wanted, target], None)
+            found = self._compiled(self._fixed, inputs)
         outputs, size = np.asarray(found), len(self._changing)
         return outputs[size:], outputs[:size]
 
@@ -144,14 +154,15 @@ def _changed(state: AgentState, changing: Tree) -> AgentState:
 
 @functools.lru_cache(maxsize=64)
 def _compiled_step(fixed: Layout, changing: Layout) -> Callable[..., jax.Array]:
-    """From the two vectors, x and the wanted control, to what has changed and the control."""
-    rest = fixed.unpack(np.zeros(fixed.rows))[0]._problem.rest(np.zeros(()))
+    """From the two vectors, x, the wish and the target, to what has changed and the control."""
+    x, u = fixed.unpack(np.zeros(fixed.rows))[0]._problem.rest(np.zeros(()))
+    rest = x, u, x
 
     def step(constants: jax.Array, inputs: jax.Array) -> jax.Array:
         stepping, state = fixed.unpack(constants)
-        x, wanted = ravel_pytree(rest)[1](inputs[changing.rows :])
+        x, wanted, target = ravel_pytree(rest)[1](inputs[changing.rows :])
         state = agent.learn(stepping, _changed(state, changing.unpack(inputs[: changing.rows])), x)
-        state, u = agent.act(stepping, state, x, wanted)
+        state, u = agent.act(stepping, state, x, wanted, target)
         leaves = jax.tree.leaves((_changing(state), u))
         return jnp.concatenate([jnp.ravel(leaf) for leaf in leaves], dtype=float)
 

@@ -155,9 +155,11 @@ class _Blocks:
         self.projections = projections(constants)
         self.unrolled = bool(options.unrolled) and not self.projections
         self.size = options.unrolled if self.unrolled else BLOCK
-        self.step = functools.partial(step, self.problem)
+        # The step gets its own target alone, since an accelerator copies its problem to each run.
+        self.targets, plain = problem.targets, self.problem.replace(targets=None)
+        self.step = functools.partial(step, plain)
         if self.unrolled and source.run.ndim:
-            copies = for_each_run(self.problem, source.run)
+            copies = for_each_run(plain, source.run)
             self.step = functools.partial(jax.vmap(step, -1, -1), copies)
         self.pairs = np.arange(self.size // 2, dtype=_U64)
         # Each state and each input has a stream of its own, with the span's start beside it.
@@ -240,9 +242,12 @@ class _Blocks:
         dtype, broken, now = self.options.dtype, self.problem.misspecification, elapsed + offset
         whole = any(policy.has_own_law for policy in self.constants.policies)
         sign = streams.coin(coins, offset, dtype)
-        draws = StepDraws(
-            noise, streams.draw(self.inputs, self.input_start + now, sign, whole=whole)
-        )
+        draw = streams.draw(self.inputs, self.input_start + now, sign, whole=whole)
+        if self.targets is not None:
+            time = self.span.even.astype(float) + now.astype(float)
+            target = widened(self.targets.at(time), noise.ndim)
+            draw = draw.replace(target=jnp.broadcast_to(target, noise.shape).astype(dtype))
+        draws = StepDraws(noise, draw)
         if broken is not None:
             errors = None
             if broken.sensor is not None:
@@ -257,7 +262,9 @@ def _opening_state(problem: Problem, constants: EpochConstants, positions: Posit
     """A block starts with all its sums at 0, in the loop's own precision."""
     positions, broken = cast(positions, problem.q.dtype), problem.misspecification
     zero = jnp.zeros_like(problem.size(positions.baseline))
-    has_extra_cost = constants.value is not None or (broken and broken.sensor is not None)
+    has_extra_cost = any(
+        each is not None for each in (constants.value, broken and broken.sensor, problem.targets)
+    )
 
     def learner(policy: Policy, x: Position, shadow: Position | None) -> LearnerState:
         empty = Totals.of_no_steps(problem, policy.watcher, zero)
@@ -279,15 +286,16 @@ def _outcome_of(problem: Problem, state: StepState) -> Outcome:
 
     def totals(learner: LearnerState) -> Totals:
         (products, readings), shadow_cost = learner.observations, learner.shadow_cost
-        cost = products.cost(problem)
-        if learner.extra_cost is not None:
-            cost += learner.extra_cost
+        cost = learner.extra_cost
+        if problem.targets is None:
+            cost = products.cost(problem) + (0 if cost is None else cost)
         return Totals(
             products,
             readings,
             learner.events,
             excess=cost - state.baseline_cost,
             shadow_excess=None if shadow_cost is None else shadow_cost - state.baseline_cost,
+            cost=cost,
         )
 
     positions = Positions(

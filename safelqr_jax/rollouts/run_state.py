@@ -6,6 +6,8 @@ All of this is elementwise, so it serves one traced run, and many runs in NumPy 
 import math
 from typing import Any, NamedTuple
 
+import jax
+
 from safelqr_jax.learners.planner import Knowledge
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.batch_last import magnitude
@@ -118,10 +120,17 @@ class RunState(NamedTuple):
         return state, record
 
     def at_end(
-        self, problem: Problem, baseline: Position, x: Position, shadow: Position | None
+        self,
+        problem: Problem,
+        baseline: Position,
+        x: Position,
+        shadow: Position | None,
+        time: Number,
     ) -> "RunState":
         """The paper's cost ends with x_T'Q x_T."""
-        totals, paired = self.totals, problem.final_cost(baseline)
+        ends = jax.tree.map(lambda each: problem.off_target(each, time), (baseline, x, shadow))
+        (baseline, x, shadow), totals = ends, self.totals
+        paired = problem.final_cost(baseline)
         if shadow is not None:
             ended = totals.shadow_excess + (problem.final_cost(shadow) - paired)
             totals = totals._replace(shadow_excess=ended)

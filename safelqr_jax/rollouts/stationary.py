@@ -3,7 +3,7 @@
 Over n steps, with z = (x, u):    Σ z z' ≈ n E[z z'],    Σ z w ~ N(0, n E[z z'])
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ import numpy as np
 from safelqr_jax.learners.policy import Draw, Policy
 from safelqr_jax.numerics.types import Number, Pair, PerRun, Scalar, Tree
 from safelqr_jax.plants.kinds import plant_of
-from safelqr_jax.problem.base import Move
+from safelqr_jax.problem.base import Move, Problem
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scalar_problem import ScalarProblem
 from safelqr_jax.quadrature import accuracy, chain
@@ -64,14 +64,12 @@ class Asked(NamedTuple):
     shadow: Number
 
 
-def skipped_sums(
-    problem: ScalarProblem, rates: Rates, truth: Pair, steps: float, draws: Draws
-) -> Tree:
+def skipped_sums(problem: Problem, gram: Any, truth: Pair, steps: float, draws: Draws) -> Tree:
     """The Gram matrix grows by n E[z z'], and Σ z w is one Gaussian draw with that covariance."""
-    xx, vv = steps * rates.xx, steps * rates.vv
-    drift = truth[0] + truth[1] * rates.slope + draws.along_x / xx**0.5
+    xx, vv = steps * gram.xx, steps * gram.vv
+    drift = truth[0] + truth[1] * gram.slope + draws.along_x / xx**0.5
     return plant_of(problem).sums(
-        xx, rates.slope, vv, drift, truth[1] * vv + vv**0.5 * draws.along_v
+        xx, gram.slope, vv, drift, truth[1] * vv + vv**0.5 * draws.along_v
     )
 
 

@@ -44,6 +44,7 @@ class LearnerState(NamedTuple):
         shadow: to decompose regret, the position under its controller without the filter.
         shadow_cost: that one's cost.
         extra_cost: what the products do not show: sensor noise's effect, or a control variate.
+            With targets it has the whole cost, since the products would lose its digits.
     """
 
     x: Position
@@ -63,7 +64,7 @@ class StepState(NamedTuple):
 
 
 class StepDraws(NamedTuple):
-    """All that is random in one step. The last two are for broken assumptions."""
+    """All that is random in one step, and its target. The last two are for broken assumptions."""
 
     noise: Position
     """Independent, and of variance 1."""
@@ -104,6 +105,7 @@ def step(
     """The next state, and a record for each learner."""
     plant, broken, truth = plant_of(problem), problem.misspecification, constants.truth
     w = problem.disturbance(draws.noise if broken is None else draws.noise * broken.noise_std)
+    target = draws.policy.target
     chex.assert_equal_shape([state.baseline, w])
 
     def for_all_runs(rule: Callable[..., Tree]) -> Callable[..., Tree]:
@@ -120,9 +122,11 @@ def step(
         return move._replace(y=y + widened(broken.offset, y.ndim))
 
     def cost(x: Position, move: Move) -> PerRun:
-        if constants.value is None:
-            return problem.cost(x, move.u)
-        return problem.cost(x, move.u) + control_variate(constants.value, x, move.y)
+        plain = problem.cost(x if target is None else x - target, move.u)
+        return plain if constants.value is None else plain + variate(x, move)
+
+    def variate(x: Position, move: Move) -> PerRun:
+        return control_variate(problem, constants.value, x, move.y)
 
     def one_learner(policy: Policy, learner: LearnerState) -> tuple[LearnerState, StepRecord]:
         x, observations, counts, shadow, shadow_cost, extra_cost = learner
@@ -138,10 +142,12 @@ def step(
             unfiltered = for_all_runs(functools.partial(shadow_move, problem))
             its_move = actual(unfiltered(truth, policy, reading(shadow), draws.policy), shadow)
             shadow, shadow_cost = its_move.y + w, shadow_cost + cost(shadow, its_move)
-        if draws.sensor is not None:
+        if target is not None:
+            extra_cost += cost(x, move)
+        elif draws.sensor is not None:
             extra_cost += problem.final_cost(x) - problem.final_cost(reading(x))
-        if constants.value is not None:
-            extra_cost += control_variate(constants.value, x, move.y)
+        elif constants.value is not None:
+            extra_cost += variate(x, move)
         seen = reading(x), move.u, reading(following, 1)
         observations = observed(policy.watcher, observations, *seen)
         counts = Events(
@@ -155,5 +161,6 @@ def step(
 
     learners, records = zip(*map(one_learner, constants.policies, state.learners), strict=True)
     x = state.baseline
-    move = actual(for_all_runs(plant.baseline_move)(truth, constants.baseline, reading(x)), x)
+    move = for_all_runs(plant.baseline_move)(truth, constants.baseline, reading(x), target)
+    move = actual(move, x)
     return StepState(move.y + w, state.baseline_cost + cost(x, move), learners), records

@@ -38,7 +38,7 @@ class Totals(NamedTuple):
         events: how often each happened.
         excess: the learner's.
         shadow_excess: that of its unfiltered controller, if regret is decomposed.
-        cost: the learner's own, once `factored`.
+        cost: the learner's own.
     """
 
     sums: Any
@@ -46,14 +46,14 @@ class Totals(NamedTuple):
     events: Events
     excess: PerRun
     shadow_excess: Number
-    cost: Number = None
+    cost: PerRun
 
     @classmethod
     def of_no_steps(
         cls, problem: Problem, watcher: Watcher | None, zero: PerRun, *, shadow: bool = False
     ) -> "Totals":
         products, readings = plant_of(problem).no_products(zero), watcher and watcher.empty()
-        return cls(products, readings, Events.none(zero), zero, zero if shadow else None)
+        return cls(products, readings, Events.none(zero), zero, zero if shadow else None, zero)
 
     def then(self, later: "Totals", watcher: Watcher | None) -> "Totals":
         """With the steps that follow. Without a watcher to merge them, the later readings stand."""
@@ -62,9 +62,9 @@ class Totals(NamedTuple):
         added = jax.tree.map(operator.add, *counts)
         return added._replace(sums=self.sums + later.sums, readings=readings)
 
-    def factored(self, problem: Problem) -> "Totals":
-        """At an epoch's end: with the cost, and with sums that stay accurate over many epochs."""
-        return self._replace(sums=self.sums.sums(), cost=self.sums.cost(problem))
+    def factored(self) -> "Totals":
+        """At an epoch's end: with sums that stay accurate over many epochs."""
+        return self._replace(sums=self.sums.sums())
 
 
 def observed(

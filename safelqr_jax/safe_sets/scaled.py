@@ -13,6 +13,7 @@ from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
 from safelqr_jax.problem.scaled import AnyScenario, as_stated, scaled_scalars
 from safelqr_jax.problem.scenario import Scenario
+from safelqr_jax.problem.targets import Targets
 from safelqr_jax.problem.tracing import through_a_safe_set
 from safelqr_jax.safe_sets import bands, feasible
 
@@ -25,6 +26,9 @@ def scaled(scenario: AnyScenario, horizon: int | None = None) -> Problem:
         raise InputError(
             f"scenario: expected a Scenario, got {scenario!r}. Get one from load_scenario()."
         )
+    if scenario.targets is not None:  # the limits and the safe set do not depend on them
+        fixed = scaled(scenario.replace(targets=None, dwell=None), horizon)
+        return fixed.replace(targets=Targets.of(scenario))
     if is_traced(scenario):
         return _traced_matrices(scenario, horizon)
     # Without what a learner cannot know, so that more scenarios share an invariant polytope.

@@ -37,6 +37,8 @@ _A, _B = ("state", "from_state", "run"), ("state", "input", "run")
 VARIABLES = {
     "regret": Variable("realised total cost minus the baseline's expected total cost"),
     "paired_regret": Variable("total cost minus the baseline's on the same noise"),
+    "total_cost": Variable("the learner's own cost over the run"),
+    "filtered_steps": Variable("steps on which the filter changed the control"),
     "violations": Variable("steps with the expected position outside the limits"),
     "infeasible_steps": Variable("steps with no control that was safe for the whole set"),
     "unconverged_steps": Variable("infeasible steps on which the filter ran out of passes"),
@@ -102,6 +104,7 @@ VARIABLES = {
     "control": Variable("control applied", ("step", "input", "recorded_run")),
     "expected_position": Variable("expected next position", _STEPS),
     "noise": Variable("noise of the step", _STEPS),
+    "target": Variable("target of the step", ("step", "state"), ("horizon",)),
     "position_limits": Variable("limits on the expected position", ("side",), ("horizon",)),
     "faces": Variable(
         "a step is safe if faces @ expected position <= bounds", ("face", "state"), ("horizon",)
@@ -153,7 +156,7 @@ def estimated_bytes(request: Request, sizes: Mapping[str, int]) -> int:
     entries = states * (states + sizes.get("input", 1))
     entries += 2 * sizes.get("parameter", 0)
     per_epoch = 5 + 2 * entries + sizes["component"]
-    per_run = 22 + entries + (sizes["time"] + per_epoch * sizes["epoch"] if request.history else 0)
+    per_run = 24 + entries + (sizes["time"] + per_epoch * sizes["epoch"] if request.history else 0)
     per_block = request.runs * per_run + 5 * states * request.trajectories * sizes["step"]
     return 8 * math.prod((len(request.learners), len(request.horizons), per_block))
 

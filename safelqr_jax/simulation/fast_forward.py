@@ -17,13 +17,14 @@ from safelqr_jax.simulation.dataset import Block
 
 SKIP_WORK = 100_000
 """A skipped epoch takes about as long as this many steps."""
-_RELAXATIONS, _FEWEST_STEPS = 512, 4096.0
+_RELAXATIONS, _CYCLES, _FEWEST_STEPS = 512, 16, 4096.0
 """A skipped epoch has at least so many of each, so that its start matters little."""
 
 
 def shortest_skip(problem: Problem, horizon: int | None = None) -> float:
     """Epochs below this length are stepped: a loop must have time to forget its start."""
-    return max(_FEWEST_STEPS, _RELAXATIONS * planner_of(problem).relaxation_time(horizon))
+    cycles = 0 if problem.targets is None else _CYCLES * problem.targets.cycle
+    return max(_FEWEST_STEPS, cycles, _RELAXATIONS * planner_of(problem).relaxation_time(horizon))
 
 
 class Skipper(abc.ABC):
@@ -72,4 +73,4 @@ class Skipper(abc.ABC):
         positions = Positions.all_at(rest, shadows=batch.request.decompose)
         for first, stop in itertools.pairwise(times):
             positions, (totals,) = advance(constants, positions, first, stop, lambda _: None)
-        return totals.factored(batch.problem), positions.baseline
+        return totals.factored(), positions.baseline

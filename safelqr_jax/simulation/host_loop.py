@@ -134,7 +134,7 @@ class _Loop:
                     device.apply(operator.add, runs.state.totals.excess, totals.excess)
                 )
             if stop == runs.end:
-                self._end_epoch(index, device.apply(Totals.factored, totals, self.problem))
+                self._end_epoch(index, device.apply(Totals.factored, totals))
 
     def skip(self, skipper: Skipper) -> None:
         """The whole epoch. Positions are unknown after it, and count as 0."""
@@ -158,7 +158,13 @@ class _Loop:
         baseline, learners, shadows = self.positions
         for runs, x, shadow in zip(self.learners, learners, shadows, strict=True):
             runs.state = self.device.apply(
-                RunState.at_end, runs.state, self.problem, baseline, x, shadow
+                RunState.at_end,
+                runs.state,
+                self.problem,
+                baseline,
+                x,
+                shadow,
+                np.float64(self.time),
             )
         return self.learners
 

@@ -22,6 +22,7 @@ DEFAULT_RUNS = 256
 PRECISIONS = ("float64", "float32")
 MAX_HORIZONS = 256
 MAX_TRAJECTORIES = 64
+_LONGEST_CYCLE = 2**24
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -126,6 +127,11 @@ def _check_settings(request: Request) -> None:
             )
         return
     refuse_departures(request.scenario)
+    if problem.targets is not None and problem.targets.cycle > _LONGEST_CYCLE:
+        raise InputError(
+            f"cost.dwell: fast-forward samples whole cycles of the targets, of up to "
+            f"{checks.spell(_LONGEST_CYCLE)} steps. Shorten it, or turn fast-forward off."
+        )
     if request.trajectories:
         raise InputError("trajectories: fast-forward skips the steps. Turn one of the two off.")
     for learner in request.learners:

@@ -47,6 +47,8 @@ def _regrets(batch: Batch, totals: Totals, warm_up: PerRun) -> Block:
     if batch.simulated.has_expected_cost:
         regret = totals.cost - steps * reference.cost
     regrets = {"paired_regret": paired} | ({} if reference.cost is None else {"regret": regret})
+    if not batch.request.fast_forward:  # whose samples carry a control variate
+        regrets["total_cost"] = totals.cost
     if totals.shadow_excess is not None:
         regrets["regret_warm_up"] = warm_up
         regrets["regret_estimation"] = totals.shadow_excess - warm_up
@@ -69,6 +71,7 @@ def _baseline(batch: Batch) -> Block:
 
 def _counts(batch: Batch, events: Events) -> Block:
     counts: Block = {"violations": events.violations, "infeasible_steps": events.infeasible}
+    counts["filtered_steps"] = events.boundary
     if projections(batch.reference.controller):
         counts["unconverged_steps"] = events.unconverged
     if batch.problem.band is not None:
@@ -97,6 +100,8 @@ def _trajectories(batch: Batch, pieces: list[StepRecord]) -> Block:
     steps = jax.tree.map(lambda *parts: np.concatenate(parts), *pieces)
     block = plant_of(batch.problem).recorded_limits(scenario, horizon)
     block["trajectory_time"] = np.arange(horizon - len(steps.noise), horizon)
+    if scenario.targets is not None:
+        block["target"] = scenario.target_at(block["trajectory_time"])
     return in_absolute_units(scenario, batch.problem, steps)._asdict() | block
 
 

@@ -2,7 +2,8 @@
 
     Σ z z' over the epoch = (steps / sample's steps) · Σ z z' over the sample
 
-Every run has samples of its own, so their error shows in the spread between runs.
+Every run has samples of its own, so their error shows in the spread between runs. With
+moving targets, a sample is of whole cycles.
 """
 
 import math
@@ -10,7 +11,7 @@ import math
 import jax
 import numpy as np
 
-from safelqr_jax.baselines.riccati import lqr
+from safelqr_jax.baselines.riccati import lqr, riccati
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.batch_last import joined, product
 from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
@@ -20,6 +21,7 @@ from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.rollouts import streams
 from safelqr_jax.rollouts.run_state import is_held
+from safelqr_jax.rollouts.stationary import Draws, skipped_sums
 from safelqr_jax.rollouts.step import EpochConstants
 from safelqr_jax.rollouts.totals import Totals
 from safelqr_jax.simulation.batch import Batch
@@ -39,11 +41,17 @@ class SampledEpochs(Skipper):
         constants = EpochConstants(reference.truth, reference.controller, (policy,), self._value)
         # The loop first forgets its start, in 32 relaxation times or more.
         length, lead = math.ceil(self.shortest) // 4, math.ceil(self.shortest) // 16
+        if problem.targets is not None:
+            length -= length % int(problem.targets.cycle)
         first = index * (length + lead) % (streams.MAX_STEPS // 2)
         times = first, first + lead, first + lead + length
         sample, baseline = self.sample(self._advance, constants, times)
         escapes = ~is_held(problem, sample.sums, length, baseline)
         totals = jax.tree.map(lambda leaf: leaf * (steps / length), sample)
+        if not problem.shapes[0]:
+            draws = Draws.of(self.batch.source, index)
+            sums = skipped_sums(problem, sample.sums, reference.truth, steps / length, draws)
+            return totals._replace(sums=sums), escapes
         gram = np.where(escapes, 0.0, totals.sums.zz)
         return totals._replace(sums=self._sums(gram, index)), escapes
 
@@ -65,4 +73,6 @@ class SampledEpochs(Skipper):
 
 
 def _value(problem: Problem, plants: Pair) -> Number:
+    if not problem.shapes[0]:
+        return riccati(problem, plants)[1]
     return jax.vmap(lambda theta: lqr(problem, theta).value, -1, -1)(plants)

@@ -80,7 +80,7 @@ def test_bad_files_get_one_message(old, new, message, command, tmp_path):
 
 def test_oversized_file_is_refused(tmp_path):
     (tmp_path / "big.toml").write_text("#" * (files.MAX_BYTES + 1))
-    with pytest.raises(sl.InputError, match="limit of 1 MiB"):
+    with pytest.raises(sl.InputError, match="limit of 4 MiB"):
         sl.load_scenario(tmp_path / "big.toml")
 
 

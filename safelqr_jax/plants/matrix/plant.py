@@ -111,8 +111,10 @@ class MatrixPlant(Plant):
     def prepare_baseline(self, theta: Pair, gain: Tree) -> Tree:
         return ProjectedGain.of(self.problem, theta, gain)
 
-    def baseline_move(self, theta: Pair, controller: Tree, x: Position) -> Move:
-        return matrix_move(self.problem, theta, controller, x)
+    def baseline_move(
+        self, theta: Pair, controller: Tree, x: Position, target: Position | None
+    ) -> Move:
+        return matrix_move(self.problem, theta, controller, x, target)
 
     def initial_gain(self) -> Number:
         return lqr(self.problem, self.problem.centre, _CHEAP_CONTROL).gain

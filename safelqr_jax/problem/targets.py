@@ -1,0 +1,108 @@
+"""Targets that move. Each holds for `dwell` steps, and then the list repeats.
+
+r_t = targets[⌊t / dwell⌋ mod count],    cost = (x − r_t)'Q (x − r_t) + u'R u
+"""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from safelqr_jax.errors import InputError
+from safelqr_jax.numerics.pytrees import Struct, content, is_traced, namespace
+from safelqr_jax.numerics.types import Number, Position
+from safelqr_jax.problem import arrays, checks
+
+FILE_KEYS = {"targets": "cost.targets", "dwell": "cost.dwell"}
+MAX_TARGETS, MAX_DWELL = 10_000, 10**9
+_FURTHEST = 1e6
+"""From the setpoint, in noise widths. A run that goes ten times as far counts as diverged."""
+
+
+class Targets(Struct):
+    """In scaled units. `positions` has the targets on its last axis."""
+
+    positions: Number
+    dwell: Number
+
+    @classmethod
+    def of(cls, scenario: Any) -> Self | None:
+        if scenario.targets is None:
+            return None
+        scaled = (scenario.targets - scenario.setpoint) / scenario.noise_width
+        return cls(scaled.T, float(scenario.dwell or 1))
+
+    def __eq__(self, other: object) -> bool:
+        return content(self) == content(other)
+
+    def __hash__(self) -> int:
+        return hash(content(self))
+
+    @property
+    def cycle(self) -> Number:
+        """The steps after which the list repeats."""
+        return self.positions.shape[-1] * self.dwell
+
+    @property
+    def moves(self) -> Number:
+        """The mean square of the target's change in a step. To the LQR that is one more noise."""
+        changes = self.positions - jnp.roll(self.positions, 1, -1)
+        return changes @ changes.T / self.cycle
+
+    def at(self, time: Number, first: Number = 0.0) -> Position:
+        """Of one time or of each run's, as floats, from the start of the target `first`."""
+        xp, count = namespace((self, time, first)), self.positions.shape[-1]
+        # A CPU vectorises the division of floats, and not that of integers.
+        passed = first + xp.floor((time + 0.5) / self.dwell)
+        index = passed - count * xp.floor((passed + 0.5) / count)
+        return xp.take(self.positions, index.astype(np.int32), -1, mode="clip")
+
+
+def checked(scenario: Any) -> dict[str, Any]:
+    """The fields `targets`, as an array with a row for each, and `dwell`."""
+    given, dwell = scenario.targets, scenario.dwell
+    if dwell is not None:
+        dwell = checks.whole("cost.dwell", dwell, 1, MAX_DWELL)
+    if given is None:
+        if dwell is not None:
+            raise InputError("cost.dwell: needs cost.targets. Give them, or leave it out.")
+        return {}
+    listed = isinstance(given, list | tuple) or getattr(given, "ndim", 0) > 0
+    if not listed or not 0 < len(given) <= MAX_TARGETS:
+        raise InputError(f"cost.targets: expected a list of 1 to {MAX_TARGETS:,} positions.")
+    if dwell is None and len(given) > 1:
+        raise InputError(
+            "cost.dwell: is missing. Give the steps for which each target holds. A single target "
+            "needs none, but must be in a list of its own."
+        )
+    if is_traced(given):  # with matrices, `tracing.py` checks a stand-in
+        return {"targets": jnp.asarray(given, float).reshape(len(given)), "dwell": dwell}
+    rows = given if isinstance(given, list | tuple) else np.asarray(given)
+    found = np.array([one(f"cost.targets[{i}]", scenario, row) for i, row in enumerate(rows)])
+    reach = scenario.setpoint, _FURTHEST * scenario.noise_width
+    if not is_traced(reach) and abs(found - reach[0]).max() > reach[1]:
+        raise InputError(
+            f"cost.targets: one is over {reach[1]:.3g} from plant.setpoint, which is a million "
+            "times the noise. Move it nearer, or state a larger noise."
+        )
+    return {"targets": found, "dwell": dwell}
+
+
+def one(field: str, scenario: Any, value: Any) -> Number:
+    """A whole position. With a history of readings, `value` may be the newest alone."""
+    found, shape = arrays.array(field, value), np.shape(scenario.setpoint)
+    if found.size == np.size(scenario.setpoint):
+        return found.reshape(shape)
+    if getattr(scenario, "order", None) and found.size == scenario.sensors:
+        return of_readings(scenario, found.ravel())
+    raise InputError(
+        f"{field}: must be {arrays.spell(shape)}, like the position, but is "
+        f"{arrays.spell(found.shape)}."
+    )
+
+
+def of_readings(scenario: Any, newest: Number) -> Number:
+    """Past readings have the same target, and past inputs that of the holding input."""
+    xp = namespace((scenario.setpoint, newest))
+    readings = xp.tile(newest, scenario.order)
+    return xp.concatenate([readings, scenario.setpoint[len(readings) :]])
