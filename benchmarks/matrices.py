@@ -65,7 +65,7 @@ def by_numba(epoch: tuple[Any, ...], steps: int) -> np.ndarray:
         policy._prepared.metric,
         region.middle,
     )
-    arrays += region.half, *region.cut, policy.dither
+    arrays += region.half, *region.second, policy.dither
     cart = scaled(CART)
     noise = cart.spreads * cart.noise.bound
     shared = *cart.limits, tuple(np.ravel(cart.control)), noise, cart.q[0, 0], cart.r[0, 0]

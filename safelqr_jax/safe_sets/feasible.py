@@ -22,7 +22,7 @@ def serves(problem: MatrixProblem, x: np.ndarray) -> bool:
 
 def polytope(problem: MatrixProblem) -> np.ndarray | None:
     """Faces with the bound 1, in the user's units from the setpoint. None for a large plant."""
-    natural = problem.within_reach().natural()
+    natural = _natural(problem)
     if not growth.is_small(natural):
         return None
     faces = growth.projections(natural, natural.limits[0] / natural.limits[1][:, None])[-1]
@@ -33,7 +33,7 @@ def polytope(problem: MatrixProblem) -> np.ndarray | None:
 
 def reach(problem: MatrixProblem) -> np.ndarray:
     """The least and the largest value of each state among them, likewise, for any size."""
-    natural = problem.within_reach().natural()
+    natural = _natural(problem)
     assert natural.band is not None
     (faces, bounds), (sides, ends), (low, high) = natural.limits, natural.band, natural.actuator
     weights, signals = merged(face_terms(natural, faces))
@@ -60,3 +60,9 @@ def reach(problem: MatrixProblem) -> np.ndarray:
     )
     found = np.where(np.isnan(found), [-np.inf, np.inf], found)
     return found * problem.state_units[:, None] * problem.scale
+
+
+def _natural(problem: MatrixProblem) -> MatrixProblem:
+    """Without far limits, but with every face of a safe set."""
+    near = problem.within_reach()
+    return (near.replace(limits=problem.limits) if problem.has_safe_set else near).natural()

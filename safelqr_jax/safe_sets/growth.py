@@ -50,19 +50,22 @@ def grown(constraints: Constraints, faces: np.ndarray, start: np.ndarray | None)
     corners = polytopes.vertices(faces)
     sizes = _FREE * abs(corners if start is None else np.vstack([corners, start])).max(0)
     limits, effort = _boxed(constraints, sizes), 1 if start is None else 4
-    most = effort * max(_FACES, len(faces))
+    most, crowd, before = effort * max(_FACES, len(faces)), _FEW_FACES, None
     for _ in range(effort * _ROUNDS[len(sizes)]):
         served = projections(constraints.problem, faces / (1 - _SPARE))[-1]
         if start is not None and (served @ start).max() <= 1:
             break
         larger = _less_the_noise(constraints, served, limits)
-        if larger is None or len(larger := _simplified(corners, larger)) > most:
+        if larger is not None and len(larger) > crowd:  # simplifying takes longer than a round
+            larger = _simplified(corners, larger)
+            crowd = min(max(_FEW_FACES, 2 * len(larger)), most)
+        if larger is None or len(larger) > most:
             break
         faces, before, corners = larger, corners, polytopes.vertices(larger)
         gain = polytopes.volume(corners) / polytopes.volume(before) - 1
         if gain < _LEAST_GAIN / effort**3:
             break
-    return faces
+    return faces if before is None or start is not None else _simplified(before, faces)
 
 
 def from_the_limits(constraints: Constraints) -> Iterator[np.ndarray]:

@@ -142,7 +142,7 @@ def without_last(faces: np.ndarray) -> list[np.ndarray]:
     """
     from scipy import spatial
 
-    size, sizes = faces.shape[1], abs(faces).max(0).clip(1e-300)
+    size, sizes = faces.shape[1], abs(faces).max(0, initial=1e-300)
     # The faces of a far box give the polar an inside, as Qhull needs.
     points = np.vstack([faces / sizes, np.eye(size) / _BOX, -np.eye(size) / _BOX])
     hull = spatial.ConvexHull(points, qhull_options="QJ")

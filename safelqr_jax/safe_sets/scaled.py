@@ -16,6 +16,7 @@ from safelqr_jax.problem.scenario import Scenario
 from safelqr_jax.problem.targets import Targets
 from safelqr_jax.problem.tracing import through_a_safe_set
 from safelqr_jax.safe_sets import bands, feasible
+from safelqr_jax.waiting import doing
 
 
 def scaled(scenario: AnyScenario, horizon: int | None = None) -> Problem:
@@ -57,7 +58,8 @@ def _with_start(
     with jax.ensure_compile_time_eval():
         if not problem.has_safe_set or problem.leaves_band(x) or feasible.serves(problem, x):
             return problem
-        larger = bands.enlarged(scenario, horizon, problem, x)
+        with doing("growing the safe set towards x0"):
+            larger = bands.enlarged(scenario, horizon, problem, x)
         return larger if feasible.serves(larger, x) else problem
 
 

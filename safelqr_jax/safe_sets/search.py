@@ -43,7 +43,8 @@ def grown(
     if not (growth.is_small(problem) and polytopes.is_bounded(faces)):
         return first
     larger = growth.grown(Constraints(problem, chance), faces, start)
-    found = None if larger is faces else _proved(problem, chance, larger)
+    contains = (polytopes.vertices(faces) @ larger.T).max() <= 1 + 1e-6
+    found = _proved(problem, chance, larger) if contains and larger is not faces else None
     return first if found is None else found._replace(gain=first.gain)
 
 

@@ -137,7 +137,7 @@ def filter_case(seed, states, inputs, shielding):
     sums = MatrixSums(z @ z.T, (np.c_[a, b] @ z + random.normal(size=(states, 50))) @ z.T)
     x, wanted = 1.5 * random.normal(size=states), 3 * random.normal(size=inputs)
     region, metric, decision = jax.device_get(filtered(problem, sums, x, wanted, shielding))
-    (faces, bounds), (centre, spread) = problem.limits, region.cut
+    (faces, bounds), (centre, spread) = problem.limits, region.second
 
     def room(u, more=0.0):
         z = np.r_[x, u]

@@ -77,7 +77,7 @@ def test_the_ellipsoid_holds_all_that_the_strips_leave_and_is_tighter_than_the_b
     region = region_after(problem, truth := middle + half / 2, z, noise)
     margins = []
     for point in fed_back(1, 10)[0]:
-        boxed, rounded = (each.reach(point[:2])(point[2:]) for each in (region, region.cut))
+        boxed, rounded = (each.reach(point[:2])(point[2:]) for each in (region, region.second))
         margins.append([boxed.margin, rounded.margin])
         for row, side in itertools.product((0, 1), (-1, 1)):
             levels = z @ truth[row] + noise[:, row]
@@ -96,7 +96,7 @@ def test_the_set_follows_the_truth_in_a_gradient():
 
     def furthest(share):
         region = region_after(problem, middle + share * half, (1 + share) * z, noise)
-        reaches = [each.reach(z[0, :2])(z[0, 2:]) for each in (region, region.cut)]
+        reaches = [each.reach(z[0, :2])(z[0, 2:]) for each in (region, region.second)]
         return jnp.array([(each.middle + each.margin).sum() for each in reaches])
 
     differences = (furthest(0.1 + 1e-6) - furthest(0.1 - 1e-6)) / 2e-6

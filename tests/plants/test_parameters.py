@@ -90,7 +90,7 @@ def test_the_set_is_that_of_a_plain_regression_on_the_parameters():
 
     x, u = np.array([1.0, -2]), np.array([3.0])
     moves = TERMS @ np.r_[x, u]
-    boxed, rounded = (each.reach(x)(u) for each in (found.region, found.region.cut))
+    boxed, rounded = (each.reach(x)(u) for each in (found.region, found.region.second))
     corners = np.array(list(itertools.product(*zip(low, high, strict=True)))) @ moves
     np.testing.assert_allclose(boxed.margin, np.ptp(corners, axis=0) / 2, 1e-9)
     np.testing.assert_allclose(rounded.margin**2, np.diag(moves.T @ shape @ moves), 1e-9)

@@ -120,13 +120,12 @@ def test_the_feasible_positions_are_those_where_a_linear_program_finds_a_control
 def test_the_set_grows_further_for_a_start():
     slow = sl.MatrixScenario(
         [[1, 0.1], [0, 1]], [0, 0.1], noise="uniform", noise_bound=0.001,
-        position=[(-50, 50), (-np.inf, np.inf)], control=(-1, 1),
+        position=[(-100, 100), (-1, 1)], control=(-1, 1),
     )  # fmt: skip
-    # It stops within v² / 2 of the start.
-    start = np.array([-45, 13.4])
+    start = np.array([90, 1])
     assert (np.array(control_finding(slow).numbers["feasible_faces"]) @ start).max() > 1
     assert "broken" not in sl.check(slow.replace(x0=start), 1000).findings
-    assert "broken" in sl.check(slow.replace(x0=[-45, 14]), 1000).findings
+    assert "broken" in sl.check(slow.replace(x0=[99.9, 1]), 1000).findings
 
 
 @pytest.mark.slow
@@ -211,3 +210,15 @@ def test_each_face_is_bounded_by_its_worst_corner(name):
         region = MatrixRegion.of(problem.unknowns, problem.unknowns.box)
         filtered = region.worst_case(faces, z[:states])(z[states:], Bounds()).value
         np.testing.assert_allclose(filtered, faces @ centre @ z + worst)
+
+
+def test_free_inputs_and_free_states_are_reported_rightly():
+    band = {"noise": "uniform", "noise_bound": 0.1, "position": [(-9, 9), (-np.inf, np.inf)]}
+    free = control_finding(sl.MatrixScenario(np.eye(2) / 2, np.eye(2), **band)).numbers
+    np.testing.assert_allclose(free["feasible_reach"], band["position"])
+    assert "feasible_volume" not in free
+    held = sl.MatrixScenario(np.diag([1.2, 0.5]), [1, 0], control=(-1, 1), **band)
+    numbers = control_finding(held).numbers
+    assert numbers["feasible_reach"][1][1] == pytest.approx(2 * numbers["reach"][1][1])
+    box = np.ptp(numbers["feasible_reach"], 1).prod()
+    assert 0.999 * box < numbers["feasible_volume"] <= box

@@ -96,6 +96,8 @@ def _with_feasible(found: Finding, problem: MatrixProblem, names: Labels) -> Fin
         if is_bounded(faces):
             numbers["feasible_volume"] = size = volume(vertices(faces))
             text += f". Their {('length', 'area', 'volume')[len(names) - 1]} is {size:.5g}"
+    if problem.errors is not None:
+        text += ". Those are readings. A start must leave room for the declared errors"
     return Finding(_TITLE, True, f"{found.text} {text}.", found.numbers | _listed(numbers))
 
 

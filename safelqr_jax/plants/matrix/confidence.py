@@ -262,7 +262,7 @@ def _narrowed(box: Box, found: _Groups) -> tuple[Box, Flag]:
 
 def _region(unknowns: Unknowns, box: Box, found: _Groups) -> MatrixRegion:
     return MatrixRegion.of(unknowns, box).replace(
-        cut=_of_rows(unknowns, found),
+        second=_of_rows(unknowns, found),
         parameters=_of_parameters(unknowns, box, found),
         source=Source(box, found.centre, found.gauge),
     )

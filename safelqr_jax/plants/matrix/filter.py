@@ -4,7 +4,10 @@ For each face f of the limits, with the bound b, a control u has the excess
 
     g(u) = max over the set of f (A x + B u) − b,
 
-which is convex in u. The control is safe if no excess is positive. Every pass does the same:
+which is convex in u. Its margin is what the set adds to the value at its centre. The control is
+safe if no excess is positive, and admissible if it is within the actuator's range. The target is
+the wanted control, or 0 under the paper's rule. For a shield, someone else wanted it. Every pass
+does the same:
 
     try u:      it is the answer if it is safe
     cut:        at u, each face gets the tangent  g(u) + g'(u) (v − u) ≤ −depth
@@ -49,6 +52,8 @@ _DEEPENING = np.array([0, 0, 1.2, 1.5, 4, 16])
 """In each pass of `_approach`, the depth grows by so many times the excess that is left."""
 _OVERSHOOT = 0.1
 """The depth in `_restore`, as a share of the excess."""
+_SETTLED = 0.01
+"""`_refine` gives up when its excess is within this share of the least that the cuts allow."""
 _FAR, _NEAR = 1e5, 1e2
 """In sizes of the problem: see `_pulled_in`."""
 
@@ -116,7 +121,7 @@ class _Aim(NamedTuple):
 
 
 def _approach(step: _Step, search: _Search, cuts: WorstCase, index: Number) -> _Aim:
-    """The target, on the newest cuts alone. That is quick, since it needs no pivoting.
+    """The target, on the newest cuts alone. That is quick, since it needs no exact active set.
 
     It can cycle between two cuts where an input changes its sign. Deeper cuts end that, but leave
     the control further from the target than it need be, so a shield does without them.
@@ -133,7 +138,7 @@ def _refine(step: _Step, search: _Search, cuts: WorstCase, index: Number) -> _Ai
 
     Where the cuts conflict, it tends to the least unsafe control, and gives up once it is there.
     """
-    there = cuts.value.max(0) <= (1 + _OVERSHOOT**2) * search.slack
+    there = cuts.value.max(0) <= (1 + _SETTLED) * search.slack
     depths = _least_depths(step, cuts)
     return _Aim(step.target, step.projection.metric, depths, search.depth, search.binding, there)
 
@@ -170,7 +175,7 @@ _PHASES = (
     _Phase(_RESTORE, 40),
     # The cuts of the smaller of two bounds may hide a safe control. Each bound alone is convex.
     _Phase(_RESTORE, 40, Bounds(box=False)),
-    _Phase(_RESTORE, 40, Bounds(cut=False)),
+    _Phase(_RESTORE, 40, Bounds(second=False)),
 )
 
 
@@ -185,7 +190,7 @@ def certified_control(
 ) -> Filtered:
     """`wanted` if it is safe, or else the safe control nearest to `target`."""
     given = problem, region, projection, x, wanted, target, shielding
-    if len(wanted) == 1 and region.cut is None and region.terms is None:
+    if len(wanted) == 1 and region.second is None and region.terms is None:
         return _clipped(_step(*given))
     return _in_fixed_work(_step(*given)) if projection.fixed_work else _searched(*given)
 
@@ -211,8 +216,8 @@ def _all_phases(step: _Step, loop: Callable[..., Tree]) -> Filtered:
         last = loop(one_pass, lambda search: jnp.any(~search.over), start, passes)
         restoring = phase.rule == _RESTORE
         # Without a safe control, the answer is `_refine`'s, and every `_restore` must give up.
-        u = pick(last.safe | ~restoring, last.u, found.u)
-        return Filtered(u, last.safe, last.safe | ~restoring | found.converged & last.hopeless)
+        answers, proves_none = last.safe | ~restoring, found.converged & last.hopeless
+        return Filtered(pick(answers, last.u, found.u), last.safe, answers | proves_none)
 
     table = jax.tree.map(lambda *column: np.array(column), *phases)
     return loop(one_phase, lambda found: jnp.any(~found.certified), _untried(step), table)
@@ -254,8 +259,9 @@ def _tried(step: _Step, phase: _Phase, search: _Search, index: Number) -> tuple[
     # A saturated wish may be safe and not the nearest. So may the first projection, if another
     # bound is the tighter one there.
     nearest = jnp.where(index == 0, step.admissible, (index > 1) | step.convex)
-    safe = search.safe | ~search.over & (worst <= 0) & (nearest | (phase.rule != _APPROACH))
-    hopeless = search.hopeless | ~search.over & ~(worst < jnp.inf)
+    will_do, diverged = (worst <= 0) & (nearest | (phase.rule != _APPROACH)), ~(worst < jnp.inf)
+    safe = search.safe | ~search.over & will_do
+    hopeless = search.hopeless | ~search.over & diverged
     return search._replace(safe=safe, hopeless=hopeless, over=search.over | safe | hopeless), cuts
 
 
@@ -308,12 +314,12 @@ def _step(
         found = worst_case(u, bounds)
         return found._replace(value=found.value - limits)
 
-    admissible, convex = (first == wanted).all(0), region.cut is None
+    admissible, convex = (first == wanted).all(0), region.second is None
     return _Step(problem, projection, target, first, admissible, shielding, limits, excess, convex)
 
 
 def _pulled_in(u: Inputs, units: Inputs) -> Inputs:
-    """To `_FAR`, or rounding could hide a limit. The direction stays, as do entries to `_NEAR`."""
+    """Scaled down to `_FAR`, or rounding could hide a limit. No entry shrinks below `_NEAR`."""
     relative = at_most(magnitude(u) / units, 1e300)
     shrinking = _FAR / jnp.maximum(relative.max(0), _FAR)[None]
     pulled = jnp.maximum(relative * shrinking, at_most(relative, _NEAR))

@@ -58,7 +58,7 @@ class MatrixPlant(Plant):
         region = super().within_theta(region)
         if self.problem.unknowns.parameters is None or region.terms is not None:
             return region
-        return self._whole.replace(cut=region)
+        return self._whole.replace(second=region)
 
     def covers(self, region: Any, theta: Pair) -> Flag:
         if region.source is None:

@@ -5,7 +5,7 @@ With z = (x, u), row j of a plant of the set has two bounds, and each side takes
     |row z − middle_j z| ≤ half_j |z| + Σ over the parameters of |term_j z|
     |row z − centre_j z| ≤ |spread_j z|
 
-The first is a box of the unknowns. The second is the `cut`: ellipsoids from `confidence.py`, or
+The first is a box of the unknowns. The `second` is ellipsoids from `confidence.py`, or
 another box. A face f adds up its rows' bounds. That counts a parameter anew for each row that it
 moves, so with v_p = f term_p z the face also has the bound
 
@@ -50,7 +50,7 @@ class Bounds(NamedTuple):
     """Which of a set's two bounds may be used."""
 
     box: Flag | bool = True
-    cut: Flag | bool = True
+    second: Flag | bool = True
 
 
 class ParameterEllipsoids(NamedTuple):
@@ -100,15 +100,15 @@ class MatrixRegion(Struct):
     Attributes:
         middle, half: the box of the entries.
         terms: what each parameter can add or take away, if there are any.
-        cut: a second set that the plants lie in.
-        parameters: with ellipsoids as the `cut`, what they say of the parameters.
+        second: another set that the plants lie in.
+        parameters: with ellipsoids as the `second` set, what they say of the parameters.
         source: the same set in the unknowns, for the record, if it was made from them.
     """
 
     middle: Number
     half: Number
     terms: Number = None
-    cut: Any = None
+    second: Any = None
     parameters: ParameterEllipsoids | None = None
     source: Any = None
 
@@ -132,8 +132,8 @@ class MatrixRegion(Struct):
         """The least and the largest entries. Runs may be on the last axis."""
         widths = self.half if self.terms is None else self.half + abs(self.terms).sum(0)
         low, high = self.middle - widths, self.middle + widths
-        if isinstance(self.cut, MatrixRegion):
-            least, most = self.cut.ends()
+        if isinstance(self.second, MatrixRegion):
+            least, most = self.second.ends()
             return low.clip(least, most), high.clip(least, most)
         return low, high
 
@@ -158,13 +158,13 @@ class MatrixRegion(Struct):
         if self.terms is not None:
             terms = widened(self.terms, moments.ndim + 1)
             found += _root_mean_square(terms, moments, ()).sum(0)
-        return found if self.cut is None else found.clip(None, self.cut.margins(moments))
+        return found if self.second is None else found.clip(None, self.second.margins(moments))
 
     def margin(self, sums: MatrixSums, steps: Number) -> Number:
         return self.margins(sums.zz / steps).max(0)
 
     def reach(self, x: States) -> Callable[[Inputs], Reach]:
-        """As a function of u, without the `cut`."""
+        """As a function of u, without the `second` set."""
         states, middle, half = len(x), apart(self.middle), apart(self.half)
         aimed, settled = _along(middle[0], x), _along(half[0], abs(x))
         if self.terms is not None:
@@ -186,7 +186,7 @@ class MatrixRegion(Struct):
 
     def worst_case(self, faces: Number, x: States) -> Callable[[Inputs, Bounds], WorstCase]:
         """As a function of u, by the tightest of the bounds that are allowed."""
-        rows = [each.reach(x) for each in (self, self.cut) if each is not None]
+        rows = [each.reach(x) for each in (self, self.second) if each is not None]
 
         def by_rows(u: Inputs, bounds: Bounds) -> WorstCase:
             return _by_rows(faces, [reach(u) for reach in rows], bounds)
@@ -206,7 +206,7 @@ class MatrixRegion(Struct):
             if self.parameters is not None:
                 added = _tighter(added, self.parameters.worst_case(moves, on_u), bounds)
             found = jax.tree.map(jnp.add, _by_rows(faces, [entries(u)], bounds), added)
-            return found if self.cut is None else _tighter(found, by_rows(u, bounds), bounds)
+            return found if self.second is None else _tighter(found, by_rows(u, bounds), bounds)
 
         return by_faces
 
@@ -217,12 +217,12 @@ def _at(multiples: Number, moves: Number, slopes: Number) -> WorstCase:
     return WorstCase(value, (multiples[:, :, None] * slopes).sum(1), value)
 
 
-def _tighter(boxed: WorstCase, cut: WorstCase, bounds: Bounds) -> WorstCase:
-    by_cut = bounds.cut & ((cut.value < boxed.value) | jnp.logical_not(bounds.box))
+def _tighter(boxed: WorstCase, second: WorstCase, bounds: Bounds) -> WorstCase:
+    by_second = bounds.second & ((second.value < boxed.value) | jnp.logical_not(bounds.box))
     return WorstCase(
-        jnp.where(by_cut, cut.value, boxed.value),
-        jnp.where(by_cut[:, None], cut.slopes, boxed.slopes),
-        jnp.where(by_cut, cut.margin, boxed.margin),
+        jnp.where(by_second, second.value, boxed.value),
+        jnp.where(by_second[:, None], second.slopes, boxed.slopes),
+        jnp.where(by_second, second.margin, boxed.margin),
     )
 
 
@@ -244,11 +244,11 @@ def _by_rows(faces: Number, reaches: list[Reach], bounds: Bounds) -> WorstCase:
     """Each state's next value gets the tighter of its bounds, on each side."""
 
     def furthest(side: int) -> WorstCase:
-        boxed, *cut = (
+        boxed, *second = (
             WorstCase(margin + side * middle, margin_slopes + side * middle_slopes, margin)
             for middle, margin, middle_slopes, margin_slopes in reaches
         )
-        return _tighter(boxed, cut[0], bounds) if cut else boxed
+        return _tighter(boxed, second[0], bounds) if second else boxed
 
     (above, rising, _), (below, falling, _) = furthest(1), furthest(-1)
     # The interval [−below, above], as twice its middle and twice its margin.
