@@ -30,8 +30,8 @@ from safelqr_jax.problem.targets import Targets
 BLOCK = 128
 """Reverse mode keeps one position for each block of this many steps, and replays the block."""
 
-_MOST_BLOCKS = 64
-"""Of the time to settle, and of the time that a sample spends on a long cycle of targets."""
+_MOST_BLOCKS, _SLOWEST_MOVE = 64, 1024
+"""Of the time to settle or to cover a cycle; and the most steps allowed for a move to end."""
 
 Step = Callable[[jax.Array, Number], tuple[jax.Array, Tree]]
 """From a position and the time, the expected next one and the terms to sum."""
@@ -49,13 +49,19 @@ class Sampling(NamedTuple):
         """For the long run too, of a concrete problem."""
         if horizon is not None:
             return cls(horizon, samples)
-        settling = BLOCK * min(math.ceil(4 * relaxation_time(problem) / BLOCK), _MOST_BLOCKS)
-        cycle = 0 if problem.targets is None else problem.targets.cycle
-        covering = BLOCK * min(math.ceil(cycle / samples / BLOCK), _MOST_BLOCKS)
-        return cls(max(4 * settling, covering), samples, settling)
+        settling = _in_blocks(4 * relaxation_time(problem))
+        if (targets := problem.targets) is None:
+            return cls(4 * settling, samples, settling)
+        horizon = max(4 * settling, _in_blocks(targets.cycle / samples))
+        # The limits may make a move far slower than the LQR would be.
+        return cls(horizon, samples, max(settling, _in_blocks(min(targets.dwell, _SLOWEST_MOVE))))
 
     def cost(self, problem: Problem, theta: Pair, gain: Tree, key: jax.Array) -> jax.Array:
         return rollout_costs(problem, theta, gain, key, sampling=self).mean()
+
+
+def _in_blocks(steps: Number) -> int:
+    return BLOCK * min(math.ceil(steps / BLOCK), _MOST_BLOCKS)
 
 
 def rollout(

@@ -87,7 +87,8 @@ class MatrixPlanner(Planner):
         (half, middle), random = unknowns.box, np.random.default_rng(0)
         signs = random.choice((-1, 1), (_TEST_PAIRS * int(half.any()), *half.shape))
         signs[1:] = np.where(np.cumsum(half > 0).reshape(half.shape) % 2, 1, -1) * signs[:1]
-        plants = [apart(unknowns.plant(middle + sign * half)) for sign in (*signs, *-signs)]
+        corners = np.unique(np.vstack([signs, -signs]) * half, axis=0)
+        plants = [apart(unknowns.plant(middle + corner)) for corner in corners]
         best = list(map(self._least, plants))
 
         def tested(found: GainSchedule) -> tuple[GainSchedule, float]:

@@ -16,6 +16,7 @@ from jax.flatten_util import ravel_pytree
 
 from safelqr_jax.baselines.classes import family_of, gain_size
 from safelqr_jax.baselines.monte_carlo import Sampling
+from safelqr_jax.baselines.riccati import lqr, with_moves
 from safelqr_jax.numerics.host import side_by_side
 from safelqr_jax.numerics.packing import as_vector
 from safelqr_jax.numerics.types import Number, Pair, Tree
@@ -27,7 +28,8 @@ from safelqr_jax.planning.search import STEPS, Optimizer, Trial, quasi_newton, r
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.waiting import doing
 
-_SAMPLES = 64
+_SAMPLES, _FEW_SAMPLES, _QUIET = 64, 8, 0.05
+"""Few short ones will do if noise makes only this share of the cost, and moves the rest."""
 LEAST_GAIN = 3e-4
 """Relative. Fitting K to one sample of the noise costs about as much."""
 _CENTRAL, _ONE_SIDED = 0.04, 0.003
@@ -131,15 +133,25 @@ class SampledPlant(NamedTuple):
         return np.array(side_by_side(functools.partial(self._cost, seed), members))
 
     def _cost(self, seed: int, flat: Number) -> float:
-        horizon, _, settling = self._sampling
+        horizon, samples, settling = self._sampling
         mean = _MEANS[FULL if len(self.problem.limits[1]) > 16 else LONG]
-        found = float(mean(self.problem, self.theta, flat, horizon, settling, seed))
+        found = float(mean(self.problem, self.theta, flat, horizon, samples, settling, seed))
         return np.inf if np.isnan(found) else found
 
     @property
     def _sampling(self) -> Sampling:
+        if _is_quiet(self.problem):
+            return Sampling.of(self.problem, None, _FEW_SAMPLES)
         usual = Sampling.of(self.problem, None, _SAMPLES)
         return usual._replace(horizon=self.longer * usual.horizon)
+
+
+@functools.lru_cache(maxsize=64)
+def _is_quiet(problem: MatrixProblem) -> bool:
+    if problem.targets is None:
+        return False
+    free = lqr(problem, problem.centre)
+    return bool(free.cost < _QUIET * with_moves(problem, free))
 
 
 def _member(basin: Tree, point: Number) -> Number:
@@ -148,13 +160,13 @@ def _member(basin: Tree, point: Number) -> Number:
 
 
 def _mean(
-    problem: MatrixProblem, theta: Pair, flat: Number, horizon: Any, settling: Any, seed: Number
+    problem: MatrixProblem, theta: Pair, flat: Number, horizon: Any, samples: int, settling: Any, seed: Number
 ) -> jax.Array:
     gain = ravel_pytree(family_of(problem).bounds(problem, theta)[0])[1](flat)
-    return Sampling(horizon, _SAMPLES, settling).cost(problem, theta, gain, jax.random.key(seed))
+    return Sampling(horizon, samples, settling).cost(problem, theta, gain, jax.random.key(seed))
 
 
-_MEANS = {level: jit(_mean, level=level) for level in (LONG, FULL)}
+_MEANS = {level: jit(_mean, static="samples", level=level) for level in (LONG, FULL)}
 """The lengths are traced, so that a slower plant compiles nothing new. Only a loop over many faces
 runs faster for the longer compilation."""
 
@@ -169,7 +181,7 @@ def _refined_by_gradient(
     optimizer: Optimizer,
 ) -> Pair:
     def cost(point: Number) -> Pair:
-        return _mean(problem, theta, _member(basin, point), *sampling[::2], _FITTING), None
+        return _mean(problem, theta, _member(basin, point), *sampling, _FITTING), None
 
     start, tolerance = Trial(jnp.zeros_like(basin[0]), least), 0.0 if optimizer else LEAST_GAIN
     optimizer = optimizer or quasi_newton(CELL)

@@ -159,7 +159,9 @@ def _positions(problem: MatrixProblem, theta: Pair, feedback: Number) -> Number:
         return (power @ power, spread + power @ spread @ power.T), None
 
     spread = lax.scan(double, (loop, noise), length=10)[0][1]
-    spread += jnp.diag(1e-4 * jnp.diag(spread) + 1e-12 * problem.state_units**2)
+    # Moves take few directions, and the limits push the plant into others.
+    share = 1e-4 if problem.targets is None else 0.1
+    spread += jnp.diag(share * jnp.diag(spread) + 1e-12 * problem.state_units**2)
     normals = np.linalg.qr(np.random.default_rng(0).normal(size=(_POSITIONS, len(loop))))[0]
     return constant(normals * math.sqrt(_POSITIONS), loop.dtype) @ elimination.cholesky(spread).T
 
