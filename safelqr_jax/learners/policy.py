@@ -137,7 +137,7 @@ class Policy(Struct):
         return tracked(lambda x: law(self, x, draw), self._steady, x, draw.target)
 
     def decide(self, problem: Problem, x: Position, draw: Draw) -> Decision:
-        return self._filtered(problem, x, self.wanted(problem, x, draw), False)
+        return self._filtered(problem, x, draw, self.wanted(problem, x, draw), False)
 
     def decide_unfiltered(self, problem: Problem, x: Position, draw: Draw) -> Control:
         """The control if `theta` were certain, for the decomposition of regret."""
@@ -148,10 +148,10 @@ class Policy(Struct):
         """The safe control nearest to someone else's, or if that is not finite, `decide`'s."""
         given = jnp.isfinite(wanted).all()
         wanted = jnp.where(given, wanted, self.wanted(problem, x, draw))
-        return self._filtered(problem, x, wanted, given)
+        return self._filtered(problem, x, draw, wanted, given)
 
     def _filtered(
-        self, problem: Problem, x: Position, wanted: Control, shielding: Flag | bool
+        self, problem: Problem, x: Position, draw: Draw, wanted: Control, shielding: Flag | bool
     ) -> Decision:
         return plant_of(problem).filter(self.region, self._prepared, x, wanted, shielding)
 

@@ -21,14 +21,11 @@ class _WarmUp(Policy):
             return -jnp.dot(self.feedback, x)
         return self.initial(x * problem.scale) * (problem.sign / problem.scale)
 
-    def decide(self, problem: Problem, x: Position, draw: Draw) -> Decision:
-        """The paper's assumption covers only the setpoint, so any other target needs the filter."""
-        moving = draw.target is not None and problem.size(draw.target) > 0
-        return self._filtered(problem, x, self.wanted(problem, x, draw), moving)
-
     def _filtered(
-        self, problem: Problem, x: Position, wanted: Control, shielding: Flag | bool
+        self, problem: Problem, x: Position, draw: Draw, wanted: Control, shielding: Flag | bool
     ) -> Decision:
+        if draw.target is not None:  # the paper's assumption covers only the setpoint
+            shielding |= problem.size(draw.target) > 0
         return plant_of(problem).filter_warm_up(self.region, self._prepared, x, wanted, shielding)
 
 

@@ -96,7 +96,11 @@ class MatrixPlanner(Planner):
 
         if (plain := tested(home))[1] <= max(LOSS / 2, loss):
             return plain
-        return min(plain, tested(self._corrected(home)), key=lambda each: each[1])
+        if self.problem.targets is not None:
+            # A K that anticipates the moves may be so unlike the LQR's that it must not follow it.
+            fixed = tested(home.replace(inverse=0 * home.inverse))
+            plain = min(plain, fixed, key=lambda each: each[1])
+        return min(plain, tested(self._corrected(plain[0])), key=lambda each: each[1])
 
     def _loss(self, schedule: GainSchedule, plants: list[Pair], best: list[float]) -> float:
         ours = [

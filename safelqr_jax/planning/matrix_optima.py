@@ -160,7 +160,13 @@ def _member(basin: Tree, point: Number) -> Number:
 
 
 def _mean(
-    problem: MatrixProblem, theta: Pair, flat: Number, horizon: Any, samples: int, settling: Any, seed: Number
+    problem: MatrixProblem,
+    theta: Pair,
+    flat: Number,
+    horizon: Any,
+    samples: int,
+    settling: Any,
+    seed: Number,
 ) -> jax.Array:
     gain = ravel_pytree(family_of(problem).bounds(problem, theta)[0])[1](flat)
     return Sampling(horizon, samples, settling).cost(problem, theta, gain, jax.random.key(seed))

@@ -63,11 +63,11 @@ def _with_departures(scenario: AnyScenario, problem: Problem, found: Check) -> C
 
 
 def _with_targets(scenario: AnyScenario, problem: Problem, found: Check) -> Check:
-    positions = ((scenario.targets - scenario.setpoint) / problem.scale).T
+    positions = (scenario.targets - scenario.setpoint).T / problem.scale
     beyond = int(problem.replace(stated=problem.limits).is_unsafe(positions).sum())
     text = (
-        f"Safety does not depend on them. {beyond:,} of the {len(scenario.targets):,} lie beyond "
-        "where the filter keeps the plant, and are approached as far as is safe."
+        f"Safety does not depend on them. Of {len(scenario.targets):,}, the filter keeps the plant "
+        f"from reaching {beyond:,}."
     )
     finding = Finding("Moving targets", True, text, {"beyond": beyond})
     conclusion = f"No rate is proved for moving targets. At rest: {found.conclusion}"

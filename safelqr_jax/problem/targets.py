@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from safelqr_jax.errors import InputError
+from safelqr_jax.numerics.batch_last import widened
 from safelqr_jax.numerics.pytrees import Struct, content, is_traced, namespace
 from safelqr_jax.numerics.types import Number, Position
 from safelqr_jax.problem import arrays, checks
@@ -29,8 +30,8 @@ class Targets(Struct):
     def of(cls, scenario: Any) -> Self | None:
         if scenario.targets is None:
             return None
-        scaled = (scenario.targets - scenario.setpoint) / scenario.noise_width
-        return cls(scaled.T, float(scenario.dwell or 1))
+        scaled = (scenario.targets.T - widened(scenario.setpoint, 2)) / scenario.noise_width
+        return cls(scaled, float(scenario.dwell or 1))
 
     def __eq__(self, other: object) -> bool:
         return content(self) == content(other)
