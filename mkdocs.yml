@@ -46,6 +46,7 @@ nav:
   - matrix-methods.md
   - parameters.md
   - safe-sets.md
+  - targets.md
   - real-plants.md
   - logs.md
   - controller.md

@@ -19,7 +19,7 @@ from safelqr_jax.sweeps.runner import preview
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-COMPILE_MUCH = ("matrices", "own-learner", "controller", "pure-core", "baselines")
+COMPILE_MUCH = ("matrices", "own-learner", "controller", "pure-core", "baselines", "targets")
 PUBLIC = {name: getattr(owner, name) for owner in (sl, gym) for name in owner.__all__}
 
 
