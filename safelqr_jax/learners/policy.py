@@ -22,12 +22,13 @@ class Draw(Struct):
 
     Attributes:
         sign: ±1. With several inputs, each of the three has an entry for each input.
-        target: not random: the step's target, if there is one.
+        target: not random: the step's target. Without one it is None or 0.
     """
 
     sign: Number
     _others: Pair | None = None
     target: Position | None = None
+    _has_target: Flag | bool = False
 
     @property
     def normal(self) -> Number:

@@ -24,8 +24,7 @@ class _WarmUp(Policy):
     def _filtered(
         self, problem: Problem, x: Position, draw: Draw, wanted: Control, shielding: Flag | bool
     ) -> Decision:
-        if draw.target is not None:  # the paper's assumption covers only the setpoint
-            shielding |= problem.size(draw.target) > 0
+        shielding |= draw._has_target  # the paper's assumption is about a plant at rest
         return plant_of(problem).filter_warm_up(self.region, self._prepared, x, wanted, shielding)
 
 

@@ -66,8 +66,8 @@ def _with_targets(scenario: AnyScenario, problem: Problem, found: Check) -> Chec
     positions = (scenario.targets - scenario.setpoint).T / problem.scale
     beyond = int(problem.replace(stated=problem.limits).is_unsafe(positions).sum())
     text = (
-        f"Safety does not depend on them. Of {len(scenario.targets):,}, the filter keeps the plant "
-        f"from reaching {beyond:,}."
+        f"Safety does not depend on them. Targets beyond the limits that the filter keeps: "
+        f"{beyond:,} of {len(scenario.targets):,}."
     )
     finding = Finding("Moving targets", True, text, {"beyond": beyond})
     conclusion = f"No rate is proved for moving targets. At rest: {found.conclusion}"

@@ -31,7 +31,7 @@ class Targets(Struct):
         if scenario.targets is None:
             return None
         scaled = (scenario.targets.T - widened(scenario.setpoint, 2)) / scenario.noise_width
-        return cls(scaled, float(scenario.dwell or 1))
+        return cls(scaled, float(scenario.dwell if len(scenario.targets) > 1 else 1))
 
     def __eq__(self, other: object) -> bool:
         return content(self) == content(other)
@@ -77,7 +77,9 @@ def checked(scenario: Any) -> dict[str, Any]:
             "needs none, but must be in a list of its own."
         )
     if is_traced(given):  # with matrices, `tracing.py` checks a stand-in
-        return {"targets": jnp.asarray(given, float).reshape(len(given)), "dwell": dwell}
+        if (traced := jnp.asarray(given, float)).size != len(given):
+            raise InputError("cost.targets: expected a list with one number for each target.")
+        return {"targets": traced.ravel(), "dwell": dwell}
     rows = given if isinstance(given, list | tuple) else np.asarray(given)
     found = np.array([one(f"cost.targets[{i}]", scenario, row) for i, row in enumerate(rows)])
     reach = scenario.setpoint, _FURTHEST * scenario.noise_width

@@ -115,10 +115,9 @@ def summarize(result: xr.Dataset) -> pd.DataFrame:
             for j, horizon in enumerate(horizons):
                 label = {"scenario": result.attrs.get("scenario_name", ""), **values}
                 label |= {"learner": str(learner), "horizon": int(horizon)}
-                figures = _cell_summary({name: array[i, j] for name, array in data.items()})
-                if "filtered_steps" in data:
-                    share = mean_interval(data["filtered_steps"][i, j] / float(horizon))[0]
-                    figures["filtered_share"] = float(share)
+                figures = _cell_summary(
+                    {name: array[i, j] for name, array in data.items()}, float(horizon)
+                )
                 slopes = dict(zip(("slope", "slope_low", "slope_high"), slope, strict=True))
                 rows.append(label | figures | slopes | _marks(result))
     return pd.DataFrame(rows)
@@ -164,10 +163,12 @@ def _per_run(result: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:
     return chosen.compute() if chosen.nbytes < 2**27 else chosen
 
 
-def _cell_summary(data: dict[str, np.ndarray]) -> dict[str, Any]:
+def _cell_summary(data: dict[str, np.ndarray], horizon: float) -> dict[str, Any]:
     done = ~np.isnan(data["paired_regret"])
     data = {name: values[done] for name, values in data.items()}
     row: dict[str, Any] = {"runs": int(done.sum())}
+    for name in data.keys() & {"total_cost", "filtered_steps"}:  # an older release's runs lack them
+        data[name] = data[name] + (np.nan if np.isnan(data[name]).any() else 0)
     for name in _MEANS:
         row |= _with_interval(name, data[name]) if name in data else {}
     if "expected_unsafe_steps" in data:
@@ -179,6 +180,8 @@ def _cell_summary(data: dict[str, np.ndarray]) -> dict[str, Any]:
         row["violation_bound"] = binomial_bound(row["runs_with_violation"], row["runs"])
         row["violations"] = int(data["violations"].sum())
     row["infeasible_steps"] = round(float(np.nansum(data["infeasible_steps"])))
+    if "filtered_steps" in data:
+        row["filtered_share"] = float(mean_interval(data["filtered_steps"] / horizon)[0])
     counted = {new: data[old] for old, new in _RUN_COUNTS.items() if old in data}
     return row | {name: int(np.count_nonzero(values)) for name, values in counted.items()}
 

@@ -146,7 +146,7 @@ def notices(result: xr.Dataset, summary: pd.DataFrame) -> Iterator[str]:
     """What a reader must know before quoting any number."""
     if is_fast_forward(result):
         yield "Fast-forward is an approximation: long epochs come from their stationary law."
-    if "filtered_share" in summary and summary["filtered_share"].max() == 0:
+    if _never_bound(summary):
         yield (
             "The filter never changed a control, so the limits on the position did not bind. This "
             "result says nothing about safety."
@@ -160,6 +160,15 @@ def notices(result: xr.Dataset, summary: pd.DataFrame) -> Iterator[str]:
         ]
         more = f"; and {len(short) - 8} more" if len(short) > 8 else ""
         yield f"The sweep is unfinished. Missing: {'; '.join(named)}{more}."
+
+
+def _never_bound(summary: pd.DataFrame) -> bool:
+    """Fast-forward gives expected counts, which are never quite 0."""
+    steps = (
+        summary.get("filtered_share", np.nan) * summary["runs"] * summary["horizon"].astype(float)
+    )
+    unsafe = summary.filter(regex="^(runs_with|mean)_").sum().sum()
+    return bool(steps.sum(skipna=False) + unsafe < 0.01)
 
 
 def safety_note(result: xr.Dataset) -> str:

@@ -122,8 +122,8 @@ class Agent(Struct):
         """NaN stands for none, so that the first one compiles nothing."""
         shape = self._problem.shapes[0]
         if given is None:
-            return jnp.full(shape, jnp.nan, float)
-        if self._sensors and np.size(given) == self._sensors:
+            return np.full(shape, np.nan)
+        if self._sensors and sum(map(np.size, jax.tree.leaves(given))) == self._sensors:
             newest = one_value("target", given, (self._sensors,))
             return targets.of_readings(self.scenario, newest)
         return one_value("target", given, shape)
@@ -246,7 +246,7 @@ def act(
     given, target = _scaled(agent, target)
     if problem.targets is not None:
         target = jnp.where(given, target, problem.targets.at(state.steps.astype(float)))
-    draw = draw.replace(target=target)
+    draw = draw.replace(target=target, _has_target=given | (problem.targets is not None))
 
     def decided(policy: Policy) -> Decision:
         if wanted is None:

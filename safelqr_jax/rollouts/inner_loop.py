@@ -246,7 +246,8 @@ class _Blocks:
         if self.targets is not None:
             time = self.span.even.astype(float) + now.astype(float)
             target = widened(self.targets.at(time), noise.ndim)
-            draw = draw.replace(target=jnp.broadcast_to(target, noise.shape).astype(dtype))
+            target = jnp.broadcast_to(target, noise.shape).astype(dtype)
+            draw = draw.replace(target=target, _has_target=True)
         draws = StepDraws(noise, draw)
         if broken is not None:
             errors = None

@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 import math
 import os
+import textwrap
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -180,7 +181,9 @@ def _request(sweep: Sweep, base: dict[str, Any], point: dict[str, Any]) -> Reque
             scenario, sweep.learners, sweep.horizons, sweep.runs, sweep.seed, options, **settings
         )
     except InputError as error:
-        where = ", ".join(f"{key} = {value}" for key, value in point.items())
+        where = ", ".join(
+            f"{key} = {textwrap.shorten(str(value), 200)}" for key, value in point.items()
+        )
         raise InputError(f"{error} (At the grid point {where}.)" if where else str(error)) from None
 
 

@@ -270,3 +270,18 @@ def test_a_task_is_its_plant_with_a_cost_under_which_the_limits_bind(name):
     task, plant = map(sl.load_scenario, (name, name.removesuffix("_tracking")))
     assert task.replace(Q=plant.Q, R=plant.R, targets=None, dwell=None, name=plant.name) == plant
     assert oracle.clipped_lqr_exits(task, 800) > 10
+
+
+@slow
+@pytest.mark.filterwarnings("ignore:Assumption 2")
+def test_a_warm_up_is_filtered_on_its_way_back_to_the_setpoint():
+    wide = sl.Scenario((1, 1.1), (0.9, 1.1), (-10, 10), sl.Noise(std=0.1))
+    controller = sl.Controller(wide, sl.General(initial=lambda x: -0.02 * x), 4096)
+    assert 1.1 * 9.9 + 0.9 * controller.act(9.9, target=0.0) <= 10 + 1e-9
+
+
+def test_a_mean_over_runs_of_which_some_lack_it_is_nan():
+    result = sl.simulate(sl.load_scenario("tight"), ["static"], [256], 4)
+    older = result[["total_cost", "filtered_steps"]].where(result.run > 1)
+    summary = sl.summarize(result.assign(older))
+    assert summary[["total_cost", "filtered_share"]].isna().all(axis=None)
