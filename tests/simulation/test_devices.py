@@ -58,6 +58,19 @@ def watch(monkeypatch, owner, name):
     return spy
 
 
+@pytest.mark.slow
+@pytest.mark.device
+@pytest.mark.parametrize("name", ["bounded", "lorenzen"])
+def test_the_accelerator_path_follows_moving_targets(name, card):
+    plant = sl.load_scenario(name)
+    moving = plant.replace(targets=[plant.setpoint + each for each in (1, -0.5, 0)], dwell=7)
+    plain = sl.simulate(moving, ["static"], [3001], 13, time_parallel=False)
+    platform = card()
+    assert_same(
+        sl.simulate(moving, ["static"], [3001], 13, device=f"{platform}:0"), plain, platform
+    )
+
+
 @pytest.mark.device
 @pytest.mark.filterwarnings("ignore:static. .*infeasible")
 @pytest.mark.parametrize(
