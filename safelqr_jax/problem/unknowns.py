@@ -127,7 +127,7 @@ class Unknowns(Struct):
     def hidden(self, mixes: Number = None) -> Number:
         """How far a plant's unknowns, or these mixes of them, may be from its `values`."""
         half = self.box.half
-        unseen = np.eye(half.shape[1]) - self.blur
+        unseen = np.eye(half.shape[1])[None] - self.blur
         return _sum("gde,ge->gd", abs(unseen if mixes is None else mixes @ unseen), half)
 
     def nearest(self, plant: np.ndarray) -> np.ndarray:
