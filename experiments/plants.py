@@ -30,7 +30,7 @@ def price_of_the_set() -> Rows:
         with jax.enable_x64(True):
             whole, own = (float(sl.k_opt(each, theta, None).cost) for each in (cart, known))
         costs = {"set for Θ": f"{whole:.3f}", "its own set": f"{own:.3f}"}
-        rows.append({"plant": name, **costs, "more, %": f"{100 * (whole / own - 1):.0f}"})
+        rows.append({"plant": name, **costs, "more, %": f"{100 * (whole / own - 1):z.0f}"})
     return rows
 
 
