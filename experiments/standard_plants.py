@@ -41,12 +41,12 @@ def run() -> Outcome:
     for name in PROBLEMS:
         scenario, label = sl.load_scenario(name), {"problem": f"`{name}`"}
         learners = [each for each in LEARNERS if each != "membership" or scenario.noise.bounded]
+        truth = plants(scenario)
         row, found = label | {f"`{each}`": "" for each in LEARNERS}, {}
         for each in learners:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "unsafe: .* diverged")
                 warnings.filterwarnings("ignore", "The paper's algorithms have one dither")
-                truth = plants(scenario)
                 one = sl.simulate(scenario, [each], [HORIZON], truth=truth, history=False).squeeze()
             unsafe, found[each] = int(one.violations.astype(bool).sum()), one
             row[f"`{each}`"] = mean_text(one.paired_regret) + f" ({unsafe} unsafe)" * bool(unsafe)
@@ -60,5 +60,4 @@ def run() -> Outcome:
         filtered = f"{100 * ours.filtered_steps.mean().item() / HORIZON:.1f}"
         regrets.append(row)
         gains.append(label | {"steps filtered, %": filtered} | saved)
-        print(row, gains[-1], flush=True)
     return None, {"standard-plants": regrets, "standard-gains": gains}

@@ -81,7 +81,5 @@ def box_gains(
     problem: ScalarProblem, horizon: int | None, side: int, gain: Tree, goal: float
 ) -> tuple[BoxGains, float]:
     """With the error of its costs. If they stay rough, they are found for each θ* directly."""
-    cost, reached = evaluated(problem, horizon, plants_at(problem, lattice(side)[1]), gain, goal)[
-        :2
-    ]
-    return BoxGains.through(side, gain, cost), reached.error.max()
+    found = evaluated(problem, horizon, plants_at(problem, lattice(side)[1]), gain, goal)
+    return BoxGains.through(side, gain, found.cost), found.accuracy.error.max()

@@ -18,9 +18,10 @@ from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
 from safelqr_jax.numerics.packing import as_vector
 from safelqr_jax.numerics.types import Pair, Tree
 from safelqr_jax.numerics.xla import BRIEF, jit
-from safelqr_jax.planning.base import LOSS, MARGINS, Gains, Planner, Reference, loss_text
+from safelqr_jax.planning.base import LOSS, MARGINS, Reference
 from safelqr_jax.planning.matrix_optima import LEAST_GAIN, SampledPlant
 from safelqr_jax.planning.near_lqr import WEIGHTS, GainSchedule, control_gaps
+from safelqr_jax.planning.sampled import SampledPlanner, worst_loss
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 
 _TEST_PAIRS, _CORRECTED = 2, 6
@@ -29,19 +30,8 @@ _NOISY, _LONGER = 1e-3, 8
 """If a probe on fresh noise gains more than this, the search goes on with longer rollouts."""
 
 
-class MatrixPlanner(Planner):
-    """The long run's K_opt serves every horizon."""
-
+class MatrixPlanner(SampledPlanner):
     problem: MatrixProblem
-
-    def gains(self, horizon: int | None, run: int | None = None) -> Gains:
-        return self._tested[0]
-
-    def loss(self, run: int | None) -> float:
-        return self._tested[1]
-
-    def fault(self, horizon: int) -> str | None:
-        return loss_text(self.loss(horizon)) if self.loss(horizon) > LOSS else None
 
     def reference(self, horizon: int, truth: Pair, *, against_best: bool = False) -> Reference:
         problem, (schedule, loss) = self.problem, self._tested
@@ -53,9 +43,6 @@ class MatrixPlanner(Planner):
             loss = max(loss, self._loss(schedule, furthest, list(map(self._least, furthest))))
         controller = cpu_map(_scheduled, (schedule, problem), truth, Tiling(32, 256))
         return Reference(truth, controller.gain, controller, loss=np.full(truth[0].shape[-1], loss))
-
-    def margin_shifts(self) -> Tree:
-        return self._shifts
 
     @functools.cached_property
     def _shifts(self) -> Tree:
@@ -75,7 +62,7 @@ class MatrixPlanner(Planner):
         for longer in (1, _LONGER):
             found = plant._replace(longer=longer).tuned(guess, self.method.optimizer, node)
             guess, node = found.gain, int(np.searchsorted(WEIGHTS, found.weight))
-            loss = _excess([plant.fresh_cost(found.gain)], [plant.least_probed(found.gain)])
+            loss = worst_loss([plant.fresh_cost(found.gain)], [plant.least_probed(found.gain)])
             if not _NOISY < loss < np.inf:
                 break
         return found, loss
@@ -107,7 +94,7 @@ class MatrixPlanner(Planner):
             SampledPlant(self.problem, theta).fresh_cost(_optimum(schedule, self.problem, theta)[0])
             for theta in plants
         ]
-        return _excess(ours, best)
+        return worst_loss(ours, best)
 
     def _least(self, theta: Pair) -> float:
         plant = SampledPlant(self.problem, theta)
@@ -140,12 +127,6 @@ class MatrixPlanner(Planner):
                 readout = unknowns.onto_rows(only(entry), unknowns.readout) / (2 * half.flat[entry])
                 slopes += side * np.outer(np.nan_to_num(as_vector(change)[0]), readout)
         return home.replace(slopes=slopes)
-
-
-def _excess(ours: list[float], best: list[float]) -> float:
-    with np.errstate(invalid="ignore"):
-        losses = np.nan_to_num(np.divide(ours, best) - 1, nan=np.inf, posinf=np.inf)
-    return float(losses.max(initial=0))
 
 
 @functools.partial(jit, level=BRIEF)

@@ -24,6 +24,7 @@ from safelqr_jax.numerics.xla import BRIEF, FULL, LONG, jit
 from safelqr_jax.planning.differences import refine_each
 from safelqr_jax.planning.near_lqr import CELL, FREE, PLAIN, GainSchedule, NearLQR, stretch
 from safelqr_jax.planning.probes import least_nearby
+from safelqr_jax.planning.sampled import FITTING, JUDGING
 from safelqr_jax.planning.search import STEPS, Optimizer, Trial, quasi_newton, refine
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.waiting import doing
@@ -36,8 +37,6 @@ _CENTRAL, _ONE_SIDED = 0.04, 0.003
 """Spacings. A wide one smooths over the kinks of a sampled cost, but would bias one side."""
 _FEW = 16
 """Up to so many parameters, differences take less time than compiling a derivative would."""
-_FITTING, _JUDGING = 0, 1
-"""The seeds of the noise that K is fitted to, and of that on which it is judged."""
 
 
 class _Local(NamedTuple):
@@ -74,15 +73,15 @@ class SampledPlant(NamedTuple):
         # The two programs compile side by side.
         jobs: list[Callable[[], Any]] = [
             functools.partial(_local_on_host, problem, theta, flat, node),
-            functools.partial(self._cost, _FITTING, flat),
+            functools.partial(self._cost, FITTING, flat),
         ]
         local, least = side_by_side(operator.call, jobs)
         least = np.float64(np.inf if guess is None else least)
         if not least < 2 * local.free_cost:
             costs = np.full(len(local.grid), np.inf)
-            costs[PLAIN] = self._cost(_FITTING, local.grid[PLAIN])
+            costs[PLAIN] = self._cost(FITTING, local.grid[PLAIN])
             if not local.is_best(costs[PLAIN]):
-                costs = self._costs(_FITTING, local.grid)
+                costs = self._costs(FITTING, local.grid)
             if not least < costs[node := int(np.argmin(costs))]:
                 flat, least = local.grid[node], costs[node]
                 local = _local_on_host(problem, theta, flat, node)
@@ -93,7 +92,7 @@ class SampledPlant(NamedTuple):
 
     def fresh_cost(self, gain: Tree) -> float:
         """On other noise than K was fitted to."""
-        return self._cost(_JUDGING, as_vector(gain)[0])
+        return self._cost(JUDGING, as_vector(gain)[0])
 
     @doing("checking K by Monte Carlo")
     def least_probed(self, gain: Tree) -> float:
@@ -105,19 +104,19 @@ class SampledPlant(NamedTuple):
         columns = local.columns * stretch(cost, local.free_cost)
 
         def costs(points: np.ndarray) -> np.ndarray:
-            return self._costs(_JUDGING, np.clip(flat + points @ columns.T, *local.range))
+            return self._costs(JUDGING, np.clip(flat + points @ columns.T, *local.range))
 
         # A search most often stops short on its way from the LQR to stronger feedback.
         lead = np.linalg.solve(columns, local.grid[-1] - local.grid[PLAIN])
         lead /= np.linalg.norm(lead) + 1e-300
         nearby = least_nearby(costs, 0 * flat, 1.0, lead[None])
-        return min(cost, nearby, self._costs(_JUDGING, local.grid[2::4]).min())
+        return min(cost, nearby, self._costs(JUDGING, local.grid[2::4]).min())
 
     def _refined(self, flat: Number, least: Number, local: _Local, optimizer: Optimizer) -> Pair:
         basin = flat, local.columns * stretch(least, local.free_cost), local.range
 
         def costs(_: np.ndarray, points: np.ndarray) -> Pair:
-            found = self._costs(_FITTING, [_member(basin, point) for point in points.T])
+            found = self._costs(FITTING, [_member(basin, point) for point in points.T])
             return found, self.tolerance * np.nan_to_num(found, posinf=0)
 
         if optimizer is not None or len(flat) > _FEW:
@@ -187,7 +186,7 @@ def _refined_by_gradient(
     optimizer: Optimizer,
 ) -> Pair:
     def cost(point: Number) -> Pair:
-        return _mean(problem, theta, _member(basin, point), *sampling, _FITTING), None
+        return _mean(problem, theta, _member(basin, point), *sampling, FITTING), None
 
     start, tolerance = Trial(jnp.zeros_like(basin[0]), least), 0.0 if optimizer else LEAST_GAIN
     optimizer = optimizer or quasi_newton(CELL)

@@ -17,44 +17,28 @@ from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
 from safelqr_jax.numerics.pytrees import put, take
 from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.numerics.xla import LONG
-from safelqr_jax.planning.base import LOSS, MARGINS, Gains, Planner, Reference, loss_text
+from safelqr_jax.planning.base import LOSS, MARGINS, Reference
 from safelqr_jax.planning.coordinates import Coordinates
 from safelqr_jax.planning.lattice import SPOTS, BoxGains, lattice, plants_at
+from safelqr_jax.planning.sampled import FITTING, JUDGING, SampledPlanner, worst_loss
 from safelqr_jax.planning.scalar import look_up
 from safelqr_jax.planning.search import STEPS, Optimizer
 from safelqr_jax.problem.scalar_problem import ScalarProblem
 from safelqr_jax.waiting import doing
 
 _SAMPLES, _SIDES = 256, (5, 9)
-_FITTING, _JUDGING = 0, 1
-"""The seeds of the noise that K is fitted to, and of that on which it is judged."""
 
 
-class ScalarTrackingPlanner(Planner):
-    """The long run's K_opt serves every horizon."""
-
+class ScalarTrackingPlanner(SampledPlanner):
     problem: ScalarProblem
-
-    def gains(self, horizon: int | None, run: int | None = None) -> Gains:
-        return self._tested[0]
-
-    def loss(self, run: int | None) -> float:
-        return self._tested[1]
-
-    def fault(self, horizon: int) -> str | None:
-        return loss_text(self.loss(horizon)) if self.loss(horizon) > LOSS else None
 
     def reference(self, horizon: int, truth: Pair, *, against_best: bool = False) -> Reference:
         (gains, loss), problem = self._tested, self.problem
         gain, cost = look_up(gains, problem, truth)
         if (stray := ~problem.holds(truth)).any():
-            plants, index = np.unique(take(truth, stray), return_inverse=True, axis=1)
-            put(gain, stray, take(self._searched(problem, tuple(plants))[0], index.ravel()))
+            put(gain, stray, self._searched(problem, take(truth, stray))[0])
         controller = gain, SteadyState.of(problem, truth)
         return Reference(truth, gain, controller, cost * np.nan, loss=np.full(len(cost), loss))
-
-    def margin_shifts(self) -> Tree:
-        return self._shifts
 
     @functools.cached_property
     def _shifts(self) -> Tree:
@@ -65,14 +49,13 @@ class ScalarTrackingPlanner(Planner):
     @functools.cached_property
     def _tested(self) -> tuple[BoxGains, float]:
         problem, spots = self.problem, plants_at(self.problem, SPOTS)
-        least = self._searched(problem, spots, _JUDGING)[2]
+        least = self._searched(problem, spots, JUDGING)[2]
         for side in _SIDES:
             gain, cost, _ = self._searched(problem, plants_at(problem, lattice(side)[1]))
             gains = BoxGains.through(side, gain, cost)
             lanes = spots, look_up(gains, problem, spots)[0]
             ours = cpu_map(_judged, problem, lanes, Tiling(None, 16, LONG), self._sampling)
-            with np.errstate(invalid="ignore"):
-                loss = float(np.nan_to_num(ours / least - 1, nan=np.inf).max(initial=0))
+            loss = worst_loss(ours, least)
             if not LOSS / 2 < loss < np.inf:
                 break
         return gains, loss
@@ -82,11 +65,12 @@ class ScalarTrackingPlanner(Planner):
         return Sampling.of(self.problem, None, _SAMPLES)
 
     @doing("tuning K by Monte Carlo")
-    def _searched(self, problem: ScalarProblem, plants: Pair, seed: int = _FITTING) -> Any:
+    def _searched(self, problem: ScalarProblem, plants: Pair, seed: int = FITTING) -> Any:
         """Each plant's K, its cost, and the least cost of that K and its probes."""
-        optimizer = self.method.optimizer if seed == _FITTING else None
-        shared = problem, np.uint32(seed)
-        return cpu_map(_search, shared, plants, Tiling(None, 64, LONG), self._sampling, optimizer)
+        optimizer = self.method.optimizer if seed == FITTING else None
+        distinct, index = np.unique(np.array(plants), return_inverse=True, axis=1)
+        given = (problem, np.uint32(seed)), tuple(distinct), Tiling(None, 64, LONG)
+        return take(cpu_map(_search, *given, self._sampling, optimizer), index.ravel())
 
 
 def _search(sampling: Sampling, optimizer: Optimizer, shared: Pair, theta: Pair) -> Tree:
@@ -100,4 +84,4 @@ def _search(sampling: Sampling, optimizer: Optimizer, shared: Pair, theta: Pair)
 
 
 def _judged(sampling: Sampling, problem: ScalarProblem, lane: tuple[Pair, Tree]) -> Number:
-    return sampling.cost(problem, *lane, jax.random.key(np.uint32(_JUDGING)))
+    return sampling.cost(problem, *lane, jax.random.key(np.uint32(JUDGING)))
