@@ -67,7 +67,7 @@ def by_numba(epoch: tuple[Any, ...], steps: int) -> np.ndarray:
     )
     arrays += region.half, *region.second, policy.dither
     cart = scaled(CART)
-    noise = cart.spreads * cart.noise.bound
+    noise = cart.noise_std * cart.noise.bound
     shared = *cart.limits, tuple(np.ravel(cart.control)), noise, cart.q[0, 0], cart.r[0, 0]
 
     def one(run: int) -> float:

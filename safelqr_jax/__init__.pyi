@@ -8,6 +8,7 @@ from .deployment.controller import Controller as Controller
 from .errors import InputError as InputError
 from .errors import SafeLQRWarning as SafeLQRWarning
 from .learners.ellipsoid import Ellipsoid as Ellipsoid
+from .learners.external import External as External
 from .learners.general import General as General
 from .learners.interface import Learner as Learner
 from .learners.large_noise import LargeNoise as LargeNoise

@@ -16,6 +16,7 @@ from safelqr_jax.learners.policy import Estimate
 from safelqr_jax.numerics.host import on_cpu
 from safelqr_jax.numerics.types import Number, Pair
 from safelqr_jax.plants.kinds import plant_of
+from safelqr_jax.plants.stated import NOT_DEFINITE
 from safelqr_jax.problem import arrays, checks, targets
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scaled import AnyScenario
@@ -105,7 +106,9 @@ class Controller:
             self._history = (history or whole)._replace(control=(u - scenario.hold_input) / scale)
             if not self._history.is_exact(order, self._sensors):
                 self._agent.skip()
-        if self.contradicted and not was_contradicted:
+        if not self._agent.has_valid_set:
+            warn(f"Controller: all of Θ stands in for the learner's set. {NOT_DEFINITE}")
+        elif self.contradicted and not was_contradicted:
             warn(
                 "Controller: the data contradict the box Θ, or the noise law. Safety is "
                 "not assured."

@@ -10,7 +10,9 @@ import numpy as np
 from safelqr_jax.errors import InputError
 from safelqr_jax.problem import arrays, checks
 from safelqr_jax.problem.files import load_scenario
+from safelqr_jax.problem.misspecification import as_simulated, reading, true_step
 from safelqr_jax.problem.scaled import AnyScenario
+from safelqr_jax.rollouts.absolute import scaled_control
 from safelqr_jax.safe_sets.scaled import scaled
 
 _DRAWN_STEPS = 256
@@ -57,13 +59,11 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
         if control is not None:
             self.scenario = self.scenario.replace(control=control)
         self.horizon = checks.horizon(horizon)
-        self._problem = scaled(self.scenario, self.horizon)
-        self._control = self.scenario.actuator or (-np.inf, np.inf)
+        self._problem = as_simulated(scaled(self.scenario, self.horizon), self.scenario)
+        low, high = self.scenario.actuator or (-np.inf, np.inf)
         states, inputs = (shape or (1,) for shape in self._problem.shapes)
         self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, states, np.float64)
-        self.action_space = gymnasium.spaces.Box(
-            self._control[0], self._control[1], inputs, np.float64
-        )
+        self.action_space = gymnasium.spaces.Box(low, high, inputs, np.float64)
         self._steps: int | None = None
         self._positions: deque[np.ndarray] = deque(maxlen=_DRAWN_STEPS)
         # A shield uses these two to see what the wrappers in between have done.
@@ -77,9 +77,7 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
         scenario = self.scenario
         drawn: Any = tuple(self.np_random.uniform(*ends) for ends in (scenario.a, scenario.b))
         self.truth: Any = scenario.truth or self._problem.drawn(drawn, self.np_random.random)
-        self._x: Any = np.zeros(self._problem.shapes[0])
-        if scenario.x0 is not None:
-            self._x += scenario.x0 - scenario.setpoint
+        self._x = self._problem.start(np.zeros(()))
         self._steps, self._violations = 0, 0
         self._positions.clear()
         return self._observed(), {"violations": 0} | self._target()
@@ -89,27 +87,22 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
             raise InputError("step: call reset() first.")
         scenario, problem, (states, inputs) = self.scenario, self._problem, self._problem.shapes
         control = self._intercept(arrays.shaped("action", action, inputs))
-        u = np.clip(control, *self._control) - scenario.hold_input
-        target = scenario.target_at(self._steps) - scenario.setpoint
-        cost = problem.cost(self._x - target, u) / problem.scale**2
-        aim = problem.expected(self.truth, self._x, u)
-        if scenario.drift is not None:
-            aim += self._steps * problem.expected(scenario.drift, self._x, u)
-        if scenario.offset is not None:
-            aim += scenario.offset
-        law = scenario.true_noise or problem.noise.replace(std=problem.scale)
+        u, truth = scaled_control(scenario, problem, control), problem.mirror(self.truth)
+        cost = problem.cost(problem.off_target(self._x, self._steps), u)
+        law = (problem.misspecification or problem).noise
         draws = np.asarray(law.quantile(self.np_random.uniform(1e-16, 1, states)))
-        self._x = aim + problem.disturbance(draws)
+        aim, noise = true_step(problem, truth, self._steps, self._x, u, draws)
+        self._x = aim + noise
         self._steps += 1
-        violation = bool(problem.is_unsafe(aim / problem.scale))
+        violation = bool(problem.is_unsafe(aim))
         self._violations += violation
         info = {
             "violation": violation,
             "violations": self._violations,
-            "expected_position": scenario.setpoint + aim,
+            "expected_position": scenario.setpoint + aim * problem.scale,
         }
         if problem.band is not None:
-            info["band_exit"] = bool(problem.leaves_band(self._x / problem.scale))
+            info["band_exit"] = bool(problem.leaves_band(self._x))
         return (
             self._observed(),
             -float(cost),
@@ -148,10 +141,10 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
         return {"target": np.array(self.scenario.target_at(self._steps), ndmin=1)}
 
     def _observed(self) -> np.ndarray:
-        spread: Any = self.scenario.sensor_noise
-        error = self.np_random.normal(0, spread) if np.any(spread) else 0.0
-        if (clip := self.scenario.sensor_clip) is not None:
-            error = np.clip(error, -clip, clip)
-        self._positions.append(np.atleast_1d(self.scenario.setpoint + self._x))
-        self._observation = self._positions[-1] + error
+        problem, setpoint = self._problem, self.scenario.setpoint
+        noisy = problem.misspecification is not None and problem.misspecification.sensor is not None
+        normal = self.np_random.standard_normal(problem.shapes[0]) if noisy else 0.0
+        self._positions.append(np.atleast_1d(setpoint + self._x * problem.scale))
+        read = reading(problem, self._x, normal)
+        self._observation = np.atleast_1d(setpoint + read * problem.scale)
         return self._observation.copy()

@@ -27,6 +27,12 @@ class SearchOptions(NamedTuple):
         check_optimizer("learner.optimizer", self.optimizer)
 
 
+def checked_name(label: object) -> str:
+    if not isinstance(label, str) or not label.isprintable() or not 0 < len(label) <= 200:
+        raise InputError("name: expected one line of text, of at most 200 characters.")
+    return label
+
+
 class Learner(Struct):
     """Subclass this and write `plan`. Annotated class attributes become options.
 
@@ -53,10 +59,8 @@ class Learner(Struct):
     """False for a learner whose policies have a watcher, which rules out fast-forward."""
 
     def __post_init__(self) -> None:
-        label = self.name or type(self).name or type(self).__name__.lower()
-        if not isinstance(label, str) or not label.isprintable() or len(label) > 200:
-            raise InputError("name: expected one line of text, of at most 200 characters.")
-        vars(self)["name"] = label
+        kind = type(self)
+        vars(self)["name"] = checked_name(self.name or kind.name or kind.__name__.lower())
         for option, value in vars(self).items():
             # JAX would trace a switch that came out of an array, and no `if` could read it.
             if getattr(value, "shape", None) == () and value.dtype == bool and not is_traced(value):

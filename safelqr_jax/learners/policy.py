@@ -13,6 +13,7 @@ from safelqr_jax.numerics.pytrees import Struct, cast
 from safelqr_jax.numerics.types import Control, Flag, Number, Pair, Position, Tree
 from safelqr_jax.plants.base import Decision
 from safelqr_jax.plants.kinds import AnyRegion, plant_of
+from safelqr_jax.plants.stated import StatedEllipsoid
 from safelqr_jax.plants.watcher import Watcher
 from safelqr_jax.problem.base import Problem
 
@@ -91,12 +92,19 @@ class Policy(Struct):
     _prepared: Tree = None
     _parameters: Estimate | None = None
     _steady: SteadyState | None = None
+    _stated: StatedEllipsoid | None = None
 
     def completed(self, problem: Problem) -> Self:
         """The policy with its defaults filled in, ready to `decide`."""
         plant = plant_of(problem)
         estimate = tuple(self.theta if self.estimate is None else self.estimate)
-        radius, region = self.radius, plant.within_theta(self.region)
+        radius, contradicted, stated = self.radius, self.contradicted, None
+        if isinstance(self.region, StatedEllipsoid):
+            stated = self.region.shaped_like(problem)
+            region, empty = plant.cut_by(stated)
+            contradicted = jnp.maximum(contradicted, empty | ~stated.valid)
+        else:
+            region = plant.within_theta(self.region)
         if radius is None:
             sides = zip(estimate, region.extent(), strict=True)
             radius = jnp.max(
@@ -107,12 +115,19 @@ class Policy(Struct):
             region=region,
             estimate=estimate,
             radius=radius,
+            contradicted=contradicted,
+            _stated=stated,
             gain=no_gain(problem) if self.gain is None else as_gain(self.gain, float),
             _prepared=plant.prepare_filter(region, theta),
             _steady=steady_state(problem, theta),
             _parameters=ranges and Estimate(jnp.clip(plant.parameters(theta), *ranges), *ranges),
         )
         return cast(filled.replace(memory=()), float).replace(memory=memory.packed(self.memory))
+
+    def covers(self, problem: Problem, theta: Pair) -> Flag:
+        """Whether a completed policy's set holds θ. A region may be larger than what was stated."""
+        inside = plant_of(problem).covers(self.region, theta)
+        return inside if self._stated is None else inside & self._stated.contains(theta)
 
     def nominal(self, problem: Problem, x: Position) -> Control:
         """Truncation for `theta` is left out: the filter's interval lies inside it anyway."""
@@ -158,5 +173,5 @@ class Policy(Struct):
 
     def for_stepping(self) -> Self:
         """Without what stepping does not read."""
-        unread = dict.fromkeys(("estimate", "radius", "contradicted", "memory", "_parameters"))
-        return self.replace(region=self.region.for_stepping(), **unread)
+        unread = ("estimate", "radius", "contradicted", "memory", "_parameters", "_stated")
+        return self.replace(region=self.region.for_stepping(), **dict.fromkeys(unread))

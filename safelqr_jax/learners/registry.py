@@ -8,6 +8,7 @@ from typing import Any
 
 from safelqr_jax.errors import InputError, unknown, warn
 from safelqr_jax.learners.ellipsoid import Ellipsoid
+from safelqr_jax.learners.external import is_external
 from safelqr_jax.learners.general import General
 from safelqr_jax.learners.interface import Learner, Planning
 from safelqr_jax.learners.large_noise import LargeNoise
@@ -45,11 +46,6 @@ def resolve(
     options apply to learners given by name; `options` apply to all, and win.
     """
     asked = [(each, _instance(each)) for each in given]
-    if not asked:
-        raise InputError(f"learners: none given. Choose from: {', '.join(BUILT_IN)}.")
-    names = [learner.name for _, learner in asked]
-    if repeated := next((name for name in names if names.count(name) > 1), None):
-        raise InputError(f"learners: {repeated!r} is there twice. Drop one, or give it a new name.")
     stored, passed = dotted(dict(scenario.learner_options)), dotted(options or {})
     known = {name: kind() for name, kind in BUILT_IN.items()}
     known |= {learner.name: learner for _, learner in asked}
@@ -64,6 +60,13 @@ def resolve(
                 "Subclass Static, which has it, or name the learner that it is for."
             )
     return tuple(resolved)
+
+
+def require_distinct(names: list[str]) -> None:
+    if not names:
+        raise InputError(f"learners: none given. Choose from: {', '.join(BUILT_IN)}.")
+    if repeated := next((name for name in names if names.count(name) > 1), None):
+        raise InputError(f"learners: {repeated!r} is there twice. Drop one, or give it a new name.")
 
 
 def describe(learner: Learner) -> dict[str, Any]:
@@ -122,6 +125,11 @@ def _instance(given: Any) -> Learner:
         return given()
     if isinstance(given, Learner):
         return given
+    if is_external(given):
+        raise InputError(
+            "learner: a controller with act(x) is stepped from Python, which only `simulate` does. "
+            "Use that, or write a Learner."
+        )
     if not isinstance(given, str) or given not in BUILT_IN:
         raise unknown("learner", given, BUILT_IN, "learner")
     return BUILT_IN[given]()

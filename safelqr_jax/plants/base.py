@@ -17,6 +17,7 @@ from safelqr_jax.numerics.cpu_map import Tiling
 from safelqr_jax.numerics.types import Control, Flag, Number, Pair, PerRun, Position, Tree
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.plants.findings import Check
+from safelqr_jax.plants.stated import StatedEllipsoid
 from safelqr_jax.plants.watcher import Watcher
 from safelqr_jax.problem.base import Move, Problem
 
@@ -135,6 +136,10 @@ class Plant(abc.ABC):
                 "region: must be shaped like the plant. Build it from epoch.problem.a and b."
             )
         return region
+
+    def cut_by(self, ellipsoid: StatedEllipsoid) -> tuple[Any, Flag]:
+        """A region around the part of Θ in it; or all of Θ, and the flag that there is none."""
+        raise NotImplementedError
 
     def covers(self, region: Any, theta: Pair) -> Flag:
         """Whether such a region holds θ, up to rounding."""

@@ -112,6 +112,17 @@ class Problem(Struct):
         return shape[:1], shape[1:]
 
     @property
+    def noise_std(self) -> Number:
+        """Of each state, as a vector."""
+        return np.ones(1)
+
+    @property
+    def parameter_terms(self) -> Number:
+        """What each physical parameter adds to (A, B), side by side, at the top of its range."""
+        states, inputs = np.shape(self.b[0]) or (1, 1)
+        return np.zeros((0, states, states + inputs))
+
+    @property
     def reading_error(self) -> Number:
         """To a learner, which sees only readings, declared errors are this much more noise."""
         return 0.0 if self.errors is None else self.errors.reading

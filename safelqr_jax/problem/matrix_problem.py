@@ -163,8 +163,12 @@ class MatrixProblem(Problem):
         return theta[0] * (x[None] / x[:, None]), theta[1] * (u[None] / x[:, None])
 
     @property
-    def spreads(self) -> Number:
+    def noise_std(self) -> Number:
         return (self.mixing**2).sum(1) ** 0.5
+
+    @property
+    def parameter_terms(self) -> Number:
+        return super().parameter_terms if self.unknowns.parameters is None else self.unknowns.terms
 
     def relative(self, x: Position) -> Position:
         return x / widened(self.state_units, x.ndim)

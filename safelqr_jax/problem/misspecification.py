@@ -50,6 +50,22 @@ class Misspecification(Struct):
         return a, b
 
 
+def reading(problem: Problem, x: Number, normal: Number) -> Number:
+    """What a controller sees of x."""
+    broken = problem.misspecification
+    return x if broken is None or broken.sensor is None else broken.misread(x, normal)
+
+
+def true_step(
+    problem: Problem, truth: Pair, time: Number, x: Number, u: Number, draws: Number
+) -> Pair:
+    """The expected next position and the noise, from independent draws of variance 1."""
+    if (broken := problem.misspecification) is None:
+        return problem.expected(truth, x, u), problem.disturbance(draws)
+    y = problem.expected(broken.plant(truth, time), x, u)
+    return y + widened(broken.offset, y.ndim), problem.disturbance(draws * broken.noise_std)
+
+
 def as_simulated(problem: Problem, scenario: AnyScenario) -> Problem:
     """The step's copy of the problem."""
     problem, scale = problem.without_quadrature(), problem.scale

@@ -40,10 +40,10 @@ def _natural_units(problem: "MatrixProblem") -> np.ndarray:
     middle, half = problem.box()
     states, effects, ranges = len(middle), abs(middle) + half, _ranges(problem)
     weights = np.r_[np.diag(problem.q), np.diag(problem.r)]
-    rough = one_step_sizes(effects, problem.spreads, ranges, weights)
+    rough = one_step_sizes(effects, problem.noise_std, ranges, weights)
     settled = usual_covariance(problem.replace(units=rough).natural())
     sizes = rough[:states] * np.fmax(np.sqrt(np.diag(settled)), 1)
-    sizes = np.maximum(np.minimum(sizes, ranges[:states]), problem.spreads)
+    sizes = np.maximum(np.minimum(sizes, ranges[:states]), problem.noise_std)
     inputs = np.minimum(_moving(effects[:, states:], sizes), ranges[states:])
     return np.r_[sizes, np.where(np.isfinite(inputs), inputs, rough[states:])]
 

@@ -32,5 +32,11 @@ def absolute_control(scenario: AnyScenario, problem: Problem, u: Number, axis: i
     )
 
 
+def scaled_control(scenario: AnyScenario, problem: Problem, control: Number) -> Number:
+    """What the actuator makes of one run's control."""
+    played = control.clip(*(scenario.actuator or (-math.inf, math.inf)))
+    return (played - scenario.hold_input) * problem.sign / problem.scale
+
+
 def _along(vector: Number, like: Number, axis: int) -> Number:
     return widened(vector[(None,) * axis], like.ndim) if getattr(vector, "ndim", 0) else vector

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from safelqr_jax.errors import InputError
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import (
     EpochPlanner,
@@ -25,6 +26,7 @@ from safelqr_jax.numerics.host import on_cpu
 from safelqr_jax.numerics.packing import Layout, as_vector
 from safelqr_jax.numerics.types import Control, Position, Tree
 from safelqr_jax.numerics.xla import LONG, with_options
+from safelqr_jax.plants.stated import NOT_DEFINITE
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.rollouts import agent
@@ -83,6 +85,13 @@ class HostAgent:
             self._begin(fresh, self._end, agent.knowledge(self.state))
         self.shapes = first, self._known
         self._begin(fresh, 0, first)
+        if not self.has_valid_set:
+            raise InputError(f"{learner.name}.plan: {NOT_DEFINITE}")
+
+    @property
+    def has_valid_set(self) -> bool:
+        stated = self._opening._inner.policy._stated
+        return stated is None or bool(stated.valid)
 
     @property
     def state(self) -> AgentState:

@@ -81,12 +81,11 @@ class RunState(NamedTuple):
         baseline: Position,
     ) -> tuple["RunState", EpochRecord]:
         """With one more factored epoch of `span`, (start, steps). It left the baseline there."""
-        (start, steps), plant = span, plant_of(problem)
-        covered = plant.covers(policy.region, truth)
+        (start, steps), covered = span, policy.covers(problem, truth)
         if problem.misspecification is not None:
             # The set is convex, so the two ends of a drift stand for all of it.
             first, last = (
-                plant.covers(policy.region, problem.misspecification.plant(truth, time))
+                policy.covers(problem, problem.misspecification.plant(truth, time))
                 for time in (start, start + steps - 1)
             )
             covered = first & last

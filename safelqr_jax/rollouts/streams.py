@@ -165,6 +165,11 @@ def noise_pairs(noise: Noise, words: Array) -> Pair:
     return even, odd
 
 
+def noise_at(noise: Noise, source: Source, time: Counter) -> Number:
+    even, odd = noise_pairs(noise, bits(source, NOISE, time >> _U64(1)))
+    return jnp.where(time & _U64(1), odd, even)
+
+
 def _normals(words: Array) -> Pair:
     """Box-Muller in float32. The radius gets 40 bits, so the tails end at 7.5σ; the angle 24."""
     high, low = (words >> _WORD).astype(jnp.uint32), words.astype(jnp.uint32)

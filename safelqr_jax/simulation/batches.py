@@ -22,11 +22,12 @@ from safelqr_jax.simulation.batch import Batch
 from safelqr_jax.simulation.dataset import Block, curve_times
 from safelqr_jax.simulation.device import Device
 from safelqr_jax.simulation.devices import chosen_devices
+from safelqr_jax.simulation.external_runs import run_external
 from safelqr_jax.simulation.fast_forward import SKIP_WORK, shortest_skip
 from safelqr_jax.simulation.host_loop import first_epochs, run_learners
 from safelqr_jax.simulation.integrated_epochs import IntegratedEpochs
 from safelqr_jax.simulation.request import Request
-from safelqr_jax.simulation.result_blocks import block_of
+from safelqr_jax.simulation.result_blocks import block_of, external_block
 from safelqr_jax.simulation.sampled_epochs import SampledEpochs
 
 Progress = Callable[[float], None]
@@ -51,20 +52,21 @@ def blocks(
         for first in range(0, len(parts), len(available)):
             jobs = list(zip(available, parts[first:], strict=False))
             for (_, part), found in zip(
-                jobs, _at_once(request, planners, jobs, progress), strict=True
+                jobs, _at_once(request, horizon, planners, jobs, progress), strict=True
             ):
                 yield from ((row, column, part.start, block) for row, block in enumerate(found))
 
 
 def _at_once(
     request: Request,
+    horizon: int,
     planners: list[EpochPlanner],
     jobs: list[tuple[Device, range]],
     progress: Progress,
 ) -> list[list[Block]]:
     """One host thread drives each device."""
     if len(jobs) == 1:
-        return [_batch(request, planners, progress, *jobs[0])]
+        return [_batch(request, horizon, planners, progress, *jobs[0])]
     lock, stopped = threading.Lock(), threading.Event()
 
     def report(work: float) -> None:
@@ -75,16 +77,22 @@ def _at_once(
 
     with ThreadPoolExecutor(len(jobs)) as threads:
         try:
-            return list(threads.map(lambda job: _batch(request, planners, report, *job), jobs))
+            return list(
+                threads.map(lambda job: _batch(request, horizon, planners, report, *job), jobs)
+            )
         finally:
             stopped.set()
 
 
 def _batch(
-    request: Request, planners: list[EpochPlanner], progress: Progress, device: Device, runs: range
+    request: Request,
+    horizon: int,
+    planners: list[EpochPlanner],
+    progress: Progress,
+    device: Device,
+    runs: range,
 ) -> list[Block]:
-    problem, horizon = planners[0].problem, planners[0].horizon
-    assert horizon is not None
+    problem = request.problems[horizon]
     source = Source(np.uint64(request.seed), np.arange(runs.start, runs.stop, dtype=np.uint64))
     with on_cpu(), np.errstate(all="ignore"):
         truth = _true_plants(request, problem, source)
@@ -94,11 +102,17 @@ def _batch(
         )
         if request.fast_forward:
             return list(_fast_forwarded(batch, planners))
-        # Each warm-up that ends compiles the joint loop anew, which is dear if a filter iterates.
-        apart = projections(reference.controller) and any(each.warms_up(0) for each in planners)
-        groups = [[each] for each in planners] if apart or not device.joins_learners else [planners]
-        device.compile_ahead(functools.partial(first_epochs, batch, groups))
-        return [block_of(batch, runs) for group in groups for runs in run_learners(batch, group)]
+        externals = [external_block(batch, run_external(batch, each)) for each in request.externals]
+        return [*_stepped(batch, planners), *externals] if planners else externals
+
+
+def _stepped(batch: Batch, planners: list[EpochPlanner]) -> list[Block]:
+    device, reference = batch.device, batch.reference
+    # Each warm-up that ends compiles the joint loop anew, which is dear if a filter iterates.
+    apart = projections(reference.controller) and any(each.warms_up(0) for each in planners)
+    groups = [[each] for each in planners] if apart or not device.joins_learners else [planners]
+    device.compile_ahead(functools.partial(first_epochs, batch, groups))
+    return [block_of(batch, runs) for group in groups for runs in run_learners(batch, group)]
 
 
 def _fast_forwarded(batch: Batch, planners: list[EpochPlanner]) -> Iterator[Block]:
@@ -121,7 +135,7 @@ def _true_plants(request: Request, problem: Problem, source: Source) -> Pair:
 def work_per_run(request: Request) -> float:
     """The total that `progress` hears of for each run, in steps."""
     if not request.fast_forward:
-        return len(request.learners) * sum(request.horizons)
+        return len(request.names) * sum(request.horizons)
     total = 0
     for horizon in request.horizons:
         shortest = shortest_skip(request.problems[horizon])
@@ -136,6 +150,7 @@ def inner_sizes(request: Request) -> dict[str, int]:
     """The length of each dimension inside a block, at its largest."""
     problem = request.problems[request.horizons[-1]]
     plants = [plant_of(request.problems[horizon]).dimensions() for horizon in request.horizons]
+    schedules = itertools.product(request.learners, request.horizons)
     return {
         **{name: max(each[name] for each in plants) for name in plants[0]},
         "run": request.runs,
@@ -144,9 +159,5 @@ def inner_sizes(request: Request) -> dict[str, int]:
         "side": 2,
         "time": len(curve_times(request.horizons)),
         "component": gain_size(problem),
-        "epoch": max(
-            sum(1 for _ in schedule(learner, horizon))
-            for learner in request.learners
-            for horizon in request.horizons
-        ),
+        "epoch": max((sum(1 for _ in schedule(*each)) for each in schedules), default=0),
     }

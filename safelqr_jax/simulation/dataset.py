@@ -18,6 +18,7 @@ from safelqr_jax.simulation.request import Request
 
 FORMAT_VERSION = 2
 BROKEN = "broken_assumptions"
+EXTERNAL = "external"
 Block = dict[str, Any]
 """The results of one learner at one horizon on some consecutive runs."""
 
@@ -158,7 +159,7 @@ def estimated_bytes(request: Request, sizes: Mapping[str, int]) -> int:
     per_epoch = 5 + 2 * entries + sizes["component"]
     per_run = 24 + entries + (sizes["time"] + per_epoch * sizes["epoch"] if request.history else 0)
     per_block = request.runs * per_run + 5 * states * request.trajectories * sizes["step"]
-    return 8 * math.prod((len(request.learners), len(request.horizons), per_block))
+    return 8 * math.prod((len(request.names), len(request.horizons), per_block))
 
 
 def parameter_labels(attributes: Mapping[str, Any]) -> dict[str, list[str]]:
@@ -170,6 +171,7 @@ def parameter_labels(attributes: Mapping[str, Any]) -> dict[str, list[str]]:
 def attributes(request: Request, *others: Request) -> dict[str, Any]:
     """Everything needed to run the request again. `others` are the rest of a sweep."""
     learners = {learner.name: describe(learner) for learner in request.learners}
+    learners |= {external.name: {"kind": EXTERNAL} for external in request.externals}
     reasons = dict.fromkeys(
         why
         for each in (request, *others)

@@ -15,11 +15,13 @@ from typing import Any
 
 import numpy as np
 
+from safelqr_jax.errors import InputError
 from safelqr_jax.learners.planner import EpochPlanner, epoch_end, for_compiling, initial_knowledge
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.host import side_by_side
 from safelqr_jax.numerics.pytrees import spread
 from safelqr_jax.numerics.types import PerRun
+from safelqr_jax.plants.stated import NOT_DEFINITE
 from safelqr_jax.rollouts.inner_loop import Positions
 from safelqr_jax.rollouts.run_state import EpochRecord, RunState
 from safelqr_jax.rollouts.step import EpochConstants, StepRecord
@@ -64,6 +66,7 @@ def run_learners(
     loop = _Loop(batch, planners)
     while loop.time < batch.horizon:
         loop.plan()
+        loop.check_sets()
         if skipper is not None and skipper.takes(loop.learners[0].end - loop.time):
             loop.skip(skipper)
         else:
@@ -111,6 +114,16 @@ class _Loop:
         for index in due:
             if self.learners[index].end == self.time:
                 self._plan(index)
+
+    def check_sets(self) -> None:
+        """A traced plan cannot refuse a V, so the host does."""
+        for runs in self.learners:
+            if runs.start == self.time and (stated := runs.policy._stated) is not None:
+                flags = stated.valid, runs.state.diverged
+                valid, diverged = self.device.fetch(flags, len(self.batch.source.run))
+                if not np.logical_or(valid, diverged).all():
+                    name = runs.planner.learner.name
+                    raise InputError(f"{name}.plan, at step {self.time:,}: {NOT_DEFINITE}")
 
     def step(self) -> None:
         """Until something is due."""

@@ -7,6 +7,7 @@ from typing import Any
 from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.learners import registry
+from safelqr_jax.learners.external import External
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.numerics.types import Pair
 from safelqr_jax.problem import checks
@@ -45,6 +46,11 @@ class Request:
     time_parallel: bool = True
     trajectories: int = 0
     trajectory_steps: int | None = None
+    externals: tuple[External, ...] = ()
+
+    @property
+    def names(self) -> list[str]:
+        return [each.name for each in self.learners] + [each.name for each in self.externals]
 
     def settings(self) -> dict[str, Any]:
         """The switches, for the record."""
@@ -74,11 +80,11 @@ def make_request(
     **settings: Any,
 ) -> Request:
     """Checks everything, and passes on the learners' warnings about the problem."""
-    learners = _listed(learners)
+    learners = listed(learners)
     given = {"scenario": scenario, "learners": learners, "options": options, "truth": truth}
     for field, value in given.items():
         checks.untraced(field, value)
-    lengths = sorted({checks.horizon(each) for each in _listed(horizons)})
+    lengths = sorted({checks.horizon(each) for each in listed(horizons)})
     if not 1 <= len(lengths) <= MAX_HORIZONS:
         raise InputError(f"horizons: give between 1 and {MAX_HORIZONS}, such as [2**16].")
     problems = {horizon: scaled(scenario, horizon) for horizon in lengths}
@@ -103,6 +109,7 @@ def make_request(
         trajectory_steps=steps,
         **settings,
     )
+    registry.require_distinct(request.names)
     _check_settings(request)
     for learner in request.learners:
         for horizon, problem in problems.items():
@@ -119,6 +126,14 @@ def _check_settings(request: Request) -> None:
     problem.require(f"precision {request.precision}")
     if request.against_best:
         problem.require("against_best")
+    for external in request.externals:
+        asked = {name: getattr(request, name) for name in ("fast_forward", "decompose")}
+        for name, value in (asked | {"precision": request.precision != "float64"}).items():
+            if value:
+                raise InputError(
+                    f"{name}: needs a Learner, and {external.name} is stepped from Python. Leave "
+                    "one of the two out."
+                )
     if not request.fast_forward:
         if request.horizons[-1] > MAX_STEPS:
             raise InputError(
@@ -142,6 +157,6 @@ def _check_settings(request: Request) -> None:
             )
 
 
-def _listed(given: Any) -> list[Any]:
+def listed(given: Any) -> list[Any]:
     single = isinstance(given, str) or not isinstance(given, Iterable)
     return [given] if single else list(given)

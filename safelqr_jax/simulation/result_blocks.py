@@ -6,7 +6,7 @@ import numpy as np
 from safelqr_jax.baselines.projected import projections
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import schedule
-from safelqr_jax.numerics.types import PerRun, Tree
+from safelqr_jax.numerics.types import Flag, PerRun, Tree
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.rollouts.absolute import in_absolute_units
 from safelqr_jax.rollouts.run_state import EpochRecord
@@ -14,6 +14,7 @@ from safelqr_jax.rollouts.step import StepRecord
 from safelqr_jax.rollouts.totals import Events, Totals
 from safelqr_jax.simulation.batch import Batch
 from safelqr_jax.simulation.dataset import Block
+from safelqr_jax.simulation.external_runs import ExternalRuns
 from safelqr_jax.simulation.host_loop import LearnerRuns
 
 _OF_THE_BASELINE = {
@@ -31,14 +32,32 @@ def block_of(batch: Batch, runs: LearnerRuns) -> Block:
     state, warm_up_regret, epochs, curve = batch.device.fetch(
         (runs.state, runs.warm_up_regret, epochs, runs.curve), len(batch.source.run)
     )
-    regrets = _regrets(batch, state.totals, warm_up_regret)
-    # Infinity, unlike NaN, cannot drop out of a mean unnoticed.
-    block = {name: np.where(state.diverged, np.inf, values) for name, values in regrets.items()}
-    block |= {name: getattr(state, name) for name in ("diverged", "contradicted", "lost_truth")}
-    block |= _baseline(batch) | _counts(batch, state.totals.events)
+    block = _totals(batch, state.totals, state.diverged, curve, warm_up_regret)
+    block |= {"contradicted": state.contradicted, "lost_truth": state.lost_truth}
     if batch.request.history:
-        block |= _history(batch, runs.planner.learner, epochs, [*curve, state.totals.excess])
+        block |= _epochs(batch, runs.planner.learner, epochs)
     return block | _trajectories(batch, runs.steps) if runs.steps else block
+
+
+def external_block(batch: Batch, runs: ExternalRuns) -> Block:
+    """It has no epochs, and no set or filter that could be audited."""
+    block = _totals(batch, runs.totals, runs.diverged, runs.curve, batch.zero)
+    block |= {"contradicted": runs.contradicted, "lost_truth": batch.zero != 0}
+    block["filtered_steps"] = batch.zero + np.nan
+    return block if runs.steps is None else block | _trajectories(batch, [runs.steps])
+
+
+def _totals(
+    batch: Batch, totals: Totals, diverged: Flag, curve: list[PerRun], warm_up: PerRun
+) -> Block:
+    # Infinity, unlike NaN, cannot drop out of a mean unnoticed.
+    regrets = _regrets(batch, totals, warm_up)
+    block = {name: np.where(diverged, np.inf, values) for name, values in regrets.items()}
+    if batch.request.history:
+        curve = [*curve, totals.excess]
+        block["paired_regret_curve"] = np.where(np.isnan(curve), np.inf, curve)
+        block["time"] = np.array([*batch.times, batch.horizon])
+    return block | {"diverged": diverged} | _baseline(batch) | _counts(batch, totals.events)
 
 
 def _regrets(batch: Batch, totals: Totals, warm_up: PerRun) -> Block:
@@ -81,17 +100,13 @@ def _counts(batch: Batch, events: Events) -> Block:
     return counts | {"expected_unsafe_steps": events.violations, "violations": batch.zero + np.nan}
 
 
-def _history(
-    batch: Batch, learner: Learner, epochs: list[EpochRecord], curve: list[PerRun]
-) -> Block:
+def _epochs(batch: Batch, learner: Learner, epochs: list[EpochRecord]) -> Block:
     records = [each._replace(gain=_components(each.gain)) for each in epochs]
     starts, ends = np.array(list(schedule(learner, batch.horizon))).T
     stacked = jax.tree.map(lambda *rows: np.array(rows), *records)._asdict()
     return {name: values for name, values in stacked.items() if values is not None} | {
         "epoch_start": starts,
         "epoch_length": ends - starts,
-        "paired_regret_curve": np.where(np.isnan(curve), np.inf, curve),
-        "time": np.array([*batch.times, batch.horizon]),
     }
 
 

@@ -14,7 +14,7 @@ from safelqr_jax.planning.base import LOSS, loss_text
 from safelqr_jax.problem.checks import spell
 from safelqr_jax.quadrature.accuracy import TOLERANCE, escape_text
 from safelqr_jax.safe_sets.guarantee import doubt_text, void_text
-from safelqr_jax.simulation.dataset import BROKEN
+from safelqr_jax.simulation.dataset import BROKEN, EXTERNAL
 
 _FEW_STEPS = 0.01
 """Under fast-forward, fewer expected steps than this in all runs together count as none."""
@@ -147,7 +147,11 @@ def _audit(result: xr.Dataset, kind: str | None) -> Iterator[str]:
             f"{_runs(count)} had data that contradict the box, and fell back on the whole box. "
             "See the variable `contradicted`."
         )
-    if kind == "unsafe":
+    if kind == EXTERNAL:
+        for name in ("violations", "infeasible_steps"):
+            if count := runs_with(name):
+                yield f"{int(result[name].sum()):,} {name.replace('_', ' ')} in {_runs(count)}."
+    if kind in ("unsafe", EXTERNAL):
         return
     skipped = "expected_unsafe_steps" in result
     unsafe = result["expected_unsafe_steps" if skipped else "violations"].values

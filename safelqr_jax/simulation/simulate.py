@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from safelqr_jax.errors import InputError
+from safelqr_jax.learners.external import External, as_external, is_external
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.numerics.host import on_cpu
 from safelqr_jax.numerics.pytrees import is_abstract
@@ -18,6 +19,7 @@ from safelqr_jax.simulation.request import (
     DEFAULT_HORIZONS,
     DEFAULT_LEARNERS,
     Request,
+    listed,
     make_request,
 )
 from safelqr_jax.simulation.result_warnings import warn_of_results
@@ -30,7 +32,7 @@ Progress = Callable[[float], None]
 @on_cpu()
 def simulate(
     scenario: AnyScenario,
-    learners: Iterable[str | Learner] = DEFAULT_LEARNERS,
+    learners: Iterable[str | Learner | External | Any] = DEFAULT_LEARNERS,
     horizons: Iterable[int | float | str] = DEFAULT_HORIZONS,
     runs: int | None = None,
     seed: int = 0,
@@ -56,7 +58,7 @@ def simulate(
 
     Args:
         scenario: the problem.
-        learners: built-in names or `Learner` objects.
+        learners: built-in names, `Learner` objects, or controllers as `External` describes them.
         horizons: the values of T, as numbers or as text such as "2^20".
         runs: 256 by default, or the length of `truth`.
         seed: from 0 to 2^32 − 1, or a JAX key.
@@ -89,9 +91,10 @@ def simulate(
         raise InputError("simulate: works on the host, so not inside jit. Use make_rollout there.")
     if misspecified and isinstance(scenario, AnyScenario):
         scenario = scenario.replace(misspecified=misspecified)
+    given = listed(learners)
     request = make_request(
         scenario,
-        learners,
+        [each for each in given if not is_external(each)],
         horizons,
         runs,
         seed,
@@ -105,19 +108,22 @@ def simulate(
         trajectory_steps=trajectory_steps,
         precision=precision,
         time_parallel=time_parallel,
+        externals=tuple(as_external(each) for each in given if is_external(each)),
     )
     sizes = batches.inner_sizes(request)
     _check_memory(dataset.estimated_bytes(request, sizes))
     times = np.array(dataset.curve_times(request.horizons))
-    sizes |= {"learner": len(request.learners), "horizon": len(request.horizons)}
+    sizes |= {"learner": len(given), "horizon": len(request.horizons)}
     arrays: dict[str, np.ndarray] = {}
     report = _as_share(request, progress)
+    rows = np.argsort([is_external(each) for each in given], kind="stable")
     for row, column, first, block in batches.blocks(device, request, range(request.runs), report):
-        place = {"learner": row, "horizon": column}
+        place = {"learner": rows[row], "horizon": column}
         for name in block.keys() & dataset.VARIABLES.keys():
             if name not in arrays:
                 shape = [sizes[dim] for dim in dataset.dimensions(name, sizes)]
-                dtype = dataset.stored_type(name, block[name])
+                unknown = name == "filtered_steps" and request.externals
+                dtype = np.dtype(float) if unknown else dataset.stored_type(name, block[name])
                 arrays[name] = np.full(shape, np.nan if dtype.kind == "f" else 0, dtype)
             inner, values = dataset.placed(name, block, first, sizes, times)
             outer = tuple(place[dim] for dim in dataset.VARIABLES[name].outer)
@@ -128,7 +134,7 @@ def simulate(
         if name in arrays
     }
     coordinates = {
-        "learner": [learner.name for learner in request.learners],
+        "learner": [request.names[index] for index in np.argsort(rows)],
         "horizon": list(request.horizons),
         "run": np.arange(request.runs),
         **({"time": times} if history else {}),

@@ -27,6 +27,7 @@ from safelqr_jax.numerics.types import Flag, Number, Pair, Tree
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.plants.matrix.region import Ellipsoids, MatrixRegion, ParameterEllipsoids
 from safelqr_jax.plants.matrix.sums import MatrixSums
+from safelqr_jax.plants.stated import StatedEllipsoid
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.unknowns import Box, Unknowns
 
@@ -144,7 +145,7 @@ class MatrixConfidence(NamedTuple):
         problem, region, states = cast(MatrixProblem, epoch.problem), self.region, len(theta[0])
         (faces, bounds), radius = problem.limits, self.groups.radius @ self.unknowns.groups
         # As for one state, the largest noise is 1 in these units.
-        units = problem.units * jnp.max(problem.relative(problem.spreads))
+        units = problem.units * jnp.max(problem.relative(problem.noise_std))
         rows = units[:states, None]
         moments = (epoch.sums.zz + jnp.diag(units**2)) / (epoch.start + 1)
         sizes = root(jnp.diag(moments))
@@ -173,6 +174,19 @@ class MatrixConfidence(NamedTuple):
         return apart(self.unknowns.plant(values))
 
 
+def cut_by(whole: MatrixRegion, stated: StatedEllipsoid) -> tuple[MatrixRegion, Flag]:
+    """`Plant.cut_by`. Each row is a group here, and its unknowns are its entries."""
+    (low, high), radius = whole.ends(), stated.radius[:, None, None]
+    entries = Box((high - low) / 2, (high + low) / 2)
+    spread = radius * jax.vmap(elimination.inverse)(stated.factor)
+    found = _Groups(stated.centre, spread, stated.factor.mT / radius, stated.radius)
+    box, meets = _narrowed(entries, found)
+    everything = entries, jax.vmap(_no_data, (0, None))(entries, 0.0)
+    box, found = pick(meets, (box, found), everything)
+    boxed = MatrixRegion(box.middle, box.half) if whole.terms is None else whole
+    return boxed.replace(second=Ellipsoids(found.centre, found.spread)), ~meets
+
+
 class _Regression(NamedTuple):
     """Of a group: V − I, and Σ R z (the error at the centre of Θ) / σ², each with its rounding.
 
@@ -190,9 +204,9 @@ def _regressions(problem: MatrixProblem, sums: MatrixSums, steps: Number) -> _Re
     unknowns, (half, middle) = problem.unknowns, problem.unknowns.box
     groups, centre = unknowns.groups, unknowns.plant(middle)
     # Correlated noises of one group count as independent ones that are larger (Gershgorin).
-    mixing = problem.mixing / (problem.spreads[:, None] + 1e-300)
+    mixing = problem.mixing / (problem.noise_std[:, None] + 1e-300)
     shared = (abs(mixing @ mixing.T) * (groups.T @ groups)).sum(1)
-    noise = problem.noise.subgaussian * problem.spreads * root(shared)
+    noise = problem.noise.subgaussian * problem.noise_std * root(shared)
     # A row with more error than noise must not drown the rest of its group.
     least = jnp.maximum(_LEAST_NOISE * problem.state_units, problem.rounding)
     noise = jnp.maximum(noise, least + problem.reading_error)[:, None]

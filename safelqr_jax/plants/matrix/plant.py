@@ -17,11 +17,12 @@ from safelqr_jax.numerics.xla import FULL, LONG
 from safelqr_jax.plants.base import Decision, Initial, Plant
 from safelqr_jax.plants.findings import Check
 from safelqr_jax.plants.matrix.assumptions import matrix_check
-from safelqr_jax.plants.matrix.confidence import MatrixConfidence
+from safelqr_jax.plants.matrix.confidence import MatrixConfidence, cut_by
 from safelqr_jax.plants.matrix.filter import certified_control
 from safelqr_jax.plants.matrix.region import MatrixRegion
 from safelqr_jax.plants.matrix.strips import MatrixStrips
 from safelqr_jax.plants.matrix.sums import MatrixSums
+from safelqr_jax.plants.stated import StatedEllipsoid
 from safelqr_jax.problem.base import Move
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 
@@ -59,6 +60,9 @@ class MatrixPlant(Plant):
         if self.problem.unknowns.parameters is None or region.terms is not None:
             return region
         return self._whole.replace(second=region)
+
+    def cut_by(self, ellipsoid: StatedEllipsoid) -> tuple[MatrixRegion, Flag]:
+        return cut_by(self._whole, ellipsoid)
 
     def covers(self, region: Any, theta: Pair) -> Flag:
         if region.source is None:

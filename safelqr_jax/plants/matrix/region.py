@@ -77,6 +77,10 @@ class Ellipsoids(NamedTuple):
     centre: Number
     spread: Number
 
+    def ends(self) -> Pair:
+        widths = root((self.spread**2).sum(1))
+        return self.centre - widths, self.centre + widths
+
     def margins(self, moments: Number) -> Number:
         return _root_mean_square(self.spread, moments, 1)
 
@@ -132,7 +136,7 @@ class MatrixRegion(Struct):
         """The least and the largest entries. Runs may be on the last axis."""
         widths = self.half if self.terms is None else self.half + abs(self.terms).sum(0)
         low, high = self.middle - widths, self.middle + widths
-        if isinstance(self.second, MatrixRegion):
+        if self.second is not None and self.source is None:  # a source's box is cut already
             least, most = self.second.ends()
             return low.clip(least, most), high.clip(least, most)
         return low, high

@@ -55,6 +55,14 @@ class MatrixSums(Struct):
         ).sum((0, 1))
 
     @property
+    def gram(self) -> Number:
+        return self.zz
+
+    @property
+    def cross(self) -> Number:
+        return self.yz
+
+    @property
     def xx(self) -> PerRun:
         """Σ |x|²."""
         states = np.arange(len(self.yz))

@@ -17,11 +17,13 @@ from safelqr_jax.plants.findings import Check
 from safelqr_jax.plants.scalar.assumptions import scalar_check
 from safelqr_jax.plants.scalar.confidence import ScalarConfidence
 from safelqr_jax.plants.scalar.filter import clipped_control
+from safelqr_jax.plants.scalar.polygon import Polygon, enclose
 from safelqr_jax.plants.scalar.region import Region
 from safelqr_jax.plants.scalar.strips import ScalarStrips
 from safelqr_jax.plants.scalar.sums import Products, Sums
 from safelqr_jax.plants.scalar.truncation import earliest_truncation
 from safelqr_jax.plants.scalar.warm_up import initial_slack
+from safelqr_jax.plants.stated import StatedEllipsoid
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Move
 from safelqr_jax.problem.scalar_problem import ScalarProblem
@@ -42,6 +44,14 @@ class ScalarPlant(Plant):
         half_a, half_b = ((high - low) / 2 for low, high in (self.problem.a, self.problem.b))
         squares = (half_a + half_b * abs(sums.slope)) ** 2 * sums.xx + half_b**2 * sums.vv
         return (squares / steps) ** 0.5
+
+    def cut_by(self, ellipsoid: StatedEllipsoid) -> tuple[Region, Flag]:
+        ((a, b),), (((first, _), (mixed, second)),) = ellipsoid.centre, ellipsoid.factor
+        slope, vv = mixed / first, second**2
+        gram = Sums(first**2, slope, vv, a + slope * b, vv * b)
+        whole = Polygon.whole_box(self.problem)
+        polygon, empty = enclose(self.problem, whole.half_planes(), gram, ellipsoid.radius[0])
+        return pick(empty, whole, polygon).region(), empty
 
     def prepare_filter(self, region: Any, theta: Pair) -> Tree:
         return lax.stop_gradient(region).feasible_positions(self.problem.limits)

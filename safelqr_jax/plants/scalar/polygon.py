@@ -81,11 +81,7 @@ class Polygon(Struct):
         right_b, left_b = levels(self.right, 1), levels(self.left, -1)
         right = jax.vmap(self.a_range)(right_b)[1], right_b
         left = jax.vmap(self.a_range)(left_b)[0], left_b
-        # With no safe control left, the feedback is close to a/b, which tells the plants that bind.
-        feedback = (right[0].sum() + left[0].sum()) / (right_b.sum() + left_b.sum())
-        i = jnp.argmax(right[0] - feedback * right_b)
-        j = jnp.argmin(left[0] - feedback * left_b)
-        return Region(right, left, ((right[0][i] + left[0][j]) / 2, (right_b[i] + left_b[j]) / 2))
+        return Region.between(right, left)
 
 
 def half_widths(problem: Problem) -> Pair:

@@ -8,15 +8,18 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.batch_last import joined, magnitude
-from safelqr_jax.numerics.pytrees import Struct, is_traced
+from safelqr_jax.numerics.pytrees import Struct, is_traced, namespace
 from safelqr_jax.numerics.types import Number, Pair, Vertices
 from safelqr_jax.numerics.xla import at_least, at_most
 from safelqr_jax.plants.matrix.region import MatrixRegion
+from safelqr_jax.plants.stated import StatedEllipsoid
 from safelqr_jax.problem.base import Problem
 
+MAX_VERTICES = 32
 _ROUNDING = 1e-10
 """Above the slack in a polygon's edges, which can move a vertex inwards."""
 
@@ -30,7 +33,7 @@ class _Inverses(NamedTuple):
 
 
 class Region(Struct):
-    """A convex set of plants, against which the filter guards. Build one with `Region.box`.
+    """A convex set of plants, against which the filter guards: a `box`, `ellipsoid` or `polygon`.
 
     Attributes:
         right: the vertices (a, b) with the largest a, by rising b.
@@ -65,19 +68,54 @@ class Region(Struct):
         """
         if jnp.ndim(a[0]) == 2:
             return MatrixRegion.box(a, b)
-        if not is_traced((a, b)) and not min(b) > 0:
-            raise InputError(
-                f"Region.box: needs b > 0, got {b}. A learner "
-                "works in scaled units: use epoch.problem.b, which is mirrored to be positive."
-            )
-        # Under tracing the mistake cannot be refused; NaN makes every such run diverge.
-        ends = jnp.array([jnp.minimum(*b), jnp.maximum(*b)], float)
-        ends, a = jnp.where(ends[0] > 0, ends, jnp.nan), (jnp.minimum(*a), jnp.maximum(*a))
+        ends, a = _positive("box", b), (jnp.minimum(*a), jnp.maximum(*a))
+        ends = jnp.stack([ends.min(), ends.max()])
         return _Box(
             right=(jnp.full(2, a[1], float), ends),
             left=(jnp.full(2, a[0], float), ends),
             pivot=((a[0] + a[1]) / 2, (b[0] + b[1]) / 2),
         )
+
+    @classmethod
+    def ellipsoid(cls, centre: Pair, V: Number, radius: Number) -> Any:
+        """The plants of Θ with each row of (A, B) within `radius` of the centre's, in V's norm.
+
+        If it misses Θ, all of Θ stands in, and the run is `contradicted`.
+
+        Args:
+            centre: (A, B), or with one state (a, b).
+            V: a positive definite matrix, shaped like `sums.gram`; or one for each row.
+            radius: a number, or one for each row.
+        """
+        return StatedEllipsoid.of(centre, V, radius)
+
+    @classmethod
+    def polygon(cls, vertices: Number) -> "Region":
+        """For one state: the convex hull of up to 32 rows (a, b), in any order, with b > 0."""
+        points = namespace(vertices).asarray(vertices, float)
+        if points.shape[1:] != (2,) or not 1 <= len(points) <= MAX_VERTICES:
+            raise InputError(
+                f"Region.polygon: vertices must be 1 to {MAX_VERTICES} rows (a, b), not the shape "
+                f"{points.shape}."
+            )
+        a, b = jnp.asarray(points[:, 0]), _positive("polygon", points[:, 1])
+        # At each vertex's b, the hull ends on one of the segments between two vertices.
+        levels = jnp.sort(b)
+        level, low, high = levels[:, None, None], b[None, :, None], b[None, None]
+        share = (level - low) / jnp.where(high > low, high - low, 1.0)
+        met = a[None, :, None] + share * (a[None, None] - a[None, :, None])
+        misses = (level < low) | (level > high)
+        right = jnp.where(misses, -jnp.inf, met).max((1, 2))
+        left = jnp.where(misses, jnp.inf, met).min((1, 2))
+        return cls.between((right, levels), (left, levels))
+
+    @classmethod
+    def between(cls, right: Pair, left: Pair) -> "Region":
+        """With no safe control left, the feedback is near a/b, which tells the plants that bind."""
+        feedback = (right[0].sum() + left[0].sum()) / (right[1].sum() + left[1].sum())
+        i = jnp.argmax(right[0] - feedback * right[1])
+        j = jnp.argmin(left[0] - feedback * left[1])
+        return cls(right, left, ((right[0][i] + left[0][j]) / 2, (right[1][i] + left[1][j]) / 2))
 
     def safe_interval(self, limits: Pair, x: Number) -> Pair:
         """u_safeL and u_safeU. The first exceeds the second when no control is safe.
@@ -157,6 +195,17 @@ class _Box(Region):
 
     def contains(self, theta: Pair) -> Number:
         return _is_within(theta, ((self.left[0][0], self.right[0][0]), self.right[1]))
+
+
+def _positive(builder: str, b: Any) -> Vertices:
+    """Under tracing the mistake cannot be refused; NaN makes every such run diverge."""
+    if not is_traced(b) and not np.min(b) > 0:
+        raise InputError(
+            f"Region.{builder}: needs b > 0, got {b}. A learner "
+            "works in scaled units: use epoch.problem.b, which is mirrored to be positive."
+        )
+    values = jnp.asarray(b, float)
+    return jnp.where(values.min() > 0, values, jnp.nan)
 
 
 def _is_within(theta: Pair, box: tuple[Any, Any]) -> Number:

@@ -96,11 +96,24 @@ class Sums(Struct):
         return self.vv + self.slope**2 * self.xx
 
     @property
+    def gram(self) -> Number:
+        """Σ z z', for z = (x, u). Its side is the number of states and inputs."""
+        xu = self.slope * self.xx
+        return jnp.array([[self.xx, xu], [xu, self.uu]])
+
+    @property
+    def cross(self) -> Number:
+        """Σ x' z', for the next position x'. It has a row for each state, even if that is one."""
+        xy = self.drift * self.xx
+        return jnp.array([[xy, self.vy + self.slope * xy]])
+
+    @property
     def determinant(self) -> Number:
         return self.xx * self.vv
 
     @property
     def log_determinant(self) -> Number:
+        """Of `gram`. Add a prior first."""
         return jnp.log(self.determinant)
 
     @property
