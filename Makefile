@@ -46,7 +46,7 @@ $(VENV)-gpu/.ready: pyproject.toml
 		"jax-cuda12-plugin==$$($(VENV)-gpu/bin/python -c 'import jax; print(jax.__version__)')"
 	@touch $@
 
-experiments: $(VENV)/.core
+experiments: $(VENV)/.experiments
 	$(BIN)/python experiments/build.py
 
 # The manual as a site, in site/. A broken link or docstring fails it.
@@ -66,6 +66,6 @@ $(VENV)/.core: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
 	@touch $@
 
-$(VENV)/.dev $(VENV)/.benchmarks $(VENV)/.notebooks $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/python
+$(VENV)/.dev $(VENV)/.experiments $(VENV)/.benchmarks $(VENV)/.notebooks $(VENV)/.docs: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable '.[$*]'
 	@touch $@

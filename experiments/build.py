@@ -23,6 +23,8 @@ EXPERIMENTS = (
     "matrices",
     "optimal",
     "standard_plants",
+    "against_mpc",
+    "published",
     "demo",
 )
 

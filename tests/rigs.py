@@ -1,4 +1,7 @@
-"""Plants in plain NumPy: some that write logs, and some physical models."""
+"""Plants in plain NumPy: some that write logs, and some physical models. And learners."""
+
+import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -131,3 +134,12 @@ def logged(plant, positions, inputs, steps, hold):
         rows.append(np.r_[plant.read(), u])
         plant.step(u.squeeze()[()])
     return pd.DataFrame(rows, columns=[*positions, *inputs])
+
+
+def from_the_manual(name):
+    page = (Path(__file__).parents[1] / "docs" / "own-learner.md").read_text(encoding="utf-8")
+    (block,) = (b for b in re.findall(r"```python\n(.*?)```", page, re.S) if f"class {name}(" in b)
+    assert block.count("\n") < 40
+    names = {"__name__": "__main__"}
+    exec(re.split("result = |def regret", block)[0], names)
+    return names[name]()

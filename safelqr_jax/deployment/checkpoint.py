@@ -122,9 +122,9 @@ def _own_law(path: Any, saved: Any, given: Noise | None) -> dict[str, Noise]:
 def _learner(saved: dict[str, Any], given: Learner | None) -> Learner:
     if given is not None:
         described = {"name": given.name, **registry.as_stored(given)}
-        # A search option that the file lacks was at its default.
+        # Such an option that the file lacks was at its default.
         keys = (
-            {*saved, "planner", "optimizer", "sampled"}
+            {*saved, *registry.OMITTED, "sampled"}
             if isinstance(given, Planning | General)
             else saved
         )

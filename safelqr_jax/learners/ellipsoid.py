@@ -1,5 +1,6 @@
 """A learner that filters against the confidence ellipse itself, intersected with Θ."""
 
+import dataclasses
 import math
 from typing import ClassVar
 
@@ -21,6 +22,8 @@ class Ellipsoid(Planning):
     Attributes:
         delta: δ; 1/T² by default, or 1e-9 without a horizon.
         growth: the ratio between the starts of late epochs.
+        first_epoch: its steps, from 1 to 32. Early epochs then follow `growth` too. Give 1 if Θ is
+            so wide that the gain for its centre may not hold the plant.
         probing: whether to dither when the gain is too uncertain and the limits teach too little.
         planner: whether K_opt minimises the `monte_carlo` or the `exact` cost.
         optimizer: an optax optimiser, to refine the grid's best point.
@@ -34,28 +37,35 @@ class Ellipsoid(Planning):
 
     name = "ellipsoid"
     uses_margins: ClassVar[bool] = True
-    _static: ClassVar[tuple[str, ...]] = ("growth", *Planning._static)
+    _static: ClassVar[tuple[str, ...]] = ("growth", "first_epoch", *Planning._static)
 
     delta: Number | None = None
     growth: Number = 1.125
     probing: bool = True
+    first_epoch: int | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.delta is not None:
             checks.option(self, "delta", checks.probability)
-        if is_traced(self.growth):
-            raise InputError(
-                "learner.growth: sets the epochs, so it cannot be traced. Give a float."
-            )
+        for option in ("growth", "first_epoch"):
+            if is_traced(getattr(self, option)):
+                raise InputError(
+                    f"learner.{option}: sets the epochs, so it cannot be traced. Give a number."
+                )
+        if self.first_epoch is not None:
+            vars(self)["first_epoch"] = checks.whole("learner.first_epoch", self.first_epoch, 1, 32)
         vars(self)["growth"] = checks.number("learner.growth", self.growth)
         if not 1.01 <= self.growth <= 16:
             raise InputError(f"learner.growth: must be between 1.01 and 16, got {self.growth:g}.")
         checks.flag("learner.probing", self.probing)
 
     def epoch_end(self, start: int, horizon: int | None) -> int:
-        """Early epochs may double: little regret is at stake in them."""
-        length = max(min(start, 16 * math.isqrt(start)), int(start * (self.growth - 1)))
+        """By default early epochs double: unless Θ is wide, little regret is at stake in them."""
+        length = int(start * (self.growth - 1))
+        if self.first_epoch is not None:
+            return start + (64 * (length // 64) or max(length, self.first_epoch))
+        length = max(min(start, 16 * math.isqrt(start)), length)
         return start + (64 * (length // 64) or 32)
 
     def initial_memory(self, problem: Problem) -> Tree:

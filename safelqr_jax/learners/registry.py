@@ -35,6 +35,8 @@ BUILT_IN: dict[str, type[Learner]] = {
     )
 }
 _SEARCH = ("planner", "optimizer")
+OMITTED = (*_SEARCH, "first_epoch")
+"""Options that a record leaves out while they are None, so that older records still match."""
 
 
 def resolve(
@@ -84,7 +86,7 @@ def describe(learner: Learner) -> dict[str, Any]:
     built_in = BUILT_IN.get(type(learner).name) is type(learner)
     kind = type(learner).name if built_in else type(learner).__qualname__
     options = {key: plain(getattr(learner, key)) for key in _options(learner)}
-    unset = _SEARCH if isinstance(learner, Planning | General) else ()
+    unset = OMITTED if isinstance(learner, Planning | General) else ()
     return {"kind": kind, **{k: v for k, v in options.items() if v is not None or k not in unset}}
 
 

@@ -55,7 +55,9 @@ def test_harmless_wrappers_may_go_inside():
 
 
 def test_a_frame_is_rendered():
-    env = gymnasium.make("SafeLQR-v0", scenario="laplacian", render_mode="rgb_array")
+    env = gymnasium.make(
+        "safelqr_jax.gym:SafeLQR-v0", scenario="laplacian", render_mode="rgb_array"
+    )
     env.reset(seed=0)
     first = env.render()
     env.step(np.zeros(3))

@@ -178,3 +178,12 @@ def test_gymnasium_environment():
     assert (reward, truncated, info["violation"]) == (-22.5, False, True)
     *_, truncated, info = environment.step([-x])
     assert (truncated, info["violation"], info["violations"]) == (True, False, 1)
+
+
+def test_a_short_first_epoch_is_followed_by_slow_growth():
+    early, usual = (sl.Ellipsoid(first_epoch=steps) for steps in (3, None))
+    result = sl.simulate(sl.load_scenario("tight"), [early, usual.replace(name="usual")], [50], 2)
+    starts = [each[np.isfinite(each)].tolist() for each in result.epoch_start.values[:, 0]]
+    assert starts == [[*range(0, 34, 3), 37, 41, 46], [0, 32]]
+    with pytest.raises(sl.InputError, match=r"learner\.first_epoch"):
+        sl.Membership(first_epoch=0)

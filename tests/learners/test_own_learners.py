@@ -1,12 +1,10 @@
 """Users' own randomness and control laws, broken assumptions, and classes with many parameters."""
 
-import re
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from rigs import from_the_manual
 from scipy import stats
 
 import safelqr_jax as sl
@@ -15,15 +13,6 @@ from safelqr_jax.problem import files
 
 TIGHT = sl.load_scenario("tight")
 broken = pytest.mark.filterwarnings("ignore:.*(void|Likely cause|contradict|no control was safe)")
-
-
-def from_the_manual(name):
-    page = (Path(__file__).parents[2] / "docs" / "own-learner.md").read_text(encoding="utf-8")
-    (block,) = (b for b in re.findall(r"```python\n(.*?)```", page, re.S) if f"class {name}(" in b)
-    assert block.count("\n") < 30
-    names = {"__name__": "__main__"}
-    exec(block.partition("result = ")[0], names)
-    return names[name]()
 
 
 @pytest.mark.slow
