@@ -1,7 +1,6 @@
 """Our learners beside robust adaptive tube MPC: cost, safety, starts and time."""
 
 import time
-import warnings
 from typing import Any
 
 import numpy as np
@@ -24,7 +23,6 @@ STEPS, RUNS, BATCH, WINDOW = 256, 24, 1024, 8
 
 
 def run() -> Outcome:
-    warnings.filterwarnings("ignore", ".*(void|infeasible steps)")  # the tables count those
     sheet, axes = panels(1, 2)
     costs = [row for case, given in CASES.items() for row in _costs(case, *given)]
     starts = [
@@ -82,10 +80,13 @@ def _starts(name: str, scenario: sl.MatrixScenario, tuning: Tuning, ax: Any) -> 
     ours = rays / np.maximum((rays @ faces.T).max(1), 1)[:, None]
     starts, ratios, served = 0.98 * theirs[7::15], [], 0
     for x0 in starts:
-        result = sl.simulate(scenario.replace(x0=x0), [mpc, *OURS[1:]], [32], RUNS).isel(horizon=0)
+        result = sl.simulate(scenario.replace(x0=x0), [mpc, *OURS], [32], RUNS).isel(horizon=0)
         means = result.total_cost.mean("run").values
-        ratios.append(means[1:] / means[0])
-        served += not (result.infeasible_steps + result.band_exits)[1:].any()
+        baseline = means[0] - result.paired_regret[0].mean().item()
+        ratios.append(np.r_[means[1:], baseline] / means[0])
+        faults = result.infeasible_steps + result.band_exits
+        assert not faults[0].any(), "the MPC must serve its own start"
+        served += not faults.any()
     ax.fill(*ours.T, color="#0072b2", alpha=0.3, label="our feasible positions")
     ax.plot(*theirs[[*range(len(rays)), 0]].T, color="#d55e00", label="the MPC's")
     ax.plot(*starts.T, "k.", label="starts tried")
@@ -97,6 +98,6 @@ def _starts(name: str, scenario: sl.MatrixScenario, tuning: Tuning, ax: Any) -> 
         "ours": f"{ConvexHull(ours).volume:.1f}",
         "its starts that we serve": f"{served} of {len(starts)}",
     } | {
-        f"{each.name}, over the MPC": f"{low[i]:.3f} to {high[i]:.3f}"
-        for i, each in enumerate(OURS[1:])
+        each: f"{low[i]:.3f} to {high[i]:.3f}"
+        for i, each in enumerate([*(learner.name for learner in OURS), "the baseline"])
     }

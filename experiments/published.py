@@ -116,7 +116,7 @@ class KnownLQR:
 
 
 def _flying(model: Any, noise: list[float], tilt: float) -> sl.MatrixScenario:
-    """The second state is the speed less `tilt` times the height,: one draw then moves both."""
+    """The second state is the speed less `tilt` times the height: one draw then moves both."""
     back = np.array([[1, 0], [tilt, 1]])
 
     def tilted(inverse_mass: float, drag: float) -> tuple[np.ndarray, np.ndarray]:

@@ -145,9 +145,9 @@ class TubeMPC:
             self._built = self.set.vertices, *self.constraints()
         _, rows, on_x, bounds = self._built
         hessian, slopes = self._cost(x, 0 * x if target is None else target)
-        spare, start = (0, rows.shape[1] - len(slopes)), time.perf_counter()
+        spare, start = (0, rows.shape[1] - len(slopes)), time.process_time()
         found = _solved(np.pad(hessian, spare), np.pad(slopes, spare), rows, bounds - on_x @ x)
-        self.solver_seconds += time.perf_counter() - start
+        self.solver_seconds += time.process_time() - start
         return found
 
     def _learn(self, z: Array, x: Array) -> None:

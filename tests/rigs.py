@@ -57,6 +57,26 @@ def first_order_log(seed, fault=None):
     return pd.DataFrame({"temp": x, "power": u})
 
 
+def feedback_log(seed):
+    """A P, PI or on-off controller on a noisy sensor. With the log come the true a and b."""
+    random = np.random.default_rng(seed)
+    rows, a = int(200 * 20 ** random.random()), 1 - 0.005 * 100 ** random.random()
+    b, std = (1 - a) * random.uniform(0.3, 1), 10 ** random.uniform(-2, -1)
+    sensor, gain = std * 10 ** random.uniform(-1, 0.7), random.uniform(0.05, 0.9) / b
+    # Each of the two is absent from half of the logs.
+    steps, dither = 10 ** random.uniform([-1, -0.5], [0.7, 1]) * (random.random(2) < 0.5)
+    targets = np.repeat(random.uniform(-steps, steps, rows), random.integers(20, 200))
+    x, total, logged = 0.0, 0.0, []
+    for target, (w, v, d) in zip(targets, random.normal(size=(rows, 3)), strict=False):
+        error = target - (x + sensor * v)
+        total = np.clip(total + 0.05 * error * (seed % 3 == 1), -20 / gain, 20 / gain)
+        u = 30 * np.sign(error) if seed % 6 == 5 else gain * (error + total)
+        u = round(np.clip(u + dither * d, -50, 50), 1)
+        logged.append((45 + x + sensor * v, 50 + u))
+        x = a * x + b * u + std * w
+    return pd.DataFrame(logged, columns=["temp", "power"]), a, b
+
+
 def total_bound(scenario):
     """On a residual: the noise's, and the declared errors."""
     sensor = (1 + max(map(abs, scenario.a))) * (scenario.sensor_error or 0)

@@ -14,7 +14,7 @@ _HEADER = """\
 
 
 def fit(
-    log: Path,
+    log: list[Path],
     /,
     *,
     position: list[str],
@@ -40,6 +40,7 @@ def fit(
 
     Args:
         log: A table, a workbook, a long-form export or label:value lines, of up to 256 MiB.
+            Give several recordings of one plant for one fit.
         position: The measured position: a column by name or number from 1, a sensor or a label.
             Repeat it for several.
         input: The input, likewise.
@@ -71,11 +72,12 @@ def fit(
     wants_scenario = any(each is not None for each in (setpoint, band, control, risk, r, out))
     if wants_scenario and (setpoint is None or band is None):
         raise InputError("setpoint, band: a scenario needs both. Add --setpoint X --band LOW HIGH.")
-    file = common.output_file("out", out, f"{log.stem}.toml", overwrite) if wants_scenario else None
-    if file is not None and file.resolve() == log.resolve():
+    stem = log[0].stem
+    file = common.output_file("out", out, f"{stem}.toml", overwrite) if wants_scenario else None
+    if file is not None and file.resolve() in map(Path.resolve, log):
         raise InputError(f"out: {file} is the log itself. Choose another name.")
     beside = Path() if out is None else out.parent
-    picture = common.plot_file(plot, str(beside / f"{log.stem}-fit.png"), overwrite)
+    picture = common.plot_file(plot, str(beside / f"{stem}-fit.png"), overwrite)
     options: Any = {"order": order, "delay": delay, "every": every, "sheet": sheet}
     found = fit_log(log, position, input, time, decimal=decimal, encoding=encoding, **options)
     common.save_plot(fit_figure(found), picture)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from safelqr_jax.errors import InputError
-from safelqr_jax.learners.interface import checked_name
+from safelqr_jax.learners.interface import Learner, checked_name
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,6 +40,8 @@ class External:
 
 
 def is_external(given: Any) -> bool:
+    if issubclass(given if isinstance(given, type) else type(given), Learner):
+        return False
     return isinstance(given, External) or callable(getattr(given, "act", None))
 
 

@@ -34,6 +34,7 @@ _NUMBER = re.compile(r"[+-]?(\d[\d.,']*|[.,]\d+)([eE][+-]?\d+)?")
 _UNIT = r"(?<=\d)\s?(%|°[CFK]?|[^\W\d_]{1,4}(?:/[^\W\d_]{1,3})?[²³]?)$"
 _SPACES = "[\u00a0\u202f\u2009']"
 _CLOCK = r"\d{1,4}:\d\d(:\d\d)?([.,]\d+)?"
+_ZONE = r"(?<=[\dM]) (?!OCT)([A-Z]{2,4}T|UTC|MSK)(?= \d{4}$|$)"
 _MOST_LOOSE_DATES = 50_000
 
 
@@ -96,7 +97,7 @@ def seconds(
 ) -> tuple[pd.Series, bool]:
     """Times as numbers, and whether they came from dates or a clock, and so are in seconds."""
     if column.dtype.kind in "mM":
-        return (column - column.min()).dt.total_seconds(), True
+        return (column - column.min()).dt.total_seconds().astype(float), True
     if column.dtype.kind in "biuf":
         return numbers(column, "time", None), False
     present = column[~is_missing(column)]
@@ -104,11 +105,12 @@ def seconds(
         raise InputError("time: the column is empty. Name another, or leave the time out.")
     if looks_numeric(present.iloc[0]) and present.iloc[0].count(".") < 2:
         return numbers(column, "time", decimal), False
+    present, ahead = _without_zone(present)
     if re.fullmatch(_CLOCK, present.iloc[0]):
         values = _clock(present, title, notes)
     else:
         values = _dates(present)
-    values = values.reindex(column.index)
+    values = (values - ahead).reindex(column.index)
     _refuse_unread(column, values.isna(), "time", "a time")
     return values, True
 
@@ -131,6 +133,19 @@ def _without_unit(column: pd.Series, field: str) -> pd.Series:
             f"{units.iloc[0]}, like the first row. Export the numbers without their units."
         )
     return column.str.replace(_UNIT, "", regex=True)
+
+
+def _without_zone(column: pd.Series) -> tuple[pd.Series, pd.Series | int]:
+    """A zone's name matters only where summer time begins or ends: by the seconds that it adds."""
+    if not re.search(_ZONE, column.iloc[0]):
+        return column, 0
+    zones = column.str.extract(_ZONE)[0]
+    names = zones.dropna().unique().tolist()
+    summer = [each for each in names if each.endswith("DT")]
+    summer = summer or [each for each in names if each.endswith("ST")]
+    if len(names) > 1 and (len(names), len(summer)) != (2, 1):
+        raise InputError(f"time: has the zones {', '.join(names[:5])}. Export the times in one.")
+    return column.str.replace(_ZONE, "", regex=True), 3600 * zones.isin(summer)
 
 
 def _clock(column: pd.Series, title: str, notes: list[str]) -> pd.Series:

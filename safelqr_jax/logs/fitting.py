@@ -1,21 +1,21 @@
 """`fit_log`: a plant from its log, with what speaks against it."""
 
 import dataclasses
-import itertools
 import math
-import os
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.logs import scenarios
-from safelqr_jax.logs.reading import read_log
-from safelqr_jax.logs.regression import Model, better_model, regress
-from safelqr_jax.logs.sampling import Steps, steps_of
+from safelqr_jax.logs.identifiability import biased, tied, unchecked
+from safelqr_jax.logs.instruments import instrumented
+from safelqr_jax.logs.reading import Source
+from safelqr_jax.logs.recordings import recorded_steps
+from safelqr_jax.logs.regression import Model, any_row, better_model, regress
+from safelqr_jax.logs.sampling import Steps
 from safelqr_jax.logs.scenarios import Fitted
 from safelqr_jax.logs.tables import Columns, numbered
 from safelqr_jax.logs.validation import doubts, lag_one, validate
@@ -126,7 +126,7 @@ class Fit:
 
 @doing("Fitting the log")
 def fit_log(
-    path: str | os.PathLike[str] | pd.DataFrame,
+    path: Source | Sequence[Source],
     position: Names,
     input: Names,
     time: str | int | None = None,
@@ -138,11 +138,11 @@ def fit_log(
     encoding: str | None = None,
     sheet: str | None = None,
 ) -> Fit:
-    """Fits a logged plant by least squares, and checks the fit on held-out blocks.
+    """Fits a logged plant by least squares, and checks that on held-out blocks and by instruments.
 
     Args:
         path: a table, a workbook, a long-form export or labelled lines, of up to 256 MiB; or a
-            pandas DataFrame.
+            pandas DataFrame. A list of up to 100 of them gives one fit, in which no step spans two.
         position: a column, by name or by number from 1; or a sensor, or a label. A list of them
             gives a plant with several states.
         input: likewise.
@@ -179,19 +179,14 @@ def fit_log(
             "Take longer steps with --every, and count the delay in those."
         )
     columns = positions | inputs | ({} if time is None else {"time": time})
-    log = read_log(path, columns, decimal, encoding, sheet)
-    steps = steps_of(log, every)
+    steps = recorded_steps(path, columns, every, decimal, encoding, sheet)
     fitted, better = _fitted(steps, model), better_model(steps, model)
-    found = list(steps.doubts)
-    for index, name in enumerate(positions.values()):
-        own = doubts(fitted.fits[index], fitted.validations[index], fitted.readings(index))
-        found += [f"{str(name)[:60]!r}: " * (len(positions) > 1) + each for each in own]
+    found = [*steps.doubts, *_doubts(fitted, steps, list(positions.values()))]
     if better is not None:
         found.append(_better_text(model, *better, len(positions), len(inputs)))
     (a, b, c), single = fitted.matrices(), len(positions) == len(inputs) == 1
     pole = max(np.linalg.eigvals(fitted.companion()), key=abs)
     decays = 0 < abs(pole) < 1 and pole.real > 0
-    unit = "s" if log.time_in_seconds else "units of the time column"
 
     def by_age(weights: np.ndarray) -> Any:
         each = weights.ravel().tolist() if single else weights
@@ -208,7 +203,7 @@ def fit_log(
         std=by_position([fit.std for fit in fitted.fits]),
         intervals=_intervals(fitted),
         time_constant=-(steps.duration or every) / math.log(abs(pole)) if decays else None,
-        time_unit="rows" if log.time is None else unit,
+        time_unit=steps.time_unit,
         correlation=by_position(list(map(lag_one, fitted.fits))),
         warnings=(*steps.notes, *found),
         residuals=by_position([fit.residuals for fit in fitted.fits]),
@@ -230,8 +225,31 @@ def _fields(kind: str, given: Any, most: int) -> Columns:
 
 
 def _fitted(steps: Steps, model: Model) -> Fitted:
-    fits = regress(steps, model)
-    return Fitted(model, fits, list(map(validate, fits)))
+    """Under feedback, sensor noise may bias a fit by less than the test of the two can show."""
+    fits, checked = regress(steps, model), instrumented(steps, model)
+    validations = list(map(validate, fits))
+    if checked is not None:
+        covered = checked.disagree | (checked.feedback and checked.unfixed is None)
+        for index in np.flatnonzero(covered):
+            validations[index] = validations[index]._replace(other=checked.estimates[index])
+    return Fitted(model, fits, validations, checked)
+
+
+def _doubts(fitted: Fitted, steps: Steps, positions: list[str | int]) -> list[str]:
+    """Those that concern the whole log come first."""
+    (model, fits, validations, checked), counts = fitted, (len(positions), steps.u.shape[1])
+    bias = [
+        [*biased(each, checked, index, model.names(*counts, index + 1))] if checked else []
+        for index, each in enumerate(validations)
+    ]
+    names = model.names(*counts, any_row(steps))
+    unfixed = [*unchecked(fits[0], checked, names)] if checked and not all(bias) else []
+    unfixed += [text for pair in zip(fits, validations, strict=True) for text in tied(*pair, names)]
+    found = unfixed[:1]
+    for index, (name, fit) in enumerate(zip(positions, fits, strict=True)):
+        own = [*bias[index], *doubts(fit, validations[index], fitted.readings(index))]
+        found += [f"{str(name)[:60]!r}: " * (len(positions) > 1) + each for each in own]
+    return found
 
 
 def _better_text(model: Model, better: Model, share: float, positions: int, inputs: int) -> str:
@@ -257,15 +275,11 @@ def _advice(steps: Steps, better: Model, given: dict[str, Any]) -> str:
 
 
 def _intervals(fitted: Fitted) -> dict[str, Any]:
-    (a, b, _), found = fitted.matrices(), dict[str, Any]()
+    b, found = fitted.matrices()[1], dict[str, Any]()
     several = b[0].size > 1
     for row, (fit, checked) in enumerate(zip(fitted.fits, fitted.validations, strict=True), 1):
-        names = [
-            f"{letter}{age + 1 if len(a) > 1 else ''}" + f"[{row},{column + 1}]" * several
-            for letter, weights in (("a", a), ("b", b))
-            for age, column in itertools.product(range(len(a)), range(weights.shape[2]))
-        ]
-        halves = checked.errors(np.eye(len(fit.weights)), 0.95)[0]
+        names = fitted.model.names(b.shape[1], b.shape[2], row)
+        halves = checked.estimate.errors(np.eye(len(fit.weights)), 0.95)[0]
         ends = zip((fit.weights - halves).tolist(), (fit.weights + halves).tolist(), strict=True)
         tails, own = special.chdtri(fit.freedom, (0.025, 0.975)), f"[{row}]" * several
         stds = tuple((fit.std * np.sqrt(fit.freedom / tails)).tolist())

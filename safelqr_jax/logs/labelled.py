@@ -7,6 +7,7 @@ comes twice on a line all the same is numbered: `temp+1`, `temp+2`.
 import collections
 import re
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -25,22 +26,43 @@ STAMP = r"\[?((?:\d{4}-\d\d-\d\d[ T])?\d\d?:\d\d:\d\d(?:\.\d+)?)Z?\]?"
 _STAMP = re.compile(STAMP)
 
 
-def labelled_table(text: str, columns: Columns, notes: list[str]) -> pd.DataFrame | None:
-    """The chosen labels as text, indexed by line number; or None if the log is of another form."""
-    lines = text.split("\n")
-    # A long preamble, or a summary at the end, says nothing about the form.
-    sample = [line[:10_000] for line in lines[len(lines) // 2 :][:SAMPLE_LINES]]
-    sample = [line for line in sample if re.search(r"\d", line)]
+class _Form(NamedTuple):
+    """Of a sample of lines. Labels that come again are `known`, and frequent ones `measured`."""
+
+    headings: set[str]
+    pairs: list[dict[str, str]]
+    known: list[str]
+    measured: set[str]
+
+
+def _form(lines: list[str]) -> _Form | None:
+    sample = [line[:10_000] for line in lines if re.search(r"\d", line[:10_000])]
     seen = collections.Counter(each for line in sample for each in _headings(line))
     # One that changes from line to line, such as `step 12:`, is no heading.
     headings = {each for each, count in seen.items() if count >= max(2, len(sample) / 20)}
-    late = [_pairs(line, headings) for line in sample]
-    counts = collections.Counter(label for pairs in late for label in pairs)
+    found = [_pairs(line, headings) for line in sample]
+    counts = collections.Counter(label for pairs in found for label in pairs)
     known = [label for label, count in counts.items() if count >= 2]
     measured = {label for label in known if counts[label] >= max(counts.values()) / 4} - {"time"}
-    if len(measured) < 2 or sum(bool(measured & pairs.keys()) for pairs in late) < len(late) / 2:
+    # A label that comes only once is a setting, and its line counts neither way.
+    votes = [bool(measured & each.keys()) for each in found if not each or each.keys() & known]
+    if len(measured) < 2 or sum(votes) < len(votes) / 2:
         return None
+    return _Form(headings, found, known, measured)
+
+
+def labelled_table(text: str, columns: Columns, notes: list[str]) -> pd.DataFrame | None:
+    """The chosen labels as text, indexed by line number; or None if the log is of another form."""
+    lines = text.split("\n")
     name = columns["position"]
+    # A preamble, a summary or the banner of a restart says nothing about the form.
+    forms = [
+        _form(lines[len(lines) * eighth // 8 :][:SAMPLE_LINES]) for eighth in (4, 6, 2, 7, 1, 0)
+    ]
+    named = (each for each in forms if each and not is_number(name) and _matches(name, each.known))
+    if (form := next(named, forms[0])) is None:
+        return None
+    headings, sample, known, measured = form
     if not _matches(name, known) and plain(str(name)) in plain(lines[0][:10_000]):
         return None  # a table, with labels in some other column
     usual = [label for label in known if label in {*measured, "time"}]
@@ -59,7 +81,7 @@ def labelled_table(text: str, columns: Columns, notes: list[str]) -> pd.DataFram
         if values and (not rows or given & row.keys() or (not given and "time" in row)):
             row = rows[number] = {}
         row |= values | row
-    if not any(all(chosen[field] in pairs for field in signals(columns)) for pairs in late):
+    if not any(all(chosen[field] in pairs for field in signals(columns)) for pairs in sample):
         notes.append("The labels are on separate lines. A step began wherever one came again.")
     return pd.DataFrame.from_dict(rows, orient="index").reindex(columns=list(chosen)).fillna("")
 

@@ -3,7 +3,7 @@
 import os
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,6 +17,7 @@ from safelqr_jax.logs.tables import SAMPLE_LINES, Columns, place, plain, signals
 from safelqr_jax.logs.workbooks import WORKBOOKS, sheet_text
 from safelqr_jax.problem.text import read_text
 
+Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 MAX_BYTES = 2**28
 _OTHER_FORMATS = {
     b"MATLAB": ("a MATLAB file", "scipy.io.loadmat"),
@@ -24,6 +25,7 @@ _OTHER_FORMATS = {
     b"ARROW1": ("a Feather file", "pandas.read_feather"),
     b"\x89HDF": ("an HDF5 file", "h5py"),
     b"\x93NUMPY": ("a NumPy file", "numpy.load"),
+    b"TDSm": ("a TDMS file", "nptdms"),
     b"SQLite f": ("an SQLite database", "pandas.read_sql"),
 }
 _MONITOR = re.compile(rf"^{STAMP} +-> ?", re.MULTILINE)
@@ -41,7 +43,7 @@ class Log(NamedTuple):
 
 
 def read_log(
-    source: str | os.PathLike[str] | pd.DataFrame,
+    source: Source,
     columns: Columns,
     decimal: str | None,
     encoding: str | None,
@@ -53,7 +55,7 @@ def read_log(
     if isinstance(source, pd.DataFrame):
         return _of_frame(source, columns, decimal, notes)
     if not isinstance(source, str | os.PathLike):
-        raise InputError("path: expected a file's path, or a pandas DataFrame.")
+        raise InputError("path: expected a file's path, a pandas DataFrame, or a list of them.")
     start = _first_bytes(path := Path(source))
     for kind, reader in (each for mark, each in _OTHER_FORMATS.items() if start.startswith(mark)):
         raise InputError(
@@ -130,7 +132,7 @@ def _of_frame(frame: pd.DataFrame, columns: Columns, decimal: str | None, notes:
         column = column.set_axis(table.index)
         plainly = column.dtype.kind in ("biufmM" if field == "time" else "biuf")
         table[field] = column if plainly else column.astype("string").fillna("").astype(str)
-    words = table.select_dtypes(exclude=["number", "bool", "datetime", "datetimetz"])
+    words = table[[field for field in table if table[field].dtype.kind not in "biufmM"]]
     decimal = decimal or cells.decimal_mark(words.head(2000).to_numpy().ravel())
     return _of_table(table, columns, decimal, notes)
 

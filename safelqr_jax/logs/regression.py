@@ -1,9 +1,10 @@
 """Least squares for the next reading on past readings and inputs, and which of them matter."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.logs.sampling import Steps, depths
@@ -33,6 +34,15 @@ class Model(NamedTuple):
     @property
     def states(self) -> int:
         return self.size(1, 1)
+
+    def names(self, positions: int, inputs: int, row: int | str) -> list[str]:
+        """Of one position's weights, without the constant."""
+        return [
+            f"{letter}{age + 1 if self.order > 1 else ''}"
+            + f"[{row},{column + 1}]" * (positions * inputs > 1)
+            for letter, count in (("a", positions), ("b", inputs))
+            for age, column in np.ndindex(self.order, count)
+        ]
 
     @property
     def flags(self) -> str:
@@ -78,11 +88,10 @@ def regress(steps: Steps, model: Model) -> list[Regression]:
             f"log: only {len(places)} usable steps, and a fit needs {needed}. Record for longer, "
             "or use a smaller --every."
         )
-    lags = places[:, None] - np.arange(model.order)
-    regressors, following = (
-        np.c_[_lagged(steps.x, lags), _lagged(steps.u, lags - model.delay)],
-        steps.following[places],
-    )
+    ages, following = np.arange(model.order), steps.following[places]
+    regressors = np.array(
+        lagged(steps.x, places, ages) + lagged(steps.u, places, ages + model.delay)
+    ).T
     _refuse_flat(regressors, following, steps, model.order)
     mean, spread = regressors.mean(0), regressors.std(0)
     standard = (regressors - mean) / spread
@@ -90,7 +99,10 @@ def regress(steps: Steps, model: Model) -> list[Regression]:
     if sizes[-1] ** 2 < 1e-10 * len(places):
         cause = "it follows the position exactly, so a cannot be told from b"
         if signals > 2:
-            cause = "one signal follows the others exactly, so their effects cannot be told apart"
+            least = np.linalg.svd(np.linalg.qr(standard, mode="r"))[2][-1] / spread
+            names = model.names(steps.x.shape[1], steps.u.shape[1], any_row(steps))
+            cause = "one signal follows the others exactly, so the log cannot fix "
+            cause += combination(least, names, spread)
         raise InputError(
             f"input: {cause}. Record a log with changes of {'the' if signals == 2 else 'each'} "
             "input that the feedback did not ask for"
@@ -104,8 +116,43 @@ def regress(steps: Steps, model: Model) -> list[Regression]:
     return [Regression(*shared, *each) for each in zip(weights.T, residuals.T, strict=True)]
 
 
-def _lagged(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
-    return values[lags].reshape(len(lags), -1)
+def any_row(steps: Steps) -> str:
+    """For what holds of every position's weights."""
+    return "i" if steps.x.shape[1] > 1 else "1"
+
+
+def combination(direction: np.ndarray, names: list[str], spread: np.ndarray) -> str:
+    """Such as `a1 − 0.5 a2`, without the terms that matter little at these regressors' spread."""
+    sizes = abs(direction * spread)
+    kept = np.sort(np.argsort(-sizes)[: min(np.sum(sizes > 0.1 * sizes.max()), 6)])
+    terms = (
+        f"{'−' if factor < 0 else '+'} {f'{abs(factor):.2g} '.removeprefix('1 ')}{names[index]}"
+        for index, factor in zip(kept, direction[kept] / direction[kept[0]], strict=True)
+    )
+    return " ".join(terms).removeprefix("+ ")
+
+
+def principal_axes(fit: Regression) -> tuple[np.ndarray, np.ndarray]:
+    """Of the standardised regressors: their variances, largest first, and a row for each axis."""
+    variances, axes = np.linalg.eigh(np.corrcoef(fit.regressors.T))
+    return variances[::-1], axes.T[::-1]
+
+
+def lagged(values: np.ndarray, places: np.ndarray, ages: np.ndarray) -> list[np.ndarray]:
+    """A row for each signal at each age."""
+    return [signal[places - age] for age in ages for signal in values.T]
+
+
+def standardised(rows: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """These as columns of variance 1, their triangular factor, their means and their spreads.
+
+    A regression among the columns is the same among those of the factor, which are far shorter.
+    """
+    data = np.array(rows)
+    mean, spread = data.mean(1), data.std(1) + 1e-300
+    data -= mean[:, None]
+    data /= spread[:, None]
+    return data.T, linalg.qr(data.T, mode="raw", check_finite=False)[1], mean, spread
 
 
 def _refuse_flat(regressors: np.ndarray, following: np.ndarray, steps: Steps, order: int) -> None:
@@ -141,16 +188,13 @@ def better_model(steps: Steps, model: Model) -> tuple[Model, float] | None:
     """
     depth = depths(steps)
     memory = max(min(MAX_STATES - 1, len(depth) // 6, int(np.median(depth))), model.memory)
-    lags = np.flatnonzero(depth >= memory)[:, None] - np.arange(memory + 1)
-    highest, count = max(_HIGHEST_TRIED, model.order), len(lags)
+    places, ages = np.flatnonzero(depth >= memory), np.arange(memory + 1)
+    highest, count = max(_HIGHEST_TRIED, model.order), len(places)
     if count < 10 * (steps.x.shape[1] + steps.u.shape[1]):
         return None
     positions, inputs = steps.x.shape[1], steps.u.shape[1]
-    data = np.c_[
-        _lagged(steps.u, lags), _lagged(steps.x, lags[:, :highest]), steps.following[lags[:, 0]]
-    ]
-    data -= data.mean(0)
-    triangle: Any = np.linalg.qr(data / (data.std(0) + 1e-300), mode="r")
+    past = lagged(steps.u, places, ages) + lagged(steps.x, places, ages[:highest])
+    triangle = standardised([*past, *steps.following[places].T])[1]
 
     def error(each: Model) -> float:
         """With several positions, the geometric mean of theirs."""

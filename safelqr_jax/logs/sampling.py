@@ -21,6 +21,7 @@ class Steps(NamedTuple):
     following: np.ndarray
     joined: np.ndarray
     duration: float | None
+    time_unit: str
     notes: list[str]
     doubts: list[str]
     dropped_inputs: np.ndarray
@@ -45,15 +46,28 @@ def steps_of(log: Log, every: int) -> Steps:
         notes.append(f"The log has {gaps} gaps. No rows were paired across them.")
     inputs = u[starts[:, None] + np.arange(every if len(starts) else 1)].mean(axis=1)
     joined = np.concatenate([[False], starts[1:] == ends[:-1]])[: len(starts)]
-    return Steps(
-        x[starts], inputs, x[ends], joined, spacing and spacing * every, notes, doubts, dropped
-    )
+    unit = "s" if log.time_in_seconds else "units of the time column"
+    duration, unit = (None, "rows") if spacing is None else (spacing * every, unit)
+    return Steps(x[starts], inputs, x[ends], joined, duration, unit, notes, doubts, dropped)
 
 
 def depths(steps: Steps) -> np.ndarray:
     """How many steps before each one belong to its stretch."""
     index = np.arange(len(steps.x))
     return index - np.maximum.accumulate(np.where(steps.joined, 0, index))
+
+
+def _is_coarse(repeats: np.ndarray, moved: np.ndarray) -> bool:
+    """Such a clock repeats itself often or regularly, and the plant moves on as between ticks.
+
+    A logger's hiccup repeats whole rows instead.
+    """
+    if not (repeats & moved).any():
+        return False
+    waits = np.diff(np.flatnonzero(repeats))
+    regular = len(waits) > 3 and waits.std() < waits.mean() / 4
+    often = regular or repeats.mean() > _UNEVEN
+    return bool(often and moved[repeats].mean() > moved[~repeats].mean() / 4)
 
 
 def _follow_clock(
@@ -71,10 +85,8 @@ def _follow_clock(
         raise InputError("time: the column never advances. Name another, or leave the time out.")
     if np.mean(ticks < 0) > _UNEVEN:
         raise InputError("time: the rows are out of order. Sort them by time.")
-    repeats = ticks == 0
-    copies = repeats & (np.diff(rows[:-1]) == 0).all(axis=0)
-    # A coarse clock repeats itself while the plant moves on; a logger's hiccup repeats whole rows.
-    coarse = np.mean(repeats & ~copies) > _UNEVEN
+    repeats, moved = ticks == 0, (np.diff(rows[:-1]) != 0).any(axis=0)
+    copies, coarse = repeats & ~moved, _is_coarse(repeats, moved)
     if copies.any() and not coarse:
         rows = rows[:, np.concatenate([[True], ~copies])]
         ticks = np.diff(rows[-1])
@@ -83,7 +95,7 @@ def _follow_clock(
     linked = (ticks >= 0 if coarse else ticks > 0) & (ticks < _GAP * tick)
     if coarse:
         notes.append(
-            "Many times are repeated, so the clock is coarser than the sampling. The rows were "
+            "Times are repeated, so the clock is coarser than the sampling. The rows were "
             "taken as evenly spaced; uneven sampling cannot be seen."
         )
     elif (uneven := (np.abs(ticks / tick - 1) > _UNEVEN) & (ticks < _GAP * tick)).any():

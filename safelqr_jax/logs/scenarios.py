@@ -8,12 +8,14 @@ With z for the regressors, and z₀ for their values at the setpoint, a position
 that earlier ones foretell. The noise covers the rest of every residual, for every plant of Θ.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from safelqr_jax.errors import InputError
-from safelqr_jax.logs.regression import Model, Regression
+from safelqr_jax.logs.instruments import Instrumented
+from safelqr_jax.logs.regression import Model, Regression, principal_axes
 from safelqr_jax.logs.validation import BOX_CONFIDENCE, Validation, predictable, resolution
 from safelqr_jax.numerics.batch_last import apart
 from safelqr_jax.problem import arrays, checks
@@ -39,6 +41,7 @@ class Fitted(NamedTuple):
     model: Model
     fits: list[Regression]
     validations: list[Validation]
+    instrumented: Instrumented | None
 
     def matrices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """a and b as (age, position, signal), and c."""
@@ -61,7 +64,7 @@ class Fitted(NamedTuple):
 def scenario_of(
     fitted: Fitted, doubts: list[str], setpoint: Any, r: Any, **limits: Any
 ) -> AnyScenario:
-    (model, fits, validations), (a, b, _) = fitted, fitted.matrices()
+    (model, fits, validations, _), (a, b, _) = fitted, fitted.matrices()
     count, inputs = b.shape[1:]
     if count == 1:
         setpoint = np.array([checks.number("setpoint", np.squeeze(setpoint)[()])])
@@ -72,23 +75,27 @@ def scenario_of(
     rest = np.r_[np.tile(setpoint, model.order), np.tile(hold_input, model.order)]
     by_axes = len(rest) > 2 and count * len(rest) <= MAX_PARAMETERS
     axes = _axes(fits[0]) if by_axes else np.eye(len(rest))
-    widths = np.array([each.half_widths(np.c_[axes, 0 * rest]) for each in validations])
+    ranges = [each.ranges(np.c_[axes, 0 * rest]) for each in validations]
+    middles, widths = np.swapaxes(ranges, 0, 1)
+    shifts = middles @ np.linalg.inv(axes).T
+    centre = np.array([fit.weights[:-1] for fit in fits]) + shifts
     terms = widths[..., None] * np.linalg.inv(axes).T  # (position, axis, regressor)
     sensor = np.array([resolution(fitted.readings(index)) / 2 for index in range(count)])
     sensor *= sensor > _FINE * np.array([fit.std for fit in fits])
-    law, stds, foretold = _noise(fitted, terms, rest, sensor, bounded=limits["risk"] is None)
+    law, stds, foretold = _noise(
+        fitted, shifts, terms, rest, sensor, bounded=limits["risk"] is None
+    )
     model_error += foretold
     effort = (b.sum(0) ** 2).sum(0) if r is None else r
     shared: Any = {"name": "fitted", "doubts": doubts, **limits}
     states = model.size(count, inputs)
     if states == inputs == 1:
-        half, gain = widths[0], abs(b.item())
-        if half[1] >= gain:
-            half[1] = max(0.9 * gain, _gain_error(fitted))
-            doubts.append(
-                "The blocks of the log leave the sign of b open. The box was cut short of 0."
-            )
-        ends = (fits[0].weights[:-1, None] + np.outer(half, (-1, 1))).tolist()
+        ends = (centre.T + np.outer(widths, (-1, 1))).tolist()
+        if ends[1][0] <= 0 <= ends[1][1]:
+            gain = abs(b.item())
+            nearest = min(0.1 * gain, gain - _gain_error(fitted))
+            ends[1][int(b.item() < 0)] = math.copysign(nearest, b.item())
+            doubts.append("The log leaves the sign of b open. The box was cut short of 0.")
         return Scenario(
             a=ends[0],
             b=ends[1],
@@ -105,8 +112,7 @@ def scenario_of(
     ages = np.r_[states : states + inputs, a.size // count : states][model.delay * inputs :]
     places = np.eye(states + inputs)[np.r_[: a.size // count, ages]]
     newest = np.eye(states, count)
-    rows = np.array([fit.weights[:-1] for fit in fits]) @ places
-    rows = np.vstack([rows, history_rows((states, inputs), model.order, count)])
+    rows = np.vstack([centre @ places, history_rows((states, inputs), model.order, count)])
     if by_axes:
         shared["parameters"] = {
             f"axis{axis + 1}" + f"_of_x{position + 1}" * (count > 1): apart(
@@ -162,7 +168,7 @@ def _gain_error(fitted: Fitted) -> float:
     """Of the sum of the weights on the one input."""
     order = fitted.model.order
     total = np.r_[np.zeros(order), np.ones(order), 0]
-    return float(fitted.validations[0].errors(total[None], BOX_CONFIDENCE)[0, 0])
+    return float(fitted.validations[0].estimate.errors(total[None], BOX_CONFIDENCE)[0, 0])
 
 
 def _require_evidence(fitted: Fitted) -> None:
@@ -195,13 +201,17 @@ def _at_rest(fitted: Fitted, setpoint: np.ndarray) -> tuple[np.ndarray, np.ndarr
     wanted = (leak @ setpoint - c - gain @ mean) / stds
     hold_input = mean + spread * np.linalg.lstsq((gain * spread) / np.c_[stds], wanted)[0]
     rest = np.r_[np.tile(setpoint, order), np.tile(hold_input, order), 1]
-    unsure = np.array([each.half_widths(rest[None])[0] for each in fitted.validations])
+    unsure = np.array([np.abs(each.ranges(rest[None])).sum() for each in fitted.validations])
     missed = abs(leak @ setpoint - c - gain @ hold_input)
     if (missed > unsure).any():
-        held = np.linalg.lstsq(leak, c + gain @ hold_input)[0]
+        # The least change, in each reading's own spread. A change of the input is all but free.
+        sizes = np.r_[fitted.fits[0].regressors[:, : len(c)].std(0), 1e4 * spread]
+        error = (c + gain @ hold_input - leak @ setpoint) / stds
+        change = sizes * np.linalg.lstsq(np.c_[leak, -gain] * sizes / np.c_[stds], error)[0]
+        held = setpoint + change[: len(c)]
         raise InputError(
-            "setpoint: no steady input holds all the positions there. One that can be held is "
-            f"{', '.join(f'{each:.5g}' for each in held)}."
+            "setpoint: no steady input holds all the positions there. The nearest that can be "
+            f"held is {', '.join(f'{each:.5g}' for each in held)}."
         )
     return hold_input, unsure + missed
 
@@ -211,17 +221,23 @@ def _axes(fit: Regression) -> np.ndarray:
 
     They are the principal axes of the regressors, each measured by its own spread.
     """
-    spread = fit.regressors.std(0)
-    return np.linalg.eigh(np.corrcoef(fit.regressors.T))[1].T[::-1] * spread
+    return principal_axes(fit)[1] * fit.regressors.std(0)
 
 
 def _noise(
-    fitted: Fitted, terms: np.ndarray, rest: np.ndarray, sensor: np.ndarray, *, bounded: bool
+    fitted: Fitted,
+    shifts: np.ndarray,
+    terms: np.ndarray,
+    rest: np.ndarray,
+    sensor: np.ndarray,
+    *,
+    bounded: bool,
 ) -> tuple[Noise, np.ndarray, np.ndarray]:
     """The law, each position's standard deviation, and what to add to its model error."""
     a, fits = fitted.matrices()[0], fitted.fits
-    residuals, std = abs(np.array([fit.residuals for fit in fits])), np.array([f.std for f in fits])
-    worst = residuals + abs(terms @ (fits[0].regressors - rest).T).sum(1)
+    moves, std = (fits[0].regressors - rest).T, np.array([fit.std for fit in fits])
+    residuals = abs(np.array([fit.residuals for fit in fits]) - shifts @ moves)
+    worst = residuals + abs(terms @ moves).sum(1)
     foretold, rounding = np.array(list(map(predictable, fits))), sensor + abs(a).sum(0) @ sensor
     declared = np.maximum(rounding, abs(foretold).max(1))
     # The variance that the declared errors account for.

@@ -12,7 +12,7 @@ from safelqr_jax.logs.regression import Regression
 
 BOX_CONFIDENCE = 0.999
 _BLOCKS, _FORETELLING = 5, 3
-_FALSE_ALARM = 0.003
+FALSE_ALARM = 0.003
 """Of each test, on a log that follows the model."""
 
 
@@ -26,37 +26,61 @@ class Block(NamedTuple):
     largest: float
 
 
-class Validation(NamedTuple):
-    """`covariances` are of the weights, for independent and for correlated residuals.
+class Estimate(NamedTuple):
+    """`covariances` are of the weights, for independent and for correlated residuals."""
 
-    `shifts` has a row for each block: how its own weights differ from those of the whole log.
-    """
-
-    blocks: tuple[Block, ...]
+    weights: np.ndarray
     covariances: np.ndarray
-    shifts: np.ndarray
     freedom: int
-    change_chance: float
 
     def errors(self, rows: np.ndarray, confidence: float) -> np.ndarray:
         """Half-widths for each of these combinations of the weights, under each covariance."""
         variances = np.einsum("ij,cjk,ik->ci", rows, self.covariances, rows)
         return np.sqrt(abs(variances)) * special.stdtrit(self.freedom, (1 + confidence) / 2)
 
-    def half_widths(self, rows: np.ndarray) -> np.ndarray:
-        """Wide enough for the estimate from another such log, and for each block's."""
-        sampling = math.sqrt(2) * self.errors(rows, BOX_CONFIDENCE).max(0)
-        return np.maximum(sampling, 1.5 * abs(self.shifts @ rows.T).max(0, initial=0))
+
+class Validation(NamedTuple):
+    """`shifts` has a row for each block: how its own weights differ from those of the whole log.
+
+    `other` is an estimate by another method, if Θ must cover that too.
+    """
+
+    blocks: tuple[Block, ...]
+    estimate: Estimate
+    shifts: np.ndarray
+    change_chance: float
+    other: Estimate | None = None
+
+    def ranges(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """How far these combinations of the weights may be off: a middle, and a half-width.
+
+        That is wide enough for the estimate from another such log, and for each block's.
+        """
+        sampling = math.sqrt(2) * self.estimate.errors(rows, BOX_CONFIDENCE).max(0)
+        high = np.maximum(sampling, 1.5 * abs(self.shifts @ rows.T).max(0, initial=0))
+        low = -high
+        if self.other is not None:
+            gap = rows @ (self.other.weights - self.estimate.weights)
+            error = self.other.errors(rows, BOX_CONFIDENCE).max(0)
+            low, high = np.minimum(low, gap - error), np.maximum(high, gap + error)
+        return (low + high) / 2, (high - low) / 2
+
+
+def newey_west(influences: np.ndarray) -> np.ndarray:
+    """The covariance of the sum of these rows, from sums over a sliding window."""
+    width = math.ceil(math.sqrt(len(influences)))
+    sums = np.pad(influences, ((width, width), (0, 0))).cumsum(0)
+    windows = sums[width:] - sums[:-width]
+    return windows.T @ windows / width
 
 
 def validate(fit: Regression) -> Validation:
     (columns, back), residuals = fit.whitened(), fit.residuals
     count, size = columns.shape
-    # Newey and West's estimate, from sums over a sliding window.
-    width = math.ceil(math.sqrt(count))
-    sums = np.pad(columns * residuals[:, None], ((width, width), (0, 0))).cumsum(0)
-    windows = (sums[width:] - sums[:-width]) @ back.T
-    covariances = np.array([fit.std**2 * back @ back.T, windows.T @ windows / width])
+    correlated = back @ newey_west(columns * residuals[:, None]) @ back.T
+    estimate = Estimate(
+        fit.weights, np.array([fit.std**2 * back @ back.T, correlated]), fit.freedom
+    )
     parts = min(_BLOCKS, count // (2 * size + 2))
     edges = np.linspace(0, count, parts + 1).astype(int).tolist() if parts > 1 else []
     blocks, shifts, explained, ranks = [], [], 0.0, -size
@@ -74,9 +98,7 @@ def validate(fit: Regression) -> Validation:
     if ranks > 0:  # Chow's test
         rest = fit.freedom - ranks
         chance = float(special.fdtrc(ranks, rest, explained / ranks / left * rest))
-    return Validation(
-        tuple(blocks), covariances, np.reshape(shifts, (-1, size)), fit.freedom, chance
-    )
+    return Validation(tuple(blocks), estimate, np.reshape(shifts, (-1, size)), chance)
 
 
 def doubts(fit: Regression, found: Validation, readings: np.ndarray) -> Iterator[str]:
@@ -100,7 +122,7 @@ def doubts(fit: Regression, found: Validation, readings: np.ndarray) -> Iterator
         "times the fit's"
     )
     loudest = max(np.std(fit.residuals[block.start : block.stop]) for block in found.blocks) / std
-    if found.change_chance < _FALSE_ALARM:
+    if found.change_chance < FALSE_ALARM:
         yield (
             f"The plant changes along the log: {where}. The box covers the change so far, but "
             "not any further drift."
@@ -108,7 +130,7 @@ def doubts(fit: Regression, found: Validation, readings: np.ndarray) -> Iterator
     elif loudest > 1 + max(0.2, 2.5 / math.sqrt(worst.stop - worst.start)):
         yield f"The noise changes its size along the log: {where}."
     step = int(np.argmax(abs(fit.residuals)))
-    if (largest := abs(fit.residuals[step]) / std) > -special.ndtri(_FALSE_ALARM / 2 / count):
+    if (largest := abs(fit.residuals[step]) / std) > -special.ndtri(FALSE_ALARM / 2 / count):
         yield (
             f"The residual at step {step} is {largest:.1f} standard deviations. The noise has "
             "outliers or heavy tails, and a later one may pass its bound."

@@ -3,6 +3,8 @@
 x' = (A + t ΔA) x + (B + t ΔB) u + offset + w,    reading = x + sensor error
 """
 
+import numpy as np
+
 from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.batch_last import deepened, widened
 from safelqr_jax.numerics.pytrees import Struct
@@ -44,7 +46,7 @@ class Misspecification(Struct):
         if self.drift is None:
             return truth
         a, b = (
-            value + widened(change, value.ndim) * deepened(time, value.ndim)
+            value + widened(change, np.ndim(value)) * deepened(time, np.ndim(value))
             for value, change in zip(truth, self.drift, strict=True)
         )
         return a, b

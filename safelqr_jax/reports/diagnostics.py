@@ -47,7 +47,7 @@ def cost_figure(found: Landscape, title: str) -> Figure:
 
 def fit_figure(fit: Fit) -> Figure:
     """Each position against the model run on the inputs alone; the inputs; and the residuals."""
-    _, fits, validations = fit._fitted
+    _, fits, validations, _ = fit._fitted
     count, places = len(fits), fits[0].places
     figure = Figure(figsize=(7.2, 1.6 + 4.8 * count**0.8), layout="constrained")
     axes = figure.subplots(

@@ -28,7 +28,9 @@ def with_dimensions(result: xr.Dataset) -> xr.Dataset:
 
 def selected(result: xr.Dataset, variable: str) -> xr.Dataset:
     if variable not in result:
-        raise InputError(f"result: has no {variable}. Simulate with the switch that records it.")
+        raise InputError(
+            f"result: has no {variable}. Simulate a Learner, with the switch that records it."
+        )
     if fields := swept_fields(result):
         raise InputError(f"result: select one grid point first: result.isel({{{fields[0]!r}: 0}}).")
     return with_dimensions(result)

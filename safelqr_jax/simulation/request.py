@@ -110,6 +110,8 @@ def make_request(
         **settings,
     )
     registry.require_distinct(request.names)
+    if options and not learners:
+        raise InputError("options: are for a Learner, and none was given. Leave them out.")
     _check_settings(request)
     for learner in request.learners:
         for horizon, problem in problems.items():

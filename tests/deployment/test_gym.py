@@ -92,3 +92,10 @@ def test_async_vector_environments_step_or_say_why_not():
     )
     assert done.stdout.startswith("[ True] [False]"), done.stderr
     assert "'context': 'spawn'" in done.stdout
+
+
+def test_a_drawn_plant_drifts():
+    env = SafeLQREnv(sl.load_scenario("tight").replace(drift=(0.0, 0.5)))
+    env.reset(seed=0)
+    x, (a, b) = env.step([0.0])[0].item(), env.truth
+    assert env.step([1.0])[-1]["expected_position"] == pytest.approx(a * x + b + 0.5)

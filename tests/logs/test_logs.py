@@ -146,7 +146,7 @@ SIGNALS = ["T1", "T2"], ["Q1", "Q2"]
 HEATERS = logged(TwoHeaters(0), *SIGNALS, 3000, 12)
 
 
-def test_several_signals_match_plain_least_squares(tmp_path):
+def test_several_signals_match_plain_least_squares(tmp_path, monkeypatch):
     x, u = (HEATERS[names].to_numpy() for names in SIGNALS)
     fit = sl.fit_log(HEATERS, *SIGNALS)
     wanted = np.linalg.lstsq(np.c_[x, u, np.ones(len(x))][:-1], x[1:])[0].T
@@ -158,6 +158,8 @@ def test_several_signals_match_plain_least_squares(tmp_path):
     for content in (HEATERS, long, labelled):
         np.testing.assert_allclose(fitted(tmp_path, content, *SIGNALS).b, fit.b, 1e-6)
 
+    # Instruments would rightly move Θ's centre off this wrong model's estimate.
+    monkeypatch.setattr("safelqr_jax.logs.fitting.instrumented", lambda *_: None)
     fit = sl.fit_log(HEATERS, *SIGNALS, order=2, delay=1)
     wanted = np.linalg.lstsq(np.c_[x[2:-1], x[1:-2], u[1:-2], u[:-3], np.ones(len(x) - 3)], x[3:])[
         0

@@ -90,3 +90,11 @@ def test_a_target_is_passed_to_whoever_takes_one():
 def test_what_cannot_be_done_is_refused(call, message):
     with pytest.raises(sl.InputError, match=message):
         call()
+
+
+def test_a_learner_with_a_method_called_act_stays_a_learner():
+    class Helped(sl.Static):
+        def act(self, x):
+            return -5 * x
+
+    assert sl.simulate(TIGHT, [Helped()], [64], 2).filtered_steps.all()

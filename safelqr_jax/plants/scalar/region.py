@@ -12,11 +12,12 @@ import numpy as np
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.batch_last import joined, magnitude
-from safelqr_jax.numerics.pytrees import Struct, is_traced, namespace
+from safelqr_jax.numerics.pytrees import Struct, is_traced
 from safelqr_jax.numerics.types import Number, Pair, Vertices
 from safelqr_jax.numerics.xla import at_least, at_most
 from safelqr_jax.plants.matrix.region import MatrixRegion
 from safelqr_jax.plants.stated import StatedEllipsoid
+from safelqr_jax.problem import arrays
 from safelqr_jax.problem.base import Problem
 
 MAX_VERTICES = 32
@@ -80,7 +81,7 @@ class Region(Struct):
     def ellipsoid(cls, centre: Pair, V: Number, radius: Number) -> Any:
         """The plants of Θ with each row of (A, B) within `radius` of the centre's, in V's norm.
 
-        If it misses Θ, all of Θ stands in, and the run is `contradicted`.
+        If it misses the box around Θ, all of Θ stands in, and the run is `contradicted`.
 
         Args:
             centre: (A, B), or with one state (a, b).
@@ -92,7 +93,8 @@ class Region(Struct):
     @classmethod
     def polygon(cls, vertices: Number) -> "Region":
         """For one state: the convex hull of up to 32 rows (a, b), in any order, with b > 0."""
-        points = namespace(vertices).asarray(vertices, float)
+        traced = is_traced(vertices)
+        points = jnp.asarray(vertices, float) if traced else arrays.array("vertices", vertices)
         if points.shape[1:] != (2,) or not 1 <= len(points) <= MAX_VERTICES:
             raise InputError(
                 f"Region.polygon: vertices must be 1 to {MAX_VERTICES} rows (a, b), not the shape "
