@@ -145,7 +145,9 @@ def _without_zone(column: pd.Series) -> tuple[pd.Series, pd.Series | int]:
     summer = summer or [each for each in names if each.endswith("ST")]
     if len(names) > 1 and (len(names), len(summer)) != (2, 1):
         raise InputError(f"time: has the zones {', '.join(names[:5])}. Export the times in one.")
-    return column.str.replace(_ZONE, "", regex=True), 3600 * zones.isin(summer)
+    bare = column.str.replace(_ZONE, "", regex=True)
+    has_offset = re.search(r" [+-]\d\d:?\d\d$", bare.iloc[0])
+    return bare, 0 if has_offset else 3600 * zones.isin(summer)
 
 
 def _clock(column: pd.Series, title: str, notes: list[str]) -> pd.Series:

@@ -243,7 +243,7 @@ def _doubts(fitted: Fitted, steps: Steps, positions: list[str | int]) -> list[st
         for index, each in enumerate(validations)
     ]
     names = model.names(*counts, any_row(steps))
-    unfixed = [*unchecked(fits[0], checked, names)] if checked and not all(bias) else []
+    unfixed = [*unchecked(fits[0], checked, names)]
     unfixed += [text for pair in zip(fits, validations, strict=True) for text in tied(*pair, names)]
     found = unfixed[:1]
     for index, (name, fit) in enumerate(zip(positions, fits, strict=True)):

@@ -56,8 +56,14 @@ def biased(
     )
 
 
-def unchecked(fit: Regression, found: Instrumented, names: list[str]) -> Iterator[str]:
-    """Where the instruments are weak."""
+def unchecked(fit: Regression, found: Instrumented | None, names: list[str]) -> Iterator[str]:
+    """Where the instruments are lacking, or weak."""
+    if found is None:
+        yield (
+            "The log has too few unbroken steps with a changing input to check the fit for sensor "
+            "noise and feedback. Record for longer, without gaps."
+        )
+        return
     if found.unfixed is None:
         return
     what = combination(found.unfixed, names, fit.regressors.std(0))

@@ -38,14 +38,26 @@ class Instrumented(NamedTuple):
 
 
 def instrumented(steps: Steps, model: Model) -> Instrumented | None:
-    """None if too few steps have a long enough past."""
-    (order, _), positions, inputs = model, steps.x.shape[1], steps.u.shape[1]
-    old = np.arange(order, order + _LAGS)
+    """With as many lags as the log's unbroken stretches allow. None if that is not even one."""
+    depth, signals = depths(steps), steps.x.shape[1] + steps.u.shape[1]
+    for lags in range(_LAGS, 0, -1):
+        # The newest readings reveal the inputs that led to them, so those are among the lags.
+        x_ages = np.arange(model.order + lags)
+        u_ages = np.arange(max(x_ages[-1], model.memory + model.order) + 1)
+        places = np.flatnonzero(depth >= u_ages[-1])
+        needed = max(3 * signals * len(u_ages), np.sum(depth >= model.memory) / 2)
+        if len(places) >= needed and all(
+            np.ptp(steps.u[places - age], axis=0).all() for age in (model.delay, model.memory)
+        ):
+            return _two_stages(steps, model, places, x_ages, u_ages)
+    return None
+
+
+def _two_stages(
+    steps: Steps, model: Model, places: np.ndarray, x_ages: np.ndarray, u_ages: np.ndarray
+) -> Instrumented:
+    order, positions, inputs = model.order, steps.x.shape[1], steps.u.shape[1]
     acting = np.arange(model.delay, model.memory + 1)
-    x_ages, u_ages = np.arange(old[-1] + 1), np.union1d(np.arange(old[-1] + 1), acting)
-    places = np.flatnonzero(depths(steps) >= u_ages[-1])
-    if len(places) < 3 * (len(x_ages) * positions + len(u_ages) * inputs):
-        return None
     past = lagged(steps.x, places, x_ages), lagged(steps.u, places, u_ages)
     data, table, mean, spread = standardised([*past[0], *past[1], *steps.following[places].T])
     count = len(places)

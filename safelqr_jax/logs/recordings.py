@@ -44,11 +44,15 @@ def recorded_steps(
         return [f"{text} (In {name}.)" for name in parts for text in getattr(parts[name], field)]
 
     empty = [f"No step of {name} could be used." for name in parts if not len(parts[name].x)]
+    durations: Any = [each.duration for each in parts.values()]
+    # A scenario holds few doubts, and these are all of one kind.
+    doubts = remarks("doubts")
     return steps._replace(
         **{field: joined(field) for field in ("x", "u", "following", "joined", "dropped_inputs")},
-        duration=steps.duration and float(np.mean([each.duration or 0 for each in parts.values()])),
-        notes=remarks("notes") + empty,
-        doubts=remarks("doubts"),
+        duration=float(np.mean(durations)) if all(durations) else None,
+        time_unit=steps.time_unit if all(durations) else "rows",
+        notes=remarks("notes") + empty + doubts[1:],
+        doubts=doubts[:1],
     )
 
 

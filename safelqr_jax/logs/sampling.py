@@ -60,7 +60,7 @@ def depths(steps: Steps) -> np.ndarray:
 def _is_coarse(repeats: np.ndarray, moved: np.ndarray) -> bool:
     """Such a clock repeats itself often or regularly, and the plant moves on as between ticks.
 
-    A logger's hiccup repeats whole rows instead.
+    A logger's hiccup repeats whole rows instead, and an event's row changes only the input.
     """
     if not (repeats & moved).any():
         return False
@@ -85,8 +85,8 @@ def _follow_clock(
         raise InputError("time: the column never advances. Name another, or leave the time out.")
     if np.mean(ticks < 0) > _UNEVEN:
         raise InputError("time: the rows are out of order. Sort them by time.")
-    repeats, moved = ticks == 0, (np.diff(rows[:-1]) != 0).any(axis=0)
-    copies, coarse = repeats & ~moved, _is_coarse(repeats, moved)
+    repeats, changes = ticks == 0, np.diff(rows[:-1]) != 0
+    copies, coarse = repeats & ~changes.any(0), _is_coarse(repeats, changes[: x.shape[1]].any(0))
     if copies.any() and not coarse:
         rows = rows[:, np.concatenate([[True], ~copies])]
         ticks = np.diff(rows[-1])

@@ -129,12 +129,12 @@ def _find_header(rows: list[list[str]], columns: Columns) -> tuple[list[str], in
         # Only rows without any number, such as one of units, are passed over.
         below = range(index + 1, len(rows))
         return rows[index], next(i for i in below if any(map(cells.looks_numeric, rows[i])))
-    width = int(np.median([len(rows[i]) for i in data]))
-    # A capture may begin in the middle of a row.
-    first = next(i for i in data if len(rows[i]) >= width)
+    width = np.median([len(rows[i]) for i in data])
+    first, *rest = (i for i in data if len(rows[i]) >= width - 1)
     above = [row for row in rows[:first] if len(row) >= width - 1 and sum(map(bool, row)) > 1]
-    above = [row for row in above if not all(map(cells.looks_numeric, row))]
-    return (above[-1] if above else []), first
+    # A capture may begin in the middle of a row.
+    is_cut = not above and rest and len(rows[first]) < len(rows[rest[0]])
+    return (above[-1] if above else []), rest[0] if is_cut else first
 
 
 def _count_settings(rows: list[list[str]], used: set[int]) -> int:

@@ -1,6 +1,5 @@
 """A sheet of a workbook, as the text that a spreadsheet would export."""
 
-import contextlib
 import csv
 import datetime
 import functools
@@ -8,9 +7,9 @@ import io
 import re
 import unicodedata
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from xml.parsers import expat
 
 from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.logs.tables import SAMPLE_LINES, Columns, plain
@@ -19,7 +18,8 @@ MAX_CELLS = 2**24
 WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _DAY_ZERO = {1900: datetime.datetime(1899, 12, 31), 1904: datetime.datetime(1904, 1, 1)}
 """Of the two calendars that workbooks use."""
-_REFERENCE = re.compile(r"([A-Za-z]{0,3})(\d{0,10})")
+_TAG = re.compile(rb"<(?:\w+:)?(row|c|v|is)\b(?:[^<>]*?\sr\s*=\s*[\"']([A-Za-z]{0,3})(\d{1,10}))?")
+"""Of a row, a cell or a value, with any prefix, and with its reference if it has one."""
 
 
 def sheet_text(
@@ -78,34 +78,26 @@ def _check_size(path: Path, limit: int) -> None:
         if sum(each.file_size for each in archive.infolist()) > limit:
             raise too_large
         for name in archive.namelist():
-            with archive.open(name) as member, contextlib.suppress(expat.ExpatError):
-                _measuring_parser(too_large).ParseFile(member)
-
-
-def _measuring_parser(too_large: InputError) -> Any:
-    """Rows and cells may have any prefix, and without a reference each follows the last."""
-    row = column = height = width = 0
-
-    def opened(name: str, attributes: dict[str, str]) -> None:
-        nonlocal row, column, height, width
-        kind = name.rpartition(":")[2]
-        if kind in ("row", "c"):
-            letters, digits = _REFERENCE.match(attributes.get("r", "")).groups()  # type: ignore[union-attr]
-            row = int(digits or row + (kind == "row"))
-            column = _column_number(letters) or (column + 1) * (kind == "c")
-        elif kind in ("v", "is"):
-            height, width = max(height, row), max(width, column)
-            if height * width > MAX_CELLS:
+            if any(height * width > MAX_CELLS for height, width in _extents(archive.read(name))):
                 raise too_large
 
-    parser = expat.ParserCreate()
-    parser.StartElementHandler = opened
-    return parser
+
+def _extents(xml: bytes) -> Iterator[tuple[int, int]]:
+    """After each filled cell. A row or a cell without a reference follows the last."""
+    row = column = height = width = 0
+    for tag in _TAG.finditer(xml):
+        kind, letters, digits = tag.groups(b"")
+        if kind in (b"row", b"c"):
+            row = int(digits or row + (kind == b"row"))
+            column = _column_number(letters) or (column + 1) * (kind == b"c")
+        elif row > height or column > width:
+            height, width = max(height, row), max(width, column)
+            yield height, width
 
 
 @functools.cache
-def _column_number(letters: str) -> int:
-    return sum((ord(each) - 64) * 26**i for i, each in enumerate(reversed(letters.upper())))
+def _column_number(letters: bytes) -> int:
+    return sum((each - 64) * 26**i for i, each in enumerate(reversed(letters.upper())))
 
 
 def _spelt(cell: Any) -> str:

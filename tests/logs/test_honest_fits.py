@@ -146,7 +146,9 @@ def test_a_capture_begins_inside_a_row(tmp_path):
 
 
 @pytest.mark.parametrize("day", ["2026-01-05", "2026-03-29", "2026-10-25"])
-@pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M:%S %Z", "%a %b %d %H:%M:%S %Z %Y", "arrow"])
+@pytest.mark.parametrize(
+    "form", ["%Y-%m-%d %H:%M:%S %Z", "%a %b %d %H:%M:%S %Z %Y", "%Y-%m-%d %H:%M:%S %z %Z", "arrow"]
+)
 def test_times_in_a_zone_even_as_its_clocks_change(day, form):
     times = pd.date_range(f"{day} 01:00", periods=len(LOG), freq="2min", tz="Europe/Berlin")
     if form == "arrow":
@@ -168,7 +170,7 @@ def test_a_tdms_file_is_named(tmp_path):
     "rows",
     [
         '<x:row><x:c r="XFD1000000"><x:v>1</x:v></x:c></x:row>',
-        "<row><c s='1' r='XFD1000000'><v>1</v></c></row>",
+        "\x1b<row><c s='1' r='XFD1000000'><v>1</v></c></row>",
         '<row r="1000000">' + "<c/>" * 99 + "<c><v>1</v></c></row>",
     ],
     ids=["prefix", "attributes", "no references"],
@@ -178,3 +180,26 @@ def test_a_far_cell_is_refused_however_it_is_written(rows, tmp_path):
         book.writestr("xl/worksheets/sheet1.xml", f"<sheetData>{rows}</sheetData>")
     with pytest.raises(sl.InputError, match="Delete stray cells"):
         sl.fit_log(tmp_path / "log.xlsx", 1, 2)
+
+
+def test_a_step_in_the_first_rows_and_a_long_delay_raise_no_false_alarm():
+    random = np.random.default_rng(0)
+    for u, delay in ((np.repeat([0, 50], [3, 300]), 0), (np.repeat(random.random(200), 5), 5)):
+        x = lfilter([0, 1], [1, -0.95], 0.1 * lfilter(np.eye(6)[delay], 1, u))
+        x += lfilter([1], [1, -0.95], 0.01 * random.normal(size=len(u)))
+        fit = sl.fit_log(pd.DataFrame({"x": x, "u": u}), "x", "u", delay=delay)
+        assert not fit.doubts and not fit._fitted.instrumented.feedback
+
+
+def test_a_log_in_shreds_is_checked_with_fewer_lags_or_doubted():
+    log = first_order_log(0)
+    for period, doubted in ((6, False), (3, True)):
+        holed = log.assign(temp=log["temp"].where(log.index % period > 0))
+        assert ("too few unbroken" in str(sl.fit_log(holed, "temp", "power").doubts)) == doubted
+
+
+def test_regular_event_rows_are_no_coarse_clock():
+    u = np.repeat(np.arange(12) % 3, 10)
+    log = pd.DataFrame({"temp": lfilter([0, 1], [1, -0.9], u) + LOG["temp"] / 1e3, "power": u})
+    events = log[10::10].assign(power=u[9:-1:10])
+    assert_fits(sl.fit_log(pd.concat([events, log]).sort_index(kind="stable"), 1, 2, "time"), log)
