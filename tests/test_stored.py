@@ -103,3 +103,18 @@ def test_a_saved_controller_with_parameters_and_strips():
 def test_a_scenario_with_a_backup_gain():
     scenario = sl.load_scenario(Path(__file__).parent / "stored/4/backup-gain.toml")
     assert scenario.backup_gain.tolist() == [[2.16, 2.97]]
+
+
+@pytest.mark.slow
+def test_files_with_targets_a_first_epoch_and_an_outside_controller(tmp_path):
+    stored = Path(__file__).parent / "stored/4"
+    folder = shutil.copytree(stored / "sweep", tmp_path / "sweep")
+    assert preview(stored / "sweep.toml", folder).pending == []
+    with sl.open_results(folder) as swept, sl.open_results(stored) as result:
+        assert result.learner.values.tolist() == ["proportional", "ellipsoid"]
+        assert result.target.values[0, 9:11].tolist() == [0.9, -0.7]
+        np.testing.assert_allclose(swept.total_cost.squeeze(), result.total_cost[1].squeeze())
+    controller = sl.Controller.load(stored / "controller.json")
+    positions, controls = json.loads((stored / "controller-next.json").read_text())
+    assert controller.learner.first_epoch == 1
+    np.testing.assert_allclose([controller.act(x) for x in positions], controls, atol=1e-3)
