@@ -113,7 +113,8 @@ def radius(result: xr.Dataset, ax: Axes | None = None, *, horizon: int | None = 
     ax, data = axes_or_new(ax), at(selected(result, "radius"), "horizon", horizon)
     shown: list[float] = []
     for i, style in enumerate(styles(data["learner"].values)):
-        one = data.isel(learner=i)
+        if (one := data.isel(learner=i))["radius"].isnull().all():  # an outside controller
+            continue
         misses = (abs(one[f"estimate_{k}"] - one[k]) for k in "ab")
         errors = [each.max(set(each.dims) - {"epoch", "run"}).values for each in misses]
         starts, label = one["epoch_start"].values, literal(one["learner"].item())

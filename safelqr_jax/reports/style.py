@@ -73,10 +73,10 @@ def new_axes() -> Axes:
 
 
 def log_axis(ax: Axes, which: str, base: int, values: Any = None) -> None:
-    """A log scale, or a symmetric one if `values` are not all positive."""
+    """A log scale; a symmetric one if some `values` are not positive; linear if all are below 0."""
     axis, set_scale = (ax.xaxis, ax.set_xscale) if which == "x" else (ax.yaxis, ax.set_yscale)
     finite = np.array([1.0]) if values is None else np.asarray(values)[np.isfinite(values)]
-    if finite.size == 0:
+    if (finite < 0).all():
         return
     if (finite <= 0).any():
         # The linear part holds the negative values, unless 0 would then be the only tick.

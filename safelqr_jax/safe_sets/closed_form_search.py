@@ -122,7 +122,7 @@ class ClosedFormSearch:
             weights = np.diag(q / self._states**2), np.diag(r / self._inputs**2)
             gain = lqr_gain(constraints.problem, *weights)
         pole = abs(np.linalg.eigvals(closed_form.closed_loop(constraints, gain))).max()
-        if min(pole, 1) ** _MOST_STEPS > _FORGOTTEN**2:
+        if min(float(pole), 1.0) ** _MOST_STEPS > _FORGOTTEN**2:
             return float(1e100 * pole)
         sums = closed_form.sums(constraints, self._channels, gain, self._states, end)
         self._work += sums.ahead.size / 5e4
