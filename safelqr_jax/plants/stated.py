@@ -22,7 +22,7 @@ NOT_DEFINITE = (
     "Region.ellipsoid: V must be symmetric and positive definite, the centre finite, and the "
     "radius at least 0. Add a ridge to sums.gram, which is 0 at first."
 )
-_ASYMMETRY = 1e-8
+_ASYMMETRY, _ROUNDING = 1e-8, 1e-9
 _EDGE = 1 + 1e-6
 """The share of the radius that is still inside, after the rounding of a long thin ellipsoid."""
 
@@ -48,8 +48,9 @@ class StatedEllipsoid(Struct):
         symmetric = abs(matrix - matrix.mT) <= _ASYMMETRY * sizes[:, None] * sizes[:, :, None]
         valid = (symmetric & jnp.isfinite(factor)).all() & jnp.isfinite(rows).all()
         valid &= (radius >= 0).all()
-        # No radius may be 0 or infinite, since the regions divide and multiply by it.
-        given = rows, factor, jnp.clip(radius, 1e-30, 1e30)
+        # A known row without noise has the radius 0, but its centre is still rounded.
+        least = 1e-30 + _ROUNDING * (sizes * abs(rows)).sum(1)
+        given = rows, factor, jnp.clip(radius, least, 1e30)
         rows, factor, radius = pick(valid, given, (0.0, np.eye(columns)[None], 1e30))
         return cls(rows, factor, radius, valid)
 
@@ -67,8 +68,7 @@ class StatedEllipsoid(Struct):
             theta = theta[0][None, None], theta[1][None, None]
         rows = joined(*theta, axis=1)
         turned = (self.factor * (rows - self.centre)[:, :, None]).sum(1)
-        rounding = 1e-12 * (abs(self.factor) * abs(rows)[:, :, None]).sum((1, 2))
-        return ((turned**2).sum(1) ** 0.5 <= _EDGE * self.radius + rounding).all(0)
+        return ((turned**2).sum(1) ** 0.5 <= _EDGE * self.radius).all(0)
 
 
 def _rows(centre: Any) -> Number:

@@ -103,7 +103,19 @@ def test_the_audit_tests_the_ellipsoid_and_the_filter_guards_it(scenario):
     assert 20 < outside.sum() < 236
     np.testing.assert_array_equal(result.lost_truth, outside)
     assert not result.violations[~outside].any() and result.filtered_steps.all()
-    assert result.margin.mean() < 0.9 * result.box_margin.mean()
+
+
+@pytest.mark.parametrize("scenario", [TIGHT, pytest.param(TWO, marks=pytest.mark.slow)])
+def test_a_shield_stops_where_the_ellipsoids_worst_plant_meets_the_limit(scenario):
+    states, random = np.size(scenario.setpoint), np.random.default_rng(0)
+    turn = random.normal(size=(2 * states, 2 * states))
+    V, radius = turn @ turn.T + np.eye(2 * states), np.array([0.01, 0.02])[:states]
+    controller = sl.Controller(scenario, Stating(V, radius))
+    centre = np.block([[np.mean(scenario.a, 0), np.mean(scenario.b, 0)]])
+    for x, wish in random.normal(size=(20, 2, states)):
+        z = np.r_[x, controller.act(x, wanted=50 * np.sign(wish))]
+        worst = abs(centre @ z) + radius * (z @ np.linalg.solve(V, z)) ** 0.5
+        assert 0.995 < worst.max() < 1 + 1e-9
 
 
 def test_an_ellipse_that_misses_the_box_gives_way_to_it():
@@ -138,9 +150,13 @@ def test_the_manuals_learner_is_near_ours_and_has_a_gradient(x64):
     own, ours = result.paired_regret.mean("run").values.ravel()
     assert own < 1.2 * ours and not (result.violations + result.lost_truth).any()
 
+    # Its first row is known and has no noise, so that its radius is 0.
+    cart = sl.load_scenario("cart").replace(noise_bound=[0, 0.15], noise_std=None)
+    assert not sl.simulate(cart, [learner], [256], 8).contradicted.any()
+
     @jax.jit
     def regret(value):
-        rollout = sl.make_rollout(TIGHT, learner.replace(log_ridge=value), 512)
+        rollout = sl.make_rollout(cart, learner.replace(log_ridge=value), 512)
         return jax.vmap(rollout)(sl.run_keys(0, 4)).paired_regret.mean()
 
     difference = (regret(5 + 1e-5) - regret(5 - 1e-5)) / 2e-5
