@@ -129,7 +129,7 @@ class Controller:
     def estimate(self) -> Pair:
         """The (a, b) that the current policy is made for."""
         a, b = self._agent.state.estimate
-        return _plain(a), _plain(b)
+        return arrays.plain(a), arrays.plain(b)
 
     @property
     def parameters(self) -> dict[str, Estimate]:
@@ -206,7 +206,3 @@ def _value(field: str, value: Any, shape: tuple[int, ...]) -> Number:
     if shape:
         return arrays.shaped(field, value, shape)
     return checks.number(field, value[0] if getattr(value, "shape", None) == (1,) else value)
-
-
-def _plain(value: Number) -> Any:
-    return np.array(value) if np.ndim(value) else float(value)

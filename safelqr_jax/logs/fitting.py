@@ -238,16 +238,14 @@ def _fitted(steps: Steps, model: Model) -> Fitted:
 def _doubts(fitted: Fitted, steps: Steps, positions: list[str | int]) -> list[str]:
     """Those that concern the whole log come first."""
     (model, fits, validations, checked), counts = fitted, (len(positions), steps.u.shape[1])
-    bias = [
-        [*biased(each, checked, index, model.names(*counts, index + 1))] if checked else []
-        for index, each in enumerate(validations)
-    ]
     names = model.names(*counts, any_row(steps))
     unfixed = [*unchecked(fits[0], checked, names)]
     unfixed += [text for pair in zip(fits, validations, strict=True) for text in tied(*pair, names)]
     found = unfixed[:1]
     for index, (name, fit) in enumerate(zip(positions, fits, strict=True)):
-        own = [*bias[index], *doubts(fit, validations[index], fitted.readings(index))]
+        validation, weights = validations[index], model.names(*counts, index + 1)
+        own = [*biased(validation, checked, index, weights)] if checked else []
+        own += doubts(fit, validation, fitted.readings(index))
         found += [f"{str(name)[:60]!r}: " * (len(positions) > 1) + each for each in own]
     return found
 

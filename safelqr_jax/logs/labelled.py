@@ -5,6 +5,7 @@ comes twice on a line all the same is numbered: `temp+1`, `temp+2`.
 """
 
 import collections
+import itertools
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -56,11 +57,12 @@ def labelled_table(text: str, columns: Columns, notes: list[str]) -> pd.DataFram
     lines = text.split("\n")
     name = columns["position"]
     # A preamble, a summary or the banner of a restart says nothing about the form.
-    forms = [
-        _form(lines[len(lines) * eighth // 8 :][:SAMPLE_LINES]) for eighth in (4, 6, 2, 7, 1, 0)
-    ]
-    named = (each for each in forms if each and not is_number(name) and _matches(name, each.known))
-    if (form := next(named, forms[0])) is None:
+    starts = (len(lines) * eighth // 8 for eighth in (4, 6, 2, 7, 1, 0))
+    others = (_form(lines[start : start + SAMPLE_LINES]) for start in starts)
+    middle = next(others)
+    forms = () if is_number(name) else itertools.chain([middle], others)
+    named = (each for each in forms if each and _matches(name, each.known))
+    if (form := next(named, middle)) is None:
         return None
     headings, sample, known, measured = form
     if not _matches(name, known) and plain(str(name)) in plain(lines[0][:10_000]):

@@ -77,9 +77,10 @@ def scenario_of(
     axes = _axes(fits[0]) if by_axes else np.eye(len(rest))
     ranges = [each.ranges(np.c_[axes, 0 * rest]) for each in validations]
     middles, widths = np.swapaxes(ranges, 0, 1)
-    shifts = middles @ np.linalg.inv(axes).T
+    directions = np.linalg.inv(axes).T
+    shifts = middles @ directions
     centre = np.array([fit.weights[:-1] for fit in fits]) + shifts
-    terms = widths[..., None] * np.linalg.inv(axes).T  # (position, axis, regressor)
+    terms = widths[..., None] * directions  # (position, axis, regressor)
     sensor = np.array([resolution(fitted.readings(index)) / 2 for index in range(count)])
     sensor *= sensor > _FINE * np.array([fit.std for fit in fits])
     law, stds, foretold = _noise(

@@ -23,7 +23,7 @@ NOT_DEFINITE = (
     "radius at least 0. Add a ridge to sums.gram, which is 0 at first."
 )
 _ASYMMETRY, _ROUNDING = 1e-8, 1e-9
-_EDGE = 1 + 1e-6
+EDGE = 1 + 1e-6
 """The share of the radius that is still inside, after the rounding of a long thin ellipsoid."""
 
 
@@ -68,7 +68,7 @@ class StatedEllipsoid(Struct):
             theta = theta[0][None, None], theta[1][None, None]
         rows = joined(*theta, axis=1)
         turned = (self.factor * (rows - self.centre)[:, :, None]).sum(1)
-        return ((turned**2).sum(1) ** 0.5 <= _EDGE * self.radius).all(0)
+        return ((turned**2).sum(1) ** 0.5 <= EDGE * self.radius).all(0)
 
 
 def _rows(centre: Any) -> Number:

@@ -55,6 +55,11 @@ def shaped(field: str, value: Any, shape: tuple[int, ...], *, fill: bool = False
     )
 
 
+def plain(value: Any) -> Any:
+    """As a user gets it: a float, or an array of their own."""
+    return np.array(value) if np.ndim(value) else float(value)
+
+
 def columns(field: str, value: Any) -> np.ndarray:
     """A matrix, where a flat list is one column."""
     found = array(field, value)

@@ -79,9 +79,11 @@ def _one_run(batch: Batch, external: External, lane: int) -> ExternalRuns:
         u = rest * np.nan
         if not diverged:
             read = request.scenario.setpoint + reading(problem, x, paired.sensor) * problem.scale
-            told = {"target": _plain(request.scenario.target_at(time))} if takes_target else {}
+            told = (
+                {"target": arrays.plain(request.scenario.target_at(time))} if takes_target else {}
+            )
             field = f"{external.name}.act, at step {time:,} of run {run}"
-            u = arrays.shaped(field, controller.act(_plain(read), **told), rest.shape)
+            u = arrays.shaped(field, controller.act(arrays.plain(read), **told), rest.shape)
             u = scaled_control(request.scenario, problem, u)
         y, w = true_step(problem, truth, time, x, u, paired.noise)
         own = problem.cost(problem.off_target(x, time), u)
@@ -137,10 +139,6 @@ def _scan(
         return following, _Paired(noise, sensor, cost, following)
 
     return lax.scan(step, x, cast((times, draws), float))[1]
-
-
-def _plain(value: Number) -> Any:
-    return np.array(value) if np.ndim(value) else float(value)
 
 
 def _stacked(trees: list[Tree], axis: int) -> Tree:

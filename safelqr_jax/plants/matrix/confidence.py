@@ -27,7 +27,7 @@ from safelqr_jax.numerics.types import Flag, Number, Pair, Tree
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.plants.matrix.region import Ellipsoids, MatrixRegion, ParameterEllipsoids
 from safelqr_jax.plants.matrix.sums import MatrixSums
-from safelqr_jax.plants.stated import StatedEllipsoid
+from safelqr_jax.plants.stated import EDGE, StatedEllipsoid
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.unknowns import Box, Unknowns
 
@@ -35,8 +35,6 @@ CERTAIN = 1e6
 """A log(1/δ) at which the ellipsoids all but never cut anything off."""
 _ROUNDING = 1e-14
 """Relative, in the sums."""
-_EDGE = 1 + 1e-6
-"""The |ζ| that is still inside an ellipsoid, after the rounding of a long thin one."""
 _LEAST_NOISE = 1e-6
 """What a state without noise is taken to have, in its natural unit."""
 
@@ -53,7 +51,7 @@ class Source(NamedTuple):
 
     def holds(self, unknowns: Unknowns, plant: Number) -> Flag:
         """Up to rounding. Runs may be on the last axis."""
-        inside = (self.distances(unknowns.values(plant)) <= _EDGE).all(0)
+        inside = (self.distances(unknowns.values(plant)) <= EDGE).all(0)
         return inside & unknowns.holds(self.box, plant, 1e-12)
 
 
@@ -270,7 +268,7 @@ def _narrowed(box: Box, found: _Groups) -> tuple[Box, Flag]:
     away = jnp.einsum("ijk,ij->ik", found.gauge, gap)
     least = jnp.sum(away * (jnp.where(away > 0, low, high) - found.centre), 1)
     boxes_meet = (low <= high + 1e-12 * abs(high)).all()
-    meets = boxes_meet & (least <= root((gap**2).sum(1)) * _EDGE).all()
+    meets = boxes_meet & (least <= root((gap**2).sum(1)) * EDGE).all()
     return Box(abs(high - low) / 2, (low + high) / 2), meets
 
 
