@@ -91,9 +91,14 @@ def _kernel(state: Any, parameters: Any, start: int, steps: int, dither: float) 
         state[2 + row, run] += totals[row]
 
 
-def cuda_epoch(state: Any, parameters: Any, steps: int, dither: float, start: int) -> np.ndarray:
-    """A `rivals.Epoch`."""
-    runs, on_card = state.shape[1], cuda.to_device(state)
+def on_card(array: np.ndarray) -> Any:
+    return cuda.to_device(array)
+
+
+def cuda_epoch(state: Any, parameters: Any, steps: int, dither: float, start: int) -> Any:
+    """A `rivals.Epoch` on arrays that are `on_card`. It returns once the kernel has ended."""
+    runs = state.shape[1]
     threads = min(_THREADS, runs)
-    _kernel[-(-runs // threads), threads](on_card, cuda.to_device(parameters), start, steps, dither)
-    return on_card.copy_to_host()
+    _kernel[-(-runs // threads), threads](state, parameters, start, steps, dither)
+    cuda.synchronize()
+    return state

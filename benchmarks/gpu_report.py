@@ -67,6 +67,7 @@ def _on(plant: str, learner: str, **more: Any) -> dict[str, Any]:
 
 
 _TIGHT, _LAPLACIAN = _on("tight", "large_noise"), _on("laplacian", "ellipsoid")
+_QUADROTOR = {"plant": "quadrotor"}
 _AGREEMENT = [
     ("`ellipsoid` on `tight`", (8, 17), (4, 10), "agreement", _on("tight", "ellipsoid")),
     ("`ellipsoid` on `laplacian`", (8, 12), (4, 10), "agreement", _LAPLACIAN),
@@ -76,6 +77,7 @@ _AGREEMENT = [
     ("`jit(vmap(rollout))`", (12, 12), (4, 7), "rollout", _on("tight", "ellipsoid")),
     ("a gradient in K on `tight`", (8, 10), (2, 4), "gradient", {"plant": "tight"}),
     ("a gradient in K on `laplacian`", (8, 8), (2, 4), "gradient", {"plant": "laplacian"}),
+    ("the LQR of `quadrotor` in float32", (0, 10), (0, 10), "single_precision", _QUADROTOR),
     ("a sweep, killed and resumed", (8, 16), (4, 10), "sweep", {}),
 ]
 _RIVALS = [

@@ -21,8 +21,11 @@ import numpy as np
 from harness import peak_megabytes, timed
 
 import safelqr_jax as sl
+from safelqr_jax.baselines.riccati import lqr
 from safelqr_jax.numerics.host import host_device, on_cpu
+from safelqr_jax.numerics.pytrees import cast
 from safelqr_jax.problem.files import built_in_path
+from safelqr_jax.problem.scaled import as_stated
 from safelqr_jax.rollouts import epochs
 from safelqr_jax.simulation import accelerator, devices
 from safelqr_jax.simulation.benchmark import AGREEMENT, Agreement
@@ -120,6 +123,18 @@ def gradient(card: Card, runs: int, horizon: int, plant: str) -> Cells:
     return _verdict(gap, gap < AGREEMENT and found.devices() == {card.device})
 
 
+def single_precision(card: Card, runs: int, horizon: int, plant: str) -> Cells:
+    """The LQR's gain in float32, whose products a card may round, against the CPU's float64."""
+    problem = as_stated(_scenario(plant), horizon)
+    with jax.default_device(card.device):
+        single = cast(problem, np.float32)
+        found = lqr(single, single.centre).gain
+    with on_cpu():
+        plain = np.asarray(lqr(problem, problem.centre).gain)
+    gap = abs(np.asarray(found) - plain).max() / abs(plain).max()
+    return _verdict(gap, gap < 10 * AGREEMENT and found.devices() == {card.device})
+
+
 def _sweep_until_killed(name: str, tuning: dict[str, Any], file: Path, out: Path) -> None:
     Card(name, tuning).set_up()
     sl.run_sweep(file, out, device=name, progress=lambda _: os.kill(os.getpid(), signal.SIGKILL))
@@ -180,19 +195,23 @@ def rollout(card: Card, runs: int, horizon: int, plant: str, learner: str) -> Ce
 
 
 def rival(card: Card, runs: int, horizon: int, name: str) -> Cells:
-    """Only its epochs are timed, with their copying, and not its planning on the host."""
+    """Only its epochs are timed: not its planning on the host, nor its copies to and fro."""
     import rivals
 
-    epoch = rivals.scan_epoch
+    epoch, put, fetch = rivals.scan_on_device, jax.device_put, np.array
     if name == "cuda":
-        from cuda_kernel import cuda_epoch as epoch
-    with on_cpu():
-        table, truth, spent = rivals.gain_table(), rivals.plants(runs), []
+        import cuda_kernel
 
-    def timed_epoch(*given: Any) -> np.ndarray:
-        began, state = time.perf_counter(), epoch(*given)
+        epoch, put, fetch = cuda_kernel.cuda_epoch, cuda_kernel.on_card, lambda x: x.copy_to_host()
+    with on_cpu():
+        table, truth, spent, held = rivals.gain_table(), rivals.plants(runs), [], []
+
+    def timed_epoch(state: np.ndarray, parameters: np.ndarray, *rest: Any) -> np.ndarray:
+        held.append(state.nbytes + parameters.nbytes)
+        arrays = jax.block_until_ready((put(state), put(parameters)))
+        began, found = time.perf_counter(), jax.block_until_ready(epoch(*arrays, *rest))
         spent.append(time.perf_counter() - began)
-        return state
+        return fetch(found)
 
     def regrets() -> np.ndarray:
         spent.clear()
@@ -207,4 +226,6 @@ def rival(card: Card, runs: int, horizon: int, name: str) -> Cells:
     gap, error, agrees = rivals.compared(ours, regrets())
     cells = _verdict(abs(gap), agrees)
     cells["result"] += f" ± {2 * error:.0e} in the mean"
-    return card.measured(cells, seconds, runs * horizon)
+    cells = card.measured(cells, seconds, runs * horizon)
+    # JAX does not see what Numba allocates.
+    return cells | {"memory": (max(cells["memory"][0], max(held) / 1e6), cells["memory"][1])}

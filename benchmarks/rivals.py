@@ -120,6 +120,10 @@ def _scan(state: Any, parameters: Any, steps: int, dither: float, seed: Any) -> 
     return jax.vmap(one_run, (1, 1, 0), 1)(state, parameters, keys)
 
 
+scan_on_device = _scan
+"""`scan_epoch` without its copies."""
+
+
 def scan_epoch(state: Any, parameters: Any, steps: int, dither: float, seed: int) -> np.ndarray:
     """The straightforward JAX: scan over time, vmap over runs, one key per step."""
     with jax.enable_x64(True):

@@ -45,7 +45,6 @@ WORKAROUNDS = {
     "vector width": (without_option("xla_cpu_prefer_vector_width"), "one state"),
     "as_one_call": (replace(as_one_call=lambda function: function), "one state"),
     "at_most, at_least": (replace(at_most=jnp.minimum, at_least=jnp.maximum), "one state"),
-    "minus_twice_log": (replace(minus_twice_log=lambda n: -2 * jnp.log(n * 2**-32)), "one state"),
     "sine_and_cosine": (replace(sine_and_cosine=lambda x: (jnp.sin(x), jnp.cos(x))), "one state"),
     "whole blocks": (in_the_loop("_in_pairs", one_by_one), "one state"),
     "materialised": (replace(materialised=lambda tree: tree), "several states"),

@@ -6,6 +6,6 @@ quick and changes no JAX setting.
 
 import lazy_loader
 
-__version__ = "0.3.0"
+__version__ = "0.4.0.dev0"
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,13 +1,18 @@
 """The package's exception and warning, and the wording shared by their messages."""
 
+import contextlib
+import contextvars
 import difflib
 import errno
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 DISK_FULL = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _NOT_THE_USERS = ("safelqr_jax", "contextlib", "jax")
+_gathered: contextvars.ContextVar[dict[str, bool] | None] = contextvars.ContextVar(
+    "warnings", default=None
+)
 
 
 class InputError(ValueError):
@@ -35,8 +40,28 @@ class SafeLQRWarning(UserWarning):
     """
 
 
-def warn(message: str) -> None:
-    """A `SafeLQRWarning`, at the line of the user's code that led here."""
+def warn(message: str, *, serious: bool = False) -> None:
+    """A `SafeLQRWarning`: at once, or at the end of `warnings_gathered`."""
+    if (gathered := _gathered.get()) is None:
+        warn_now(message)
+    else:
+        gathered.setdefault(message, serious)
+
+
+@contextlib.contextmanager
+def warnings_gathered() -> Iterator[None]:
+    """Also a decorator. If the work succeeds, each warning comes once, the serious ones first."""
+    token = _gathered.set(gathered := dict[str, bool]())
+    try:
+        yield
+    finally:
+        _gathered.reset(token)
+    for message in sorted(gathered, key=lambda each: not gathered[each]):
+        warn(message, serious=gathered[message])
+
+
+def warn_now(message: str) -> None:
+    """At the line of the user's code that led here."""
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _NOT_THE_USERS:
         level, frame = level + 1, frame.f_back

@@ -1,4 +1,4 @@
-"""A class that jumps has no right first derivative, so taking one warns."""
+"""A class that jumps has no right first derivative, so taking one is refused."""
 
 import functools
 from typing import Any
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from safelqr_jax.baselines.classes import Baseline, family_of
-from safelqr_jax.errors import warn
+from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.numerics.xla import BRIEF, jit
 from safelqr_jax.problem.base import Move, Problem
@@ -17,7 +17,7 @@ from safelqr_jax.quadrature import accuracy, support
 
 @jax.custom_jvp
 def smooth(problem: Problem, theta: Pair, gain: Tree, value: Tree) -> Tree:
-    """`value`. Differentiating it warns if the controller jumps."""
+    """`value`. Differentiating it is refused if the controller jumps."""
     return value
 
 
@@ -26,9 +26,9 @@ def _smooth_jvp(primals: Any, tangents: Any) -> Pair:
     family = family_of(primals[0])
 
     def complain() -> None:
-        warn(
-            f"The class {family.name} jumps, and derivatives miss what moving the jump does. "
-            "Smooth the jump, or use finite differences."
+        raise InputError(
+            f"baseline: the class {family.name} jumps, and a derivative would miss what moving "
+            "the jump does. Smooth the jump, or take finite differences with a fixed key."
         )
 
     # A user's class is searched for jumps, which takes one state.

@@ -16,7 +16,7 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 
 from safelqr_jax.baselines.monte_carlo import Sampling, rollout_costs
-from safelqr_jax.errors import warn
+from safelqr_jax.errors import InputError, warn
 from safelqr_jax.numerics.pytrees import Moving, moving_leaves, parted, root
 from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.numerics.xla import jit, varying
@@ -119,11 +119,10 @@ def _frozen(inputs: Tree) -> Tree:
 
 @_frozen.defjvp
 def _third_order(primals: Any, tangents: Any) -> Pair:
-    warn(
-        "The third derivative of a sampled cost is taken as 0, which also spoils the second of its "
-        "K_opt. Take finite differences with a fixed key."
+    raise InputError(
+        "derivative: a sampled cost has no third derivative, and so its K_opt has no second. Take "
+        "finite differences with a fixed key."
     )
-    return jax.jvp(lax.stop_gradient, primals, tangents)
 
 
 def _finite(name: str, values: jax.Array) -> jax.Array:

@@ -36,8 +36,8 @@ def run(
 
     Args:
         scenario: A built-in name or a TOML file.
-        learner: A list with commas. general, large_noise and ellipsoid by default; also
-            switching, membership, thompson, optimistic, unsafe and static.
+        learner: A list with commas. general, large_noise, ellipsoid and static by default; also
+            switching, membership, thompson, optimistic and unsafe.
         horizon: A list with commas, as 65536,1e6,2^20. By default 2^10,2^12,2^14,2^16.
         runs: Runs for each learner and horizon.
         seed: From 0 to 2^32 - 1.
@@ -66,7 +66,7 @@ def run(
     with terminal.progress_bar("simulating") as progress:
         result = simulate(
             chosen,
-            common.listed("learner", learner) or DEFAULT_LEARNERS,
+            common.listed("learner", learner) or (*DEFAULT_LEARNERS, "static"),
             common.listed("horizon", horizon) or DEFAULT_HORIZONS,
             runs,  # type: ignore[arg-type]
             seed,  # type: ignore[arg-type]

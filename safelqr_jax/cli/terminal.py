@@ -21,14 +21,13 @@ def complain(message: str, kind: str = "error") -> None:
 
 
 def show_warnings() -> None:
-    """Each warning once, as one plain line; those that differ only in the horizon count as one."""
+    """Each warning once, as one plain line."""
     seen = set()
 
     def show(message: Any, *_: Any, **__: Any) -> None:
-        topic = str(message).partition(" at T = ")[0]
-        if not drop_damaged_entry(str(message)) and topic not in seen:
-            seen.add(topic)
-            complain(str(message), "warning")
+        if not drop_damaged_entry(text := str(message)) and text not in seen:
+            seen.add(text)
+            complain(text, "warning")
 
     warnings.simplefilter("always", SafeLQRWarning)
     warnings.filterwarnings("always", UNREADABLE_ENTRY)

@@ -14,8 +14,8 @@ from safelqr_jax.baselines import classes
 from safelqr_jax.deployment.history import History
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners import registry
-from safelqr_jax.learners.general import General
-from safelqr_jax.learners.interface import Learner, Planning
+from safelqr_jax.learners.ellipsoid import Ellipsoid
+from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import epoch_end
 from safelqr_jax.problem import arrays, checks, checksums, files
 from safelqr_jax.problem.base import Problem
@@ -23,9 +23,8 @@ from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.problem.text import read_text, write_text
 from safelqr_jax.rollouts.host_agent import HostAgent, Snapshot
-from safelqr_jax.safe_sets.scaled import scaled
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_BYTES = 2**23
 _KIND = "safelqr-jax controller"
 _MALFORMED = (KeyError, TypeError, ValueError, AttributeError, RecursionError)
@@ -52,7 +51,8 @@ def write(path: str | os.PathLike[str], setup: Setup, state: Snapshot, history: 
         "scenario": files.to_toml(scenario),
         "own_baseline": isinstance(setup.scenario.baseline, classes.Family),
         "own_noise": "noise" in own and _outline(scenario.noise),
-        "learner": {"name": setup.learner.name, **registry.as_stored(setup.learner)},
+        "learner": {"name": setup.learner.name, **registry.describe(setup.learner)},
+        "short_epochs": getattr(setup.learner, "_wide", False),
         "state": state._asdict() | {"knowledge": leaves, "history": recent},
     }
     try:
@@ -80,16 +80,16 @@ def read(
             raise InputError(f"path: {path} is from a newer release. Upgrade safelqr-jax.")
         if not checksums.is_intact(content):
             raise damaged
-        own = _own_law(path, content.get("own_noise"), noise)
+        content = _migrated(content) if content["format_version"] < 3 else content
+        own = _own_law(path, content["own_noise"], noise)
         scenario = files.from_tables(tomllib.loads(content["scenario"]), own)
         if content["own_baseline"]:
             if baseline is None:
                 raise InputError(f"baseline: {path} used the class {scenario.baseline!r}. Pass it.")
             scenario = scenario.replace(baseline=baseline)
         chosen = _learner(content["learner"], learner)
-        ignored = isinstance(chosen, General) and chosen.planner == "exact"
-        if ignored and not scaled(scenario, content["horizon"]).has_quadrature:
-            chosen = chosen.replace(planner=None)  # earlier releases let it pass, to no effect
+        if isinstance(chosen, Ellipsoid):
+            chosen = chosen.replace(_wide=checks.flag("short_epochs", content["short_epochs"]))
         setup = Setup(scenario, chosen, content["horizon"], content["seed"], content["run"])
     except _MALFORMED as error:
         raise error if isinstance(error, InputError) else damaged from None
@@ -101,6 +101,18 @@ def read(
             raise damaged from None
 
     return setup, restore
+
+
+def _migrated(content: dict[str, Any]) -> dict[str, Any]:
+    """From format version 1 or 2, whose default epochs were never short."""
+    learner, state = registry.migrated(content["learner"]), content["state"]
+    if learner.get("planner") == "exact" and "A" in tomllib.loads(content["scenario"])["plant"]:
+        learner["planner"] = None  # it had no effect there
+    paired = any(np.any(each) for each in state["last"])
+    return {"own_noise": False, "short_epochs": False, **content} | {
+        "learner": learner,
+        "state": {"band_exits": 0, "paired": paired, "history": None, **state},
+    }
 
 
 def _outline(law: Noise) -> list[float]:
@@ -121,25 +133,20 @@ def _own_law(path: Any, saved: Any, given: Noise | None) -> dict[str, Noise]:
 
 def _learner(saved: dict[str, Any], given: Learner | None) -> Learner:
     if given is not None:
-        described = {"name": given.name, **registry.as_stored(given)}
-        # Such an option that the file lacks was at its default.
-        keys = (
-            {*saved, *registry.OMITTED, "sampled"}
-            if isinstance(given, Planning | General)
-            else saved
-        )
-        if any(described.get(key) != saved.get(key) for key in keys):
+        described = {"name": given.name, **registry.describe(given)}
+        if any(described.get(key) != value for key, value in saved.items()):
             raise InputError(f"learner: the file was saved with {saved}. Pass the same learner.")
         return given
     if saved["kind"] not in registry.BUILT_IN or saved.get("initial") or saved.get("optimizer"):
         raise InputError(f"learner: the file was saved with your own code, {saved}. Pass it again.")
-    return registry.from_stored(saved)
+    options = {key: value for key, value in saved.items() if key != "kind" and value is not None}
+    return registry.BUILT_IN[saved["kind"]](**options)
 
 
 def _state(
     fields: dict[str, Any], setup: Setup, problem: Problem, fresh: HostAgent
 ) -> tuple[Snapshot, History]:
-    history, saved = fields.pop("history", None), Snapshot(**fields)
+    history, saved = fields.pop("history"), Snapshot(**fields)
     start = checks.whole("epoch_start", saved.epoch_start, 0, checks.MAX_HORIZON)
     steps = checks.whole(
         "steps", saved.steps, start, epoch_end(setup.learner, start, setup.horizon)
@@ -164,6 +171,7 @@ def _state(
     saved = saved._replace(
         steps=steps,
         infeasible_steps=checks.whole("infeasible_steps", saved.infeasible_steps, 0, steps),
+        band_exits=checks.whole("band_exits", saved.band_exits, 0, steps),
         epoch_start=start,
         last=signals(saved.last),
         knowledge=jax.tree.unflatten(structure, leaves),

@@ -10,7 +10,7 @@ import numpy as np
 from safelqr_jax.baselines.classes import Baseline
 from safelqr_jax.deployment import checkpoint
 from safelqr_jax.deployment.history import History
-from safelqr_jax.errors import InputError, warn
+from safelqr_jax.errors import InputError, warn, warnings_gathered
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.policy import Estimate
 from safelqr_jax.numerics.host import on_cpu
@@ -18,12 +18,14 @@ from safelqr_jax.numerics.types import Number, Pair
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.plants.stated import NOT_DEFINITE
 from safelqr_jax.problem import arrays, checks, targets
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.rollouts.absolute import absolute_control
 from safelqr_jax.rollouts.host_agent import HostAgent
-from safelqr_jax.rollouts.inputs import prepared, warn_if_void
+from safelqr_jax.rollouts.inputs import prepared, require_held, warn_if_void
 from safelqr_jax.rollouts.streams import Source
+from safelqr_jax.safe_sets.scaled import shielded
 from safelqr_jax.waiting import doing
 
 
@@ -38,11 +40,13 @@ class Controller:
         infeasible: whether the last step had no control that was safe for the whole set.
         infeasible_steps: how many steps had none.
         unconverged: whether the last step was infeasible only in that the filter ran out of passes.
-        contradicted: whether the data have ever ruled out all of Θ.
+        contradicted: whether the data have ever ruled out all of Θ, or the noise's bound.
+        band_exits: how many readings were outside the band.
 
     Args:
-        scenario: the problem. Its `truth` is not used.
-        learner: a built-in name or a `Learner`.
+        scenario: the problem. Its `truth` is not used. A band that cannot be held is refused.
+        learner: a built-in name or a `Learner`. By default it is `membership` under bounded noise,
+            and otherwise `ellipsoid`.
         horizon: T, which the papers' learners and a band with a risk need.
         seed: with `run`, gives the learner's own randomness.
         run: see `seed`.
@@ -55,22 +59,30 @@ class Controller:
         0.9615
     """
 
+    @warnings_gathered()
     @doing("Preparing the controller")
     def __init__(
         self,
         scenario: AnyScenario,
-        learner: str | Learner = "ellipsoid",
+        learner: str | Learner | None = None,
         horizon: int | str | None = None,
         seed: int = 0,
         *,
         run: int = 0,
         options: Mapping[str, Any] | None = None,
     ) -> None:
-        self.scenario = scenario
-        self.horizon = None if horizon is None else checks.horizon(horizon)
-        self.seed, self.run = checks.seed(seed), checks.whole("run", run, 0, checks.MAX_RUNS - 1)
-        problem, self.learner = prepared(scenario, learner, self.horizon, options)
+        steps = None if horizon is None else checks.horizon(horizon)
+        seed, run = checks.seed(seed), checks.whole("run", run, 0, checks.MAX_RUNS - 1)
+        problem, chosen = prepared(scenario, learner, steps, options)
+        require_held(scenario, problem, steps)
+        self._start(checkpoint.Setup(scenario, chosen, steps, seed, run), problem)
+
+    def _start(self, setup: checkpoint.Setup, problem: Problem) -> None:
+        scenario = self.scenario = setup.scenario
+        self.learner, self.horizon = setup.learner, setup.horizon
+        self.seed, self.run = setup.seed, setup.run
         warn_if_void(scenario, problem, simulated=False)
+        problem = shielded(scenario, problem, self.horizon)
         self._problem, self._history = problem, History(*problem.rest(np.zeros(())))
         source = Source(np.uint64(self.seed), np.uint64(self.run))
         self._agent = HostAgent(scenario, problem, self.learner, self.horizon, source)
@@ -84,21 +96,16 @@ class Controller:
 
         The learner's own heads for this step's `target`, or else for the scenario's, or the
         setpoint. With several states all are vectors. If the scenario has an `order`, x and the
-        target may be those of the newest reading. One number then gives one number. A bad argument
-        changes nothing.
+        target may be those of the newest reading. One number then gives one number. A call with a
+        bad argument is refused, and counts as a skipped step.
         """
-        if target is not None and wanted is not None:
-            raise InputError("target: steers the control that `wanted` replaces. Give one of them.")
-        target = self._no_target if target is None else targets.one("target", self.scenario, target)
-        scenario, scale, (states, inputs) = self.scenario, self._problem.scale, self._shapes
-        order, history, was_contradicted = getattr(scenario, "order", None), None, self.contradicted
-        if order and arrays.array("x", x).size == self._sensors:
-            reading = arrays.shaped("x", x, (self._sensors,)) - scenario.setpoint[: self._sensors]
-            history = self._history.after(reading / scale, order)
-        position = (
-            _value("x", x, states) if history is None else scenario.setpoint + history.state * scale
-        )
-        wish = self._no_wish if wanted is None else _wish(wanted, inputs)
+        try:
+            position, history, wish, target = self._checked(x, wanted, target)
+        except InputError:
+            self.skip()
+            raise
+        scenario, scale, inputs = self.scenario, self._problem.scale, self._shapes[1]
+        order, before = getattr(scenario, "order", None), (self.contradicted, self.band_exits)
         u = self._agent.step(position, wish, target)
         self._show()
         if order:
@@ -106,6 +113,30 @@ class Controller:
             self._history = (history or whole)._replace(control=(u - scenario.hold_input) / scale)
             if not self._history.is_exact(order, self._sensors):
                 self._agent.skip()
+        self._report(x, *before)
+        one = not inputs or (history is not None and u.size == self._sensors == 1)
+        return u.item() if one else u.copy()
+
+    def _checked(
+        self, x: Any, wanted: Any, target: Any
+    ) -> tuple[Number, History | None, Number, Number]:
+        """The whole position, the history if x is only its newest reading, the wish, the target."""
+        if target is not None and wanted is not None:
+            raise InputError("target: steers the control that `wanted` replaces. Give one of them.")
+        scenario, scale, (states, inputs) = self.scenario, self._problem.scale, self._shapes
+        target = self._no_target if target is None else targets.one("target", scenario, target)
+        wish = self._no_wish if wanted is None else _wish(wanted, inputs)
+        order = getattr(scenario, "order", None)
+        if not (order and arrays.array("x", x).size == self._sensors):
+            return _value("x", x, states), None, wish, target
+        reading = arrays.shaped("x", x, (self._sensors,)) - scenario.setpoint[: self._sensors]
+        history = self._history.after(reading / scale, order)
+        return scenario.setpoint + history.state * scale, history, wish, target
+
+    def _report(self, x: Any, was_contradicted: bool, band_exits: int) -> None:
+        """Warns of what this step has shown, the most serious first."""
+        if self.band_exits and not band_exits:
+            warn(f"Controller: x = {x} is outside the band. `band_exits` counts such readings.")
         if not self._agent.has_valid_set:
             warn(f"Controller: all of Θ stands in for the learner's set. {NOT_DEFINITE}")
         elif self.contradicted and not was_contradicted:
@@ -117,8 +148,11 @@ class Controller:
             warn("Controller: the filter did not converge, so its control may not be safe.")
         elif self.infeasible and self.infeasible_steps == 1:
             warn(f"Controller: no control was safe at x = {x}, so the least unsafe one was given.")
-        one = not inputs or (history is not None and u.size == self._sensors == 1)
-        return u.item() if one else u.copy()
+        if self.steps - 1 == self.horizon and self.scenario.risk is not None:
+            warn(
+                f"Controller: it has passed its horizon. The risk of {self.scenario.risk:g} now "
+                f"holds for each {self.horizon:,} steps, and not for the whole run."
+            )
 
     def skip(self) -> None:
         """Call after a missed step or an overridden control, so that it is not learnt from."""
@@ -166,6 +200,7 @@ class Controller:
         checkpoint.write(path, setup, self._agent.snapshot(), self._history)
 
     @classmethod
+    @doing("Preparing the controller")
     def load(
         cls,
         path: str | os.PathLike[str],
@@ -176,14 +211,17 @@ class Controller:
     ) -> "Controller":
         """Restores a saved controller. A file holds no code, so pass any of your own again."""
         setup, restore = checkpoint.read(path, learner, baseline, noise)
-        self = cls(setup.scenario, setup.learner, setup.horizon, setup.seed, run=setup.run)
+        # It keeps its own epochs, and opens with a warning where a new one would be refused.
+        self = cls.__new__(cls)
+        self._start(setup, prepared(setup.scenario, setup.learner, setup.horizon, None)[0])
         saved, self._history = restore(self._problem, self._agent)
         self._agent.restore(saved)
         self._show()
         return self
 
     def _show(self) -> None:
-        steps, infeasible_steps, *flags = self._agent.status
+        steps, infeasible_steps, *flags, band_exits = self._agent.status
+        self.band_exits = int(band_exits)
         self.steps, self.infeasible_steps = int(steps), int(infeasible_steps)
         self.infeasible, self.unconverged, self.contradicted = map(bool, flags)
 
@@ -200,7 +238,10 @@ def _wish(wanted: Any, shape: tuple[int, ...]) -> Number:
 
 
 def _value(field: str, value: Any, shape: tuple[int, ...]) -> Number:
-    plain = isinstance(value, float | np.ndarray) and (found := np.asarray(value)).dtype == float
+    plain = (
+        type(value) in (float, np.float64, np.ndarray)
+        and (found := np.asarray(value)).dtype == float
+    )
     if plain and found.shape == shape and abs(found).max() <= checks.MAX_MAGNITUDE:
         return found  # the checks below would take longer than the step
     if shape:

@@ -1,7 +1,6 @@
 """A scenario as a Gymnasium environment."""
 
 from collections import deque
-from collections.abc import Callable
 from typing import Any
 
 import gymnasium
@@ -66,9 +65,6 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
         self.action_space = gymnasium.spaces.Box(low, high, inputs, np.float64)
         self._steps: int | None = None
         self._positions: deque[np.ndarray] = deque(maxlen=_DRAWN_STEPS)
-        # A shield uses these two to see what the wrappers in between have done.
-        self._observation = np.zeros(states)
-        self._intercept: Callable[[np.ndarray], np.ndarray] = np.asarray
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -86,7 +82,7 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
         if self._steps is None:
             raise InputError("step: call reset() first.")
         scenario, problem, (states, inputs) = self.scenario, self._problem, self._problem.shapes
-        control = self._intercept(arrays.shaped("action", action, inputs))
+        control = np.asarray(arrays.shaped("action", action, inputs))
         u, truth = scaled_control(scenario, problem, control), problem.mirror(self.truth)
         cost = problem.cost(problem.off_target(self._x, self._steps), u)
         law = (problem.misspecification or problem).noise
@@ -146,5 +142,4 @@ class SafeLQREnv(gymnasium.Env):  # type: ignore[type-arg, unused-ignore]
         normal = self.np_random.standard_normal(problem.shapes[0]) if noisy else 0.0
         self._positions.append(np.atleast_1d(setpoint + self._x * problem.scale))
         read = reading(problem, self._x, normal)
-        self._observation = np.atleast_1d(setpoint + read * problem.scale)
-        return self._observation.copy()
+        return np.atleast_1d(setpoint + read * problem.scale)

@@ -1,10 +1,9 @@
 """A Gymnasium wrapper that stands between any agent and its plant."""
 
-import contextlib
 import math
 import os
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import gymnasium
@@ -17,12 +16,15 @@ from safelqr_jax.learners import registry
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.scaled import AnyScenario
+from safelqr_jax.safe_sets.rounding import with_rounding
 
 _CHANGING = (
     *("NormalizeObservation", "RescaleObservation", "DelayObservation", "MaxAndSkipObservation"),
     *("RescaleAction", "StickyAction", "RepeatAction", "Autoreset"),
 )
 """Gymnasium's wrappers that come between the control given and the position that it leads to."""
+_TRANSFORMS = ("TransformObservation", "TransformAction")
+"""So do these, though some of their subclasses only reshape, round or clip."""
 _forked_from_jax = False
 
 
@@ -31,12 +33,13 @@ class Shield(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):  # type:
 
     Observations must be the position and actions the control, in the scenario's absolute units.
     So a wrapper that changes either goes outside the shield, which refuses one inside.
+    If the environment's spaces hold float32, their rounding is added to the declared errors.
     `info` gains `control`, `shielded` and `infeasible`. `controller` is the `Controller` at work.
 
     Args:
         env: the environment.
         scenario: what is known about its plant. A `SafeLQREnv` brings its own.
-        learner: whose confidence set guards the plant.
+        learner: whose confidence set guards the plant. The default is that of `Controller`.
         horizon: as for `Controller`. A `SafeLQREnv` lends its own to a band with a risk.
         options: the learner's.
         remember: whether the plant stays the same at a reset, so that what was learnt still holds.
@@ -55,7 +58,7 @@ class Shield(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):  # type:
         self,
         env: Any,
         scenario: AnyScenario | None = None,
-        learner: str | Learner = "ellipsoid",
+        learner: str | Learner | None = None,
         horizon: int | None = None,
         *,
         options: Mapping[str, Any] | None = None,
@@ -69,14 +72,15 @@ class Shield(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):  # type:
             horizon = horizon or (inner.horizon if scenario.risk else None)
         if not isinstance(scenario, AnyScenario):
             raise InputError("scenario: the shield must know the box and the limits. Give one.")
-        _refuse_wrappers(env, scenario)
-        registry.resolve([learner], scenario, options)
+        self._plant = _plant_of(env, scenario)
+        registry.resolve([learner or registry.for_a_real_loop(scenario)], scenario, options)
         shapes = np.shape(scenario.setpoint), np.shape(scenario.hold_input)
         for name, shape in zip(("observation_space", "action_space"), shapes, strict=True):
             space, size = getattr(env, name), math.prod(shape)
             if not isinstance(space, gymnasium.spaces.Box) or space.shape not in (shape, (size,)):
                 raise InputError(f"env: its {name} must be a Box of shape ({size},), not {space}.")
-        self._plant = inner if isinstance(inner, SafeLQREnv) else None
+            if not np.issubdtype(getattr(self._plant, name).dtype, np.floating):
+                raise InputError(f"env: its {name} must hold floats, not {space.dtype}.")
         self._arguments, self._options = (scenario, learner, horizon), options
         self._remember = scenario.truth is not None if remember is None else remember
         self._controller: Controller | None = None
@@ -92,7 +96,11 @@ class Shield(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):  # type:
                     "Shield: this process was forked after JAX had started, and would hang. Give "
                     "make_vec vector_kwargs={'context': 'spawn'}, or make it before using JAX."
                 )
-            self._controller = Controller(*self._arguments, options=self._options)
+            (scenario, learner, horizon), plant = self._arguments, self._plant
+            errors = [_rounding(each) for each in (plant.observation_space, plant.action_space)]
+            if any(errors):
+                scenario = with_rounding(scenario, horizon, *errors)
+            self._controller = Controller(scenario, learner, horizon, options=self._options)
         return self._controller
 
     @controller.setter
@@ -105,73 +113,83 @@ class Shield(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):  # type:
         if self.controller.steps and not self._remember:
             self._controller = None
         self.controller.skip()
-        observation, info = self.env.reset(seed=seed, options=options)
-        self._observe(observation)
-        return observation, info
+        return self._watched("reset", None, lambda: self.env.reset(seed=seed, options=options))
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         if self._position is None:
             raise InputError("step: call reset() first.")
         wanted, controller = np.squeeze(action), self.controller
         u = controller.act(self._position, wanted)
-        played = np.full(self.action_space.shape or (), u, self.action_space.dtype)
-        with self._applying(u):
-            observation, reward, terminated, truncated, info = self.env.step(played)
-        self._observe(observation)
+        exact = _as_action(u, self._plant.action_space, controller.scenario)
+        played = exact.reshape(self.action_space.shape or ()).astype(self.action_space.dtype)
+        *outcome, info = self._watched("step", exact, lambda: self.env.step(played))
         rounding = 1e-12 * (abs(wanted) + abs(controller.scenario.hold_input))
         shielded = bool(np.any(abs(u - wanted) > rounding))
-        info = info | {"control": u, "shielded": shielded, "infeasible": controller.infeasible}
-        return observation, reward, terminated, truncated, info
+        added = {"control": u, "shielded": shielded, "infeasible": controller.infeasible}
+        return *outcome, info | added
 
-    def _observe(self, observation: Any) -> None:
-        self._position = None
-        if self._plant is not None:
-            if not _is_rounded(observation, self._plant._observation):
-                raise _wrong_order("a wrapper inside the shield changes the observations")
-            observation = self._plant._observation
-        self._position = np.squeeze(observation).copy()
+    def _watched(self, method: str, action: np.ndarray | None, call: Callable[[], Any]) -> Any:
+        """`call()`, which must reach the plant's own `method` once, with this action.
 
-    @contextlib.contextmanager
-    def _applying(self, u: Any) -> Iterator[None]:
-        """Our own environment must take exactly one step, with u. It refuses before it moves."""
-        if (plant := self._plant) is None:
-            yield
-            return
-        outer, steps = plant._intercept, 0
+        The wrappers in between may only round. A wrong action is refused before the plant moves.
+        """
+        plant, seen, self._position = self._plant, list[np.ndarray](), None
+        own, patched = getattr(plant, method), method in vars(plant)
 
-        def intercept(control: np.ndarray) -> np.ndarray:
-            nonlocal steps
-            steps += 1
-            if steps > 1 or not _is_rounded(control, u):
+        def watching(*given: Any, **named: Any) -> Any:
+            if action is not None and (seen or not _is_rounded(given[0], action)):
                 raise _wrong_order("a wrapper inside the shield changes or repeats the actions")
-            return outer(np.asarray(u))
+            outcome = own(**named) if action is None else own(action)
+            seen.append(np.squeeze(outcome[0]).astype(float))
+            return outcome
 
-        plant._intercept = intercept
+        setattr(plant, method, watching)
         try:
-            yield
+            outcome = call()
         finally:
-            plant._intercept = outer
-        if not steps:
+            setattr(plant, method, own) if patched else delattr(plant, method)
+        if not seen:
             raise _wrong_order("a wrapper inside the shield drops actions")
+        if not _is_rounded(outcome[0], seen[-1]):
+            raise _wrong_order("a wrapper inside the shield changes the observations")
+        self._position = seen[-1]
+        return outcome
 
 
 def _is_rounded(given: Any, exact: Any) -> bool:
-    return bool(np.allclose(np.ravel(given), np.ravel(exact), checks.ROUNDING, 1e-37))
+    given, exact = np.ravel(given), np.ravel(exact)
+    return given.shape == exact.shape and np.allclose(given, exact, checks.ROUNDING, 1e-37, True)
 
 
-def _refuse_wrappers(env: Any, scenario: AnyScenario) -> None:
+def _rounding(space: Any) -> float:
+    """Relative, and 0 for float64, which the filter allows for anyway."""
+    return float(np.finfo(space.dtype).eps) * (space.dtype.itemsize < 8)
+
+
+def _as_action(u: Any, space: Any, scenario: AnyScenario) -> np.ndarray:
+    """In the space's type, and still within the actuator's range."""
+    rounded = np.full(space.shape, u, space.dtype)
+    low, high = scenario.actuator or (-np.inf, np.inf)
+    inwards = np.nextafter(rounded, np.full(space.shape, scenario.hold_input, space.dtype))
+    exact = rounded.astype(float)
+    return np.where((exact < low) | (exact > high), inwards, rounded)
+
+
+def _plant_of(env: Any, scenario: AnyScenario) -> Any:
+    """The environment inside the wrappers, which takes the scenario's own controls."""
+    plant = env.unwrapped
     while isinstance(env, gymnasium.Wrapper):
         names = [kind.__name__ for kind in type(env).__mro__ if kind.__name__ in _CHANGING]
-        # Another's environment may need this one to take the scenario's own controls.
+        names += [type(env).__name__] * (type(env).__name__ in _TRANSFORMS)
         space: Any = env.action_space
-        converts = (
-            names == ["RescaleAction"]
-            and scenario.actuator is not None
-            and _is_rounded([space.low, space.high], scenario.actuator)
-        )
-        if names and not converts:
+        ends = scenario.actuator
+        # Another's environment may need this wrapper to take them.
+        if names == ["RescaleAction"] and ends and _is_rounded([space.low, space.high], ends):
+            plant = env
+        elif names:
             raise _wrong_order(f"{names[0]} hides the plant's own steps from the shield", names[0])
         env = env.env
+    return plant
 
 
 def _wrong_order(fault: str, wrapper: str = "Wrapper") -> InputError:

@@ -2,9 +2,10 @@
 
 import dataclasses
 import math
-from typing import ClassVar
+from typing import ClassVar, Self
 
 from safelqr_jax.errors import InputError
+from safelqr_jax.learners.early_epochs import is_wide
 from safelqr_jax.learners.interface import Planning
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.pytrees import is_traced
@@ -22,8 +23,8 @@ class Ellipsoid(Planning):
     Attributes:
         delta: δ; 1/T² by default, or 1e-9 without a horizon.
         growth: the ratio between the starts of late epochs.
-        first_epoch: its steps, from 1 to 32. Early epochs then follow `growth` too. Give 1 if Θ is
-            so wide that the gain for its centre may not hold the plant.
+        first_epoch: its steps, from 1 to 32. Early epochs then follow `growth` too. By default
+            it is 1 if Θ is wide, and otherwise early epochs double from 32 steps.
         probing: whether to dither when the gain is too uncertain and the limits teach too little.
         planner: whether K_opt minimises the `monte_carlo` or the `exact` cost.
         optimizer: an optax optimiser, to refine the grid's best point.
@@ -37,12 +38,13 @@ class Ellipsoid(Planning):
 
     name = "ellipsoid"
     uses_margins: ClassVar[bool] = True
-    _static: ClassVar[tuple[str, ...]] = ("growth", "first_epoch", *Planning._static)
+    _static: ClassVar[tuple[str, ...]] = ("growth", "first_epoch", "_wide", *Planning._static)
 
     delta: Number | None = None
     growth: Number = 1.125
     probing: bool = True
     first_epoch: int | None = dataclasses.field(default=None, kw_only=True)
+    _wide: bool = dataclasses.field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -60,11 +62,14 @@ class Ellipsoid(Planning):
             raise InputError(f"learner.growth: must be between 1.01 and 16, got {self.growth:g}.")
         checks.flag("learner.probing", self.probing)
 
+    def suited_to(self, problem: Problem) -> Self:
+        return self.replace(_wide=self.first_epoch is None and is_wide(problem))
+
     def epoch_end(self, start: int, horizon: int | None) -> int:
-        """By default early epochs double: unless Θ is wide, little regret is at stake in them."""
+        """Unless Θ is wide, early epochs double, since little regret is at stake in them."""
         length = int(start * (self.growth - 1))
-        if self.first_epoch is not None:
-            return start + (64 * (length // 64) or max(length, self.first_epoch))
+        if self.first_epoch is not None or self._wide:
+            return start + (64 * (length // 64) or max(length, self.first_epoch or 1))
         length = max(min(start, 16 * math.isqrt(start)), length)
         return start + (64 * (length // 64) or 32)
 

@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -35,8 +36,19 @@ class External:
 
     def __post_init__(self) -> None:
         checked_name(self.name)
-        if not callable(self.make):
+        if not (callable(self.make) and accepts(self.make, 0, 2)):
             raise InputError("make: expected a function such as lambda run, horizon: MyMPC().")
+
+
+def accepts(function: Callable[..., Any], *given: Any, **named: Any) -> bool:
+    """Whether it may be called so. A compiled function may have no signature to say otherwise."""
+    try:
+        inspect.signature(function).bind(*given, **named)
+    except TypeError:
+        return False
+    except ValueError:
+        pass
+    return True
 
 
 def is_external(given: Any) -> bool:

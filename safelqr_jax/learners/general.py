@@ -5,7 +5,6 @@
 After the warm-up, each epoch plays K_opt(θ̂), filtered for the part of Θ within ε of θ̂.
 """
 
-import dataclasses
 import math
 from typing import ClassVar, NamedTuple
 
@@ -13,13 +12,11 @@ import jax
 import jax.numpy as jnp
 
 from safelqr_jax.errors import InputError, warn
-from safelqr_jax.learners.interface import Learner, Planning, SearchOptions
+from safelqr_jax.learners.interface import Planning, SearchOptions
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.learners.warm_up import warm_up_policy
-from safelqr_jax.numerics.pytrees import is_traced
 from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.numerics.xla import clamp
-from safelqr_jax.planning.search import Optimizer
 from safelqr_jax.plants.base import Initial
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.plants.kinds import plant_of
@@ -54,7 +51,7 @@ class ConfidenceBox(NamedTuple):
         )
 
 
-class General(Learner):
+class General(Planning):
     """Algorithm 2, with regret Õ(T^(2/3)) under any subgaussian noise.
 
     Attributes:
@@ -73,21 +70,16 @@ class General(Learner):
 
     name = "general"
     warm_up_exponent: ClassVar[float] = 2 / 3
-    _static: ClassVar[tuple[str, ...]] = Planning._static
 
     delta: Number | None = None
     ridge: Number = 1.0
     initial: Initial = None
-    # It is no `Planning` only since `planner` must keep this place among the arguments.
-    planner: str | None = None
-    optimizer: Optimizer = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.delta is not None:
             checks.option(self, "delta", checks.probability)
         checks.option(self, "ridge", checks.positive)
-        self.search_options().check()
         if self.initial is not None and not callable(self.initial):
             raise InputError("learner.initial: expected a function of x, given from Python.")
 
@@ -97,9 +89,7 @@ class General(Learner):
                 f"horizon: {type(self).name} needs the number of steps in advance. Give one, or "
                 "use the learner ellipsoid."
             )
-        if is_traced(self.initial):
-            return
-        if fault := plant_of(problem).warm_up_fault(horizon, self.initial):
+        if fault := plant_of(problem).warm_up_fault():
             warn(fault)
 
     def search_options(self) -> SearchOptions:

@@ -1,7 +1,7 @@
 """The interface of a learner: a schedule of epochs, and a plan made at the start of each."""
 
 import dataclasses
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.learners.policy import Policy
@@ -76,6 +76,10 @@ class Learner(Struct):
 
     def initial_memory(self, problem: Problem) -> Tree:
         return ()
+
+    def suited_to(self, problem: Problem) -> Self:
+        """With the defaults that depend on the problem filled in."""
+        return self
 
     def validate(self, problem: Problem, horizon: int | None) -> None:
         """Raises `InputError`, or warns, when the learner does not suit the problem."""

@@ -29,7 +29,6 @@ class Draw(Struct):
     sign: Number
     _others: Pair | None = None
     target: Position | None = None
-    _has_target: Flag | bool = False
 
     @property
     def normal(self) -> Number:
@@ -153,7 +152,8 @@ class Policy(Struct):
         return tracked(lambda x: law(self, x, draw), self._steady, x, draw.target)
 
     def decide(self, problem: Problem, x: Position, draw: Draw) -> Decision:
-        return self._filtered(problem, x, draw, self.wanted(problem, x, draw), False)
+        wanted = self.wanted(problem, x, draw)
+        return plant_of(problem).filter(self.region, self._prepared, x, wanted)
 
     def decide_unfiltered(self, problem: Problem, x: Position, draw: Draw) -> Control:
         """The control if `theta` were certain, for the decomposition of regret."""
@@ -164,12 +164,7 @@ class Policy(Struct):
         """The safe control nearest to someone else's, or if that is not finite, `decide`'s."""
         given = jnp.isfinite(wanted).all()
         wanted = jnp.where(given, wanted, self.wanted(problem, x, draw))
-        return self._filtered(problem, x, draw, wanted, given)
-
-    def _filtered(
-        self, problem: Problem, x: Position, draw: Draw, wanted: Control, shielding: Flag | bool
-    ) -> Decision:
-        return plant_of(problem).filter(self.region, self._prepared, x, wanted, shielding)
+        return plant_of(problem).filter(self.region, self._prepared, x, wanted, given)
 
     def for_stepping(self) -> Self:
         """Without what stepping does not read."""

@@ -6,11 +6,11 @@ from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
 
-from safelqr_jax.errors import InputError, unknown, warn
+from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.learners.ellipsoid import Ellipsoid
 from safelqr_jax.learners.external import is_external
 from safelqr_jax.learners.general import General
-from safelqr_jax.learners.interface import Learner, Planning
+from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.large_noise import LargeNoise
 from safelqr_jax.learners.membership import Membership
 from safelqr_jax.learners.optimistic import Optimistic
@@ -35,8 +35,7 @@ BUILT_IN: dict[str, type[Learner]] = {
     )
 }
 _SEARCH = ("planner", "optimizer")
-OMITTED = (*_SEARCH, "first_epoch")
-"""Options that a record leaves out while they are None, so that older records still match."""
+_NO_OPTIONS = ("name", "_wide")
 
 
 def resolve(
@@ -57,11 +56,16 @@ def resolve(
         inherited = _select(stored, learner) if isinstance(source, str) else {}
         resolved.append(learner.replace(**inherited | _select(passed, learner)))
         for option in sorted(passed.keys() & {*_SEARCH} - {*_options(learner)}):
-            warn(
-                f"learner.{option}: {learner.name} has no such option, and plans as by default. "
-                "Subclass Static, which has it, or name the learner that it is for."
+            raise InputError(
+                f"learner.{option}: {learner.name} has no such option. Subclass Static, which has "
+                f"it, or name the learner that it is for, as in ellipsoid.{option}."
             )
     return tuple(resolved)
+
+
+def for_a_real_loop(scenario: AnyScenario) -> str:
+    """The default there. Under bounded noise it has the least regret, and the firmest guarantee."""
+    return Membership.name if scenario.noise.bounded else Ellipsoid.name
 
 
 def require_distinct(names: list[str]) -> None:
@@ -85,33 +89,19 @@ def describe(learner: Learner) -> dict[str, Any]:
 
     built_in = BUILT_IN.get(type(learner).name) is type(learner)
     kind = type(learner).name if built_in else type(learner).__qualname__
-    options = {key: plain(getattr(learner, key)) for key in _options(learner)}
-    unset = OMITTED if isinstance(learner, Planning | General) else ()
-    return {"kind": kind, **{k: v for k, v in options.items() if v is not None or k not in unset}}
+    return {"kind": kind, **{key: plain(getattr(learner, key)) for key in _options(learner)}}
 
 
-def as_stored(learner: Learner) -> dict[str, Any]:
-    """`describe`, as sweep folders and saved controllers spell it.
+def migrated(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """A description from a sweep's folder or a saved controller of format version 1 or 2.
 
-    There a paper's learner has always had "monte_carlo" for its default, so asking for that adds
-    `sampled`. The others had no planner, and with one state their default is "exact".
+    Some options were left out at their default. A paper's learner had "monte_carlo" for its
+    default, and asking for that added `sampled`.
     """
-    found = describe(learner)
-    if isinstance(learner, General):
-        sampled = {"sampled": True} if learner.planner == "monte_carlo" else {}
-        return {"planner": "monte_carlo"} | found | sampled
-    if isinstance(learner, Planning) and learner.planner == "exact":
-        del found["planner"]
+    found = dict.fromkeys((*_SEARCH, "first_epoch")) | dict(stored)
+    if found.get("planner") == "monte_carlo" and "ridge" in found and not found.pop("sampled", 0):
+        found["planner"] = None
     return found
-
-
-def from_stored(saved: dict[str, Any]) -> Learner:
-    """A built-in learner, from what `as_stored` gave."""
-    kind = BUILT_IN[(options := dict(saved)).pop("kind")]
-    sampled = options.pop("sampled", not issubclass(kind, General))
-    if options.get("planner") == "monte_carlo" and not sampled:
-        del options["planner"]
-    return kind(**options)
 
 
 def own_code(learner: Learner) -> list[Any]:
@@ -138,7 +128,7 @@ def _instance(given: Any) -> Learner:
 
 
 def _options(learner: Learner) -> list[str]:
-    return [field.name for field in dataclasses.fields(learner) if field.name != "name"]
+    return [each.name for each in dataclasses.fields(learner) if each.name not in _NO_OPTIONS]
 
 
 def _select(options: Mapping[str, Any], learner: Learner) -> dict[str, Any]:

@@ -1,10 +1,13 @@
-"""The paper's warm-up: C_init with a dither (lines 2 to 5 of its Algorithm 2)."""
+"""The paper's warm-up: C_init with a dither (lines 2 to 5 of its Algorithm 2).
+
+It is filtered for all of Θ, which changes nothing where the paper's Assumption 2 holds.
+"""
 
 import jax.numpy as jnp
 
-from safelqr_jax.learners.policy import Draw, Policy
-from safelqr_jax.numerics.types import Control, Flag, Number, Position
-from safelqr_jax.plants.base import Decision, Initial
+from safelqr_jax.learners.policy import Policy
+from safelqr_jax.numerics.types import Control, Number, Position
+from safelqr_jax.plants.base import Initial
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem.base import Problem
@@ -20,12 +23,6 @@ class _WarmUp(Policy):
         if self.initial is None:
             return -jnp.dot(self.feedback, x)
         return self.initial(x * problem.scale) * (problem.sign / problem.scale)
-
-    def _filtered(
-        self, problem: Problem, x: Position, draw: Draw, wanted: Control, shielding: Flag | bool
-    ) -> Decision:
-        shielding |= draw._has_target  # the paper's assumption is about a plant at rest
-        return plant_of(problem).filter_warm_up(self.region, self._prepared, x, wanted, shielding)
 
 
 def warm_up_policy(epoch: Epoch, initial: Initial) -> Policy:

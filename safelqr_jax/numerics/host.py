@@ -86,11 +86,11 @@ def on_host(build: Callable[[], T]) -> T:
 
 def side_by_side(function: Callable[[Any], T], items: Iterable[Any]) -> list[T]:
     """`on_host` for each item, on the cores. XLA lets go of Python's lock to compile and to run."""
-    cores = usable_cores()
+    context = contextvars.copy_context()
 
     def precisely(item: Any) -> T:
-        with on_cpu(), sharing_cores(cores):
-            return function(item)
+        with on_cpu():
+            return context.copy().run(function, item)
 
-    with ThreadPoolExecutor(cores) as threads:
+    with ThreadPoolExecutor(usable_cores()) as threads:
         return list(threads.map(precisely, items))

@@ -4,8 +4,7 @@ One that shapes a single loop is explained there, as in `cpu_map.py` and `rollou
 
 The first of `_OPTIONS`, `largest`, `one_lane_at_a_time`, `constant` and `varying` keep results
 right, and the rest are for speed. docs/performance.md lists those whose gain on a CPU
-`benchmarks/workarounds.py` measures. `minus_twice_log` gains nothing, and stays since its rounding
-is part of the noise that a seed gives. Those for a GPU rest on counts of kernels, not on timings.
+`benchmarks/workarounds.py` measures. Those for a GPU rest on counts of kernels, not on timings.
 """
 
 import functools
@@ -59,6 +58,7 @@ def jit(function: Callable[..., Any], static: Any = (), level: int = FULL) -> An
 
     JAX takes options only for a whole program. Inside `jit` or `grad`, the caller's own apply.
     """
+    function = in_full_precision(function)
     nested = jax.jit(function, static_argnames=static)
 
     @functools.cache
@@ -74,6 +74,17 @@ def jit(function: Callable[..., Any], static: Any = (), level: int = FULL) -> An
         return with_options(lambda known: whole(**known)(*arguments, **keywords), chosen)
 
     return call
+
+
+def in_full_precision(function: Callable[..., T]) -> Callable[..., T]:
+    """A GPU would round the factors of each float32 product to 10 bits."""
+
+    @functools.wraps(function)
+    def traced(*arguments: Any, **keywords: Any) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **keywords)
+
+    return traced
 
 
 def _is_untransformed() -> bool:
@@ -239,21 +250,6 @@ def one_lane_at_a_time(function: Callable[..., Tree]) -> Callable[..., Tree]:
     """
     in_turn = jax.custom_batching.sequential_vmap(lambda *arguments: function(*arguments))
     return lambda *arguments: lax.platform_dependent(*arguments, cpu=in_turn, default=function)
-
-
-def minus_twice_log(count: Array) -> jax.Array:
-    """−2 log(count / 2^32). XLA's logarithm also handles cases that cannot occur."""
-    word = lax.bitcast_convert_type(count, jnp.int32)
-    offset = word - _F32(math.sqrt(0.5)).view(np.int32)
-    mantissa = lax.bitcast_convert_type(word - (offset & np.int32(-(2**23))), _F32)
-    # log m = 2 artanh s. In base 2 the last sum holds one product, so that every compilation
-    # fuses the same multiply-add and rounds alike.
-    s = (mantissa - _F32(1)) / (mantissa + _F32(1))
-    series: Any = _F32(-2 / 9 / math.log(2))
-    for power in (7, 5, 3, 1):
-        series = series * (s * s) + _F32(-2 / power / math.log(2))
-    halvings = (np.int32(32) - (offset >> np.int32(23))).astype(_F32)
-    return (series * s + halvings) * _F32(2 * math.log(2))
 
 
 def sine_and_cosine(angle: Array) -> Pair:

@@ -89,7 +89,11 @@ class Planner(abc.ABC):
 
     @abc.abstractmethod
     def fault(self, horizon: int) -> str | None:
-        """Why `gains` should not be trusted for the baseline, if there is a reason."""
+        """Why the K of `gains` cannot serve as the baseline, if there is a reason."""
+
+    def has_cost(self, horizon: int) -> bool:
+        """Whether the cost of `gains` is accurate enough for `regret`."""
+        return False
 
     @abc.abstractmethod
     def reference(self, horizon: int, truth: Pair, *, against_best: bool = False) -> Reference:

@@ -22,7 +22,7 @@ from safelqr_jax.baselines.jumps import smooth
 from safelqr_jax.baselines.monte_carlo import Sampling
 from safelqr_jax.baselines.optimal import as_member, best_safe
 from safelqr_jax.baselines.sampled_derivatives import Asked, sampled_cost
-from safelqr_jax.errors import InputError, warn
+from safelqr_jax.errors import InputError, warn, warnings_gathered
 from safelqr_jax.numerics.pytrees import lacks_value
 from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.numerics.xla import LONG, constant, jit
@@ -49,6 +49,7 @@ _SHORTFALL = 1e-3
 """A probe that costs less than K_opt by this share is warned of."""
 
 
+@warnings_gathered()
 @doing("Searching for K_opt")
 def k_opt(
     scenario: AnyScenario,

@@ -65,6 +65,10 @@ class TestedGains(NamedTuple):
         """Whether its K is known to be as good as K_opt."""
         return self.excess < EXCESS and self.error <= accuracy.TOLERANCE
 
+    def is_unseen(self, steps: int) -> bool:
+        """Whether its excess is far below the spread of the total cost of so many steps."""
+        return self.excess < min(UNSEEN * math.sqrt(self.variance / steps), LOSS)
+
     def serves(self, horizon: int) -> bool:
         """Whether the error in its costs, times T, is far below the spread of a run's total."""
         goal = float(np.clip(1e-3 / math.sqrt(horizon), 1e-8, accuracy.TOLERANCE))
@@ -110,8 +114,7 @@ class ScalarPlanner(Planner):
         goal = self._goal(steps := run or horizon or accuracy.LONG_RUN)
         for level, side in enumerate(_SIDES):
             found = self._table(horizon, side)
-            spread = math.sqrt(found.variance / steps)
-            unseen = found.gap > _HOPELESS_GAP and found.excess < min(UNSEEN * spread, LOSS)
+            unseen = found.gap > _HOPELESS_GAP and found.is_unseen(steps)
             # A kink of K_opt over Θ would not yield to the finest lattice, which is dear.
             refinable = goal <= found.excess < (math.inf, 100 * goal, 0)[level]
             if unseen or found.escapes or not refinable:
@@ -122,21 +125,14 @@ class ScalarPlanner(Planner):
         return self.tested(None, run).excess
 
     def fault(self, horizon: int) -> str | None:
-        if (tested := self.tested(horizon)).serves(horizon):
+        if (tested := self.tested(horizon)).escapes:
+            return "K_opt cannot be tabulated over Θ, since some plants may escape."
+        if tested.excess < EXCESS or tested.is_unseen(horizon):
             return None
-        if tested.escapes:
-            fault = "cannot be tabulated, since some plants may escape. Do not quote the regrets"
-        elif not tested.excess < EXCESS:
-            fault = (
-                f"comes from a table whose K costs up to a relative {tested.excess:.1e} too much"
-            )
-        else:
-            error = max(tested.gap, tested.error)
-            fault = (
-                f"comes from a table with a relative error of up to {error:.1e} in its cost, "
-                "which reaches `regret` but not `paired_regret`"
-            )
-        return f"the baseline over Θ {fault}. simulate finds it for each θ* directly."
+        return f"The table of K_opt over Θ costs up to a relative {tested.excess:.1e} too much."
+
+    def has_cost(self, horizon: int) -> bool:
+        return self.tested(horizon).serves(horizon)
 
     def reference(self, horizon: int, truth: Pair, *, against_best: bool = False) -> Reference:
         """From the table where that has passed its test, and otherwise by quadrature."""

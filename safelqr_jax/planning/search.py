@@ -6,7 +6,8 @@ The cost J, sampled or exact, and the coordinates z are arguments. `advance` is 
 takes those steps in traced code, and `differences.refine_each` on the host.
 """
 
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -233,10 +234,24 @@ def quasi_newton(cell: float) -> optax.GradientTransformationExtraArgs:
 
 
 def check_optimizer(field: str, given: Any) -> None:
-    if given is not None and not (hasattr(given, "init") and hasattr(given, "update")):
+    if given is not None and not (isinstance(given, Hashable) and _takes_a_step(given)):
         raise InputError(
-            f"{field}: expected an optax optimiser such as optax.adam(1e-2), given from Python."
+            f"{field}: expected an optax optimiser of a plain array, such as optax.adam(1e-2), "
+            "given from Python."
         )
+
+
+@functools.lru_cache(maxsize=64)
+def _takes_a_step(optimizer: optax.GradientTransformation) -> bool:
+    def step(point: Number) -> Descent:
+        trial = Trial(point, point.sum(), None, point)
+        return advance(optimizer, (0.0, 1.0), 0.0, begin(optimizer, trial), trial, jnp.sum)
+
+    try:
+        jax.eval_shape(step, np.zeros(2, np.float32))
+    except (AttributeError, TypeError, ValueError):
+        return False
+    return True
 
 
 def best_index(costs: jax.Array) -> jax.Array:

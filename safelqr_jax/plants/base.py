@@ -16,7 +16,7 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.cpu_map import Tiling
 from safelqr_jax.numerics.types import Control, Flag, Number, Pair, PerRun, Position, Tree
 from safelqr_jax.plants.epoch import Epoch
-from safelqr_jax.plants.findings import Check
+from safelqr_jax.plants.findings import Check, Finding
 from safelqr_jax.plants.stated import StatedEllipsoid
 from safelqr_jax.plants.watcher import Watcher
 from safelqr_jax.problem.base import Move, Problem
@@ -107,8 +107,6 @@ class Plant(abc.ABC):
     """How a CPU plans for many runs, and how it steps them. A large policy halves the group."""
     steps_per_second: ClassVar[float]
     """On one core, roughly, for the estimate of a sweep's time."""
-    revision: ClassVar[int]
-    """Counts the corrections to its results, so that extending an older sweep can warn."""
 
     def __init__(self, problem: Any) -> None:
         self.problem = problem
@@ -192,12 +190,6 @@ class Plant(abc.ABC):
     def initial_gain(self) -> Number:
         """F of the default warm-up controller u = −F x, which aims at the setpoint."""
 
-    def filter_warm_up(
-        self, region: Any, prepared: Tree, x: Position, wanted: Control, shielding: Flag | bool
-    ) -> Decision:
-        """Unless an assumption makes the warm-up safe, it is filtered like any epoch."""
-        return self.filter(region, prepared, x, wanted, shielding)
-
     def earliest_truncation(
         self, epoch: Epoch, box: tuple[Pair, Pair], estimate: Pair
     ) -> tuple[Pair, Tree]:
@@ -211,8 +203,12 @@ class Plant(abc.ABC):
         """Which assumptions hold."""
 
     @abc.abstractmethod
-    def warm_up_fault(self, horizon: int, initial: Initial) -> str | None:
+    def safe_control(self, scenario: Any, horizon: int) -> Finding:
+        """That finding alone: whether a safe control always exists."""
+
+    def warm_up_fault(self) -> str | None:
         """Why the paper's algorithms do not suit the problem, if there is a reason."""
+        return None
 
     # Results, in the user's units
 

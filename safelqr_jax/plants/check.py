@@ -1,5 +1,7 @@
 """`check`: what can be promised before any learning."""
 
+import dataclasses
+
 import numpy as np
 
 from safelqr_jax.numerics.host import on_cpu
@@ -39,6 +41,7 @@ def check(scenario: AnyScenario, horizon: int | str, *, initial: Initial = None)
     try:
         problem = scaled(scenario, steps).replace(targets=None)
         found = plant_of(problem).check(scenario, steps, initial)
+        found = _with_learners(problem, found)
         found = _with_departures(scenario, problem, _with_errors(problem, found))
         found = found if scenario.targets is None else _with_targets(scenario, problem, found)
     except NoInvariantSet as error:
@@ -48,6 +51,19 @@ def check(scenario: AnyScenario, horizon: int | str, *, initial: Initial = None)
     doubt = Finding("The model fits its log", False, " ".join(scenario.doubts), {})
     conclusion = f"The model is in doubt, so nothing is promised. Were it right: {found.conclusion}"
     return Check(found.findings | {"doubts": doubt}, None, conclusion)
+
+
+def _with_learners(problem: Problem, found: Check) -> Check:
+    """A safe control that exists is played only while the learner's set holds θ*."""
+    if not (problem.noise.bounded and (control := found.findings["control"]).holds):
+        return found
+    option = "" if problem.noise.kind == "uniform" else " with ellipse = false"
+    text = (
+        f"{control.text} Under the worst noise within its bound, that makes static and membership"
+        f"{option} safe. Other learners need independent noise, and are safe with chance 1 − δ."
+    )
+    control = dataclasses.replace(control, text=text)
+    return dataclasses.replace(found, findings=found.findings | {"control": control})
 
 
 def _with_departures(scenario: AnyScenario, problem: Problem, found: Check) -> Check:

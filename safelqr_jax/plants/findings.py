@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+SAFE_CONTROL = "A safe control exists"
+
 
 @dataclasses.dataclass(frozen=True)
 class Finding:
@@ -22,7 +24,7 @@ class Finding:
 
 @dataclasses.dataclass(frozen=True)
 class Check:
-    """`findings` has the keys "1", "2", "3", "7", "8", "9" and, with actuator limits, "control".
+    """`findings` has the keys "1", "2", "3", "7", "8", "9" and "control".
 
     `theorem` is 1 for Õ(√T), 2 for Õ(T^(2/3)) alone, and None when neither applies.
     With several states the keys are "1" and "control", and `theorem` is None.

@@ -5,6 +5,7 @@
 Each kind's `Plant.cut_by` turns it into a region for its filter. The audit tests it as it stands.
 """
 
+import contextlib
 from typing import Any, Self
 
 import jax
@@ -73,7 +74,12 @@ class StatedEllipsoid(Struct):
 
 def _rows(centre: Any) -> Number:
     """(A, B) side by side."""
-    shapes = [np.shape(each) for each in centre] if isinstance(centre, tuple | list) else []
+    centre = (
+        [_numbers("the centre", each) for each in centre]
+        if isinstance(centre, tuple | list)
+        else []
+    )
+    shapes = [each.shape for each in centre]
     matrices = [len(shape) for shape in shapes] == [2, 2] and shapes[0] == shapes[1][:1] * 2
     if shapes != [(), ()] and not matrices:
         raise InputError(
@@ -85,11 +91,17 @@ def _rows(centre: Any) -> Number:
 
 def _shaped(name: str, value: Any, shape: tuple[int, ...], states: int) -> Number:
     """With one for each row."""
-    xp = namespace(value)
-    array = xp.asarray(value, float)
+    array = _numbers(name, value)
     if array.shape not in (shape, (states, *shape)):
         raise InputError(
             f"Region.ellipsoid: {name} must have the shape {shape}, or {(states, *shape)} for one "
             f"in each row of (A, B), not {array.shape}."
         )
-    return xp.broadcast_to(array, (states, *shape))
+    return namespace(array).broadcast_to(array, (states, *shape))
+
+
+def _numbers(name: str, value: Any) -> Number:
+    with contextlib.suppress(TypeError, ValueError):
+        if (array := namespace(value).asarray(value)).dtype.kind in "iuf":
+            return array.astype(float)
+    raise InputError(f"Region.ellipsoid: {name} must hold only numbers, in rows of equal length.")

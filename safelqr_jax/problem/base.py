@@ -34,7 +34,7 @@ class Move(NamedTuple):
 
 OUT_OF_REACH = 1e12
 """As a multiple of the nearest limit. That far out, rounding alone would break that one."""
-
+BAND_NOT_HELD = "no control is proved to hold the band for all of Θ"
 
 NEEDING_QUADRATURE = {
     "quadrature": "Use monte_carlo_cost, or k_opt without exact.",
@@ -128,6 +128,10 @@ class Problem(Struct):
         return 0.0 if self.errors is None else self.errors.reading
 
     @property
+    def sensor_error(self) -> Number:
+        return 0.0 if self.errors is None else self.errors.reading - self.errors.inwards
+
+    @property
     def has_expected_cost(self) -> bool:
         """Whether the baseline's expected cost is known, which `regret` needs."""
         return self.has_quadrature and self.misspecification is None
@@ -153,6 +157,17 @@ class Problem(Struct):
             return (gap <= widened(room, value.ndim)).all(tuple(range(np.ndim(low))))
 
         return within(theta[0], *self.a) & within(theta[1], *self.b)
+
+    def rules_out(self, x: Position, u: Control, following: Position) -> Flag:
+        """Whether no plant in the box around Θ, with any noise and errors, gives one run's step."""
+        size = jnp.abs(x), jnp.abs(u)
+        spread = self.expected(tuple((high - low) / 2 for low, high in (self.a, self.b)), *size)
+        terms = self.expected(tuple(map(abs, self.centre)), *size) + jnp.abs(following)
+        room = spread + self.reading_error + self.rounding + ROUNDING * terms
+        noise, reach = following - self.expected(self.centre, x, u), self.noise.reach
+        low, high = self.noise.support if self.noise.bounded else (-reach, reach)
+        std = self.noise_std.reshape(jnp.shape(x))
+        return jnp.any((noise < low * std - room) | (noise > high * std + room))
 
     def drawn(self, theta: Pair, uniform: Callable[[int], Number]) -> Pair:
         """A draw from Θ, from one between the ends of `a` and `b`, and more `uniform(count)`."""
@@ -209,8 +224,8 @@ class Problem(Struct):
         """Whether an expected position is outside the limits that the user stated."""
 
     @abc.abstractmethod
-    def leaves_band(self, x: Position) -> Flag:
-        """Whether a realised position is outside the band."""
+    def leaves_band(self, x: Position, error: Number | None = None) -> Flag:
+        """Whether a realised position is outside the band, even if it was read with this error."""
 
     @abc.abstractmethod
     def relative(self, x: Position) -> Position:

@@ -23,7 +23,9 @@ ROUNDING = 2e-7
 
 
 def untraced(field: str, value: Any) -> None:
-    """Reading a traced value on the host would silently make its derivative zero."""
+    """Reading a value on the host would silently lose its derivative, or its mask."""
+    if np.ma.is_masked(value):
+        raise InputError(f"{field}: has masked entries. Fill them, or leave them out.")
     if is_traced(value):
         raise InputError(
             f"{field}: is traced by JAX, but simulate and its options work on the host. For jit, "

@@ -10,7 +10,14 @@ from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.batch_last import apart, dot, joined, magnitude, times, widened
 from safelqr_jax.numerics.pytrees import content
 from safelqr_jax.numerics.types import Control, Flag, Number, Pair, PerRun, Position
-from safelqr_jax.problem.base import NEEDING_QUADRATURE, OUT_OF_REACH, Errors, Problem, is_outside
+from safelqr_jax.problem.base import (
+    BAND_NOT_HELD,
+    NEEDING_QUADRATURE,
+    OUT_OF_REACH,
+    Errors,
+    Problem,
+    is_outside,
+)
 from safelqr_jax.problem.checks import ROUNDING
 from safelqr_jax.problem.unknowns import Box
 
@@ -92,7 +99,7 @@ class MatrixProblem(Problem):
 
     @property
     def caveats(self) -> list[str]:
-        return [] if self.band_is_held else ["no control is proved to hold the band for all of Θ"]
+        return [] if self.band_is_held else [BAND_NOT_HELD]
 
     @property
     def nearest_limit(self) -> float:
@@ -192,9 +199,10 @@ class MatrixProblem(Problem):
     def is_unsafe(self, y: Position) -> Flag:
         return _is_beyond(y, *self.stated)
 
-    def leaves_band(self, x: Position) -> Flag:
+    def leaves_band(self, x: Position, error: Number | None = None) -> Flag:
         assert self.band is not None
-        return _is_beyond(x, *self.band)
+        faces, bounds = self.band
+        return _is_beyond(x, faces, bounds if error is None else bounds + abs(faces) @ error)
 
 
 def _is_beyond(y: Position, faces: Number, bounds: Number) -> Flag:

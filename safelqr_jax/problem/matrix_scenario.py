@@ -209,7 +209,7 @@ class MatrixScenario(BaseScenario, Struct):
         holds `setpoint` is solved for.
         """
         scenario = cls(**state_space.scenario_fields(system, fields))
-        state_space.warn_of_mismatch(system, scenario)
+        state_space.check_match(system, scenario)
         return scenario
 
     @classmethod

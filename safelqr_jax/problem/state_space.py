@@ -57,17 +57,17 @@ def _holding_input(fields: Mapping[str, Any]) -> np.ndarray:
     return np.linalg.lstsq(b / rows[:, None] / columns, (x - a @ x) / rows)[0] / columns
 
 
-def warn_of_mismatch(system: Any, scenario: Any) -> None:
-    """Where the scenario would promise less for the system than the user may think."""
+def check_match(system: Any, scenario: Any) -> None:
+    """Refuses or warns where the scenario promises less for the system than the user may think."""
     a, b, x, u = scenario.A, scenario.B, scenario.setpoint, scenario.hold_input
     drift = a @ x + b @ u - x
     sizes = abs(x) + abs(a) @ abs(x) + abs(b) @ abs(u)
     for state in np.flatnonzero(abs(drift) > _HELD * sizes + 1e-12 * abs(b).max(1) * abs(u).max())[
         :1
     ]:
-        warn(
-            f"from_system: hold_input does not hold the setpoint: each step moves state "
-            f"{state + 1} by {drift[state]:.4g}, so it may break its limits. Give an equilibrium."
+        raise InputError(
+            f"plant.hold_input: does not hold the setpoint: each step moves state {state + 1} by "
+            f"{drift[state]:.4g}. Give an equilibrium, or leave hold_input out to have it found."
         )
     outputs = np.atleast_2d(getattr(system, "C", np.eye(len(a))))
     are_states = np.isin(outputs, (0, 1)).all() and (outputs.sum(1) <= 1).all()

@@ -80,7 +80,7 @@ def checked(scenario: Any) -> dict[str, Any]:
         if (traced := jnp.asarray(given, float)).size != len(given):
             raise InputError("cost.targets: expected a list with one number for each target.")
         return {"targets": traced.ravel(), "dwell": dwell}
-    rows = given if isinstance(given, list | tuple) else np.asarray(given)
+    rows = given if isinstance(given, list | tuple) else np.asanyarray(given)
     found = np.array([one(f"cost.targets[{i}]", scenario, row) for i, row in enumerate(rows)])
     reach = scenario.setpoint, _FURTHEST * scenario.noise_width
     if not is_traced(reach) and abs(found - reach[0]).max() > reach[1]:

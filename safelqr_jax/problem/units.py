@@ -88,11 +88,16 @@ def _ranges(problem: "MatrixProblem") -> np.ndarray:
 
 
 def lqr_gain(problem: "MatrixProblem", q: np.ndarray, r: np.ndarray) -> np.ndarray:
-    """At the centre of Θ, for a problem in natural units. It is 0 if there is none.
+    """At the centre of Θ, for a problem in natural units."""
+    return plain_lqr_gain(*problem.centre, q, r)
+
+
+def plain_lqr_gain(a: np.ndarray, b: np.ndarray, q: np.ndarray, r: np.ndarray) -> np.ndarray:
+    """It is 0 if there is none.
 
     This is `riccati.lqr` without a compiler. SciPy's solver gives up on poles near the unit circle.
     """
-    (a, b), eye = problem.centre, np.eye(len(q))
+    eye = np.eye(len(q))
     try:
         with np.errstate(all="ignore"):
             power, reach, value = a, b @ np.linalg.solve(r, b.T), q + RIDGE * np.trace(q) * eye

@@ -6,6 +6,7 @@ import html
 import itertools
 import json
 import os
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,9 @@ from safelqr_jax.simulation.result_warnings import result_warnings
 from safelqr_jax.waiting import doing
 
 _MOST_POINTS, _MOST_ROWS, _FOLDED_ROWS = 6, 2000, 30
+_FIGURE = re.compile(
+    r"(regret|curves|swept|margin|radius|parameter|trajectory|path|plane|parts)(-\d+)?\.(png|pdf)"
+)
 _STYLE = """
 body{font:15px/1.5 system-ui,sans-serif;color:#1c1c1c;background:#fff;max-width:1180px;
 margin:2rem auto;padding:0 1rem;overflow-wrap:anywhere}
@@ -70,6 +74,9 @@ def write_report(result: xr.Dataset, folder: str | os.PathLike[str]) -> Path:
 def write_page(result: xr.Dataset, summary: pd.DataFrame, folder: Path) -> Path:
     """`write_report`, for a caller that has the summary already."""
     (folder / "figures").mkdir(parents=True, exist_ok=True)
+    for file in (folder / "figures").iterdir():
+        if _FIGURE.fullmatch(file.name):  # of an earlier report, which this one may not replace
+            file.unlink()
     comparisons, fields = compare(result), swept_fields(result)
     write_text(folder / "summary.csv", to_csv(summary))
     write_text(folder / "comparisons.csv", to_csv(comparisons))

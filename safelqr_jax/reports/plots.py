@@ -255,6 +255,10 @@ def _bands(ax: Axes, data: xr.Dataset, variable: str, places: np.ndarray) -> np.
             ax.add_collection(
                 LineCollection(list(bars), color=colour, lw=0.7, alpha=0.5), autolim=False
             )
+    if not np.isfinite(means).any():
+        ax.text(0.5, 0.5, "No run has a finite regret", ha="center", transform=ax.transAxes)
+        ax.update_datalim(np.c_[places, np.zeros(len(places))])
+        ax.set_yticks([])
     log_axis(ax, "y", 10, np.array(means))
     return np.array(means)
 

@@ -16,10 +16,12 @@ from jax import lax
 
 from safelqr_jax.baselines.costs import as_key
 from safelqr_jax.baselines.tracking import SteadyState
+from safelqr_jax.errors import warnings_gathered
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import MAX_EPOCHS, Knowledge, epoch_end, initial_knowledge, plan
 from safelqr_jax.learners.policy import Estimate, Policy
 from safelqr_jax.numerics.batch_last import joined
+from safelqr_jax.numerics.host import on_host
 from safelqr_jax.numerics.pytrees import Struct, pick
 from safelqr_jax.numerics.types import Control, Flag, Number, Pair, Position, Tree
 from safelqr_jax.numerics.xla import BRIEF, in_any_run, jit, varying
@@ -31,9 +33,16 @@ from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.rollouts import streams
 from safelqr_jax.rollouts.absolute import absolute_control
 from safelqr_jax.rollouts.epochs import is_alike, is_steady, unsteady
-from safelqr_jax.rollouts.inputs import one_value, prepared, require_float64, warn_if_void
+from safelqr_jax.rollouts.inputs import (
+    one_value,
+    prepared,
+    require_float64,
+    require_held,
+    warn_if_void,
+)
 from safelqr_jax.rollouts.schedule import Schedule
 from safelqr_jax.rollouts.totals import Totals, observed
+from safelqr_jax.safe_sets.scaled import shielded
 from safelqr_jax.waiting import doing
 
 
@@ -46,6 +55,7 @@ class _Inner(Struct):
         policy: the epoch's.
         observations: the products and readings since the epoch's start.
         last: the last position and control, or zeros if that step is not to be learnt from.
+        paired: whether the next position follows from those.
         epoch, end: the epoch's index, and the step at which it ends.
         opening: the first epoch's policy, if it has a shape of its own. During that epoch `policy`
             only holds the place of the later ones, since a traced state keeps one shape.
@@ -56,6 +66,7 @@ class _Inner(Struct):
     policy: Any = None
     observations: Any = None
     last: Any = None
+    paired: Flag | bool = False
     epoch: Number = None
     end: Number = None
     opening: Policy | None = None
@@ -72,7 +83,8 @@ class AgentState(Struct):
         infeasible: whether the last step had no control that was safe for the whole set.
         infeasible_steps: how many steps had none.
         unconverged: whether the last step was infeasible only in that the filter ran out of passes.
-        contradicted: whether the data have ever ruled out all of Θ.
+        contradicted: whether the data have ever ruled out all of Θ, or the noise's bound.
+        band_exits: how many positions were outside the band.
         parameters: if the scenario has any, their `value`, `low` and `high`, in its order.
     """
 
@@ -83,6 +95,7 @@ class AgentState(Struct):
     infeasible_steps: Number
     unconverged: Flag
     contradicted: Flag
+    band_exits: Number
     _inner: _Inner
     parameters: Estimate | None = None
 
@@ -130,16 +143,18 @@ class Agent(Struct):
 
     def skip(self, state: AgentState) -> AgentState:
         """For after a reset or an overridden control: the next x is not paired with the last."""
-        last = jax.tree.map(
-            lambda leaf: leaf.__array_namespace__().zeros_like(leaf), state._inner.last
+        last, paired = jax.tree.map(
+            lambda leaf: leaf.__array_namespace__().zeros_like(leaf),
+            (state._inner.last, state._inner.paired),
         )
-        return state.replace(_inner=state._inner.replace(last=last))
+        return state.replace(_inner=state._inner.replace(last=last, paired=paired))
 
 
+@warnings_gathered()
 @doing("Preparing the agent")
 def make_agent(
     scenario: AnyScenario,
-    learner: str | Learner = "ellipsoid",
+    learner: str | Learner | None = None,
     horizon: int | str | None = None,
     *,
     options: Mapping[str, Any] | None = None,
@@ -149,7 +164,8 @@ def make_agent(
 
     Args:
         scenario: the problem. Its `truth` is not used.
-        learner: a built-in name or a `Learner`, whose numbers may be traced.
+        learner: a built-in name or a `Learner`, whose numbers may be traced. By default it is
+            `membership` under bounded noise, and otherwise `ellipsoid`.
         horizon: T, which the papers' learners need. An agent keeps going past it.
         options: the learner's, as in `simulate`.
         seed: as in `make_rollout`.
@@ -168,8 +184,9 @@ def make_agent(
     """
     steps = None if horizon is None else checks.horizon(horizon)
     problem, chosen = prepared(scenario, learner, steps, options)
-
+    require_held(scenario, problem, steps)
     warn_if_void(scenario, problem, simulated=False)
+    problem = on_host(lambda: shielded(scenario, problem, steps))
 
     def starts() -> Iterator[int]:
         start = 0
@@ -189,7 +206,7 @@ def make_agent(
 def unplanned(source: streams.Source) -> AgentState:
     """The state before the first epoch begins."""
     none, no = np.zeros((), int), np.zeros((), bool)
-    return AgentState(none, None, None, no, none, no, no, _Inner(source))
+    return AgentState(none, None, None, no, none, no, no, none, _Inner(source, paired=no))
 
 
 def begin_epoch(
@@ -199,6 +216,7 @@ def begin_epoch(
     inner = state._inner
     policy, estimate, outline, empty = _planned(agent.learner, epoch, known, inner.source, warm_up)
     inner = inner.replace(sums=known.sums, policy=policy, observations=empty[0], last=empty[1])
+    inner = inner.replace(paired=inner.paired & False)
     return state.replace(
         estimate=estimate,
         confidence_set=outline,
@@ -228,11 +246,14 @@ def knowledge(state: AgentState) -> Knowledge:
 
 
 def learn(agent: Agent, state: AgentState, x: Position) -> AgentState:
-    """From the step that led to x, unless x is not finite."""
+    """From the step that led to x, unless x is not finite. It also checks that step."""
     inner, (readable, x) = state._inner, _scaled(agent, x)
     before, u = pick(readable, inner.last, (0.0, 0.0))
     observations = observed(inner.policy.watcher, inner.observations, before, u, x)
-    return state.replace(_inner=inner.replace(observations=observations))
+    ruled_out = readable & inner.paired & agent._problem.rules_out(before, u, x)
+    return state.replace(
+        contradicted=state.contradicted | ruled_out, _inner=inner.replace(observations=observations)
+    )
 
 
 def act(
@@ -246,7 +267,7 @@ def act(
     given, target = _scaled(agent, target)
     if problem.targets is not None:
         target = jnp.where(given, target, problem.targets.at(state.steps.astype(float)))
-    draw = draw.replace(target=target, _has_target=given | (problem.targets is not None))
+    draw = draw.replace(target=target)
 
     def decided(policy: Policy) -> Decision:
         if wanted is None:
@@ -258,12 +279,15 @@ def act(
     if inner.opening is not None:
         decision = pick(inner.epoch == 0, decided(inner.opening), decision)
     infeasible = decision.infeasible & readable
+    if problem.band is not None:
+        outside = problem.leaves_band(x, problem.sensor_error + problem.rounding)
+        state = state.replace(band_exits=state.band_exits + outside)
     state = state.replace(
         steps=state.steps + 1,
         infeasible=infeasible,
         infeasible_steps=state.infeasible_steps + infeasible,
         unconverged=decision.unconverged & readable,
-        _inner=inner.replace(last=pick(readable, (x, decision.u), (0.0, 0.0))),
+        _inner=inner.replace(last=pick(readable, (x, decision.u), (0.0, 0.0)), paired=readable),
     )
     return state, jnp.where(readable, absolute_control(scenario, problem, decision.u), jnp.nan)
 

@@ -33,7 +33,7 @@ from safelqr_jax.rollouts import agent
 from safelqr_jax.rollouts.agent import Agent, AgentState
 from safelqr_jax.rollouts.streams import Source
 
-STATUS = ("steps", "infeasible_steps", "infeasible", "unconverged", "contradicted")
+STATUS = ("steps", "infeasible_steps", "infeasible", "unconverged", "contradicted", "band_exits")
 
 
 class Snapshot(NamedTuple):
@@ -43,7 +43,9 @@ class Snapshot(NamedTuple):
     infeasible_steps: int
     infeasible: bool
     contradicted: bool
+    band_exits: int
     last: Any
+    paired: bool
     epoch_start: int
     knowledge: Knowledge
     running: list[float]
@@ -106,8 +108,9 @@ class HostAgent:
         u, changing = self._stepped(x, wanted, target)
         if self._changing[0] == self._end:
             # That call has learnt from the epoch's last step. The control is the next policy's.
-            known = agent.knowledge(_changed(self._opening, self._layout.unpack(changing)))
-            self._begin(self.state, self._end, known)
+            learnt = _changed(self._opening, self._layout.unpack(changing))
+            state = self.state.replace(contradicted=learnt.contradicted)
+            self._begin(state, self._end, agent.knowledge(learnt))
             u, changing = self._stepped(x, wanted, target)
         self._changing = changing
         return u
@@ -119,15 +122,20 @@ class HostAgent:
         return self._opening._inner.policy.region
 
     def snapshot(self) -> Snapshot:
-        (steps, infeasible_steps, infeasible, _, contradicted), seen, last = _changing(self.state)
-        counts = (each.item() for each in (steps, infeasible_steps, infeasible, contradicted))
-        last, running = tuple(each.tolist() for each in last), as_vector(seen)[0].tolist()
-        return Snapshot(*counts, last, self._start, self._known, running)  # type: ignore[call-arg]
+        state, inner = self.state, self.state._inner
+        return Snapshot(
+            **{name: getattr(state, name).item() for name in STATUS if name in Snapshot._fields},
+            last=tuple(each.tolist() for each in inner.last),
+            paired=bool(inner.paired),
+            epoch_start=self._start,
+            knowledge=self._known,
+            running=as_vector(inner.observations)[0].tolist(),
+        )
 
     def restore(self, saved: Snapshot) -> None:
         self._begin(self.state, saved.epoch_start, saved.knowledge)
-        status = saved.steps, saved.infeasible_steps, saved.infeasible, False, saved.contradicted
-        self._changing = as_vector((status, np.array(saved.running), saved.last))[0]
+        status = [getattr(saved, name, False) for name in STATUS]
+        self._changing = as_vector((status, np.array(saved.running), saved.last, saved.paired))[0]
 
     @on_cpu()
     def _begin(self, state: AgentState, start: int, known: Knowledge) -> None:
@@ -152,12 +160,12 @@ class HostAgent:
 def _changing(state: AgentState) -> Tree:
     """All that `learn` and `act` change."""
     status = tuple(getattr(state, name) for name in STATUS)
-    return status, state._inner.observations, state._inner.last
+    return status, state._inner.observations, state._inner.last, state._inner.paired
 
 
 def _changed(state: AgentState, changing: Tree) -> AgentState:
-    status, observations, last = changing
-    inner = state._inner.replace(observations=observations, last=last)
+    status, observations, last, paired = changing
+    inner = state._inner.replace(observations=observations, last=last, paired=paired)
     return state.replace(**dict(zip(STATUS, status, strict=True)), _inner=inner)
 
 

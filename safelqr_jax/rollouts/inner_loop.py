@@ -247,7 +247,7 @@ class _Blocks:
             time = self.span.even.astype(float) + now.astype(float)
             target = widened(self.targets.at(time), noise.ndim)
             target = jnp.broadcast_to(target, noise.shape).astype(dtype)
-            draw = draw.replace(target=target, _has_target=True)
+            draw = draw.replace(target=target)
         draws = StepDraws(noise, draw)
         if broken is not None:
             errors = None

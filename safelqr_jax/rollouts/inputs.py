@@ -13,6 +13,7 @@ from safelqr_jax.learners import registry
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.numerics.host import on_host
 from safelqr_jax.numerics.pytrees import is_traced
+from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem.arrays import spell
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.scaled import AnyScenario
@@ -22,11 +23,11 @@ from safelqr_jax.safe_sets.scaled import scaled
 
 def prepared(
     scenario: AnyScenario,
-    learner: str | Learner,
+    learner: str | Learner | None,
     horizon: int | None,
     options: Mapping[str, Any] | None,
 ) -> tuple[Problem, Learner]:
-    """The scaled problem and the learner, both checked."""
+    """The scaled problem and the learner, both checked. None is the default for a real loop."""
     if is_traced(scenario):
         raise InputError(
             "scenario: cannot be traced here, since K_opt is tabulated for it once. Trace theta "
@@ -34,6 +35,7 @@ def prepared(
         )
     problem = scaled(scenario, horizon)
     family_of(problem)
+    learner = registry.for_a_real_loop(scenario) if learner is None else learner
     return problem, validated(scenario, problem, learner, horizon, options)
 
 
@@ -46,12 +48,22 @@ def validated(
 ) -> Learner:
     (chosen,) = registry.resolve([learner], scenario, options)
     on_host(lambda: chosen.validate(problem, horizon))
-    return chosen
+    return chosen.suited_to(problem)
+
+
+def require_held(scenario: AnyScenario, problem: Problem, horizon: int | None) -> None:
+    """A simulation may study a band that cannot be held, but a real plant must not be given one."""
+    if problem.caveats:
+        cause = on_host(lambda: plant_of(problem).safe_control(scenario, horizon or 2).text)
+        raise InputError(
+            f"limits: {'; '.join(problem.caveats)}. {cause} To run with no such promise, limit "
+            "the expected position or output in place of the band."
+        )
 
 
 def warn_if_void(scenario: AnyScenario, problem: Problem, *, simulated: bool) -> None:
     if reasons := broken(scenario, problem, simulated=simulated):
-        warn(void_text(reasons))
+        warn(void_text(reasons), serious=True)
     for doubt in scenario.doubts:
         warn(doubt_text(doubt))
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from safelqr_jax.baselines.costs import as_key, one_plant
-from safelqr_jax.errors import warn
+from safelqr_jax.baselines.expected import expected_cost
+from safelqr_jax.errors import InputError, warnings_gathered
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import schedule
 from safelqr_jax.numerics.host import on_host
@@ -24,6 +25,7 @@ from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.misspecification import as_simulated
 from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.quadrature import accuracy
+from safelqr_jax.quadrature.chain import Horizon
 from safelqr_jax.rollouts import streams
 from safelqr_jax.rollouts.absolute import in_absolute_units
 from safelqr_jax.rollouts.epochs import Setting, Shape, whole_run
@@ -52,6 +54,13 @@ class Run(NamedTuple):
     unconverged_steps: Number
 
 
+class _Table(NamedTuple):
+    """The baseline of any θ*. With a `meshed` problem, its cost comes from quadrature."""
+
+    gains: Gains
+    meshed: Problem | None
+
+
 class Rollout:
     """What `make_rollout` returns. `epoch_starts` holds the first step of each epoch."""
 
@@ -71,10 +80,14 @@ class Rollout:
         self._tables: dict[Any, Schedule] = {}
         self.epoch_starts = np.array(self._schedule(self.learner)[0].edges[:-1])
         self._planner = planner_of(self._problem)
-        self._fixed, self._warned = None, False
+        self._fixed = None
         self._gains = on_host(lambda: self._planner.gains(horizon))
+        self._fault = on_host(lambda: self._planner.fault(horizon))
+        # Where the table's cost is too rough, each run integrates its own.
+        rough = self._simulated.has_expected_cost and not self._planner.has_cost(horizon)
+        self._meshed = accuracy.generous(self._problem) if rough else None  # type: ignore[arg-type]
         if scenario.truth is None:
-            self._mind_table()
+            self._require_table()
             return
         truth = spread(self._problem.mirror(scenario.truth), 1)
         found = take(on_host(lambda: self._planner.reference(horizon, truth)), 0)
@@ -82,7 +95,7 @@ class Rollout:
         if found.accuracy is not None:
             on_host(lambda: accuracy.announced(None, "make_rollout", found.accuracy, horizon))
         if found.loss is not None and found.loss > LOSS:
-            warn(f"make_rollout: {loss_text(found.loss)}")
+            raise InputError(f"scenario: {loss_text(found.loss)}")
 
     @doing("Compiling or running the rollout")
     def __call__(
@@ -90,12 +103,12 @@ class Rollout:
     ) -> Run:
         """The run of `key`, on the plant `theta` and with `learner` if those are given."""
         require_float64("A rollout")
-        baseline: Any = self._gains
+        baseline: Any = _Table(self._gains, self._meshed)
         if theta is not None:
             theta = one_plant(self.scenario, self._problem, theta)
             if not is_traced(theta):
                 theta = self.scenario.replace(truth=theta).truth  # refuses one outside Θ
-            self._mind_table()
+            self._require_table()
         elif self._fixed is not None:
             theta, baseline = self.scenario.truth, self._fixed
         if learner is None:
@@ -124,14 +137,14 @@ class Rollout:
             self._tables[known_by] = made
         return Shape((*starts, self.horizon), *self._recorded), self._tables[known_by]
 
-    def _mind_table(self) -> None:
-        """Where the table fails, `simulate` turns to quadrature at each θ*. Traced code cannot."""
-        if not self._warned:
-            self._warned = True
-            if fault := on_host(lambda: self._planner.fault(self.horizon)):
-                warn(f"make_rollout: {fault}")
+    def _require_table(self) -> None:
+        """Where the table fails, `simulate` searches at each θ*. Traced code cannot."""
+        if self._fault:
+            mend = " Fix plant.truth and give no theta, or use simulate."
+            raise InputError(f"scenario: {self._fault}{mend * self._problem.has_quadrature}")
 
 
+@warnings_gathered()
 @doing("Preparing the rollout")
 def make_rollout(
     scenario: AnyScenario,
@@ -178,7 +191,7 @@ def _run(
     shape: Shape,
     table: Schedule,
     problem: Problem,
-    baseline: Gains | tuple[Tree, Number],
+    baseline: _Table | tuple[Tree, Number],
     learner: Learner,
     key: jax.Array,
     theta: Pair | None,
@@ -186,10 +199,14 @@ def _run(
     source = streams.source_of(key)
     truth = streams.drawn_plant(problem, source) if theta is None else problem.mirror(theta)
     known: Number = 1.0
-    if isinstance(baseline, tuple):
+    cost: Number
+    if not isinstance(baseline, _Table):
         controller, cost = baseline
     else:
-        gain, cost = baseline.optimum(problem, truth)
+        gain, cost = baseline.gains.optimum(problem, truth)
+        if baseline.meshed is not None:
+            found = expected_cost(baseline.meshed, truth, gain, Horizon.of(shape.edges[-1]))
+            cost = jnp.where(found.accuracy.error <= accuracy.TOLERANCE, found.cost, jnp.nan)
         # A traced θ* cannot be refused, and the tables say nothing outside Θ.
         controller = plant_of(problem).prepare_baseline(truth, gain)
         known = jnp.where(problem.holds(truth), 1.0, jnp.nan)

@@ -17,7 +17,7 @@ from safelqr_jax.learners.policy import Draw
 from safelqr_jax.numerics.batch_last import widened
 from safelqr_jax.numerics.pytrees import cast
 from safelqr_jax.numerics.types import Array, Counter, Number, Pair
-from safelqr_jax.numerics.xla import minus_twice_log, sine_and_cosine
+from safelqr_jax.numerics.xla import sine_and_cosine
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.noise import Noise
@@ -174,7 +174,7 @@ def _normals(words: Array) -> Pair:
     """Box-Muller in float32. The radius gets 40 bits, so the tails end at 7.5σ; the angle 24."""
     high, low = (words >> _WORD).astype(jnp.uint32), words.astype(jnp.uint32)
     fine = ((low & np.uint32(255)).astype(_F32) + _F32(0.5)) * _F32(2**-8)
-    radius = jnp.sqrt(minus_twice_log(high.astype(_F32) + fine))
+    radius = jnp.sqrt(_F32(-2) * jnp.log((high.astype(_F32) + fine) * _F32(2**-32)))
     steps = lax.bitcast_convert_type(low, jnp.int32) >> np.int32(8)
     half = (steps.astype(_F32) + _F32(0.5)) * _F32(math.pi * 2**-24)
     sine, cosine = sine_and_cosine(half)

@@ -12,7 +12,7 @@ from safelqr_jax.problem import checks
 from safelqr_jax.problem.matrix_problem import FAR, MatrixProblem
 from safelqr_jax.problem.matrix_scenario import BANDS, MatrixScenario
 from safelqr_jax.problem.scaled import as_stated
-from safelqr_jax.safe_sets import proof, search
+from safelqr_jax.safe_sets import free_states, polytopes, search
 from safelqr_jax.safe_sets.closed_form_search import ClosedFormSearch
 from safelqr_jax.safe_sets.constraints import Constraints, Invariant
 from safelqr_jax.safe_sets.one_step import is_enough, reachable
@@ -44,8 +44,8 @@ def with_band_held(scenario: MatrixScenario, horizon: int | None) -> MatrixProbl
     chance, gain = tail_chance(scenario, horizon), scenario.backup_gain
     if (held := next(_held(problem, chance, horizon, gain), None)) is not None:
         return enlarged(scenario, horizon, held) if held.has_safe_set else held
-    if np.linalg.matrix_rank(problem.natural().centre[1]) == len(scenario.A):
-        # With an input for every state, one step may do once Θ has narrowed. So this only warns.
+    if _is_fully_actuated(problem) or _one_step_holds(problem.within_reach().natural(), chance):
+        # A learner's own control may still hold it, so a simulation is marked and not refused.
         return problem.replace(band_is_held=False)
     name = next(name for name in BANDS if getattr(scenario, name) is not None)
     error, verdict = NoInvariantSet, "no set was found, though one may exist,"
@@ -77,7 +77,8 @@ def _held(
 ) -> Iterator[MatrixProblem]:
     """With limits that are proved to hold the band, the widest first.
 
-    Far limits are left out if the plant cannot reach them, and are otherwise moved in.
+    Far limits are left out if the plant cannot reach them, and are otherwise moved in. A missing
+    limit is like a far one, if its state can grow.
     """
     units = problem.input_units[:, None] / problem.state_units
 
@@ -93,24 +94,57 @@ def _held(
 
     near = problem.within_reach()
     assert near.band is not None
-    if not near.band[0].any() or _one_step_holds(near.natural(), chance):
-        if stays_near(problem, near.limits, chance, horizon):
-            yield problem
-    else:
+    enough = not near.band[0].any() or _one_step_holds(near.natural(), chance)
+    if enough and stays_near(problem, near.limits, chance, horizon):
+        yield problem
+    may_do = enough or _is_fully_actuated(problem)
+    if may_do and (closed := _closed_for_one_step(problem, chance)):
+        yield closed
+    if near.band[0].any():
         found = with_sets(near.natural())
         yield from (each for each in found if stays_near(problem, each.limits, chance, horizon))
-    widest = problem.narrowed(FAR)
-    if len(problem.far_limits[1]) and _one_step_holds(widest.natural(), chance):
-        yield problem.replace(limits=widest.limits)
-    if problem.limits[1].max() > _UNLIKE * problem.nearest_limit:
-        yield from with_sets(problem.narrowed(_UNLIKE).natural())
+    if (narrow := _closed(problem, _UNLIKE)) is not None:
+        yield from with_sets(narrow.natural())
+
+
+def for_any_wish(
+    problem: MatrixProblem, chance: float, horizon: int | None
+) -> MatrixProblem | None:
+    """With limits under which no safe controls let a free state do harm, if one step finds any."""
+    if stays_near(problem, problem.within_reach().limits, chance, horizon):
+        return problem
+    return _closed_for_one_step(problem, chance)
 
 
 def stays_near(problem: MatrixProblem, kept: Pair, chance: float, horizon: int | None) -> bool:
-    """Whether a plant that is `kept` in this polytope cannot reach the far limits."""
+    """Whether a plant `kept` in this polytope cannot reach the far limits, nor grow to do harm."""
+    if not problem.limits[0].any():
+        return True
     kept, far = ((f * problem.state_units, b) for f, b in (kept, problem.far_limits))
     steps = max(horizon or 0, _LEAST_STEPS)
-    return proof.is_out_of_reach(problem.natural(), chance, kept, far, steps)
+    return free_states.stay_harmless(problem.narrowed(np.inf).natural(), chance, kept, far, steps)
+
+
+def _closed(problem: MatrixProblem, factor: float) -> MatrixProblem | None:
+    """With a limit on every side, within so many times the nearest. None if that is so already."""
+    narrow, axes = problem.narrowed(factor), np.diag(1 / problem.state_units)
+    (faces, bounds), end = narrow.limits, factor * problem.nearest_limit
+    missing = np.vstack([-axes, axes])[np.isinf(polytopes.extent(faces, bounds)).T.ravel()]
+    if not len(missing):
+        return narrow if problem.limits[1].max() > end else None
+    limits = np.vstack([faces, missing]), np.r_[bounds, np.full(len(missing), end)]
+    return narrow.replace(limits=limits, two_sided=False)
+
+
+def _closed_for_one_step(problem: MatrixProblem, chance: float) -> MatrixProblem | None:
+    widest = _closed(problem, FAR)
+    if widest is None or not _one_step_holds(widest.natural(), chance):
+        return None
+    return widest.replace(control=problem.control)
+
+
+def _is_fully_actuated(problem: MatrixProblem) -> bool:
+    return bool(np.linalg.matrix_rank(problem.natural().centre[1]) == len(problem.q))
 
 
 def _one_step_holds(natural: MatrixProblem, chance: float) -> bool:
@@ -126,7 +160,9 @@ def _idle_inputs(scenario: MatrixScenario) -> str:
 
 
 def tail_chance(scenario: MatrixScenario, horizon: int | None) -> float:
-    """With which each noise may pass each of the bounds that a band's proof assumes."""
+    """With which each noise may pass each of the bounds that a proof assumes."""
+    if scenario.band() is None:  # the paper's δ = 1/T², over the whole run
+        return float(horizon or _LEAST_STEPS) ** -3 / (2 * len(scenario.A))
     noises = np.count_nonzero(scenario.mixing.any(0))
     return float(checks.chance_per_step(scenario.risk, horizon, scenario.noise.bounded) / noises)
 
@@ -136,11 +172,9 @@ def mends(scenario: MatrixScenario, horizon: int | None, *, looking_ahead: bool 
     chance = tail_chance(scenario, horizon)
 
     def is_held(other: MatrixScenario) -> bool:
-        natural = as_stated(other, horizon).within_reach().natural()
-        if np.linalg.matrix_rank(natural.centre[1]) == len(other.A) and _one_step_holds(
-            natural, chance
-        ):
-            return True
+        natural = (problem := as_stated(other, horizon)).within_reach().natural()
+        if _is_fully_actuated(problem) and _one_step_holds(natural, chance):
+            return for_any_wish(problem, chance, horizon) is not None
         constraints = Constraints(natural, chance)
         if not looking_ahead or constraints.stated[1].min() <= 0:
             return False

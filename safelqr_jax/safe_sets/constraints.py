@@ -59,7 +59,7 @@ class Constraints:
         (faces, bounds), (sides, ends) = problem.limits, problem.band
         ends = ends - self.noise_reach(sides)
         if problem.errors is not None:  # the band is on the position, not on its reading
-            ends += abs(sides) @ (problem.errors.reading - problem.errors.inwards)
+            ends += abs(sides) @ problem.sensor_error
         faces, bounds = np.vstack([faces, sides]), np.r_[bounds, ends]
         order = np.argsort(bounds, kind="stable")
         kept = np.sort(order[np.unique(faces[order].round(12) + 0.0, True, axis=0)[1]])

@@ -9,7 +9,8 @@ where (A, B) is the centre of Θ, and m_d is the most that unknown d adds to it.
 
 One fact proves a claim about a whole polytope, bounded or not (Farkas): c · y ≤ b holds on it just
 when some multiples λ ≥ 0 of its faces add up to c, and those of their bounds to at most b. Solvers
-only propose such numbers. The sums are checked here. All is in natural units.
+only propose such numbers. The sums are checked here. For a polytope that is not bounded, a proof
+holds only together with that of `free_states.py`. All is in natural units.
 """
 
 import itertools
@@ -29,13 +30,15 @@ _WIDEST = 1e4
 """In sizes of a polytope. Proving a lower bound than the one claimed proves the claim too."""
 MOST_PARAMETERS = 6
 """Whose corners are tried one by one. With more, each state is bounded apart."""
-_UNBOUNDED = 1e150
-"""Stands for an infinite size, so that 0 times it is 0."""
+FREE_TERMS = 1e5
+"""In bounds of a face. `free_states.py` proves that the free states add no larger terms to it."""
+_ALONG_RAYS = 1e-14
+"""The rounding that is allowed there, since those terms multiply it."""
 
 
 def is_invariant(problem: MatrixProblem, chance: float, polytope: Pair, gain: np.ndarray) -> bool:
     """Whether the polytope lies within the limits, and u = −gain x keeps it, for all of Θ."""
-    step, (low, high) = _Step(problem, chance), problem.actuator
+    step, (low, high) = Step(problem, chance), problem.actuator
     loop = np.vstack([np.eye(len(gain.T)), -gain])
     signals = step.signals @ loop
     caps = np.array([step.size(signal, polytope) for signal in signals])
@@ -57,6 +60,7 @@ def is_invariant(problem: MatrixProblem, chance: float, polytope: Pair, gain: np
     def is_kept(face: np.ndarray, bound: float) -> bool:
         row, terms = face @ step.centre @ loop, abs(face) @ abs(step.centre) @ abs(loop)
         row = np.where(abs(row) > 16 * np.finfo(float).eps * terms, row, 0)
+        bound *= 1 - _ROUNDING * FREE_TERMS  # pays for a residual along a free direction
         if not 0 < len(step.parameters) <= MOST_PARAMETERS:
             return by_signs(row, bound, abs(face) @ step.weights)
         moves = _signs(len(step.parameters)) @ (face @ step.parameters) @ loop
@@ -79,7 +83,7 @@ def is_control_invariant(
 
     By convexity it is enough that each vertex has a safe control, at each corner of the noise.
     """
-    step, corners = _Step(problem, chance), _vertices(polytope[0] / polytope[1][:, None])
+    step, corners = Step(problem, chance), _vertices(polytope[0] / polytope[1][:, None])
     return (
         corners is not None
         and all(implies(polytope, *limit) for limit in step.limits())
@@ -92,7 +96,7 @@ def is_control_invariant(
 
 def is_safe(problem: MatrixProblem, x: np.ndarray, u: np.ndarray) -> bool:
     """Whether each of these controls keeps the problem's limits from its position."""
-    return _Step(problem, 0.5).is_safe(x, u, problem.limits, problem.actuator)
+    return Step(problem, 0.5).is_safe(x, u, problem.limits, problem.actuator)
 
 
 def has_no_safe_set(problem: MatrixProblem, chance: float, outer: list[np.ndarray]) -> bool:
@@ -101,7 +105,7 @@ def has_no_safe_set(problem: MatrixProblem, chance: float, outer: list[np.ndarra
     Every safe set lies in the limits. The first polytope must hold all positions from which a
     control reaches those, so every safe set lies in it too, less the noise. And so on.
     """
-    step, (low, high) = _Step(problem, chance), problem.actuator
+    step, (low, high) = Step(problem, chance), problem.actuator
     limits = np.array([face / bound for face, bound in step.limits()])
     inputs, target = np.eye(len(step.centre.T))[len(step.centre) :], limits
     actuator = np.vstack([inputs / high[:, None], inputs / low[:, None]])
@@ -123,10 +127,11 @@ def is_one_step_enough(problem: MatrixProblem, chance: float, vertices: Pair, ra
     By convexity it does if those controls are safe, and the positions span all that can be reached.
     The second is tested along the axes, the faces and random directions, and so is not proved.
     """
-    step, (faces, bounds) = _Step(problem, chance), problem.limits
+    step, (faces, bounds) = Step(problem, chance), problem.limits
     # Far out along a ray, the limits and any finite range of the actuator shrink to nothing.
     low, high = (np.where(np.isinf(end), end, 0.0) for end in problem.actuator)
-    if not (is_safe(problem, *vertices) and step.is_safe(*rays, (faces, 0 * bounds), (low, high))):
+    along_rays = step.is_safe(*rays, (faces, 0 * bounds), (low, high), _ALONG_RAYS)
+    if not (along_rays and is_safe(problem, *vertices)):
         return False
     random, eye = np.random.default_rng(0), np.eye(len(faces.T))
     # A direction among the faces' own is bounded even where the polytope is not.
@@ -139,34 +144,6 @@ def is_one_step_enough(problem: MatrixProblem, chance: float, vertices: Pair, ra
     )
 
 
-def is_out_of_reach(
-    problem: MatrixProblem, chance: float, polytope: Pair, far: Pair, steps: int
-) -> bool:
-    """Whether no controls that keep y in the polytope take it to a `far` face in so many steps.
-
-    The states that the polytope leaves free grow by at most |x'| = M |x| + c, where M is the
-    largest |A|, and c is what the other states, the inputs and the noise add.
-    """
-    if all(implies(polytope, *limit) for limit in zip(*far, strict=True)):
-        return True
-    step, (faces, bounds), states = _Step(problem, chance), polytope, len(polytope[0].T)
-    eye, noise = np.eye(len(step.centre.T)), np.array([step.noise(face) for face in faces])
-    # The pairs (x, u) of a safe step at the centre of Θ. They bound an input that has no range.
-    pairs = np.vstack([faces @ eye[:states], faces @ step.centre]), np.r_[bounds + noise, bounds]
-    sizes = np.array([max(_largest(row, pairs), _largest(-row, pairs)) for row in eye[states:]])
-    sizes = np.minimum(sizes, np.abs(problem.actuator).max(0))
-    sizes = np.r_[[step.size(row, polytope) for row in np.eye(states)], sizes].clip(max=_UNBOUNDED)
-    free = np.flatnonzero(sizes[:states] == _UNBOUNDED)
-    growth = (abs(step.centre) + step.weights @ abs(step.signals))[free]
-    sizes[free] = [max(step.noise(row), step.noise(-row)) for row in np.eye(states)[free]]
-    power, total = growth[:, free], growth @ sizes
-    for _ in range((steps - 1).bit_length()):
-        total, power = (each.clip(max=_UNBOUNDED) for each in (total, power))
-        total, power = total + power @ total, power @ power
-    sizes[free] = total
-    return bool((abs(far[0]) @ sizes[:states] <= far[1]).all())
-
-
 def implies(polytope: Pair, row: np.ndarray, bound: float) -> bool:
     """Whether row · y ≤ bound all over a polytope that has the origin inside."""
     from scipy.optimize import nnls
@@ -174,6 +151,8 @@ def implies(polytope: Pair, row: np.ndarray, bound: float) -> bool:
     if not (bound > 0 and row.any()):
         return bool(bound >= 0 and not row.any())
     faces = polytope[0] / polytope[1][:, None]
+    if row[~faces.any(0)].any():  # however faintly, it depends on a state that nothing bounds
+        return False
     sizes = np.where(faces.any(0), abs(faces).max(0), 1.0)  # each state has its own scale
     faces, wanted = faces / sizes, row / sizes / (bound * (1 + _ROUNDING))
     # A huge bound is lowered, or the row would be lost in the rounding of the rest.
@@ -225,7 +204,7 @@ def _signs(count: int) -> np.ndarray:
     return np.array(list(itertools.product((-1.0, 1.0), repeat=count)))
 
 
-class _Step:
+class Step:
     """Θ, the noise and the limits.
 
     Attributes:
@@ -266,12 +245,19 @@ class _Step:
             found.append((face, bound - abs(face) @ inwards - self.noise(face, readings=False)))
         return found
 
-    def is_safe(self, x: np.ndarray, u: np.ndarray, polytope: Pair, actuator: Pair) -> bool:
+    def is_safe(
+        self,
+        x: np.ndarray,
+        u: np.ndarray,
+        polytope: Pair,
+        actuator: Pair,
+        rounding: float = _ROUNDING,
+    ) -> bool:
         (faces, bounds), z = polytope, np.hstack([x, np.clip(u, *actuator)])
         margins = abs(z) @ (abs(faces) @ self.entries).T
         margins += sum(abs(z @ (faces @ term).T) for term in self.parameters)
         sizes = abs(z) @ (abs(faces) @ abs(self.centre)).T + margins + abs(bounds)
-        return bool((z @ (faces @ self.centre).T + margins - bounds <= _ROUNDING * sizes).all())
+        return bool((z @ (faces @ self.centre).T + margins - bounds <= rounding * sizes).all())
 
     def at_corners(self, face: np.ndarray) -> np.ndarray:
         """face (A, B), for those corners of Θ that can be the worst for it."""

@@ -1,6 +1,7 @@
 """From a scenario to its scaled problem, with a safe set as its limits where a band needs one."""
 
 import functools
+from typing import cast
 
 import jax
 import numpy as np
@@ -42,6 +43,15 @@ def scaled(scenario: AnyScenario, horizon: int | None = None) -> Problem:
     return _with_start(plain, horizon, tuple(scenario.x0 - scenario.setpoint))
 
 
+def shielded(scenario: AnyScenario, problem: Problem, horizon: int | None) -> Problem:
+    """For a filter that takes any wish, which could make a free state grow. A band's limits do."""
+    if not isinstance(problem, MatrixProblem) or problem.band is not None:
+        return problem
+    with jax.ensure_compile_time_eval():
+        chance = bands.tail_chance(cast(MatrixScenario, scenario), horizon)
+        return bands.for_any_wish(problem, chance, horizon) or problem
+
+
 @functools.lru_cache(maxsize=1024)
 def _scaled_matrices(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
     with jax.ensure_compile_time_eval():
@@ -64,8 +74,7 @@ def _with_start(
 
 
 def _traced_matrices(scenario: MatrixScenario, horizon: int | None) -> MatrixProblem:
-    if (plain := scenario.untraced()).band() is not None:
-        held, stated = (each(plain, horizon).limits[1] for each in (scaled, as_stated))
-        if not np.array_equal(held, stated):
-            raise through_a_safe_set()
+    plain = scenario.untraced()
+    if plain.band() is not None and cast(MatrixProblem, scaled(plain, horizon)).has_safe_set:
+        raise through_a_safe_set()
     return as_stated(scenario, horizon)

@@ -4,6 +4,7 @@ A compiled scan draws the noise of some steps and takes the baseline through the
 then follows in NumPy.
 """
 
+import contextlib
 import inspect
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -14,12 +15,12 @@ import numpy as np
 from jax import lax
 
 from safelqr_jax.errors import InputError
-from safelqr_jax.learners.external import External
+from safelqr_jax.learners.external import External, accepts
 from safelqr_jax.numerics.pytrees import cast, take
 from safelqr_jax.numerics.types import Number, Pair, Position, Tree
 from safelqr_jax.numerics.xla import jit
 from safelqr_jax.plants.kinds import plant_of
-from safelqr_jax.problem import arrays
+from safelqr_jax.problem import arrays, checks
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.misspecification import reading, true_step
 from safelqr_jax.rollouts import streams
@@ -62,12 +63,10 @@ def run_external(batch: Batch, external: External) -> ExternalRuns:
 def _one_run(batch: Batch, external: External, lane: int) -> ExternalRuns:
     problem, request, horizon = batch.simulated, batch.request, batch.horizon
     run, truth = int(batch.source.run[lane]), take(batch.reference.truth, lane)
-    controller = external.make(run, horizon)
-    if not callable(getattr(controller, "act", None)):
+    if not callable(getattr(controller := external.make(run, horizon), "act", None)):
         raise InputError(f"{external.name}: make must return an object with an act(x).")
-    takes_target = problem.targets is not None and (
-        "target" in inspect.signature(controller.act).parameters
-    )
+    takes_target = _takes_target(external.name, controller, problem.targets is not None)
+    _reported(external.name, controller)  # so that a mistake does not wait for the run's end
     record_from = horizon - request.recorded_steps(horizon) * (run < request.trajectories)
     x, rest = problem.start(np.zeros(())), problem.rest(np.zeros(()))[1]
     cost: Number = 0.0
@@ -97,12 +96,32 @@ def _one_run(batch: Batch, external: External, lane: int) -> ExternalRuns:
         x = y + w
     own, other = (problem.final_cost(problem.off_target(at, horizon)) for at in (x, paired[-1]))
     batch.progress(horizon / len(batch.source.run))
-    events = Events(0, getattr(controller, "infeasible_steps", 0), violations, band_exits, 0)
+    infeasible, contradicted = _reported(external.name, controller)
+    events = Events(0, infeasible, violations, band_exits, 0)
     totals = Totals(None, None, events, excess + (own - other), None, cost + own)
-    contradicted = bool(getattr(controller, "contradicted", False))
     return ExternalRuns(
         totals, diverged, contradicted, curve, _stacked(steps, 0) if steps else None
     )
+
+
+def _takes_target(name: str, controller: Any, has_targets: bool) -> bool:
+    named = False
+    with contextlib.suppress(ValueError):
+        named = has_targets and "target" in inspect.signature(controller.act).parameters
+    if not accepts(controller.act, 0.0, **({"target": 0.0} if named else {})):
+        raise InputError(
+            f"{name}.act: must take the reading x alone, or also an argument named target if the "
+            "scenario has targets. Give its other arguments defaults."
+        )
+    return named
+
+
+def _reported(name: str, controller: Any) -> tuple[int, bool]:
+    """Its attributes `infeasible_steps` and `contradicted`, if it has them."""
+    count, flag = getattr(controller, "infeasible_steps", 0), getattr(controller, "contradicted", 0)
+    if np.ndim(flag) or np.asarray(flag).dtype.kind not in "biuf":
+        raise InputError(f"{name}.contradicted: expected true or false, got {flag!r}.")
+    return checks.whole(f"{name}.infeasible_steps", count, 0, checks.MAX_HORIZON), bool(flag)
 
 
 def _baseline_steps(batch: Batch, lane: int) -> Iterator[_Paired]:

@@ -88,7 +88,7 @@ def make_request(
     if not 1 <= len(lengths) <= MAX_HORIZONS:
         raise InputError(f"horizons: give between 1 and {MAX_HORIZONS}, such as [2**16].")
     problems = {horizon: scaled(scenario, horizon) for horizon in lengths}
-    family_of(problems[lengths[0]])
+    family_of(stated := problems[lengths[0]])
     plants = None if truth is None else scenario.plants("truth", truth)
     count = DEFAULT_RUNS if plants is None else plants[0].shape[-1]
     runs = checks.whole("runs", count if runs is None else runs, 1, checks.MAX_RUNS)
@@ -99,7 +99,7 @@ def make_request(
         steps = checks.whole("trajectory_steps", steps, 1, checks.MAX_HORIZON)
     request = Request(
         scenario,
-        registry.resolve(learners, scenario, options),
+        tuple(each.suited_to(stated) for each in registry.resolve(learners, scenario, options)),
         tuple(lengths),
         runs,
         checks.seed(seed),

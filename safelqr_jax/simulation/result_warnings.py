@@ -3,8 +3,8 @@
 import json
 import math
 import tomllib
-from collections.abc import Iterator
-from typing import Any
+from collections import defaultdict
+from collections.abc import Callable, Iterator
 
 import numpy as np
 import xarray as xr
@@ -15,38 +15,40 @@ from safelqr_jax.problem.checks import spell
 from safelqr_jax.quadrature.accuracy import TOLERANCE, escape_text
 from safelqr_jax.safe_sets.guarantee import doubt_text, void_text
 from safelqr_jax.simulation.dataset import BROKEN, EXTERNAL
+from safelqr_jax.simulation.self_checks import FAILED, failures
 
 _FEW_STEPS = 0.01
 """Under fast-forward, fewer expected steps than this in all runs together count as none."""
-_WARM_UPS = ("general", "large_noise", "switching")
 
 
 def result_warnings(result: xr.Dataset) -> list[str]:
-    """One sentence or two for each kind of trouble."""
+    """One sentence or two for each kind of trouble, the most serious first."""
     result = result.expand_dims([dim for dim in ("learner", "horizon") if dim not in result.dims])
     written = tomllib.loads(result.attrs.get("scenario", "")).get("doubts", [])
-    found = [*map(doubt_text, written), *_quadrature(result), *_self_checks(result)]
-    if BROKEN in result.attrs:
-        found.insert(0, void_text([result.attrs[BROKEN]]))
     kinds = json.loads(result.attrs.get("options", "{}")).get("learners", {})
-    for index, name in enumerate(result["learner"].values):
-        kind = kinds.get(str(name), {}).get("kind")
-        found += [f"{name}: {each}" for each in _audit(result.isel(learner=index), kind)]
-    return found
+
+    def of_learners(find: Callable[[xr.Dataset, str | None], Iterator[str]]) -> list[str]:
+        names = defaultdict(list)
+        for index, name in enumerate(map(str, result["learner"].values)):
+            for text in find(result.isel(learner=index), kinds.get(name, {}).get("kind")):
+                names[text].append(name)
+        return [f"{', '.join(names[text])}: {text}" for text in names]
+
+    found = [
+        *([void_text([result.attrs[BROKEN]])] if BROKEN in result.attrs else []),
+        *of_learners(_audit),
+        *of_learners(_lost_runs),
+        *result.attrs.get(FAILED, "").splitlines(),
+        *(text for text, _ in failures(result)),
+        *map(doubt_text, written),
+        *_quadrature(result),
+    ]
+    return list(dict.fromkeys(found))
 
 
 def warn_of_results(result: xr.Dataset) -> None:
     for message in result_warnings(result):
-        warn(message)
-
-
-def beyond_chance(gap: Any, expected: Any, variance: Any) -> Any:
-    """Whether a total cost is further from its expectation than chance would take it.
-
-    Seven standard deviations do for a long sum. The second term covers the heavy tail of a short
-    one, in which a single excursion against a saturated actuator can outweigh all else.
-    """
-    return abs(gap) > 7 * np.sqrt(variance) + 80 * variance / expected + 1e-5 * expected
+        warn(message, serious=True)
 
 
 def _quadrature(result: xr.Dataset) -> Iterator[str]:
@@ -99,57 +101,27 @@ def _gap_to_best(result: xr.Dataset) -> Iterator[str]:
             return
 
 
-def _self_checks(result: xr.Dataset) -> Iterator[str]:
-    if "baseline_spread" in result:
-        randomness = (result["regret"] - result["paired_regret"]).where(
-            result["baseline_escape"] == 0
-        )
-        expected = result["baseline_cost"] * result["horizon"].astype(float)
-        if (gap := _worst_gap(randomness, expected, result["baseline_spread"])) is not None:
-            yield f"Self-check failed: the stepped baseline cost {gap}. Do not quote `regret`."
-    if "sample_cost" in result:
-        expected = result["sample_expected"]
-        gap = _worst_gap(result["sample_cost"] - expected, expected, result["sample_spread"])
-        if gap is not None:
-            yield (
-                f"Self-check failed: a stepped sample of a skipped epoch cost {gap}. Turn "
-                "fast-forward off."
-            )
-
-
-def _worst_gap(gap: xr.DataArray, expected: xr.DataArray, spread: xr.DataArray) -> str | None:
-    """Pools the runs of each learner, horizon and grid point."""
-    counted = np.isfinite(gap) & np.isfinite(expected)
-    gap, expected, variance = (
-        each.where(counted, 0).sum("run") for each in (gap, expected, spread**2)
-    )
-    shares = (gap / expected).where(beyond_chance(gap, expected, variance), 0).fillna(0)
-    worst = shares.isel(abs(shares).argmax(...))
-    if worst == 0:
-        return None
-    return (
-        f"{abs(float(worst)):.2%} {'more' if worst > 0 else 'less'} than quadrature expects at "
-        f"T = {spell(worst['horizon'].item())}, which is beyond sampling error"
-    )
-
-
-def _audit(result: xr.Dataset, kind: str | None) -> Iterator[str]:
-    def runs_with(name: str) -> int:
-        return int(np.count_nonzero(result[name].values > 0))
-
-    if count := runs_with("diverged"):
+def _lost_runs(result: xr.Dataset, kind: str | None) -> Iterator[str]:
+    if count := _runs_with(result, "diverged"):
         yield (
             f"{_runs(count)} diverged. Such runs have infinite regret; summaries count them and "
             "leave them out. See the variable `diverged`."
         )
-    if count := runs_with("contradicted"):
+    if count := _runs_with(result, "contradicted"):
         yield (
             f"{_runs(count)} had data that contradict the box, and fell back on the whole box. "
             "See the variable `contradicted`."
         )
+
+
+def _runs_with(result: xr.Dataset, name: str) -> int:
+    return int(np.count_nonzero(result[name].values > 0))
+
+
+def _audit(result: xr.Dataset, kind: str | None) -> Iterator[str]:
     if kind == EXTERNAL:
         for name in ("violations", "infeasible_steps"):
-            if count := runs_with(name):
+            if count := _runs_with(result, name):
                 yield f"{int(result[name].sum()):,} {name.replace('_', ' ')} in {_runs(count)}."
     if kind in ("unsafe", EXTERNAL):
         return
@@ -175,8 +147,7 @@ def _audit(result: xr.Dataset, kind: str | None) -> Iterator[str]:
         events.append(f"lost θ* in {_runs(lost.sum())}")
         causes.append("a confidence set failed, as it may with chance δ in each run")
     if np.nansum(unsafe[~lost & (infeasible < unsafe / 2)]) >= _FEW_STEPS:
-        warm_up = "the warm-up has no filter, and Assumption 2 fails"
-        causes.append(warm_up if kind in _WARM_UPS else "the policy does not keep to its filter")
+        causes.append("a step did not keep to the filter")
     if events and BROKEN in result.attrs:
         yield f"{', '.join(events)}. Likely cause: {result.attrs[BROKEN]}."
     elif events:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from safelqr_jax.errors import InputError
+from safelqr_jax.errors import InputError, warnings_gathered
 from safelqr_jax.learners.external import External, as_external, is_external
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.numerics.host import on_cpu
@@ -23,11 +23,13 @@ from safelqr_jax.simulation.request import (
     make_request,
 )
 from safelqr_jax.simulation.result_warnings import warn_of_results
+from safelqr_jax.simulation.self_checks import failures, withhold
 from safelqr_jax.waiting import doing
 
 Progress = Callable[[float], None]
 
 
+@warnings_gathered()
 @doing("Simulating")
 @on_cpu()
 def simulate(
@@ -144,6 +146,7 @@ def simulate(
     if request.trajectories and (on_accelerator or precision != "float64"):
         attributes[REPLAYED] = REPLAYED_NOTE
     result = xr.Dataset(variables, coordinates | dataset.parameter_labels(attributes), attributes)
+    withhold(list(failures(result)), result)
     warn_of_results(result)
     return result
 

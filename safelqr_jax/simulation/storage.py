@@ -49,19 +49,19 @@ def seal(file: Path) -> None:
     checksums.append_trailer(file)
 
 
-def require_space(path: Path, size: int) -> None:
-    """Raises `OSError` unless `size` more bytes fit beside `path`. HDF5 crashes on a full disk."""
+def require_space(path: Path, size: int, used: int = 0) -> None:
+    """Raises `OSError` unless a file of `used` bytes can grow by `size`. HDF5 would crash."""
     size += _METADATA_BYTES
     if shutil.disk_usage(path.parent).free < size:
         raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(path.parent))
     if hasattr(os, "posix_fallocate"):
-        # A quota does not show in the free space.
+        # A quota, or a limit on a file's size, does not show in the free space.
         with tempfile.TemporaryFile(dir=path.parent) as probe:
             try:
-                os.posix_fallocate(probe.fileno(), 0, size)
+                os.posix_fallocate(probe.fileno(), used, size)
             except OSError as error:
                 if error.errno in DISK_FULL:
-                    raise
+                    raise OSError(error.errno, error.strerror, str(path.parent)) from None
 
 
 def open_results(path: str | os.PathLike[str]) -> xr.Dataset:

@@ -14,6 +14,7 @@ import xarray as xr
 
 from safelqr_jax.simulation import dataset
 from safelqr_jax.simulation.dataset import VARIABLES, Block
+from safelqr_jax.simulation.self_checks import failures, withhold
 from safelqr_jax.simulation.storage import require_space, seal
 from safelqr_jax.sweeps.folder import MOVES_TRUTH, Folder
 from safelqr_jax.sweeps.tasks import by_run
@@ -31,7 +32,7 @@ def assemble(folder: Folder, manifest: dict[str, Any], target: Path) -> int:
         coordinates["time"] = times
     attributes = manifest["attributes"] | {"vary": json.dumps(vary)}
     coordinates |= dataset.parameter_labels(attributes)
-    require_space(target, 8 * sizes["run"])
+    require_space(target, used := 8 * sizes["run"])
     xr.Dataset(coords=coordinates, attrs=attributes).to_netcdf(target, engine="h5netcdf")
 
     moved = [key for key in vary if re.match(MOVES_TRUTH, key)]
@@ -49,16 +50,22 @@ def assemble(folder: Folder, manifest: dict[str, Any], target: Path) -> int:
                 if name not in stores:
                     swept = tuple(vary if VARIABLES[name].outer else moved)
                     dims = (*swept, *dataset.dimensions(name, sizes))
-                    require_space(target, 8 * math.prod(sizes[dim] for dim in dims))
+                    require_space(target, size := 8 * math.prod(sizes[dim] for dim in dims), used)
+                    used += size
                     _create(file, name, dims, sizes, dataset.stored_type(name, block[name]))
                     stores[name] = raw[name], (*swept, *VARIABLES[name].outer)
                 store, leading = stores[name]
                 inner, values = dataset.placed(name, block, first, sizes, times)
                 store[(*(int(place[dim]) for dim in leading), *inner)] = values.astype(store.dtype)
-        # A task from an earlier release may lack a variable.
+        # Some tasks may lack a variable, as where a band is varied in.
         gaps = {name for name in stores for names in seen if name not in names}
         if not lacking:
             _drop_fill_values({name: store for name, store in stores.items() if name not in gaps})
+    if stores:
+        with xr.open_dataset(target, engine="h5netcdf", cache=False) as result:
+            failed = list(failures(result))
+        with h5py.File(target, "r+") as raw:
+            withhold(failed, raw)
     seal(target)
     return lacking
 

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import safelqr_jax
-from safelqr_jax.errors import InputError, warn
+from safelqr_jax.errors import InputError, warn_now
 from safelqr_jax.numerics.host import usable_cores
 from safelqr_jax.simulation.dataset import Block
 from safelqr_jax.simulation.devices import gpus_to_share
@@ -35,6 +35,14 @@ def executor(
     """A function from tasks to their outcomes, in any order. A user's client is left open."""
     with contextlib.ExitStack() as stack:
         threads = None
+        if workers is not None or scheduler is not None:
+            # Dask would log a traceback for a lost worker or connection, which we name ourselves.
+            _distributed()
+            logger = logging.getLogger("distributed")
+            stack.callback(logger.setLevel, logger.level)
+            for each in logger.handlers:
+                stack.callback(each.setLevel, each.level)
+            logger.setLevel(logging.CRITICAL)
         if workers is not None:
             threads = max(1, usable_cores() // workers)
             cluster = stack.enter_context(_local_cluster(workers, gpus_to_share(device)))
@@ -45,7 +53,7 @@ def executor(
         if client is None:
             yield lambda tasks: (_attempt(task, arguments) for task in tasks)
         else:
-            yield lambda tasks: _scatter(client, iter(tasks), arguments)
+            yield lambda tasks: _with_retries(client, tasks, arguments)
 
 
 def _attempt(task: Task, arguments: tuple[Any, ...]) -> TaskOutcome:
@@ -55,19 +63,33 @@ def _attempt(task: Task, arguments: tuple[Any, ...]) -> TaskOutcome:
         return task, error
 
 
+def _with_retries(
+    client: Any, tasks: Iterable[Task], arguments: tuple[Any, ...]
+) -> Iterator[TaskOutcome]:
+    """Dask blames a worker's death on every task that it held, so each is tried again alone."""
+    packer, suspects = Packer(), []
+    for task, outcome in _scatter(client, packer, iter(tasks), arguments):
+        if isinstance(outcome, _distributed().KilledWorker):
+            suspects.append(task)
+        else:
+            yield task, outcome
+    for task in suspects:
+        yield from _scatter(client, packer, iter([task]), arguments)
+
+
 def _scatter(
-    client: Any, tasks: Iterator[Task], arguments: tuple[Any, ...]
+    client: Any, packer: Packer, tasks: Iterator[Task], arguments: tuple[Any, ...]
 ) -> Iterator[TaskOutcome]:
     """Keeps two tasks per worker thread in flight, so that results never pile up anywhere."""
     flying: dict[Any, Task] = {}
     completed: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    packer, address, waiting = Packer(), client.scheduler and client.scheduler.address, False
+    address, waiting = client.scheduler and client.scheduler.address, False
     try:
         while True:
             threads = _worker_threads(client, address)
             if not threads and not waiting:
                 # Python shows the same text only once, so this one carries the time.
-                warn(
+                warn_now(
                     f"The scheduler at {address} has no workers at {time.strftime('%H:%M:%S')}. "
                     "Waiting for some to join."
                 )
@@ -185,8 +207,6 @@ def _environment(changes: dict[str, str]) -> Iterator[None]:
 
 def _connect(address: str) -> Any:
     distributed = _distributed()
-    # Dask would log a traceback for a lost connection, which we name ourselves.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
     try:
         return distributed.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, TypeError) as error:

@@ -6,6 +6,7 @@ import hashlib
 import site
 import sys
 import sysconfig
+import threading
 import types
 from collections.abc import Iterator
 from typing import Any
@@ -16,6 +17,7 @@ import numpy as np
 _GENERATED = {"__init__", "__repr__", "__eq__", "__hash__", "__setattr__", "__delattr__"}
 """What `dataclass` writes from the fields."""
 _MOST_PARTS = 200_000
+_LOCKS = type(threading.Lock()), type(threading.RLock())
 
 
 def fingerprint(value: Any) -> str | None:
@@ -72,6 +74,8 @@ def _children(value: Any) -> list[Any]:
         raise TypeError("a whole module of the user's")
     if isinstance(value, type):
         return _class(value)
+    if isinstance(value, _LOCKS):
+        return []
     if isinstance(value, property):
         return [value.fget]
     if isinstance(value, functools.cached_property):

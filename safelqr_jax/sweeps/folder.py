@@ -14,13 +14,14 @@ import filelock
 import numpy as np
 
 from safelqr_jax.errors import InputError
+from safelqr_jax.learners.registry import migrated
 from safelqr_jax.problem import checksums
 from safelqr_jax.problem.noise import PARAMETERS
 from safelqr_jax.problem.text import PARTIAL, atomic, read_text, write_text
 from safelqr_jax.simulation.dataset import Block, parameter_labels
 from safelqr_jax.simulation.storage import RESULTS
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _TASK_VERSION = 1
 MANIFEST = "sweep.json"
 TRUTH = "plant.truth.A", "plant.truth.B"
@@ -69,6 +70,9 @@ class Folder:
                 f"out: {file} is damaged. Delete it and {RESULTS}, and run the sweep again: "
                 "finished tasks are kept."
             )
+        if manifest["format_version"] < 3:
+            learners = {name: migrated(each) for name, each in manifest["learners"].items()}
+            return {"code": {}, "revision": 0, **manifest, "learners": learners}
         return dict(manifest)
 
     def refuse_other(self, new: dict[str, Any]) -> None:
@@ -85,7 +89,7 @@ class Folder:
             varied |= {f"noise.{key}" for key in ("std", *PARAMETERS)}
         before, after = dict(old["identity"]), dict(new["identity"])
         for key in {*before} & {*after} & {*TRUTH}:
-            # A truth by name moves with the plant, and earlier releases rounded it anew each time.
+            # A truth by name moves with the plant, and is rounded on its way into a pair.
             follows = any(re.match(MOVES_TRUTH, each) and "_spread" not in each for each in varied)
             alike = np.shape(before[key]) == np.shape(after[key])
             if follows or (alike and np.allclose(before[key], after[key], 1e-12, 0)):
@@ -95,18 +99,29 @@ class Folder:
             parameter_labels(each["attributes"]).get("parameter") for each in (old, new)
         )
         for name in old["learners"].keys() & new["learners"].keys():
-            for option, value in old["learners"][name].items():
-                if f"learner.{option}" not in varied:
-                    before[f"learner.{name}.{option}"] = value
-                    after[f"learner.{name}.{option}"] = new["learners"][name].get(option)
+            for fields, manifest in ((before, old), (after, new)):
+                options = manifest["learners"][name].items()
+                fields |= {
+                    f"learner.{name}.{option}": value
+                    for option, value in options
+                    if f"learner.{option}" not in varied
+                }
         for key in sorted({*before, *after} - varied):
             if before.get(key) != after.get(key):
                 raise InputError(
                     f"out: {self.path} holds a different experiment: {key} was {before.get(key)} "
                     f"and is now {after.get(key)}. Use another folder, or change it back."
                 )
-        for part in sorted(old.get("code", {}).keys() & new["code"].keys()):
-            if old["code"][part] != new["code"][part]:
+        for part, code in new["code"].items() if self.finished() else ():
+            if part.startswith("learner ") and part.partition(" ")[2] not in old["learners"]:
+                continue
+            if code is None or old["code"].get(part) is None:
+                raise InputError(
+                    f"out: cannot tell whether the code of the {part} has changed since "
+                    f"{self.path} was written. Use another folder, and keep open files and the "
+                    "like out of that code. `safelqr report` still opens this one."
+                )
+            if old["code"][part] != code:
                 raise InputError(
                     f"out: {self.path} holds a different experiment: the code of the {part} has "
                     "changed, or a value that it uses, or Python's version. Use another folder, "

@@ -5,14 +5,13 @@ import itertools
 import math
 import os
 import textwrap
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pydantic
 
-from safelqr_jax.errors import InputError, SafeLQRWarning, unknown, warn
+from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.problem import files
 from safelqr_jax.problem.noise import PARAMETERS
 from safelqr_jax.problem.parameters import Values
@@ -117,7 +116,8 @@ def varied_fields(sweep: Sweep) -> dict[str, list[Any]]:
                 f"sweep.vary.{key}: only scenario fields and learner options can vary. Name one "
                 'with its table, such as "cost.r" or "learner.delta".'
             )
-        if not isinstance(given, list | tuple | range | np.ndarray) or not len(given):
+        given = given.tolist() if isinstance(given, np.ndarray) else given
+        if not isinstance(given, list | tuple | range) or not len(given):
             raise InputError(f"sweep.vary.{key}: expected a list of one or more values.")
         fields[key] = given
     points = math.prod(map(len, fields.values()))
@@ -142,21 +142,16 @@ def expand(sweep: Sweep) -> list[Request]:
         if f"{table}.bound" in fields and f"{table}.std" not in fields:
             base.get(table, {}).pop("std", None)
     base["baseline"]["kind"] = sweep.scenario.baseline
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SafeLQRWarning)
-        requests = [
-            _request(sweep, base, dict(zip(fields, values, strict=True)))
-            for values in itertools.product(*fields.values())
-        ]
+    requests = [
+        _request(sweep, base, dict(zip(fields, values, strict=True)))
+        for values in itertools.product(*fields.values())
+    ]
     scenarios = [each.scenario for each in requests]
     if len({(np.shape(s.b), *(getattr(s, "parameters", None) or ())) for s in scenarios}) > 1:
         raise InputError(
             "sweep.vary: the parameters' names and the numbers of states and inputs cannot vary. "
             "Split the sweep."
         )
-    if messages := list(dict.fromkeys(str(each.message) for each in caught)):
-        more = f" ({len(messages) - 1} more like it in this sweep.)" if messages[1:] else ""
-        warn(messages[0] + more)
     return requests
 
 

@@ -8,11 +8,11 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import jax
 import xarray as xr
 
-from safelqr_jax.errors import InputError, warn
-from safelqr_jax.learners.registry import as_stored
-from safelqr_jax.numerics.host import on_cpu
+from safelqr_jax.errors import InputError, warn, warnings_gathered
+from safelqr_jax.learners.registry import describe
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.files import to_toml
@@ -26,7 +26,7 @@ from safelqr_jax.sweeps.assembly import assemble
 from safelqr_jax.sweeps.executors import SchedulerLostError, executor
 from safelqr_jax.sweeps.folder import Folder
 from safelqr_jax.sweeps.grid import Sweep, expand, load_sweep, varied_fields
-from safelqr_jax.sweeps.resuming import resumed
+from safelqr_jax.sweeps.origin import earlier_manifest, finished_part, with_versions
 from safelqr_jax.sweeps.tasks import Job, Task
 from safelqr_jax.waiting import doing
 
@@ -64,6 +64,7 @@ class Preview(NamedTuple):
     """On one core, roughly."""
 
 
+@warnings_gathered()
 @doing("Running the sweep")
 def run_sweep(
     sweep: Sweep | str | os.PathLike[str],
@@ -104,8 +105,7 @@ def run_sweep(
         raise InputError("workers: give only one of workers, scheduler and client.")
     if workers is not None:
         workers = checks.whole("workers", workers, 1, MAX_WORKERS)
-    with on_cpu():
-        jobs, manifest, _ = _prepare(sweep)
+    jobs, manifest, _ = _prepare(sweep)
     platform = "cpu" if device is None else device.partition(":")[0]
     if workers is None and scheduler is None and client is None:
         platform = find_devices(device)[0].platform
@@ -113,11 +113,15 @@ def run_sweep(
         platform = "gpu"
     folder, failures, lost = Folder(Path(out)), {}, None
     folder.refuse_other(manifest)
+    if (old := earlier_manifest(folder, manifest)) is not None:
+        part = finished_part(folder, old, manifest)
+        with current_results(folder.path) as stored:
+            warn_of_results(result := stored.isel(part).load())
+        return result
     with folder.locked():
         folder.refuse_other(manifest)
-        jobs, manifest = resumed(folder, jobs, manifest)
-        folder.begin(manifest)
         pending = _pending(folder, jobs, platform, repair=True)
+        folder.begin(manifest := with_versions(folder, manifest, adding=bool(pending)))
         total, done = sum(map(_work, pending)), 0.0
         if not pending:
             workers = scheduler = client = None
@@ -143,16 +147,19 @@ def run_sweep(
     return result
 
 
+@warnings_gathered()
 def preview(sweep: Sweep | str | os.PathLike[str], out: str | os.PathLike[str] | None) -> Preview:
     """Validates the sweep and lists its tasks. Writes nothing."""
     jobs, manifest, size = _prepare(sweep)
     if out is None:
         pending, finished = [task for job in jobs for task in tasks.missing(job, [])], 0
     else:
-        folder = Folder(Path(out))
+        folder, pending_jobs = Folder(Path(out)), jobs
         folder.refuse_other(manifest)
-        jobs, manifest = resumed(folder, jobs, manifest)
-        pending, held = _pending(folder, jobs, "cpu", repair=False), folder.finished()
+        if (old := earlier_manifest(folder, manifest)) is not None:
+            finished_part(folder, old, manifest)
+            manifest, pending_jobs = old, []
+        pending, held = _pending(folder, pending_jobs, "cpu", repair=False), folder.finished()
         finished = sum(len(held.get(key, [])) for key in set(manifest["jobs"]))
     # The results are on disk twice: as tasks, and gathered.
     (problem,) = jobs[0].request.problems.values()
@@ -194,6 +201,9 @@ def _is_damaged(file: Path) -> bool:
     return False
 
 
+# Not `on_cpu`, which starts every back end, and so would claim the workers' GPUs.
+@jax.enable_x64(True)
+@jax.default_device("cpu")
 def _prepare(given: Sweep | str | os.PathLike[str]) -> tuple[list[Job], dict[str, Any], int]:
     """The jobs, the manifest, and the dataset's size in bytes."""
     sweep = given if isinstance(given, Sweep) else load_sweep(given)
@@ -209,10 +219,9 @@ def _prepare(given: Sweep | str | os.PathLike[str]) -> tuple[list[Job], dict[str
     sizes = {dim: max(each[dim] for each in all_sizes) for dim in all_sizes[0]}
     manifest = {
         "identity": tasks.identity(first),
-        "learners": {learner.name: as_stored(learner) for learner in first.learners},
+        "learners": {learner.name: describe(learner) for learner in first.learners},
         "code": code,
-        "parameters": list(getattr(first.scenario, "parameters", None) or ()),
-        "revision": plant_of(first.problems[first.horizons[0]]).revision,
+        "revision": tasks.REVISION,
         "vary": vary,
         "horizons": list(first.horizons),
         "sizes": sizes,

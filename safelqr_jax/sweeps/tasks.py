@@ -3,6 +3,7 @@
 import hashlib
 import itertools
 import json
+import uuid
 from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 
 import safelqr_jax
 from safelqr_jax.errors import InputError
-from safelqr_jax.learners.registry import as_stored, own_code
+from safelqr_jax.learners.registry import describe, own_code
 from safelqr_jax.numerics.host import sharing_cores
 from safelqr_jax.problem import files
 from safelqr_jax.problem.checks import spell
@@ -19,18 +20,16 @@ from safelqr_jax.simulation.dataset import VARIABLES, Block
 from safelqr_jax.simulation.request import Request
 from safelqr_jax.sweeps.fingerprints import fingerprint
 
+REVISION = 4
+"""Raise it with any change to the numbers that a task gives, so that no folder mixes the two."""
 MAX_TASKS = 200_000
 _STEPS_PER_TASK, _MOST_RUNS, _FAST_FORWARD_RUNS = 2**32, 4096, 256
 
 
 class Job(NamedTuple):
-    """All the runs of one learner at one horizon and grid point. `key` names what it computes.
-
-    `first_key` is its name in format version 1, which did not look at the user's code.
-    """
+    """All the runs of one learner at one horizon and grid point. `key` names what it computes."""
 
     key: str
-    first_key: str
     request: Request
     label: str
 
@@ -67,21 +66,18 @@ def jobs(requests: list[Request], labels: Iterable[str], code: dict[str, str | N
         for learner, horizon in itertools.product(request.learners, request.horizons):
             one = request.part(learner, horizon)
             name = f"{label}{learner.name}, T = {spell(horizon)}"
-            found.append(Job(*keys(shared, one, code), one, name))
+            found.append(Job(_key(shared, one, code), one, name))
     return found
 
 
-def keys(shared: dict[str, Any], request: Request, code: dict[str, str | None]) -> tuple[str, str]:
-    """`key` and `first_key`, for one learner and horizon and the `identity` that they share."""
+def _key(shared: dict[str, Any], request: Request, code: dict[str, str | None]) -> str:
+    """For one learner and horizon, and the `identity` that they share."""
     (learner,), (horizon,) = request.learners, request.horizons
     parts = (f"learner {learner.name}", "baseline", *files.NOISE_TABLES)
-    # Code that cannot be recognised stands by its name, which no other learner has.
-    own = [code[part] or part for part in parts if part in code]
-    content = [shared, as_stored(learner), horizon]
-    return _key(content + own), _key(content)
-
-
-def _key(content: list[Any]) -> str:
+    # Code that cannot be recognised never meets an earlier task.
+    own = [code[part] or uuid.uuid4().hex for part in parts if part in code]
+    order = list(getattr(request.scenario, "parameters", None) or ())
+    content = [REVISION, shared, order, describe(learner), horizon, *own]
     return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:24]
 
 

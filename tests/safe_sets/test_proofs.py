@@ -9,7 +9,7 @@ from scipy import optimize, spatial
 
 import safelqr_jax as sl
 from safelqr_jax.problem.scaled import as_stated
-from safelqr_jax.safe_sets import bands, exact, growth, one_step, proof
+from safelqr_jax.safe_sets import bands, exact, free_states, growth, one_step, proof
 from safelqr_jax.safe_sets.closed_form_search import ClosedFormSearch
 from safelqr_jax.safe_sets.scaled import _scaled_matrices, scaled
 
@@ -142,7 +142,7 @@ def test_a_far_limit_is_out_of_reach_just_when_the_worst_run_falls_short(pole, s
     kept = np.array([[0, 1.0], [0, -1]]) * problem.state_units, np.ones(2) / problem.scale
     for share in (0.99, 1.01):
         far = np.eye(2)[:1] * problem.state_units, np.array([share * furthest / problem.scale])
-        assert proof.is_out_of_reach(problem.natural(), 0.0, kept, far, steps) == (share > 1)
+        assert free_states.stay_harmless(problem.natural(), 0.0, kept, far, steps) == (share > 1)
 
 
 def unstable(end, **more):

@@ -5,25 +5,21 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from safelqr_jax.plants.findings import Check, Finding
+from safelqr_jax.plants.findings import SAFE_CONTROL, Check, Finding
 from safelqr_jax.problem.labels import Label
 from safelqr_jax.problem.matrix_problem import FAR, MatrixProblem
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
 from safelqr_jax.problem.units import usual_covariance
 from safelqr_jax.safe_sets import feasible
-from safelqr_jax.safe_sets.bands import NoInvariantSet, NoneExists, stays_near, tail_chance
+from safelqr_jax.safe_sets.bands import NoInvariantSet, NoneExists, for_any_wish, tail_chance
 from safelqr_jax.safe_sets.one_step import TOLERANCE, Reachable, is_enough, reachable, shortfall
 from safelqr_jax.safe_sets.polytopes import extent, is_bounded, vertices, volume
 
 Labels: TypeAlias = tuple[Label, ...]
-_TITLE = "A safe control exists"
 
 
 def matrix_check(problem: MatrixProblem, scenario: MatrixScenario, horizon: int) -> Check:
-    # Without a band, the noise may pass its bounds with the paper's δ = 1/T² over the whole run.
-    chance = horizon**-2.0 / (2 * horizon * len(scenario.A))
-    if problem.band is not None:
-        chance = tail_chance(scenario, horizon)
+    chance = tail_chance(scenario, horizon)
     if not problem.has_safe_set:
         found = _one_step(problem, chance, horizon, scenario.state_labels)
     else:
@@ -35,6 +31,8 @@ def matrix_check(problem: MatrixProblem, scenario: MatrixScenario, horizon: int)
         text += " So limits.backup_gain is not needed."
     elif given is not None and (used is None or not np.allclose(given, used, 1e-9, 0)):
         text += " No set was found for limits.backup_gain, so the search went on without it."
+    if not problem.has_safe_set and len(problem.limits[1]) > len(problem.stated[1]):
+        text += " Safe controls could make a free state grow, so it is given a very far limit."
     if (problem.stated[1] > FAR * problem.nearest_limit).any():
         text += " A very far limit is left out if the plant cannot reach it, and else is moved in."
     return _with_box(scenario, dataclasses.replace(found, text=text))
@@ -42,7 +40,7 @@ def matrix_check(problem: MatrixProblem, scenario: MatrixScenario, horizon: int)
 
 def refused_check(scenario: Any, error: NoInvariantSet) -> Check:
     numbers = {"cause": "no invariant set", "none_exists": isinstance(error, NoneExists)}
-    return _with_box(scenario, Finding(_TITLE, False, str(error), numbers))
+    return _with_box(scenario, Finding(SAFE_CONTROL, False, str(error), numbers))
 
 
 def _with_box(scenario: MatrixScenario, control: Finding) -> Check:
@@ -82,7 +80,7 @@ def _invariant(problem: MatrixProblem, names: Labels) -> Finding:
         f"state can be this far from the setpoint (and with the others at theirs): {states}."
     )
     numbers = {"faces": len(bounds), "gain": gain, "reach": reach, "reach_alone": alone}
-    return Finding(_TITLE, True, text, _listed(numbers))
+    return Finding(SAFE_CONTROL, True, text, _listed(numbers))
 
 
 def _with_feasible(found: Finding, problem: MatrixProblem, names: Labels) -> Finding:
@@ -98,7 +96,7 @@ def _with_feasible(found: Finding, problem: MatrixProblem, names: Labels) -> Fin
             text += f". Their {('length', 'area', 'volume')[len(names) - 1]} is {size:.5g}"
     if problem.errors is not None:
         text += ". Those are readings. A start must leave room for the declared errors"
-    return Finding(_TITLE, True, f"{found.text} {text}.", found.numbers | _listed(numbers))
+    return Finding(SAFE_CONTROL, True, f"{found.text} {text}.", found.numbers | _listed(numbers))
 
 
 def _listed(numbers: dict[str, Any]) -> dict[str, Any]:
@@ -111,12 +109,11 @@ def _spelt(ends: np.ndarray, unit: str) -> str:
 
 
 def _one_step(problem: MatrixProblem, chance: float, horizon: int, names: Labels) -> Finding:
-    near, tails = problem.within_reach(), np.array(problem.noise.tails(chance), float)
-    if not stays_near(problem, near.limits, chance, horizon):
-        near = problem.narrowed(FAR)
-    natural = near.natural()
+    natural, tails = problem.within_reach().natural(), np.array(problem.noise.tails(chance), float)
     positions = reachable(natural, chance)
     proved = is_enough(natural, chance, positions)
+    if proved and for_any_wish(problem, chance, horizon) is None:
+        return _growing(problem)
     holds: bool | None = True
     tried = "every position that a safe step can lead to"
     if not proved and len(positions.rays):
@@ -134,13 +131,25 @@ def _one_step(problem: MatrixProblem, chance: float, horizon: int, names: Labels
         if not problem.band_is_held:
             holds, numbers["cause"] = False, "no invariant set"
             text += " But nothing was found that keeps those states there. Limit them too."
-        return Finding(_TITLE, holds, text, numbers)
+        return Finding(SAFE_CONTROL, holds, text, numbers)
     numbers["cause"], reason = _cause(natural, positions, names)
     if not positions.exact:
         text = f"Not proved: the test fails on a larger set than {tried}. There: {reason}"
-        return Finding(_TITLE, None if problem.band_is_held else False, text, numbers)
+        return Finding(SAFE_CONTROL, None if problem.band_is_held else False, text, numbers)
     text = f"Of {tried}, one has no safe control: a limit may be passed by {excess * unit:.4g}."
-    return Finding(_TITLE, False, f"{text} {reason}", numbers)
+    return Finding(SAFE_CONTROL, False, f"{text} {reason}", numbers)
+
+
+def _growing(problem: MatrixProblem) -> Finding:
+    mend = "No bounded safe set was found either. Limit those states and the inputs too."
+    if problem.band is None:
+        mend = "State the limits as a band, position or output, which gets a bounded safe set."
+    text = (
+        "One step can always restore the limits. But safe controls can make a state without a near "
+        "limit grow, as an unstable zero does, until it reaches a far limit or rounding breaks a "
+        f"near one. {mend}"
+    )
+    return Finding(SAFE_CONTROL, False, text, {"cause": "growth"})
 
 
 def _within_usual_range(problem: MatrixProblem, tails: np.ndarray) -> MatrixProblem:

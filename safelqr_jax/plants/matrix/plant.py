@@ -15,7 +15,7 @@ from safelqr_jax.numerics.pytrees import pick
 from safelqr_jax.numerics.types import Control, Flag, Number, Pair, PerRun, Position, Tree
 from safelqr_jax.numerics.xla import FULL, LONG
 from safelqr_jax.plants.base import Decision, Initial, Plant
-from safelqr_jax.plants.findings import Check
+from safelqr_jax.plants.findings import Check, Finding
 from safelqr_jax.plants.matrix.assumptions import matrix_check
 from safelqr_jax.plants.matrix.confidence import MatrixConfidence, cut_by
 from safelqr_jax.plants.matrix.filter import certified_control
@@ -38,7 +38,6 @@ class MatrixPlant(Plant):
     confidence, strips, region, sums = MatrixConfidence, MatrixStrips, MatrixRegion, MatrixSums
     plan_tiling, step_tiling = Tiling(16, 128, LONG), Tiling(64, 256, FULL)
     steps_per_second = 1e6
-    revision = 3
 
     def batched(self, rule: Callable[..., Tree]) -> Callable[..., Tree]:
         """Its loops take the runs themselves, and go on until the last is done."""
@@ -123,17 +122,20 @@ class MatrixPlant(Plant):
     def initial_gain(self) -> Number:
         return lqr(self.problem, self.problem.centre, _CHEAP_CONTROL).gain
 
+    def safe_control(self, scenario: Any, horizon: int) -> Finding:
+        return matrix_check(self.problem, scenario, horizon).findings["control"]
+
     def check(self, scenario: Any, horizon: int, initial: Initial) -> Check:
         return matrix_check(self.problem, scenario, horizon)
 
-    def warm_up_fault(self, horizon: int, initial: Initial) -> str | None:
+    def warm_up_fault(self) -> str | None:
         ratio = float(np.max(self.problem.units) / np.min(self.problem.units))
         if ratio <= _UNLIKE_UNITS:
             return None
         return (
             "The paper's algorithms have one dither, ridge and radius for all states and inputs, "
-            f"but their usual sizes differ {ratio:.2g}-fold, so they will learn badly. Restate the "
-            "scenario in like units, or use ellipsoid."
+            f"but their usual sizes differ over {_UNLIKE_UNITS}-fold, so they will learn badly. "
+            "Restate the scenario in like units, or use ellipsoid."
         )
 
     def dimensions(self) -> dict[str, int]:

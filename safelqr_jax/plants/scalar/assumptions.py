@@ -1,16 +1,13 @@
 """The paper's assumptions, checked with numbers over all of Θ."""
 
-import itertools
 import math
-from typing import Any
 
 import numpy as np
 
 from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.plants.base import Initial
-from safelqr_jax.plants.findings import Check, Finding
+from safelqr_jax.plants.findings import SAFE_CONTROL, Check, Finding
 from safelqr_jax.plants.scalar import sensitivity
-from safelqr_jax.plants.scalar.region import Region
 from safelqr_jax.plants.scalar.warm_up import initial_slack
 from safelqr_jax.problem.laws import Atoms
 from safelqr_jax.problem.scalar_problem import ScalarProblem
@@ -26,16 +23,15 @@ def scalar_check(problem: ScalarProblem, scenario: Scenario, steps: int, initial
         "3": _specifications(problem, steps),
         **_lipschitz(problem, steps),
         "9": _large_noise(problem, steps),
+        "control": safe_control(stated, scenario, steps),
     }
-    if problem.control is not None:
-        findings["control"] = _actuator(stated, scenario, steps)
-    return Check(findings, *_conclude(findings))
+    return Check(findings, *_conclude(problem, findings))
 
 
-def _conclude(findings: dict[str, Finding]) -> tuple[int | None, str]:
+def _conclude(problem: ScalarProblem, findings: dict[str, Finding]) -> tuple[int | None, str]:
     if failed := [key for key in "123" if not findings[key].holds]:
         return None, f"Neither theorem applies: Assumption {' and '.join(failed)} fails."
-    if "control" in findings:
+    if problem.control is not None:
         return None, "Neither theorem covers actuator limits; the paper only conjectures the rates."
     if not findings["9"].holds:
         return 2, "Theorem 2 applies (general, regret Õ(T^(2/3))), given Assumptions 7 and 8."
@@ -149,25 +145,14 @@ def _large_noise(problem: ScalarProblem, horizon: int) -> Finding:
     return Finding("Assumption 9 (large noise)", holds, text, numbers)
 
 
-def _actuator(problem: ScalarProblem, scenario: Scenario, horizon: int) -> Finding:
+def safe_control(problem: ScalarProblem, scenario: Scenario, horizon: int) -> Finding:
     """Whether an admissible control is safe from every position that a safe step can lead to."""
-    title = "Position and control limits together"
-    risk = (scenario.risk or horizon**-2.0) / (2 * horizon)
-    # A side without a limit is tried far out.
-    low, high = (
-        float(end) if math.isfinite(end) else math.copysign(1e6, end) for end in problem.limits
-    )
-    positions = np.add((low, high), problem.noise.tails(risk))
-    positions += np.array([-1, 1]) * problem.reading_error
-    least, most = problem.control  # type: ignore[misc]
-
-    def spare(a: Any, b: Any) -> float:
-        lower, upper = map(np.asarray, Region.box(a, b).safe_interval(problem.limits, positions))
-        return float(np.min(np.minimum(upper, most) - np.maximum(lower, least))) * problem.scale
-
-    each = min(spare((a, a), (b, b)) for a, b in itertools.product(problem.a, problem.b))
-    whole = spare(problem.a, problem.b)
-    if whole >= 0:
+    tails = problem.noise.tails((scenario.risk or horizon**-2.0) / (2 * horizon))
+    each = min(problem.spare_control(tails, [plant]) for plant in problem.corners) * problem.scale
+    whole = problem.spare_control(tails, problem.corners) * problem.scale
+    if whole == math.inf:
+        text = "With a side that has no limit, some control is always safe for all of Θ at once."
+    elif whole >= 0:
         text = f"A range of controls at least {whole:.4g} wide is safe for all of Θ at once."
     elif each >= 0:
         text = (
@@ -180,7 +165,8 @@ def _actuator(problem: ScalarProblem, scenario: Scenario, horizon: int) -> Findi
             "edge. Widen limits.control."
         )
     numbers = {"spare_for_box": whole, "spare_for_each": each}
-    if (a := max(problem.a, key=abs)) and abs(a) > 1:
+    if problem.control is not None and abs(a := max(problem.a, key=abs)) > 1:
+        least, most = problem.control
         # An overshooting plant needs the two ends of the actuator in turn.
         push = min(-least, most) if a > 0 else min(most - a * -least, -least - a * most) / (1 - a)
         hold = numbers["holds_within"] = push * problem.b[0] * problem.scale / (abs(a) - 1)
@@ -188,4 +174,4 @@ def _actuator(problem: ScalarProblem, scenario: Scenario, horizon: int) -> Findi
             f" Θ reaches a = {a:.6g}, which is unstable: the actuator can hold that plant only "
             f"within {hold:.4g} of the setpoint."
         )
-    return Finding(title, whole >= 0, text, numbers)
+    return Finding(SAFE_CONTROL, whole >= 0, text, numbers)

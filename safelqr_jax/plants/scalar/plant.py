@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -13,8 +14,8 @@ from safelqr_jax.numerics.types import Control, Flag, Number, Pair, PerRun, Posi
 from safelqr_jax.numerics.xla import LONG
 from safelqr_jax.plants.base import Decision, Initial, Plant
 from safelqr_jax.plants.epoch import Epoch
-from safelqr_jax.plants.findings import Check
-from safelqr_jax.plants.scalar.assumptions import scalar_check
+from safelqr_jax.plants.findings import Check, Finding
+from safelqr_jax.plants.scalar.assumptions import safe_control, scalar_check
 from safelqr_jax.plants.scalar.confidence import ScalarConfidence
 from safelqr_jax.plants.scalar.filter import clipped_control
 from safelqr_jax.plants.scalar.polygon import Polygon, enclose
@@ -22,11 +23,11 @@ from safelqr_jax.plants.scalar.region import Region
 from safelqr_jax.plants.scalar.strips import ScalarStrips
 from safelqr_jax.plants.scalar.sums import Products, Sums
 from safelqr_jax.plants.scalar.truncation import earliest_truncation
-from safelqr_jax.plants.scalar.warm_up import initial_slack
 from safelqr_jax.plants.stated import StatedEllipsoid
-from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Move
 from safelqr_jax.problem.scalar_problem import ScalarProblem
+
+_ROUNDING = 8 * float(np.finfo(float).eps)
 
 
 class ScalarPlant(Plant):
@@ -35,7 +36,6 @@ class ScalarPlant(Plant):
     confidence, strips, region, sums = ScalarConfidence, ScalarStrips, Region, Sums
     plan_tiling, step_tiling = Tiling(256, 4096, LONG), Tiling(64, 2048, LONG)
     steps_per_second = 1.5e8
-    revision = 0
 
     def no_products(self, zero: PerRun) -> Products:
         return Products.of(zero, zero, zero)
@@ -64,7 +64,13 @@ class ScalarPlant(Plant):
         wanted: Control,
         shielding: Flag | bool = False,
     ) -> Decision:
-        return clipped_control(self.problem, region, prepared, x, self.problem.saturate(wanted))
+        problem = self.problem
+        if shielding is not False:
+            # A wish can take x so far to a free side that rounding would cross the other limit.
+            (low, high), size = problem.limits, sum(map(abs, problem.a)) * jnp.abs(x)
+            rounding = _ROUNDING * size
+            problem = problem.replace(limits=(low + rounding, high - rounding))
+        return clipped_control(problem, region, prepared, x, problem.saturate(wanted))
 
     def truncate(self, theta: Pair, prepared: Tree, x: Position, wanted: Control) -> Control:
         return truncate(self.problem, theta, self.problem.saturate(wanted), x).u
@@ -83,31 +89,16 @@ class ScalarPlant(Plant):
         a, b = self.problem.centre
         return a / b
 
-    def filter_warm_up(
-        self, region: Any, prepared: Tree, x: Position, wanted: Control, shielding: Flag | bool
-    ) -> Decision:
-        """As published, it rests on Assumption 2. A shield filters all the same."""
-        plain = Decision(self.problem.saturate(wanted), no := np.zeros((), bool), no)
-        return pick(shielding, self.filter(region, prepared, x, wanted), plain)
-
     def earliest_truncation(
         self, epoch: Epoch, box: tuple[Pair, Pair], estimate: Pair
     ) -> tuple[Pair, Tree]:
         return earliest_truncation(self.problem, epoch, box, estimate)
 
+    def safe_control(self, scenario: Any, horizon: int) -> Finding:
+        return safe_control(self.problem, scenario, horizon)
+
     def check(self, scenario: Any, horizon: int, initial: Initial) -> Check:
         return scalar_check(self.problem, scenario, horizon, initial)
-
-    def warm_up_fault(self, horizon: int, initial: Initial) -> str | None:
-        slack, scale = initial_slack(self.problem, horizon, initial), self.problem.scale
-        if slack.room >= 0:
-            return None
-        return (
-            f"Assumption 2 fails at T = {checks.spell(horizon)}: for positions from "
-            f"{slack.low * scale:.3g} to {slack.high * scale:.3g} off the setpoint, a warm-up "
-            f"step can pass a limit by {-slack.room * scale:.3g}. The warm-up is not guaranteed "
-            "safe; `safelqr check` gives a box that would do."
-        )
 
     def recorded_limits(self, scenario: Any, horizon: int) -> dict[str, np.ndarray]:
         return {"position_limits": np.array(scenario.limits(horizon))}

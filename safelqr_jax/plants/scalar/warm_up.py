@@ -1,4 +1,4 @@
-"""Assumption 2, which is all that keeps the paper's warm-up safe.
+"""Assumption 2, under which the paper's warm-up needs no filter.
 
 a x + b (C_init(x) ± 1/log T) is within the limits, for all of Θ and every x that can occur
 """
