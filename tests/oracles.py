@@ -85,13 +85,13 @@ def paper_run(scenario, truth, exponent, noise, coins, nominal_at, ridge=1.0):
             corners = [(a, b) for a in box[0] for b in box[1]]
             theta, gain = nominal_at(epoch)
         if t < warm_up:
+            corners = [(a, b) for a in scenario.a for b in scenario.b]
             u = -sum(scenario.a) / sum(scenario.b) * x + coins[t] / math.log(horizon)
         else:
-            upper = min((limits[1] - a * x) / b for a, b in corners)
-            lower = max((limits[0] - a * x) / b for a, b in corners)
-            u = max(min(truncated(scenario, theta, -gain * x, x), upper), lower)
-            if lower > upper:
-                u = least_unsafe(corners, limits, x)
+            u = truncated(scenario, theta, -gain * x, x)
+        upper = min((limits[1] - a * x) / b for a, b in corners)
+        lower = max((limits[0] - a * x) / b for a, b in corners)
+        u = least_unsafe(corners, limits, x) if lower > upper else max(min(u, upper), lower)
         us.append(float(u))
         xs.append(truth[0] * x + truth[1] * u + noise[t])
     return np.array(xs), np.array(us), np.array(radii)

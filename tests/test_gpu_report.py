@@ -85,7 +85,7 @@ def test_each_setting_repeats_the_rows_that_it_bears_on():
 
 _KERNEL = """
 import jax, numpy as np, rivals
-from cuda_kernel import cuda_epoch
+from cuda_kernel import cuda_epoch, on_card
 from safelqr_jax.problem.noise import Noise
 from safelqr_jax.rollouts import streams
 
@@ -98,7 +98,8 @@ box = [1 - width, 1 + width] * 2
 parameters = np.array([*rivals.plants(runs).T, *random.uniform(0.2, 0.6, (2, runs)), *box])
 found = plain = np.zeros((rivals.STATE_ROWS, runs))
 for start, stop, dither in ((0, 71, 0.3), (71, 200, 0.0)):
-    found = cuda_epoch(found, parameters, stop - start, dither, start)
+    found = cuda_epoch(on_card(found), on_card(parameters), stop - start, dither, start)
+    found = found.copy_to_host()
     for now in np.arange(start, stop, dtype=np.uint64):
         words = jax.numpy.asarray(streams.bits(source, streams.NOISE, np.full(runs, now >> 1)))
         w = np.asarray(streams.noise_pairs(Noise(), words)[now & 1])

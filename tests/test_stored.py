@@ -25,7 +25,7 @@ def test_sweep_folder_and_results(stored, tmp_path):
     assert preview(stored / "sweep.toml", folder).pending == []
     with sl.run_sweep(stored / "sweep.toml", folder) as gathered:
         assert gathered.equals(old)
-    # The same seed must go on giving the same runs, or extending a sweep would mix two experiments.
+    # A seed gives the same noise in every release, up to rounding.
     with sl.run_sweep(stored / "sweep.toml", tmp_path / "again") as again:
         np.testing.assert_allclose(again.regret, old.regret, rtol=1e-4)
 
@@ -58,20 +58,27 @@ def test_files_with_matrices_and_doubts():
     np.testing.assert_allclose([controller.act(x) for x in readings], controls, rtol=0.01)
 
 
-@pytest.mark.slow
-def test_a_matrix_sweep_opens_and_extending_it_warns(command, tmp_path):
+def test_an_earlier_sweep_keeps_its_version_and_is_not_extended(command, tmp_path):
     stored = Path(__file__).parent / "stored/2/matrices"
     folder = shutil.copytree(stored / "sweep", tmp_path / "sweep")
-    assert command("report", folder)[0] == 0
     sweep = sl.load_sweep(stored / "sweep.toml")
-    with sl.open_results(folder) as result:
-        old = result.paired_regret.values
-    for runs in (3, 4):
-        with pytest.warns(sl.SafeLQRWarning, match="has been corrected"):
-            extended = sl.run_sweep(dataclasses.replace(sweep, runs=runs), folder)
-        with extended:
-            np.testing.assert_array_equal(extended.paired_regret[..., :2], old)
-            assert np.isnan(extended.unconverged_steps.values.ravel()).tolist()[:3] == [1, 1, 0]
+
+    def files():
+        return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file()}
+
+    before = files()
+    with sl.run_sweep(sweep, folder) as whole, sl.open_results(folder) as old:
+        assert whole.equals(old) and json.loads(whole.versions)["safelqr_jax"] == "0.1.0"
+        assert sl.run_sweep(dataclasses.replace(sweep, runs=1), folder).equals(old.isel(run=[0]))
+    for more in ({"runs": 3}, {"horizons": [77]}, {"learners": ["static", "unsafe"]}):
+        with pytest.raises(sl.InputError, match=r"results of safelqr-jax 0\.1\.0"):
+            sl.run_sweep(dataclasses.replace(sweep, **more), folder)
+    assert files() == before
+    next(folder.glob("tasks/*")).write_bytes(b"damaged")
+    with pytest.raises(sl.InputError, match="lacks some"):
+        sl.run_sweep(sweep, folder)
+    assert command("report", folder)[0] == 0
+    assert "0.1.0" in (folder / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_scenario_with_outputs():

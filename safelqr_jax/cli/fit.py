@@ -1,5 +1,6 @@
 """`safelqr fit`: from a log to a plant, and on to a scenario file."""
 
+import shlex
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +64,7 @@ def fit(
     """
     import numpy as np
 
+    from safelqr_jax.learners.registry import for_a_real_loop
     from safelqr_jax.logs.fitting import fit_log
     from safelqr_jax.logs.scenarios import verdict
     from safelqr_jax.problem.files import to_toml
@@ -104,7 +106,7 @@ def fit(
     hold_input = None if scenario is None else np.squeeze(scenario.hold_input).tolist()
     if json:
         details = ("a", "b", "order", "delay", "intervals", "time_constant", "time_unit")
-        numbers = {name: getattr(found, name) for name in (*details, "correlation")}
+        numbers = {name: getattr(found, name) for name in (*details, "correlation", "method")}
         blocks = [[each._asdict() for each in one.blocks] for one in found._fitted.validations]
         checks = {
             "warnings": warnings,
@@ -122,6 +124,9 @@ def fit(
     else:
         holding = ", ".join(f"{each:.5g}" for each in np.ravel(hold_input))
         print(f"Scenario: {file}, with a holding input of {holding}\n{judgement}")
+        if held and scenario is not None:
+            learners = f"{for_a_real_loop(scenario)},static"
+            print(f"To try it: safelqr run {shlex.quote(str(file))} --learner {learners}")
 
 
 def _once_or_each(values: list[Any] | None) -> Any:
@@ -135,7 +140,7 @@ def _print_fit(found: Any) -> None:
         "95% interval": [f"{low:.5g} to {high:.5g}" for low, high in found.intervals.values()],
     }
     print(found.equation())
-    terminal.print_table(f"From {len(found.residuals):,} steps", columns)
+    terminal.print_table(f"From {len(found.residuals):,} steps, by {found.method}", columns)
     validations = found._fitted.validations
     for index, (blocks, *_) in enumerate(validations, 1):
         columns = {"steps": [f"{block.start:,} to {block.stop:,}" for block in blocks]}

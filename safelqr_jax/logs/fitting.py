@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import operator
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,20 +11,21 @@ from scipy import special
 
 from safelqr_jax.errors import InputError
 from safelqr_jax.logs import scenarios
+from safelqr_jax.logs.advice import advice
 from safelqr_jax.logs.identifiability import biased, tied, unchecked
-from safelqr_jax.logs.instruments import instrumented
 from safelqr_jax.logs.reading import Source
 from safelqr_jax.logs.recordings import recorded_steps
 from safelqr_jax.logs.regression import Model, any_row, better_model, regress
 from safelqr_jax.logs.sampling import Steps
 from safelqr_jax.logs.scenarios import Fitted
 from safelqr_jax.logs.tables import Columns, numbered
-from safelqr_jax.logs.validation import doubts, lag_one, validate
+from safelqr_jax.logs.validation import FALSE_ALARM, doubts, lag_one, resolution, validate
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.arrays import MAX_INPUTS, MAX_STATES
 from safelqr_jax.waiting import doing
 
 Names = str | int | Sequence[str | int]
+_HIGH_ORDER = 8
 _MOST_DOUBTS = 18
 """Of the fit's own. A scenario holds 32, and may add one for each position."""
 _UNJUDGED = "Give --setpoint and --band to hear whether that model can hold your band."
@@ -48,6 +50,8 @@ class Fit:
         better: the (order, delay) that would fit clearly better, or None.
         doubts: what speaks against the model. The scenario carries them.
         warnings: remarks on how the file was read, and then the doubts.
+        method: of the estimates: "least squares", or "instrumental variables" where feedback or
+            sensor noise may bias that.
     """
 
     a: Any
@@ -65,13 +69,16 @@ class Fit:
     held_out: tuple[Any, ...]
     better: Model | None
     doubts: tuple[str, ...]
+    method: str
     _steps: Steps = dataclasses.field(repr=False)
+    _every: int = dataclasses.field(repr=False)
     _fitted: Fitted = dataclasses.field(repr=False)
+    _quoted: Fitted = dataclasses.field(repr=False)
 
     @property
     def estimates(self) -> dict[str, float]:
         """a, b, c and std by name: as a1, a2 above order 1, and as a[1,2] in a matrix."""
-        values = [each for fit in self._fitted.fits for each in (*fit.weights.tolist(), fit.std)]
+        values = [each for fit in self._quoted.fits for each in (*fit.weights.tolist(), fit.std)]
         return dict(zip(self.intervals, values, strict=True))
 
     def equation(self, form: str | None = None) -> str:
@@ -119,7 +126,9 @@ class Fit:
         given = {"setpoint": setpoint, "r": r, "position": band, "control": control, "risk": risk}
         found = list(self.doubts)
         if self.better is not None:
-            found[-1] = found[-1].replace(_UNJUDGED, _advice(self._steps, self.better, given))
+            found[-1] = found[-1].replace(
+                _UNJUDGED, advice(self._steps, self._every, self._fitted.model, self.better, given)
+            )
         del found[_MOST_DOUBTS:-1]
         return scenarios.scenario_of(self._fitted, found, **given)
 
@@ -180,12 +189,14 @@ def fit_log(
         )
     columns = positions | inputs | ({} if time is None else {"time": time})
     steps = recorded_steps(path, columns, every, decimal, encoding, sheet)
-    fitted, better = _fitted(steps, model), better_model(steps, model)
-    found = [*steps.doubts, *_doubts(fitted, steps, list(positions.values()))]
+    fitted, better = Fitted.of(steps, model), better_model(steps, model)
+    found = [*steps.doubts, *_doubts(fitted, steps, list(positions.values()), better is not None)]
     if better is not None:
         found.append(_better_text(model, *better, len(positions), len(inputs)))
-    (a, b, c), single = fitted.matrices(), len(positions) == len(inputs) == 1
-    pole = max(np.linalg.eigvals(fitted.companion()), key=abs)
+    quoted = fitted.to_quote()
+    plain = all(map(operator.is_, quoted.fits, fitted.fits))
+    (a, b, c), single = quoted.matrices(), len(positions) == len(inputs) == 1
+    pole = max(np.linalg.eigvals(quoted.companion()), key=abs)
     decays = 0 < abs(pole) < 1 and pole.real > 0
 
     def by_age(weights: np.ndarray) -> Any:
@@ -200,20 +211,23 @@ def fit_log(
         a=by_age(a),
         b=by_age(b),
         c=by_position(c.tolist()),
-        std=by_position([fit.std for fit in fitted.fits]),
-        intervals=_intervals(fitted),
+        std=by_position([fit.std for fit in quoted.fits]),
+        intervals=_intervals(quoted),
         time_constant=-(steps.duration or every) / math.log(abs(pole)) if decays else None,
         time_unit=steps.time_unit,
-        correlation=by_position(list(map(lag_one, fitted.fits))),
+        correlation=by_position(list(map(lag_one, quoted.fits))),
         warnings=(*steps.notes, *found),
-        residuals=by_position([fit.residuals for fit in fitted.fits]),
+        residuals=by_position([fit.residuals for fit in quoted.fits]),
         order=model.order,
         delay=model.delay,
         held_out=blocks[0] if single else blocks,
         better=better and better[0],
         doubts=tuple(found),
+        method="least squares" if plain else "instrumental variables",
         _steps=steps,
+        _every=every,
         _fitted=fitted,
+        _quoted=quoted,
     )
 
 
@@ -224,19 +238,8 @@ def _fields(kind: str, given: Any, most: int) -> Columns:
     return {numbered(kind, index): name for index, name in enumerate(names)}
 
 
-def _fitted(steps: Steps, model: Model) -> Fitted:
-    """Under feedback, sensor noise may bias a fit by less than the test of the two can show."""
-    fits, checked = regress(steps, model), instrumented(steps, model)
-    validations = list(map(validate, fits))
-    if checked is not None:
-        covered = checked.disagree | (checked.feedback and checked.unfixed is None)
-        for index in np.flatnonzero(covered):
-            validations[index] = validations[index]._replace(other=checked.estimates[index])
-    return Fitted(model, fits, validations, checked)
-
-
-def _doubts(fitted: Fitted, steps: Steps, positions: list[str | int]) -> list[str]:
-    """Those that concern the whole log come first."""
+def _doubts(fitted: Fitted, steps: Steps, positions: list[str | int], lacking: bool) -> list[str]:
+    """Those that concern the whole log come first. A model is `lacking` if another fits better."""
     (model, fits, validations, checked), counts = fitted, (len(positions), steps.u.shape[1])
     names = model.names(*counts, any_row(steps))
     unfixed = [*unchecked(fits[0], checked, names)]
@@ -245,9 +248,22 @@ def _doubts(fitted: Fitted, steps: Steps, positions: list[str | int]) -> list[st
     for index, (name, fit) in enumerate(zip(positions, fits, strict=True)):
         validation, weights = validations[index], model.names(*counts, index + 1)
         own = [*biased(validation, checked, index, weights)] if checked else []
-        own += doubts(fit, validation, fitted.readings(index))
+        changes = validation.change_chance < FALSE_ALARM
+        suspect = lacking or resolution(fitted.readings(index)) > fit.std
+        steady = changes and suspect and _is_steady(steps, model, index)
+        own += doubts(fit, validation, fitted.readings(index), steady=steady)
         found += [f"{str(name)[:60]!r}: " * (len(positions) > 1) + each for each in own]
     return found
+
+
+def _is_steady(steps: Steps, model: Model, position: int) -> bool:
+    """Whether the blocks agree under a model of high order, which has little bias."""
+    try:
+        fit = regress(steps, Model(_HIGH_ORDER + model.delay, 0))[position]
+    except InputError:
+        return False
+    found = validate(fit, steps.recording[fit.places])
+    return len(found.blocks) > 2 and found.change_chance > 0.1
 
 
 def _better_text(model: Model, better: Model, share: float, positions: int, inputs: int) -> str:
@@ -261,24 +277,20 @@ def _better_text(model: Model, better: Model, share: float, positions: int, inpu
     return text
 
 
-def _advice(steps: Steps, better: Model, given: dict[str, Any]) -> str:
-    """A model that fits better is of no use unless it gives a scenario."""
-    try:
-        held, text = scenarios.verdict(scenarios.scenario_of(_fitted(steps, better), [], **given))
-    except InputError as error:
-        held, text = False, str(error).partition(" To run with")[0]
-    if held:
-        return f"It can hold the band, so fit it with {better.flags}."
-    return f"But it would not do as things are ({better.flags}). {text}"
-
-
 def _intervals(fitted: Fitted) -> dict[str, Any]:
     b, found = fitted.matrices()[1], dict[str, Any]()
     several = b[0].size > 1
     for row, (fit, checked) in enumerate(zip(fitted.fits, fitted.validations, strict=True), 1):
         names = fitted.model.names(b.shape[1], b.shape[2], row)
-        halves = checked.estimate.errors(np.eye(len(fit.weights)), 0.95)[0]
-        ends = zip((fit.weights - halves).tolist(), (fit.weights + halves).tolist(), strict=True)
+        estimates = [checked.estimate]
+        if (other := fitted.instrumented) is not None and other.suspect[row - 1]:
+            estimates.append(other.estimates[row - 1])  # a vague one still bounds the bias
+        bounds = [
+            each.weights + side * each.errors(np.eye(len(fit.weights)), 0.95)[0]
+            for each in estimates
+            for side in (-1, 1)
+        ]
+        ends = zip(np.min(bounds, 0).tolist(), np.max(bounds, 0).tolist(), strict=True)
         tails, own = special.chdtri(fit.freedom, (0.025, 0.975)), f"[{row}]" * several
         stds = tuple((fit.std * np.sqrt(fit.freedom / tails)).tolist())
         found |= dict(zip([*names, f"c{own}"], ends, strict=True)) | {f"std{own}": stds}

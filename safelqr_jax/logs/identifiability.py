@@ -37,7 +37,7 @@ def tied(fit: Regression, found: Validation, names: list[str]) -> Iterator[str]:
 def biased(
     found: Validation, checked: Instrumented, position: int, names: list[str]
 ) -> Iterator[str]:
-    """Where the two methods disagree, and by more than the intervals that the fit prints."""
+    """Where the two methods disagree, and by more than the intervals of least squares."""
     other, each = checked.estimates[position], np.eye(len(names), len(names) + 1)
     gaps = (
         abs(each @ (other.weights - found.estimate.weights)) / found.estimate.errors(each, 0.95)[0]

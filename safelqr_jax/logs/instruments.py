@@ -36,6 +36,11 @@ class Instrumented(NamedTuple):
     feedback: bool
     unfixed: np.ndarray | None
 
+    @property
+    def suspect(self) -> np.ndarray:
+        """For each position, whether least squares may be biased."""
+        return self.disagree | self.feedback
+
 
 def instrumented(steps: Steps, model: Model) -> Instrumented | None:
     """With as many lags as the log's unbroken stretches allow. None if that is not even one."""

@@ -146,6 +146,12 @@ def _of_table(table: pd.DataFrame, columns: Columns, decimal: str | None, notes:
         seconds, in_seconds = cells.seconds(table["time"], decimal, str(columns["time"]), notes)
         time = seconds.to_numpy()
     filled = np.isfinite(list(values.values()))
+    seen = (used := filled.any(0)).cumsum()
+    if time is None and len(empty := table.index[~used & (seen > 0) & (seen < used.sum())]):
+        notes.append(
+            f"Row {empty[0]}{f' and {len(empty) - 1:,} more' * (len(empty) > 1)}: no values, which "
+            "was read as a missing sample. If none is missing, delete it or name a time column."
+        )
     if filled.all(0).sum() >= filled.sum(1).min() / 4:
         return _log(values, time, in_seconds, notes)
     # As in a join of series that were each stamped apart.

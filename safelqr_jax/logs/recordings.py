@@ -49,6 +49,7 @@ def recorded_steps(
     doubts = remarks("doubts")
     return steps._replace(
         **{field: joined(field) for field in ("x", "u", "following", "joined", "dropped_inputs")},
+        recording=np.repeat(range(len(parts)), [len(each.x) for each in parts.values()]),
         duration=float(np.mean(durations)) if all(durations) else None,
         time_unit=steps.time_unit if all(durations) else "rows",
         notes=remarks("notes") + empty + doubts[1:],

@@ -7,7 +7,9 @@ import numpy as np
 from safelqr_jax.errors import InputError
 from safelqr_jax.logs.reading import Log
 
-_GAP, _UNEVEN = 1.5, 0.1
+_GAP, _SHORT, _UNEVEN = 1.5, 0.6, 0.1
+"""As shares of the usual interval."""
+_NEARBY = 4
 
 
 class Steps(NamedTuple):
@@ -26,6 +28,8 @@ class Steps(NamedTuple):
     doubts: list[str]
     dropped_inputs: np.ndarray
     """Of rows whose time the next row repeats."""
+    recording: np.ndarray
+    """The number of each step's recording."""
 
 
 def steps_of(log: Log, every: int) -> Steps:
@@ -35,7 +39,7 @@ def steps_of(log: Log, every: int) -> Steps:
     linked = np.ones(max(len(x) - 1, 0), bool)
     if log.time is not None:
         dropped = u[:-1][np.diff(log.time) == 0]
-        x, u, linked, spacing = _follow_clock(x, u, log.time, notes, doubts)
+        x, u, linked, spacing = _follow_clock(x, u, log.time, every, notes, doubts)
     usable = linked & np.isfinite(np.c_[x[:-1], u[:-1], x[1:]]).all(1)
     index = np.arange(len(usable))
     stretch_start = np.maximum.accumulate(np.where(usable, 0, index + 1))
@@ -48,7 +52,21 @@ def steps_of(log: Log, every: int) -> Steps:
     joined = np.concatenate([[False], starts[1:] == ends[:-1]])[: len(starts)]
     unit = "s" if log.time_in_seconds else "units of the time column"
     duration, unit = (None, "rows") if spacing is None else (spacing * every, unit)
-    return Steps(x[starts], inputs, x[ends], joined, duration, unit, notes, doubts, dropped)
+    rest = duration, unit, notes, doubts, dropped, 0 * starts
+    return Steps(x[starts], inputs, x[ends], joined, *rest)
+
+
+def thinned(steps: Steps, factor: int) -> Steps:
+    """The steps of an `every` that is so many times as large."""
+    lasts = np.flatnonzero((depths(steps) + 1) % factor == 0)
+    firsts = lasts + 1 - factor
+    return steps._replace(
+        x=steps.x[firsts],
+        u=steps.u[firsts[:, None] + np.arange(factor)].mean(1),
+        following=steps.following[lasts],
+        joined=steps.joined[firsts],
+        recording=steps.recording[firsts],
+    )
 
 
 def depths(steps: Steps) -> np.ndarray:
@@ -71,7 +89,7 @@ def _is_coarse(repeats: np.ndarray, moved: np.ndarray) -> bool:
 
 
 def _follow_clock(
-    x: np.ndarray, u: np.ndarray, time: np.ndarray, notes: list[str], doubts: list[str]
+    x: np.ndarray, u: np.ndarray, time: np.ndarray, every: int, notes: list[str], doubts: list[str]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
     """The rows in time order, which neighbours are one step apart, and that step."""
     # The clock itself shows whether an empty row hides a missing sample.
@@ -92,13 +110,17 @@ def _follow_clock(
         ticks = np.diff(rows[-1])
         notes.append(f"{copies.sum()} rows repeat the row before, and were dropped.")
     tick = float(np.median(ticks[ticks > 0]))
-    linked = (ticks >= 0 if coarse else ticks > 0) & (ticks < _GAP * tick)
+    # A stamp that is only late, or early, leaves a short interval beside its long one.
+    saved = np.where((ticks > 0) & (ticks < _SHORT * tick), tick - ticks, 0)
+    nearby = np.convolve(saved, np.ones(2 * _NEARBY + 1))[_NEARBY:-_NEARBY]
+    whole = ticks - nearby < _GAP * tick
+    linked = (ticks >= 0 if coarse else ticks > 0) & whole
     if coarse:
         notes.append(
             "Times are repeated, so the clock is coarser than the sampling. The rows were "
             "taken as evenly spaced; uneven sampling cannot be seen."
         )
-    elif (uneven := (np.abs(ticks / tick - 1) > _UNEVEN) & (ticks < _GAP * tick)).any():
+    elif (uneven := ((np.abs(ticks / tick - 1) > _UNEVEN * every) | (ticks <= 0)) & whole).any():
         doubts.append(
             f"The sampling is uneven: {uneven.sum()} of {len(ticks)} intervals are repeated times "
             f"or over 10% off the usual {tick:g}. The model takes every step to be equally long."

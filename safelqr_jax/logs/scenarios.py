@@ -14,9 +14,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safelqr_jax.errors import InputError
-from safelqr_jax.logs.instruments import Instrumented
-from safelqr_jax.logs.regression import Model, Regression, principal_axes
-from safelqr_jax.logs.validation import BOX_CONFIDENCE, Validation, predictable, resolution
+from safelqr_jax.logs.instruments import Instrumented, instrumented
+from safelqr_jax.logs.regression import Model, Regression, principal_axes, regress
+from safelqr_jax.logs.sampling import Steps
+from safelqr_jax.logs.validation import (
+    BOX_CONFIDENCE,
+    Validation,
+    predictable,
+    resolution,
+    validate,
+)
 from safelqr_jax.numerics.batch_last import apart
 from safelqr_jax.problem import arrays, checks
 from safelqr_jax.problem.matrix_scenario import MatrixScenario, history_rows
@@ -42,6 +49,30 @@ class Fitted(NamedTuple):
     fits: list[Regression]
     validations: list[Validation]
     instrumented: Instrumented | None
+
+    @classmethod
+    def of(cls, steps: Steps, model: Model) -> "Fitted":
+        """Under feedback, sensor noise may bias a fit by less than the test of the two can show."""
+        fits, checked = regress(steps, model), instrumented(steps, model)
+        validations = [validate(fit, steps.recording[fit.places]) for fit in fits]
+        if checked is not None:
+            covered = checked.disagree | (checked.feedback and checked.unfixed is None)
+            for index in np.flatnonzero(covered):
+                validations[index] = validations[index]._replace(other=checked.estimates[index])
+        return cls(model, fits, validations, checked)
+
+    def to_quote(self) -> "Fitted":
+        """With the instrumental estimate where least squares may be biased, unless that is vague."""
+        if (checked := self.instrumented) is None or checked.unfixed is not None:
+            return self
+        fits, validations = list(self.fits), list(self.validations)
+        for index in np.flatnonzero(checked.suspect):
+            fit, other = fits[index], checked.estimates[index]
+            change = other.weights - fit.weights
+            residuals = fit.residuals - fit.regressors @ change[:-1] - change[-1]
+            fits[index] = fit._replace(weights=other.weights, residuals=residuals)
+            validations[index] = validations[index]._replace(estimate=other)
+        return self._replace(fits=fits, validations=validations)
 
     def matrices(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """a and b as (age, position, signal), and c."""
@@ -143,14 +174,19 @@ def scenario_of(
 
 def verdict(scenario: AnyScenario) -> tuple[bool, str]:
     """Whether the band can be held for all of Θ. One that could not even run raises InputError."""
-    one_state = isinstance(scenario, Scenario)
-    matrices = _as_matrices(scenario) if isinstance(scenario, Scenario) else scenario
-    problem: Any = scaled(matrices, HORIZON)
     over = f" over {checks.spell(HORIZON)} steps" * (scenario.risk is not None)
-    if problem.band_is_held and not (one_state and problem.has_safe_set):
+    if not scaled(scenario, HORIZON).caveats:
         return True, f"The band can be held{over}, for all of Θ."
-    advice = bands.mends(matrices, HORIZON, looking_ahead=not one_state)
+    matrices = _as_matrices(scenario) if isinstance(scenario, Scenario) else scenario
+    advice = bands.mends(matrices, HORIZON, looking_ahead=matrices is scenario)
     return False, f"The band cannot be promised{over} until learning has narrowed Θ. {advice}"
+
+
+def is_held(scenario: AnyScenario) -> bool:
+    """The same without the reason, and sooner where it is not."""
+    if isinstance(scenario, MatrixScenario) and not bands.seems_held(scenario, HORIZON):
+        return False
+    return not scaled(scenario, HORIZON).caveats
 
 
 def _as_matrices(scenario: Scenario) -> MatrixScenario:

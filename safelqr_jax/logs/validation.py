@@ -14,6 +14,8 @@ BOX_CONFIDENCE = 0.999
 _BLOCKS, _FORETELLING = 5, 3
 FALSE_ALARM = 0.003
 """Of each test, on a log that follows the model."""
+_DIFFERENT = 0.05
+"""The level at which Θ covers each recording's own estimate. Short ones would only widen it."""
 
 
 class Block(NamedTuple):
@@ -74,15 +76,34 @@ def newey_west(influences: np.ndarray) -> np.ndarray:
     return windows.T @ windows / width
 
 
-def validate(fit: Regression) -> Validation:
+def validate(fit: Regression, recording: np.ndarray) -> Validation:
+    """On five equal blocks; or on the recordings, where their plants seem to differ."""
     (columns, back), residuals = fit.whitened(), fit.residuals
     count, size = columns.shape
     correlated = back @ newey_west(columns * residuals[:, None]) @ back.T
     estimate = Estimate(
         fit.weights, np.array([fit.std**2 * back @ back.T, correlated]), fit.freedom
     )
-    parts = min(_BLOCKS, count // (2 * size + 2))
+    least = 2 * size + 2
+    parts = min(_BLOCKS, count // least)
     edges = np.linspace(0, count, parts + 1).astype(int).tolist() if parts > 1 else []
+    found = _on_blocks(fit, estimate, columns, back, edges)
+    edges = [0]
+    for start in (np.flatnonzero(np.diff(recording)) + 1).tolist():
+        if min(start - edges[-1], count - start) >= least:
+            edges.append(start)
+    own = _on_blocks(fit, estimate, columns, back, [*edges, count] if edges[1:] else [])
+    if own.change_chance < _DIFFERENT:
+        best = min(found, own, key=lambda each: each.change_chance if len(each.blocks) > 2 else 1)
+        chance = min(found.change_chance, own.change_chance)
+        return best._replace(shifts=np.vstack([found.shifts, own.shifts]), change_chance=chance)
+    return found
+
+
+def _on_blocks(
+    fit: Regression, estimate: Estimate, columns: np.ndarray, back: np.ndarray, edges: list[int]
+) -> Validation:
+    residuals, (count, size) = fit.residuals, columns.shape
     blocks, shifts, explained, ranks = [], [], 0.0, -size
     for start, stop in itertools.pairwise(edges):
         own, misses = columns[start:stop], residuals[start:stop]
@@ -91,7 +112,9 @@ def validate(fit: Regression) -> Validation:
         summary = np.sqrt(np.mean(unseen**2)), unseen.mean(), abs(unseen).max()
         blocks.append(Block(start, stop, *map(float, summary)))
         # Where a block shows little, as under a steady input, it keeps the whole log's weights.
-        shifts.append(back @ np.linalg.solve(gram + 0.1 / parts * np.eye(size), pull))
+        shifts.append(
+            back @ np.linalg.solve(gram + 0.1 * (stop - start) / count * np.eye(size), pull)
+        )
         explained += pull @ np.linalg.pinv(gram, 1e-9) @ pull
         ranks += int(np.linalg.matrix_rank(gram, rtol=1e-9))
     chance, left = 1.0, max(residuals @ residuals - explained, 1e-300)
@@ -101,8 +124,10 @@ def validate(fit: Regression) -> Validation:
     return Validation(tuple(blocks), estimate, np.reshape(shifts, (-1, size)), chance)
 
 
-def doubts(fit: Regression, found: Validation, readings: np.ndarray) -> Iterator[str]:
-    """What the residuals say against the model."""
+def doubts(
+    fit: Regression, found: Validation, readings: np.ndarray, *, steady: bool
+) -> Iterator[str]:
+    """What the residuals say against the model. A `steady` plant only seems to change."""
     count, std, correlation = len(fit.residuals), fit.std, lag_one(fit)
     if std < 1e-9 * readings.std():
         return
@@ -122,7 +147,12 @@ def doubts(fit: Regression, found: Validation, readings: np.ndarray) -> Iterator
         "times the fit's"
     )
     loudest = max(np.std(fit.residuals[block.start : block.stop]) for block in found.blocks) / std
-    if found.change_chance < FALSE_ALARM:
+    if steady:
+        yield (
+            f"The fit differs from block to block: {where}. One of high order does not, so the "
+            "likely cause is dynamics that this model lacks, or the sensor's errors."
+        )
+    elif found.change_chance < FALSE_ALARM:
         yield (
             f"The plant changes along the log: {where}. The box covers the change so far, but "
             "not any further drift."

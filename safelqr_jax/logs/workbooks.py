@@ -7,6 +7,7 @@ import io
 import re
 import unicodedata
 import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -41,7 +42,7 @@ def sheet_text(
         }
 
         def promise(name: str) -> tuple[int, bool, int]:
-            found = book.get_sheet_by_name(name)
+            found = book.get_sheet_by_name(name, load_merged_cells=False)
             top = found.to_python(nrows=SAMPLE_LINES)
             words = {plain(cell) for row in top for cell in row if isinstance(cell, str)}
             return len(wanted & words), name in shown, found.height
@@ -51,8 +52,9 @@ def sheet_text(
             if len(book.sheet_names) > 1:
                 kind = "sheet" if sheet in shown else "hidden sheet"
                 notes.append(f"The {kind} {sheet!r} was read. --sheet names another.")
-        rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-    except (CalamineError, zipfile.BadZipFile, OSError, EOFError, RuntimeError):
+        chosen = book.get_sheet_by_name(sheet, load_merged_cells=False)
+        rows = chosen.to_python(skip_empty_area=False, preserve_errors=True)
+    except (CalamineError, zipfile.BadZipFile, zlib.error, OSError, EOFError, RuntimeError):
         raise InputError(
             f"log: {path} is not a workbook that can be read. If it is an archive, unpack it; if "
             "it is damaged or has a password, save the sheet again as CSV."
@@ -109,4 +111,5 @@ def _spelt(cell: Any) -> str:
         return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
     if isinstance(cell, float):
         return repr(cell).removesuffix(".0")
-    return " ".join(unicodedata.normalize("NFKC", str(cell)).split())
+    # An error, such as #DIV/0!, has its text as its `value`.
+    return " ".join(unicodedata.normalize("NFKC", str(getattr(cell, "value", cell))).split())

@@ -245,7 +245,9 @@ def check_optimizer(field: str, given: Any) -> None:
 def _takes_a_step(optimizer: optax.GradientTransformation) -> bool:
     def step(point: Number) -> Descent:
         trial = Trial(point, point.sum(), None, point)
-        return advance(optimizer, (0.0, 1.0), 0.0, begin(optimizer, trial), trial, jnp.sum)
+        return advance(
+            optimizer, (0.0, 1.0), 0.0, begin(optimizer, Trial(*trial[:2])), trial, jnp.sum
+        )
 
     try:
         jax.eval_shape(step, np.zeros(2, np.float32))

@@ -67,7 +67,7 @@ def check_match(system: Any, scenario: Any) -> None:
     ]:
         raise InputError(
             f"plant.hold_input: does not hold the setpoint: each step moves state {state + 1} by "
-            f"{drift[state]:.4g}. Give an equilibrium, or leave hold_input out to have it found."
+            f"{drift[state]:.4g}. Give a setpoint and a holding input that are an equilibrium."
         )
     outputs = np.atleast_2d(getattr(system, "C", np.eye(len(a))))
     are_states = np.isin(outputs, (0, 1)).all() and (outputs.sum(1) <= 1).all()

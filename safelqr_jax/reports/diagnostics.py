@@ -47,7 +47,7 @@ def cost_figure(found: Landscape, title: str) -> Figure:
 
 def fit_figure(fit: Fit) -> Figure:
     """Each position against the model run on the inputs alone; the inputs; and the residuals."""
-    _, fits, validations, _ = fit._fitted
+    _, fits, validations, _ = fit._quoted
     count, places = len(fits), fits[0].places
     figure = Figure(figsize=(7.2, 1.6 + 4.8 * count**0.8), layout="constrained")
     axes = figure.subplots(
@@ -91,11 +91,11 @@ def _free_errors(fit: Fit, residuals: np.ndarray) -> np.ndarray | None:
     """
     from scipy.signal import lfilter, ss2tf
 
-    companion, count = fit._fitted.companion(), residuals.shape[1]
+    companion, count = fit._quoted.companion(), residuals.shape[1]
     if abs(np.linalg.eigvals(companion)).max() >= 1:
         return None
     system = companion, np.eye(len(companion), count), companion[:count], np.eye(count)
-    parts = np.split(residuals, np.flatnonzero(~fit._fitted.fits[0].joined)[1:])
+    parts = np.split(residuals, np.flatnonzero(~fit._quoted.fits[0].joined)[1:])
     errors = np.zeros_like(residuals)
     for source in range(count):
         numerators, poles = ss2tf(*system, input=source)

@@ -167,18 +167,20 @@ def tail_chance(scenario: MatrixScenario, horizon: int | None) -> float:
     return float(checks.chance_per_step(scenario.risk, horizon, scenario.noise.bounded) / noises)
 
 
-def mends(scenario: MatrixScenario, horizon: int | None, *, looking_ahead: bool = True) -> str:
-    """What would let the band be held. Each has been tried, by one step or the closed form."""
+def seems_held(scenario: MatrixScenario, horizon: int | None, looking_ahead: bool = True) -> bool:
+    """A quick test, by one step or by the closed form, which builds and proves no set."""
     chance = tail_chance(scenario, horizon)
+    natural = (problem := as_stated(scenario, horizon)).within_reach().natural()
+    if _is_fully_actuated(problem) and _one_step_holds(natural, chance):
+        return for_any_wish(problem, chance, horizon) is not None
+    constraints = Constraints(natural, chance)
+    if not looking_ahead or constraints.stated[1].min() <= 0:
+        return False
+    return ClosedFormSearch(constraints, Channels.of_states(natural)).fitting() is not None
 
-    def is_held(other: MatrixScenario) -> bool:
-        natural = (problem := as_stated(other, horizon)).within_reach().natural()
-        if _is_fully_actuated(problem) and _one_step_holds(natural, chance):
-            return for_any_wish(problem, chance, horizon) is not None
-        constraints = Constraints(natural, chance)
-        if not looking_ahead or constraints.stated[1].min() <= 0:
-            return False
-        return ClosedFormSearch(constraints, Channels.of_states(natural)).fitting() is not None
+
+def mends(scenario: MatrixScenario, horizon: int | None, *, looking_ahead: bool = True) -> str:
+    """What would let the band be held. Each has passed `seems_held`."""
 
     def wider(*names: str) -> Callable[[float], dict[str, Any]]:
         middles = {name: scenario.centre_of(name)[:, None] for name in names}
@@ -197,7 +199,7 @@ def mends(scenario: MatrixScenario, horizon: int | None, *, looking_ahead: bool 
 
     def mend(text: str, sizes: tuple[float, ...], changes: Callable[[float], Any]) -> list[str]:
         def works(size: float) -> bool:
-            return is_held(scenario.replace(**changes(size)))
+            return seems_held(scenario.replace(**changes(size)), horizon, looking_ahead)
 
         if not works(sizes[-1]):
             return []

@@ -41,8 +41,9 @@ def stay_harmless(
         terms = abs(faces) @ (free[:states] + abs(step.centre) @ free)
     if not (sizes[:states].max() <= _LARGEST and (terms <= FREE_TERMS * bounds).all()):
         return False
+    ahead = (abs(step.centre) + step.weights @ abs(step.signals)) @ sizes.clip(max=_UNBOUNDED)
     return all(
-        abs(face) @ sizes[:states] <= bound or implies(polytope, face, bound)
+        abs(face) @ np.minimum(sizes[:states], ahead) <= bound or implies(polytope, face, bound)
         for face, bound in zip(*far, strict=True)
     )
 

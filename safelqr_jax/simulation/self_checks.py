@@ -46,10 +46,7 @@ def failures(result: xr.Dataset) -> Iterator[tuple[str, list[tuple[str, tuple[in
                 f"{'more' if worst > 0 else 'less'} than quadrature expects at "
                 f"T = {spell(worst['horizon'].item())}, which is beyond sampling error. {verdict}"
             )
-            failed = (
-                shares.transpose(*(d for d in result["paired_regret"].dims if d != "run")).values
-                != 0
-            )
+            failed = shares.transpose(*result["paired_regret"].dims, missing_dims="ignore").values
             yield text, [(name, tuple(index)) for name in spoilt for index in np.argwhere(failed)]
 
 

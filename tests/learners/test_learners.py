@@ -123,6 +123,7 @@ def test_controller_rejects_bad_readings_and_reports_trouble(tmp_path):
         for bad in (np.nan, np.inf, "1", None):
             with pytest.raises(sl.InputError, match="x: "):
                 controller.act(bad)
+        twin.skip()
         assert controller.act(x) == twin.act(x)
     low, high = controller.safe_interval(2.0)
     corners = controller.confidence_set

@@ -9,20 +9,23 @@ import pytest
 
 import safelqr_jax as sl
 from safelqr_jax.learners.planner import EpochPlanner, schedule
+from safelqr_jax.rollouts import streams
 from safelqr_jax.safe_sets.scaled import scaled
 
 TIGHT = sl.load_scenario("tight")
 
 
 @pytest.mark.parametrize(("learner", "exponent"), [("general", 2 / 3), ("large_noise", 1 / 2)])
-@pytest.mark.filterwarnings("ignore:Assumption 2", "ignore:.*Θ is too wide")
+@pytest.mark.filterwarnings("ignore:.*Θ is too wide")
 def test_trajectory_matches_a_numpy_loop(learner, exponent):
     # The box is so wide that some steps are infeasible, until the radius takes over from it.
     scenario = TIGHT.replace(a=(0.95, 1.05), b=(0.6, 1.4), expected_position=(-1.2, 1), r=100)
     horizon = 40_001
     run = sl.simulate(scenario, [learner], [horizon], truth=[(1.01, 0.8)], trajectories=1).squeeze()
     truth, noise = (1.01, 0.8), run.noise.values
-    coins = np.sign(run.control + run.position).values
+    source, times = streams.Source(np.uint64(0), np.uint64(0)), np.arange(horizon, dtype=np.uint64)
+    with jax.enable_x64(True):
+        coins = np.asarray(streams.coin(streams.coin_word(source, times), np.uint64(0)))
 
     def nominal_at(s):
         return (run.nominal_a[s].item(), run.nominal_b[s].item()), run.gain[s].item()
@@ -96,8 +99,7 @@ def test_any_horizon():
         (400, 800),
         (800, 1000),
     ]
-    with pytest.warns(sl.SafeLQRWarning, match="Assumption 2"):
-        shortest = sl.simulate(TIGHT, ["general", "large_noise"], [2, 3], 2)
+    shortest = sl.simulate(TIGHT, ["general", "large_noise"], [2, 3], 2)
     assert np.isfinite(shortest.regret).all()
 
 
@@ -112,15 +114,15 @@ def test_algorithm_3_takes_the_smallest_gain_of_the_box():
     assert run.gain[0, 4] == pytest.approx(float(own), abs=0.005)
 
 
-@pytest.mark.filterwarnings("ignore:.*the warm-up has no filter")
-def test_own_initial_controller_and_its_warning():
-    with pytest.warns(sl.SafeLQRWarning, match=r"Assumption 2 fails .* pass a limit by \d"):
-        result = sl.simulate(
-            TIGHT, [sl.General(initial=lambda x: -0.5 * x)], [512], 1, trajectories=1
-        )
-    run = result.squeeze()
-    np.testing.assert_allclose(abs(run.control + 0.5 * run.position)[:64], 1 / math.log(512))
-    assert run.violations == (abs(run.expected_position) > 1 + 1e-8).sum() > 0
+def test_the_warm_up_is_filtered_where_assumption_2_fails():
+    learner = sl.General(initial=lambda x: -0.5 * x)
+    run = sl.simulate(TIGHT, [learner], [512], 1, trajectories=1).squeeze()
+    x, u = run.position.values[:64], run.control.values[:64]
+    free = np.isclose(abs(u + 0.5 * x), 1 / math.log(512))
+    worst = np.array([a * x + b * u for a in TIGHT.a for b in TIGHT.b])
+    assert 0 < free.sum() < 64
+    np.testing.assert_allclose(abs(worst).max(0)[~free], 1)
+    assert run.violations == 0
 
 
 def test_noise_of_any_size_and_b_of_either_sign():

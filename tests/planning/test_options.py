@@ -47,6 +47,7 @@ def test_an_optimizer_that_stops_short_is_warned_of():
         (TIGHT.replace(baseline="optimal"), {"planner": "monte_carlo"}, "learner.planner: the"),
         (TIGHT.replace(baseline="optimal"), {"optimizer": optax.sgd(1)}, "learner.optimizer: the"),
         (TIGHT, {"optimizer": "adam"}, "learner.optimizer: expected an optax"),
+        (TIGHT, {"optimizer": optax.lookahead(optax.sgd(1), 2, 0.5)}, "of a plain array"),
         (TIGHT, {"planner": "exakt"}, "Did you mean 'exact'"),
     ],
 )
@@ -57,18 +58,26 @@ def test_refusals(scenario, options, text, learner):
         sl.Controller(scenario, learner, 1024, options=options)
 
 
-def test_a_learner_without_the_option_says_so():
+def test_a_learner_without_the_option_refuses_it():
     class Own(sl.Learner):
         pass
 
-    with pytest.warns(sl.SafeLQRWarning, match="own has no such option"):
+    with pytest.raises(sl.InputError, match="own has no such option"):
         registry.resolve([Own(), "general"], TIGHT, {"planner": "exact"})
 
 
-@pytest.mark.parametrize("planner", [None, "monte_carlo", "exact"])
-def test_a_saved_learner_keeps_its_planner(planner):
-    learner = sl.General(0.1, 1.0, None, planner)
-    assert registry.from_stored(registry.as_stored(learner)) == learner
+@pytest.mark.parametrize(
+    ("stored", "planner"),
+    [
+        ({"planner": "monte_carlo"}, None),
+        ({"planner": "monte_carlo", "sampled": True}, "monte_carlo"),
+        ({"planner": "exact"}, "exact"),
+    ],
+)
+def test_a_stored_learner_keeps_its_planner(stored, planner):
+    found = registry.migrated({"kind": "general", "delta": None, "ridge": 1.0, **stored})
+    wanted = registry.describe(sl.General(planner=planner))
+    assert all(found.get(key) == wanted.get(key) for key in {*found, *wanted})
 
 
 def test_a_saved_controller_asks_for_its_optimizer(tmp_path):

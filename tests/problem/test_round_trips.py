@@ -87,7 +87,7 @@ def test_a_file_gives_the_same_scenario_or_says_what_it_cannot_hold(given):
 @given(fields(), SIZE)
 def test_a_saved_controller_has_the_same_scenario(tmp_path_factory, given, std):
     scenario, path = built(given), tmp_path_factory.getbasetemp() / "controller.json"
-    state = checkpoint.Snapshot(0, 0, False, False, None, 0, None, [])
+    state = checkpoint.Snapshot(0, 0, False, False, 0, None, False, 0, None, [])
     checkpoint.write(path, checkpoint.Setup(scenario, sl.Static(), None, 0, 0), state, ())
     # The file has the size, so only the law is taken from what is passed.
     assert_same(
@@ -166,7 +166,6 @@ def test_the_pair_and_the_parameters_are_told_apart():
     assert "inputs" not in tables["plant"]
 
 
-@pytest.mark.filterwarnings("ignore:.*has been corrected since")
 def test_a_folder_with_parameters_resumes_only_in_their_order(tmp_path):
     sweep = sl.load_sweep(STORED / "3/sweep.toml")
     folder = shutil.copytree(STORED / "3/sweep", tmp_path / "sweep")
@@ -184,25 +183,14 @@ def test_a_folder_with_parameters_resumes_only_in_their_order(tmp_path):
             np.testing.assert_allclose(gathered.true_parameter.sel(parameter="drag"), 0.31)
 
 
-@pytest.mark.parametrize("drag", [0.31, 1.37])
-def test_tasks_without_a_manifest_are_asked_for_their_order(drag, tmp_path):
-    from safelqr_jax.sweeps.folder import Folder
-
+def test_a_task_knows_the_order_of_its_parameters():
     terms = {"mass": ([[0.1]], 0, (0, 2)), "drag": (0, [[0.1]], (0, 2))}
-    truth = {"mass": 1.37, "drag": drag}
-    scenario = sl.MatrixScenario([[0.5]], [[1]], parameters=terms, truth=truth, control=(-2, 2))
-    sweep = sl.Sweep(scenario, ["static"], [64], 1)
-    (task,) = preview(sweep, None).pending
-    a, b = (each[..., None] for each in scenario.truth)
-    block = {"paired_regret": [0.0], "a": a, "b": b, "true_parameter": [[drag], [1.37]]}
-    with (folder := Folder(tmp_path)).locked():
-        folder.write(task.job.key, task.runs, block)
-    if drag == 1.37:
-        with pytest.warns(sl.SafeLQRWarning, match="cannot tell in which order"):
-            assert preview(sweep, tmp_path).pending == []
-    else:
-        with pytest.raises(sl.InputError, match="in another order"):
-            preview(sweep, tmp_path)
+
+    def key(parameters):
+        scenario = sl.MatrixScenario([[0.5]], [[1]], parameters=parameters, control=(-2, 2))
+        return preview(sl.Sweep(scenario, ["static"], [64], 1), None).pending[0].job.key
+
+    assert key(terms) == key(dict(terms)) != key(dict(reversed(terms.items())))
 
 
 def test_a_stored_file_with_names():

@@ -75,5 +75,5 @@ def test_the_holding_input_is_solved_for():
     held = sl.MatrixScenario.from_system(system, setpoint=[5, 5], expected_position=(4, 6))
     np.testing.assert_allclose(held.hold_input, [2])
     for fields in ({"setpoint": [5, 5], "hold_input": 1}, {"setpoint": [5, 1]}):
-        with pytest.warns(sl.SafeLQRWarning, match="does not hold the setpoint"):
+        with pytest.raises(sl.InputError, match="does not hold the setpoint"):
             sl.MatrixScenario.from_system(system, expected_position=(-9, 9), **fields)

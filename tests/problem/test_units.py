@@ -100,7 +100,7 @@ def test_a_slice_of_the_audit():
 @pytest.mark.parametrize(
     ("loss", "text"), [(0.02, r"cost 2\.0% more than another K"), (np.inf, "diverged")]
 )
-def test_a_rollout_warns_of_its_baselines_loss_like_simulate(loss, text, monkeypatch):
+def test_a_rollout_refuses_a_table_that_failed(loss, text, monkeypatch):
     monkeypatch.setattr(MatrixPlanner, "loss", lambda *_: loss)
-    with pytest.warns(sl.SafeLQRWarning, match=text):
+    with pytest.raises(sl.InputError, match=text):
         sl.make_rollout(PLAIN, "static", 64)

@@ -80,10 +80,10 @@ def test_best_safe_cost_in_single_precision(b):
     assert cost == pytest.approx(oracles.lqr(1, b, 1, 10)[1], rel=1e-5)
 
 
-def test_derivatives_that_would_be_wrong_warn():
+def test_derivatives_that_would_be_wrong_are_refused():
     dead_band = sl.Baseline(lambda _, K, x: jnp.where(abs(x) < K, 0.0, -0.5 * x), (0.0, 2.0))
     scenario = TIGHT.replace(baseline=dead_band)
-    with pytest.warns(sl.SafeLQRWarning, match="jumps"):
+    with pytest.raises(sl.InputError, match="jumps"):
         jax.grad(lambda k: sl.monte_carlo_cost(scenario, ONE, k, 16, 4))(0.5)
 
 

@@ -8,6 +8,7 @@ import pytest
 from scipy import optimize, spatial
 
 import safelqr_jax as sl
+from safelqr_jax.plants.scalar.assumptions import safe_control
 from safelqr_jax.problem.scaled import as_stated
 from safelqr_jax.safe_sets import bands, exact, free_states, growth, one_step, proof
 from safelqr_jax.safe_sets.closed_form_search import ClosedFormSearch
@@ -202,9 +203,7 @@ def test_with_one_state_a_huge_limit_is_like_none_and_is_kept():
 
 def test_with_one_state_the_actuator_is_tried_at_the_limit_itself():
     wide = sl.load_scenario("tight").replace(expected_position=(-1e8, 1e8), control=(-1e6, 1e6))
-    from safelqr_jax.plants.scalar.assumptions import _actuator
-
-    assert not _actuator(scaled(wide), wide, 1000).holds  # at the limit it would need 4e6
+    assert not safe_control(scaled(wide), wide, 1000).holds  # at the limit it would need 4e6
 
 
 def test_check_names_a_start_that_is_hopeless():

@@ -97,7 +97,7 @@ def test_a_sweep_says_each_time_that_its_workers_have_left(monkeypatch):
     monkeypatch.setattr(executors, "_POLL_SECONDS", 0.01)
     client = mock.Mock()
     with pytest.warns(sl.SafeLQRWarning, match="no workers") as said, pytest.raises(Ended):
-        list(executors._scatter(client, iter(range(9)), ()))
+        list(executors._scatter(client, executors.Packer(), iter(range(9)), ()))
     assert len(said) == 2
 
 

@@ -20,7 +20,7 @@ import xarray as xr
 import safelqr_jax as sl
 from safelqr_jax.sweeps import tasks
 from safelqr_jax.sweeps.fingerprints import fingerprint
-from safelqr_jax.sweeps.runner import preview
+from safelqr_jax.sweeps.runner import current_results, preview
 
 STORED = Path(__file__).parents[1] / "stored"
 TIGHT = sl.load_scenario("tight")
@@ -107,17 +107,21 @@ def test_learners_that_differ_in_a_function_get_their_own_results(tmp_path):
         sl.run_sweep(sweep(Fixed("k0.3", functools.partial(float, 0.4)), runs=4), tmp_path)
 
 
-def test_code_that_cannot_be_recognised_shares_nothing_and_warns(tmp_path):
-    def holding_a_lock(gain, lock=threading.Lock()):  # noqa: B008
-        return lambda: lock and gain
+def test_code_that_cannot_be_recognised_shares_nothing_and_is_not_resumed(tmp_path):
+    def holding(thing, gain):
+        return lambda: thing and gain
 
-    both = sweep(Fixed("one", holding_a_lock(0.3)), Fixed("two", holding_a_lock(0.6)))
-    assert finish(both, tmp_path).gain.isel(epoch=0, run=0).values.ravel().tolist() == [0.3, 0.6]
-    with pytest.warns(sl.SafeLQRWarning, match="cannot tell .* learner one"):
-        assert preview(both, tmp_path).pending == []
+    with open(__file__) as file:
+        both = sweep(Fixed("one", holding(file, 0.3)), Fixed("two", holding(file, 0.6)))
+        gains = finish(both, tmp_path).gain.isel(epoch=0, run=0)
+        assert gains.values.ravel().tolist() == [0.3, 0.6]
+        with pytest.raises(sl.InputError, match=r"cannot tell .* learner one"):
+            preview(both, tmp_path)
+    one, same, other = (fingerprint(holding(threading.Lock(), gain)) for gain in (0.3, 0.3, 0.6))
+    assert one == same != other
 
 
-def test_a_first_version_folder_of_a_users_learner_resumes(tmp_path, monkeypatch):
+def test_a_first_version_folder_of_a_users_learner_opens_and_is_not_resumed(tmp_path, monkeypatch):
     own = sweep(Fixed("one", lambda: 0.3))
     with monkeypatch.context() as patch:
         patch.setattr(tasks, "user_code", lambda _: {})
@@ -125,9 +129,10 @@ def test_a_first_version_folder_of_a_users_learner_resumes(tmp_path, monkeypatch
     manifest = json.loads((tmp_path / "sweep.json").read_text()) | {"format_version": 1}
     del manifest["code"], manifest["checksum"]
     (tmp_path / "sweep.json").write_text(json.dumps(manifest))
-    with pytest.warns(sl.SafeLQRWarning, match="cannot tell"):
-        assert finish(own, tmp_path).equals(before)
-    assert preview(own, tmp_path).pending == []
+    with pytest.raises(sl.InputError, match="cannot tell"):
+        finish(own, tmp_path)
+    with current_results(tmp_path) as opened:
+        assert opened.equals(before)
     assert len(list((tmp_path / "tasks").iterdir())) == 1
 
 
