@@ -19,6 +19,7 @@ import matrices
 import matrix_problems
 import numpy as np
 import optima
+import outputs
 import problems
 import stepping
 import transformations
@@ -89,6 +90,7 @@ _KINDS = {
     "matrices": (matrix_problems, (matrices.compared,)),
     "optima": (optima, (optima.compared,)),
     "guarantees": (guarantees, (guarantees.under_attack,)),
+    "outputs": (outputs, (outputs.under_attack,)),
 }
 
 
@@ -141,7 +143,6 @@ def passes(kind: str, seed: int, workers: int) -> bool:
 
 
 def _faults(kind: str, name: str) -> list[str]:
-    warnings.simplefilter("ignore", sl.SafeLQRWarning)  # of second derivatives
     return list(transformations.faults(kind, name))
 
 

@@ -39,9 +39,7 @@ def biased(
 ) -> Iterator[str]:
     """Where the two methods disagree, and by more than the intervals of least squares."""
     other, each = checked.estimates[position], np.eye(len(names), len(names) + 1)
-    gaps = (
-        abs(each @ (other.weights - found.estimate.weights)) / found.estimate.errors(each, 0.95)[0]
-    )
+    gaps = found.estimate.gaps(other)
     if not checked.disagree[position] or gaps.max() < 1:
         return
     errors = other.errors(each, 0.95).max(0)

@@ -150,7 +150,7 @@ def _of_table(table: pd.DataFrame, columns: Columns, decimal: str | None, notes:
     if time is None and len(empty := table.index[~used & (seen > 0) & (seen < used.sum())]):
         notes.append(
             f"Row {empty[0]}{f' and {len(empty) - 1:,} more' * (len(empty) > 1)}: no values, which "
-            "was read as a missing sample. If none is missing, delete it or name a time column."
+            "was read as a gap. If no sample is missing, delete it or name a time column."
         )
     if filled.all(0).sum() >= filled.sum(1).min() / 4:
         return _log(values, time, in_seconds, notes)

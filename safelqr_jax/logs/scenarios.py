@@ -62,13 +62,15 @@ class Fitted(NamedTuple):
         return cls(model, fits, validations, checked)
 
     def to_quote(self) -> "Fitted":
-        """With the instrumental estimate where least squares may be biased, unless that is vague."""
+        """With each instrumental estimate that is firm, and outside least squares' intervals."""
         if (checked := self.instrumented) is None or checked.unfixed is not None:
             return self
         fits, validations = list(self.fits), list(self.validations)
         for index in np.flatnonzero(checked.suspect):
             fit, other = fits[index], checked.estimates[index]
             change = other.weights - fit.weights
+            if validations[index].estimate.gaps(other).max() < 1:
+                continue
             residuals = fit.residuals - fit.regressors @ change[:-1] - change[-1]
             fits[index] = fit._replace(weights=other.weights, residuals=residuals)
             validations[index] = validations[index]._replace(estimate=other)

@@ -40,6 +40,11 @@ class Estimate(NamedTuple):
         variances = np.einsum("ij,cjk,ik->ci", rows, self.covariances, rows)
         return np.sqrt(abs(variances)) * special.stdtrit(self.freedom, (1 + confidence) / 2)
 
+    def gaps(self, other: "Estimate") -> np.ndarray:
+        """To its weights but the constant, in half-widths of our 95% intervals."""
+        each = np.eye(len(self.weights))[:-1]
+        return abs(each @ (other.weights - self.weights)) / self.errors(each, 0.95)[0]
+
 
 class Validation(NamedTuple):
     """`shifts` has a row for each block: how its own weights differ from those of the whole log.
