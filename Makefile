@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow audit benchmark gpu-check gpu-report test-gpu experiments notebooks docs
+.PHONY: demo test test-slow test-lowest audit benchmark gpu-check gpu-report test-gpu experiments notebooks docs
 
 demo: $(VENV)/.core
 	$(BIN)/safelqr run tight --runs 512 --out results/demo --overwrite \
@@ -16,6 +16,17 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(BIN)/pytest -n 2 --dist loadfile -m slow
+
+# `make test` on the lowest version of each dependency that pyproject.toml allows.
+test-lowest: $(VENV)-lowest/.dev
+	$(MAKE) test VENV=$(VENV)-lowest
+
+$(VENV)-lowest/.dev: pyproject.toml
+	$(PYTHON) -m venv --clear $(VENV)-lowest
+	$(VENV)-lowest/bin/python -m pip install --quiet uv
+	$(VENV)-lowest/bin/uv pip install --quiet --python $(VENV)-lowest/bin/python \
+		--resolution lowest-direct --editable '.[dev]'
+	@touch $@
 
 audit: $(VENV)/.core
 	$(BIN)/python audit/run.py

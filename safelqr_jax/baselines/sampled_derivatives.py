@@ -46,10 +46,14 @@ def _estimate(asked: Asked, inputs: Tree) -> jax.Array:
     return jnp.stack([costs.mean(), error][: 1 + asked.error])
 
 
+def _along(slopes: Number, changes: Tree) -> Number:
+    return jnp.matmul(slopes, ravel_pytree(changes)[0], precision="highest")
+
+
 def _first_order(asked: Asked, primals: Any, tangents: Any) -> Pair:
     moving, changes = moving_leaves(tangents)
     value, slopes = _with_slopes(asked, moving, *primals)
-    return value, slopes @ ravel_pytree(changes)[0]
+    return value, _along(slopes, changes)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -71,7 +75,7 @@ def _second_order(asked: Asked, first: Moving, primals: Any, tangents: Any) -> P
     value, slopes = found = _with_slopes(asked, first, *primals)
     slopes = slopes if second == first else _with_slopes(asked, second, *primals)[1]
     bends = _finite("second derivative", _bends(asked, first, second, *_frozen((*primals, value))))
-    return found, tuple(each @ ravel_pytree(changes)[0] for each in (slopes, bends))
+    return found, tuple(_along(each, changes) for each in (slopes, bends))
 
 
 sampled_cost.defjvp(_first_order, symbolic_zeros=True)

@@ -19,6 +19,8 @@ by `position 2`, `input 2` and so on."""
 SAMPLE_LINES = 300
 SEPARATORS = ("\t", ";", "|", ",", " ")
 _CELLS_AT_ONCE = 2**21
+_CELL_ERROR = r"(?i)#(n/a|[a-z][a-z/0]*[!?])"
+"""A spreadsheet's, such as #DIV/0!, which starts no comment."""
 _FOOTER = re.compile(r"(totals?|sum|mean|average|end)\b", re.IGNORECASE)
 _SETTING = re.compile(r"min|max|low|high|upper|offset|scale|gain|range|limit|alarm", re.IGNORECASE)
 
@@ -186,7 +188,7 @@ def _data_rows(table: pd.DataFrame, places: list[int], header: list[str]) -> pd.
     """The chosen columns, without footers, comments and double spacing."""
     used = table[places].apply(lambda column: column.str.strip())
     lead = table[0]
-    aside = lead.str.startswith("#") & lead.str.lower().ne("#n/a")
+    aside = lead.str.startswith("#") & ~lead.str.fullmatch(_CELL_ERROR)
     if header:
         # A repeated header joins two logs, so it counts as a gap.
         used.loc[used[places[0]].eq(header[min(places[0], len(header) - 1)])] = ""

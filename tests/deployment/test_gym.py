@@ -99,3 +99,44 @@ def test_a_drawn_plant_drifts():
     env.reset(seed=0)
     x, (a, b) = env.step([0.0])[0].item(), env.truth
     assert env.step([1.0])[-1]["expected_position"] == pytest.approx(a * x + b + 0.5)
+
+
+class Own(gymnasium.Env):
+    """The corner of `bounded`, away from 0, with spaces of float32."""
+
+    observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (1,), np.float32)
+    action_space = gymnasium.spaces.Box(-9, 9, (1,), np.float32)
+    scenario = sl.load_scenario("bounded").replace(
+        setpoint=20, expected_position=(19.2, 20.8), control=(-3.1, 3.1)
+    )
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.x, self.aims = 0.0, []
+        return np.float32([20]), {}
+
+    def step(self, action):
+        assert action.dtype == np.float32 and abs(action.item()) <= 3.1
+        self.aims.append(1.1 * self.x + 1.1 * action.item())
+        self.x = self.aims[-1] + self.np_random.uniform(-0.5, 0.5)
+        return np.float32([20 + self.x]), 0.0, False, False, {}
+
+
+class Halving(gymnasium.Wrapper):
+    def step(self, action):
+        observation, *rest = self.env.step(action)
+        return observation / 2, *rest
+
+
+@pytest.mark.parametrize("wrap", [*CHANGING, Halving])
+def test_another_environment_is_watched_too(wrap):
+    with pytest.raises(sl.InputError, match="Put the shield first"):
+        drive(Shield(wrap(Own()), Own.scenario, "static"))
+
+
+def test_rounding_to_float32_passes_no_limit():
+    env = Shield(plant := Own(), Own.scenario, "static")
+    env.reset(seed=0)
+    for step in range(300):
+        env.step(np.float32([9 * (-1) ** (step // 30)]))
+    assert 0.8 - 1e-4 < np.abs(plant.aims).max() <= 0.8

@@ -1,6 +1,7 @@
 """Logs that least squares alone gets wrong, and several recordings in one fit."""
 
 import dataclasses
+import re
 import zipfile
 
 import numpy as np
@@ -203,3 +204,69 @@ def test_regular_event_rows_are_no_coarse_clock():
     log = pd.DataFrame({"temp": lfilter([0, 1], [1, -0.9], u) + LOG["temp"] / 1e3, "power": u})
     events = log[10::10].assign(power=u[9:-1:10])
     assert_fits(sl.fit_log(pd.concat([events, log]).sort_index(kind="stable"), 1, 2, "time"), log)
+
+
+def test_the_printed_intervals_hold_the_plant_under_feedback():
+    held = []
+    for log, a, b in map(feedback_log, range(200)):
+        ends = (fit := sl.fit_log(log, "temp", "power")).intervals
+        held.append([ends["a"][0] <= a <= ends["a"][1], ends["b"][0] <= b <= ends["b"][1]])
+        assert ends["b"][0] < fit.b < ends["b"][1]
+    assert (np.mean(held, 0) >= 0.9).all()
+
+
+def recording(b, rows, random):
+    u = np.repeat(random.random(rows // 5), 5)
+    x = lfilter([0, 1], [1, -0.9], b * u + 0.05 * random.normal(size=rows))
+    return pd.DataFrame({"x": x, "u": u})
+
+
+@pytest.mark.parametrize("change", [0, 0.05])
+def test_theta_covers_each_recording(change):
+    random = np.random.default_rng(0)
+    logs = [recording(0.5 + change * (-1) ** index, 300, random) for index in range(10)]
+    scenario = sl.fit_log(logs, "x", "u").scenario(2.5, (1, 4))
+    assert 0.39 < scenario.b[0] <= 0.5 - change <= 0.5 + change <= scenario.b[1] < 0.61
+    assert any("plant changes" in each for each in scenario.doubts) == bool(change)
+
+
+def test_a_late_stamp_is_no_gap_but_a_missing_row_is():
+    log = recording(0.5, 4000, np.random.default_rng(0))
+    log["t"] = 0.05 * log.index + 0.04 * (log.index % 100 == 37)
+    assert len(sl.fit_log(log, "x", "u", "t", 40).residuals) == 99
+    assert len(sl.fit_log(log.drop(1010), "x", "u", "t").residuals) == 3997
+
+
+def test_an_empty_row_is_named(tmp_path):
+    lines = recording(0.5, 50, np.random.default_rng(0)).to_csv(index=False).splitlines()
+    (tmp_path / "log.csv").write_text("\n".join([*lines[:2], "", *lines[2:]]))
+    assert sl.fit_log(tmp_path / "log.csv", "x", "u").warnings[0].startswith("Row 3: no values")
+
+
+def test_a_workbook_with_an_error_or_with_damage_gets_one_message(tmp_path):
+    log = recording(0.5, 500, np.random.default_rng(0)).astype(object)
+    log.loc[7, "x"] = "#DIV/0!"
+    log.to_excel(book := tmp_path / "log.xlsx", index=False)
+    with pytest.raises(sl.InputError, match=r"#DIV/0!.* line 9"):
+        sl.fit_log(book, "x", "u")
+    content = book.read_bytes()
+    start = content.index(b"sheet1.xml") + 10
+    book.write_bytes(content[:start] + bytes([255] * 40) + content[start + 40 :])
+    with pytest.raises(sl.InputError, match="not a workbook that can be read"):
+        sl.fit_log(book, "x", "u")
+
+
+@pytest.mark.slow
+def test_a_coarse_sensor_at_short_steps_gets_the_true_cause_and_a_way_out():
+    """Two lags without noise, under on-off control."""
+    lag, temp, on, rows = 0.0, 21.0, 1, []
+    for _ in range(2400):
+        on = int(temp < 40 + (0.5 if on else -0.5))
+        rows.append((np.round(16 * temp) / 16, on))
+        lag, temp = lag + 0.06 * (on - lag), temp + 0.004 * (21 + 38 * lag - temp)
+    log, wanted = pd.DataFrame(rows, columns=["x", "u"]), (40, (38, 42))
+    doubts = " ".join(sl.fit_log(log, "x", "u").scenario(*wanted, control=(0, 1)).doubts)
+    assert "plant changes" not in doubts
+    every, order = map(int, re.search(r"--every (\d+) --order (\d)", doubts).groups())
+    scenario = sl.fit_log(log, "x", "u", every=every, order=order).scenario(*wanted, control=(0, 1))
+    assert sl.check(scenario, 1000).findings["control"].holds

@@ -159,7 +159,7 @@ def test_several_signals_match_plain_least_squares(tmp_path, monkeypatch):
         np.testing.assert_allclose(fitted(tmp_path, content, *SIGNALS).b, fit.b, 1e-6)
 
     # Instruments would rightly move Θ's centre off this wrong model's estimate.
-    monkeypatch.setattr("safelqr_jax.logs.fitting.instrumented", lambda *_: None)
+    monkeypatch.setattr("safelqr_jax.logs.scenarios.instrumented", lambda *_: None)
     fit = sl.fit_log(HEATERS, *SIGNALS, order=2, delay=1)
     wanted = np.linalg.lstsq(np.c_[x[2:-1], x[1:-2], u[1:-2], u[:-3], np.ones(len(x) - 3)], x[3:])[
         0

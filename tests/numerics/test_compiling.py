@@ -73,3 +73,15 @@ def test_many_lanes_under_a_users_jit_match_few(name, kind):
     many = jax.jit(jax.vmap(function), compiler_options={"xla_backend_optimization_level": 3})(keys)
     some = np.r_[0:LANES:400, LANES - 1]
     np.testing.assert_allclose(many[some], jit(jax.vmap(function))(keys[some]), 1e-7, 1e-9)
+
+
+def test_no_product_of_a_float32_cost_may_be_rounded_by_a_gpu():
+    scenario = sl.load_scenario("laplacian")
+
+    def cost(gain):
+        return sl.monte_carlo_cost(scenario, (scenario.A, scenario.B), gain, 4, 2)
+
+    with jax.enable_x64(False):
+        text = jax.jit(jax.value_and_grad(cost)).lower(np.eye(3, dtype=np.float32)).as_text()
+    products = [line for line in text.splitlines() if "dot_general" in line and "xf32" in line]
+    assert products and all("HIGHEST" in line for line in products)

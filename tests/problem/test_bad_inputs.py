@@ -8,6 +8,7 @@ import pytest
 
 import safelqr_jax as sl
 import safelqr_jax.gym
+from safelqr_jax.sweeps.runner import preview
 
 TIGHT = sl.load_scenario("tight")
 PLANT = "[plant]\na = [0.9, 1.0]\nb = [0.9, 1.1]\n[limits]\nexpected_position = [-1, 1]\n"
@@ -77,3 +78,20 @@ def test_the_weights_of_a_callable_field_differentiate():
         return jax.jit(lambda learner: learner.initial(3.0))(learner)
 
     assert jax.grad(output)(0.5) == 3
+
+
+@pytest.mark.parametrize(
+    ("call", "text"),
+    [
+        (lambda _: sl.Region.ellipsoid((1, 1), "identity", 1), "V must hold only numbers"),
+        (lambda _: sl.Region.ellipsoid((1, 1), [[1, 0], [1]], 1), "V must hold only numbers"),
+        (lambda _: sl.Region.ellipsoid((1, "b"), np.eye(2), 1), "centre must hold only numbers"),
+        (lambda s: preview(sl.Sweep(s, vary={"cost.r": np.array(1)}), None), "expected a list"),
+        (lambda s: s.replace(targets=np.ma.array([1, 2], mask=[0, 1]), dwell=5), "masked"),
+        (lambda s: sl.Controller(s, "static").act(np.ma.masked), "x: has masked"),
+        (lambda _: sl.MatrixScenario(np.ma.masked_equal(np.eye(2), 0), np.eye(2)), "A: has masked"),
+    ],
+)
+def test_arrays_of_the_wrong_kind_are_refused_by_name(call, text):
+    with pytest.raises(sl.InputError, match=text):
+        call(sl.load_scenario("tight"))

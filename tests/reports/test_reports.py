@@ -141,3 +141,17 @@ def test_the_margin_is_that_of_the_recorded_steps():
     assert float(last) == pytest.approx(float((spread**2).mean() ** 0.5), rel=0.15)
     np.testing.assert_allclose(static.margin, static.box_margin)
     assert (learnt.margin / learnt.box_margin).dropna("epoch")[-1] < 0.8
+
+
+def test_a_report_of_runs_that_all_diverge_replaces_the_earlier_figures(tmp_path):
+    (tmp_path / "figures").mkdir()
+    for name in ("swept-1.png", "mine.png"):
+        (tmp_path / "figures" / name).write_bytes(b"")
+    lost = sl.Scenario(a=(1.9, 2), b=(0.9, 1), expected_position=(-1, 1), control=(-0.1, 0.1))
+    with pytest.warns(sl.SafeLQRWarning) as said:
+        result = sl.simulate(lost, ["static", sl.Static(name="twin")], [128, 256], 4)
+    texts = [str(each.message) for each in said]
+    assert "violations" in texts[0] and "static, twin: 8 runs diverged" in texts[1]
+    sl.write_report(result, tmp_path)
+    kept = {file.name for file in (tmp_path / "figures").iterdir()}
+    assert {"mine.png", "regret.png"} <= kept and "swept-1.png" not in kept

@@ -8,6 +8,7 @@ import pytest
 from jax.sharding import PartitionSpec
 
 import safelqr_jax as sl
+from safelqr_jax.planning.scalar import ScalarPlanner
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -128,3 +129,14 @@ def test_mistakes_get_one_clear_message():
         rollout(KEYS)
     with pytest.raises(sl.InputError, match="cannot be traced"):
         jax.grad(lambda r: sl.make_rollout(TIGHT.replace(r=r))(KEYS[0]).regret)(1.0)
+
+
+def test_a_rollout_integrates_a_cost_that_its_table_cannot_give(x64, monkeypatch):
+    tight, key = sl.load_scenario("tight"), jax.random.key(0)
+    usual = sl.make_rollout(tight, "static", 64)(key)
+    monkeypatch.setattr(ScalarPlanner, "has_cost", lambda *_: False)
+    found = sl.make_rollout(tight, "static", 64)(key)
+    assert 0 < abs(found.baseline_cost / usual.baseline_cost - 1) < 1e-5
+    monkeypatch.setattr(ScalarPlanner, "fault", lambda *_: "It failed.")
+    with pytest.raises(sl.InputError, match=r"It failed\. Fix plant\.truth"):
+        sl.make_rollout(tight, "static", 64)

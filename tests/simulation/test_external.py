@@ -98,3 +98,21 @@ def test_a_learner_with_a_method_called_act_stays_a_learner():
             return -5 * x
 
     assert sl.simulate(TIGHT, [Helped()], [64], 2).filtered_steps.all()
+
+
+@pytest.mark.parametrize(
+    ("members", "text"),
+    [
+        ({"act": lambda self: 0.0}, r"own\.act: must take the reading"),
+        ({"act": lambda self, x, target: 0.0}, r"own\.act: must take the reading"),
+        ({"infeasible_steps": None}, r"own\.infeasible_steps: "),
+        ({"infeasible_steps": [1]}, r"own\.infeasible_steps: "),
+        ({"contradicted": lambda self: False}, r"own\.contradicted: expected true or false"),
+    ],
+)
+def test_a_controller_of_the_wrong_form_is_refused_by_name(members, text):
+    own = type("Own", (), {"act": lambda self, x: -x} | members)
+    with pytest.raises(sl.InputError, match=text):
+        sl.simulate(sl.load_scenario("tight"), [own()], [64], 1)
+    with pytest.raises(sl.InputError, match="make: expected"):
+        sl.External(lambda: own())

@@ -10,7 +10,7 @@ import warnings
 from unittest import mock
 
 import pytest
-from distributed import Client
+from distributed import Client, KilledWorker
 
 import safelqr_jax as sl
 from safelqr_jax.simulation import devices
@@ -124,3 +124,32 @@ def test_a_sweep_waits_for_workers_and_names_a_lost_scheduler(tmp_path, monkeypa
             sl.run_sweep(SWEEP, tmp_path / "out", scheduler=address, progress=lose_scheduler)
     assert "no workers" in said[0]
     assert len(list(tmp_path.glob("out/tasks/*.npz"))) == 1
+
+
+def test_a_task_that_kills_its_worker_takes_no_other_with_it(monkeypatch):
+    def scatter(client, packer, tasks, arguments):
+        held = list(tasks)
+        for task in held:
+            yield task, KilledWorker("task", mock.Mock(), 3) if "deadly" in held else {}
+
+    monkeypatch.setattr(executors, "_scatter", scatter)
+    outcomes = dict(executors._with_retries(None, ["deadly", "healthy"], ()))
+    assert outcomes["healthy"] == {} and isinstance(outcomes["deadly"], KilledWorker)
+
+
+DRIVER = """
+import logging, jax, distributed, safelqr_jax as sl
+from jax._src import xla_bridge
+
+if __name__ == "__main__":
+    level = logging.getLogger("distributed").level
+    for name in ("thermostat", "cart"):
+        sl.sweeps.runner.preview(sl.Sweep(sl.load_scenario(name), horizons=[64]), None)
+    sl.run_sweep(sl.Sweep(sl.load_scenario("tight"), ["static"], [64], 2), "out", workers=1)
+    print(logging.getLogger("distributed").level == level, list(xla_bridge._backends))
+"""
+
+
+def test_the_driver_of_workers_starts_no_back_end_and_keeps_its_logger(tmp_path):
+    (script := tmp_path / "driver.py").write_text("import safelqr_jax.sweeps.runner" + DRIVER)
+    assert subprocess.check_output([sys.executable, script], cwd=tmp_path) == b"True []\n"

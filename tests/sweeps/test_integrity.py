@@ -18,6 +18,8 @@ import pytest
 import xarray as xr
 
 import safelqr_jax as sl
+from safelqr_jax.planning.scalar import ScalarPlanner
+from safelqr_jax.simulation import dataset
 from safelqr_jax.sweeps import tasks
 from safelqr_jax.sweeps.fingerprints import fingerprint
 from safelqr_jax.sweeps.runner import current_results, preview
@@ -201,3 +203,52 @@ def test_a_cut_cache_entry_is_replaced(tmp_path):
         entry.write_bytes(entry.read_bytes()[:20])
     assert b"cache" not in errors().stderr
     assert min(entry.stat().st_size for entry in entries) > 20
+
+
+@pytest.mark.parametrize("option", [{"first_epoch": 1}, {"planner": "monte_carlo"}])
+def test_an_added_option_is_another_experiment(option, tmp_path):
+    finish(sweep(sl.Ellipsoid()), tmp_path)
+    with pytest.raises(sl.InputError, match=f"different experiment: .*{next(iter(option))}"):
+        finish(sweep(sl.Ellipsoid(**option)), tmp_path)
+
+
+def test_a_dataset_names_each_version_that_computed_some_of_it(tmp_path, monkeypatch):
+    def version(*learners):
+        return json.loads(finish(sweep(*learners), tmp_path).versions)["safelqr_jax"]
+
+    assert version("static") == sl.__version__
+    monkeypatch.setattr(dataset, "_versions", lambda: json.dumps({"safelqr_jax": "9"}))
+    assert version("static") == sl.__version__
+    assert version("static", "ellipsoid") == f"{sl.__version__}, 9"
+
+
+def test_a_failed_self_check_voids_regret(tmp_path, monkeypatch):
+    def too_dear(planner, *given, **named):
+        found = reference(planner, *given, **named)
+        return found._replace(cost=2 * found.cost)
+
+    reference = ScalarPlanner.reference
+    monkeypatch.setattr(ScalarPlanner, "reference", too_dear)
+    given = TIGHT, ["static"], [4096], 4
+    for run in (lambda: sl.simulate(*given), lambda: finish(sl.Sweep(*given), tmp_path)):
+        with pytest.warns(sl.SafeLQRWarning, match="Self-check failed") as said:
+            result = run()
+        assert len(said) == 1 and result.regret.isnull().all()
+        assert np.isfinite(result.paired_regret).all()
+
+
+def test_a_limit_on_the_size_of_files_reads_as_a_full_disk(tmp_path):
+    resource = pytest.importorskip("resource")
+    grid = sl.Sweep(TIGHT, ["static"], [64], 64, vary={"cost.r": list(range(1, 40))})
+    finish(grid, tmp_path)
+    usual, size = (
+        resource.getrlimit(resource.RLIMIT_FSIZE),
+        (tmp_path / "results.nc").stat().st_size,
+    )
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size - 50_000, usual[1]))
+    try:
+        with pytest.raises(OSError, match="File too large") as raised:
+            finish(grid, tmp_path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, usual)
+    assert raised.value.filename == str(tmp_path)
