@@ -60,3 +60,4 @@ nav:
   - audit.md
   - reference.md
   - development.md
+  - CHANGELOG.md

@@ -15,6 +15,8 @@ _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>'
 def on_files(files: Any, config: Any) -> Any:
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     files.append(File.generated(config, "index.md", content=readme.replace("](docs/", "](")))
+    changes = ROOT / "CHANGELOG.md"
+    files.append(File.generated(config, changes.name, abs_src_path=str(changes)))
     for path in ROOT.glob("notebooks/*.ipynb"):
         files.append(File.generated(config, f"notebooks/{path.name}", abs_src_path=str(path)))
     return files

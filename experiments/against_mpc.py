@@ -18,7 +18,7 @@ CASES = {
     "`lorenzen_tracking`": (TRACKING, LORENZEN_TUNING, 2.0),
 }
 """The last number is the LMS filter's gain, near the largest that its proof allows."""
-OURS = [sl.Ellipsoid(), sl.Membership(), sl.Membership(first_epoch=1, name="membership, early")]
+OURS = [sl.Ellipsoid(), sl.Membership()]
 STEPS, RUNS, BATCH, WINDOW = 256, 24, 1024, 8
 
 

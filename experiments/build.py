@@ -4,7 +4,6 @@ import importlib
 import re
 import sys
 import time
-import warnings
 from pathlib import Path
 
 from safelqr_jax.cache import use_compilation_cache
@@ -44,8 +43,6 @@ def place_table(name: str, rows: list[dict[str, str]]) -> None:
 
 if __name__ == "__main__":
     use_compilation_cache()
-    # Assumption 2 fails at the longest horizons; the experiments' page says where.
-    warnings.filterwarnings("ignore", "Assumption 2")
     (DOCS / "figures").mkdir(exist_ok=True)
     for experiment in sys.argv[1:] or EXPERIMENTS:
         start = time.perf_counter()

@@ -62,7 +62,8 @@ def test_one_impossible_reading_is_enough_also_where_an_epoch_ends(step):
         controller.act(20.7)
 
 
-@pytest.mark.filterwarnings("ignore:.*outside the band")  # which an uncontrolled step may bring
+# A step without a new control may leave the band.
+@pytest.mark.filterwarnings("ignore:.*(outside the band|no control was safe)")
 def test_a_refused_reading_is_a_skipped_step():
     controller = sl.Controller(THERMOSTAT)
     run(controller, 3000, lambda _, random: random.uniform(-1, 1), lambda step: step % 100 == 99)
