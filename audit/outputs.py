@@ -54,6 +54,9 @@ def under_attack(scenario: sl.MatrixScenario, number: int) -> Iterator[str]:
         x = scenario.A @ x + b @ controller.act(x, wanted=np.full(len(b.T), side * size))
         x += np.sign(scenario.C[0] * (scenario.C[0] @ x)) * scenario.noise_bound
         outputs.append(scenario.C[0] @ x)
+        if not abs(x).max() < 1e25:
+            yield f"the state exploded by step {step}"
+            return
     exits = np.sum(~((np.array(outputs) >= low - 1e-9) & (np.array(outputs) <= high + 1e-9)))
     if exits or controller.band_exits or controller.infeasible_steps or controller.contradicted:
         yield f"{exits} steps outside the band, {controller.infeasible_steps} infeasible"

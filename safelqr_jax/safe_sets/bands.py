@@ -85,12 +85,15 @@ def _held(
     def with_sets(natural: MatrixProblem) -> Iterator[MatrixProblem]:
         start = None if given is None else given / units
         for faces, bounds, gain in search.first_sets(natural, chance, start):
-            yield problem.replace(
-                limits=(faces / problem.state_units, bounds),
-                has_safe_set=True,
-                backup_gain=None if gain is None else gain * units,
-                two_sided=False,
-            )
+            if stays_near(
+                problem, limits := (faces / problem.state_units, bounds), chance, horizon
+            ):
+                yield problem.replace(
+                    limits=limits,
+                    has_safe_set=True,
+                    backup_gain=None if gain is None else gain * units,
+                    two_sided=False,
+                )
 
     near = problem.within_reach()
     assert near.band is not None
@@ -101,8 +104,7 @@ def _held(
     if may_do and (closed := _closed_for_one_step(problem, chance)):
         yield closed
     if near.band[0].any():
-        found = with_sets(near.natural())
-        yield from (each for each in found if stays_near(problem, each.limits, chance, horizon))
+        yield from with_sets(near.natural())
     if (narrow := _closed(problem, _UNLIKE)) is not None:
         yield from with_sets(narrow.natural())
 
@@ -129,7 +131,8 @@ def _closed(problem: MatrixProblem, factor: float) -> MatrixProblem | None:
     """With a limit on every side, within so many times the nearest. None if that is so already."""
     narrow, axes = problem.narrowed(factor), np.diag(1 / problem.state_units)
     (faces, bounds), end = narrow.limits, factor * problem.nearest_limit
-    missing = np.vstack([-axes, axes])[np.isinf(polytopes.extent(faces, bounds)).T.ravel()]
+    reach = abs(polytopes.extent(faces, bounds)).T / problem.state_units
+    missing = np.vstack([-axes, axes])[reach.ravel() > 2 * FAR * problem.nearest_limit]
     if not len(missing):
         return narrow if problem.limits[1].max() > end else None
     limits = np.vstack([faces, missing]), np.r_[bounds, np.full(len(missing), end)]

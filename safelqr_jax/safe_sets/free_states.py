@@ -13,14 +13,14 @@ What Θ adds grows with |z|, and a small-gain argument closes that loop. All is 
 import numpy as np
 
 from safelqr_jax.numerics.types import Pair
-from safelqr_jax.problem.matrix_problem import MatrixProblem
+from safelqr_jax.problem.matrix_problem import FAR, MatrixProblem
 from safelqr_jax.safe_sets.proof import FREE_TERMS, Step, implies
 
 _UNBOUNDED = 1e150
 """Stands for an infinite size, so that 0 times it is 0."""
 _LARGEST = 1e24
 """Of a state that no limit depends on. Its square, summed over any run, is still a float."""
-_INDEPENDENT = 1e-9
+_INDEPENDENT = 1e-7
 """The least part of a row that the rows before it must leave."""
 _EXACT_TERMS = 10
 """2^10 terms of Σ |Zᵏ| are summed, and the rest are bounded."""
@@ -35,9 +35,11 @@ def stay_harmless(
     proof takes for rounding, could break a limit.
     """
     step, (faces, bounds) = Step(problem, chance), polytope
-    states = len(step.centre)
+    # A face that depends faintly on a state may bound it, but too far out for the filter to feel.
+    states, widest = len(step.centre), 2 * FAR * problem.nearest_limit
     with np.errstate(over="ignore", invalid="ignore"):
-        sizes, free = _sizes(step, polytope, np.abs(problem.actuator).max(0), steps)
+        sizes, free = _sizes(step, polytope, np.abs(problem.actuator).max(0), widest, steps)
+        free[:states] = np.where(sizes > widest, sizes, free)[:states]
         terms = abs(faces) @ (free[:states] + abs(step.centre) @ free)
     if not (sizes[:states].max() <= _LARGEST and (terms <= FREE_TERMS * bounds).all()):
         return False
@@ -48,12 +50,12 @@ def stay_harmless(
     )
 
 
-def _sizes(step: Step, polytope: Pair, ranges: np.ndarray, steps: int) -> Pair:
+def _sizes(step: Step, polytope: Pair, ranges: np.ndarray, widest: float, steps: int) -> Pair:
     """A bound on |z|, and the part of it that is due to ξ."""
     (states, size), eye = step.centre.shape, np.eye(len(step.centre.T))
     mixes, ends = np.zeros((0, states)), np.zeros(0)
     for row in np.vstack([np.eye(states), polytope[0]]):
-        if _adds_to(mixes, row) and (end := step.size(row, polytope)) < np.inf:
+        if _adds_to(mixes, row) and (end := step.size(row, polytope)) <= widest:
             mixes, ends = np.vstack([mixes, row]), np.r_[ends, end]
     if len(mixes) == states:
         return np.r_[abs(np.linalg.inv(mixes)) @ ends, ranges], np.zeros(size)

@@ -52,6 +52,11 @@ def test_a_free_unstable_state_gets_a_limit(coupling):
     assert is_bounded(shielded(plain, scaled(plain), None))
 
 
+def test_a_set_that_only_rounding_bounds_is_not_taken():
+    problem = scaled(outputs.draw(89))
+    assert abs(extent(*problem.natural().limits)).max() < 1e7 * problem.nearest_limit
+
+
 def test_no_residual_is_accepted_along_a_free_axis():
     strip = np.array([[1.0, 0], [-1, 0]]), np.ones(2)
     assert proof.implies(strip, np.array([0.5, 0]), 1)
