@@ -50,7 +50,7 @@ def instrumented(steps: Steps, model: Model) -> Instrumented | None:
         x_ages = np.arange(model.order + lags)
         u_ages = np.arange(max(x_ages[-1], model.memory + model.order) + 1)
         places = np.flatnonzero(depth >= u_ages[-1])
-        needed = max(3 * signals * len(u_ages), np.sum(depth >= model.memory) / 2)
+        needed = max(3 * signals * len(u_ages), np.count_nonzero(depth >= model.memory) / 2)
         if len(places) >= needed and all(
             np.ptp(steps.u[places - age], axis=0).all() for age in (model.delay, model.memory)
         ):

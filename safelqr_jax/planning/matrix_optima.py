@@ -97,11 +97,11 @@ class SampledPlant(NamedTuple):
     @doing("checking K by Monte Carlo")
     def least_probed(self, gain: Tree) -> float:
         """On that noise: of K, of probes around it, and of other starts, which are the grid's."""
-        flat, cost = as_vector(gain)[0], np.float64(self.fresh_cost(gain))
+        flat, cost = as_vector(gain)[0], self.fresh_cost(gain)
         local = _local_on_host(self.problem, self.theta, flat, 0)
         if local.is_best(cost):
             return cost
-        columns = local.columns * stretch(cost, local.free_cost)
+        columns = local.columns * stretch(np.float64(cost), local.free_cost)
 
         def costs(points: np.ndarray) -> np.ndarray:
             return self._costs(JUDGING, np.clip(flat + points @ columns.T, *local.range))

@@ -49,7 +49,7 @@ class ScalarProblem(Problem):
             return []
         tails = np.subtract(np.nan_to_num(self.band), np.nan_to_num(self.stated or self.limits))
         tails = np.where(tails, tails, -tails[::-1])  # a free side has the other's
-        return [BAND_NOT_HELD] * (not self.spare_control(tails, self.corners) >= 0)
+        return [BAND_NOT_HELD] * (not self.spare_control(tuple(tails), self.corners) >= 0)
 
     def spare_control(self, tails: Pair, plants: list[Pair]) -> float:
         """The least width of the controls that are safe for these plants, after any safe step.

@@ -139,7 +139,7 @@ def _errors(model: Number, sensor: Number, passed_on: Number) -> Errors:
 
 def _require_room(scenario: AnyScenario, needed: Number, room: Number) -> None:
     if not is_traced((needed, room)) and needed >= room:
-        field = "model_error" if np.any(scenario.model_error) else "sensor_error"
+        field = "model_error" if np.any(_declared(scenario, 0.0)[0]) else "sensor_error"
         raise InputError(
             f"plant.{field}: the declared errors move a limit past the setpoint. They take "
             f"{needed / room:.3g} times the room that there is. Widen the limits, or lessen them."

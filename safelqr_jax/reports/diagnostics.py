@@ -1,6 +1,7 @@
 """The figures of `safelqr kopt` and `safelqr fit`."""
 
 import textwrap
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -50,7 +51,7 @@ def fit_figure(fit: Fit) -> Figure:
     _, fits, validations, _ = fit._quoted
     count, places = len(fits), fits[0].places
     figure = Figure(figsize=(7.2, 1.6 + 4.8 * count**0.8), layout="constrained")
-    axes = figure.subplots(
+    axes: Any = figure.subplots(
         2 * count + 1, sharex=True, height_ratios=[2] * count + [1] + [1.2] * count
     )
     steps = np.arange(len(places))[:: -(-len(places) // _MOST_POINTS)]

@@ -187,6 +187,7 @@ def plane(
     everyone = np.ma.array([means(row) for row in rivals.transpose("learner", "run").values])
     scale = Normalize(*((everyone.min(), everyone.max()) if everyone.count() else ()))
     mesh = ax.pcolormesh(*edges, means(data["paired_regret"].values), cmap="viridis", norm=scale)
+    assert ax.figure is not None
     ax.figure.colorbar(mesh, ax=ax, label="mean paired regret", fraction=0.2, aspect=25)
     what = f"{data['learner'].item()} at T = {spell(data['horizon'].item())}"
     finish(ax, title_of(result, what), "true a", "true b").grid(False)

@@ -40,7 +40,7 @@ def failures(result: xr.Dataset) -> Iterator[tuple[str, list[tuple[str, tuple[in
         verdict = "The regrets are void there. Turn fast-forward off."
         checks.append((shares, regrets, "a stepped sample of a skipped epoch", verdict))
     for shares, spoilt, subject, verdict in checks:
-        if (worst := shares.isel(abs(shares).argmax(...))) != 0:
+        if (worst := shares[abs(shares).argmax(...)]) != 0:
             text = (
                 f"Self-check failed: {subject} cost {abs(float(worst)):.2%} "
                 f"{'more' if worst > 0 else 'less'} than quadrature expects at "
