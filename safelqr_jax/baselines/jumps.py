@@ -32,10 +32,11 @@ def _smooth_jvp(primals: Any, tangents: Any) -> Pair:
         )
 
     # A user's class is searched for jumps, which takes one state.
-    searched = not primals[0].shapes[0] and isinstance(family, Baseline)
-    if not (searched or family.smallest):
+    if family.smallest:
+        complain()
+    if primals[0].shapes[0] or not isinstance(family, Baseline):
         return primals[3], tangents[3]
-    jumps = family.smallest or _jumps(*jax.lax.stop_gradient(primals[:3]))
+    jumps = _jumps(*jax.lax.stop_gradient(primals[:3]))
     one = accuracy.when(jumps, np.True_, complain)
     return primals[3], jax.tree.map(lambda change: change * one, tangents[3])
 

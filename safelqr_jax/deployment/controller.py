@@ -23,7 +23,7 @@ from safelqr_jax.problem.noise import Noise
 from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.rollouts.absolute import absolute_control
 from safelqr_jax.rollouts.host_agent import HostAgent
-from safelqr_jax.rollouts.inputs import prepared, require_held, warn_if_void
+from safelqr_jax.rollouts.inputs import prepared, refuse_wish, require_held, warn_if_void
 from safelqr_jax.rollouts.streams import Source
 from safelqr_jax.safe_sets.scaled import shielded
 from safelqr_jax.waiting import doing
@@ -82,7 +82,8 @@ class Controller:
         self.learner, self.horizon = setup.learner, setup.horizon
         self.seed, self.run = setup.seed, setup.run
         warn_if_void(scenario, problem, simulated=False)
-        problem = shielded(scenario, problem, self.horizon)
+        guarded = shielded(scenario, problem, self.horizon)
+        problem, self._shields = guarded or problem, bool(guarded)
         self._problem, self._history = problem, History(*problem.rest(np.zeros(())))
         source = Source(np.uint64(self.seed), np.uint64(self.run))
         self._agent = HostAgent(scenario, problem, self.learner, self.horizon, source)
@@ -123,6 +124,8 @@ class Controller:
         """The whole position, the history if x is only its newest reading, the wish, the target."""
         if target is not None and wanted is not None:
             raise InputError("target: steers the control that `wanted` replaces. Give one of them.")
+        if wanted is not None and not self._shields:
+            refuse_wish()
         scenario, scale, (states, inputs) = self.scenario, self._problem.scale, self._shapes
         target = self._no_target if target is None else targets.one("target", scenario, target)
         wish = self._no_wish if wanted is None else _wish(wanted, inputs)

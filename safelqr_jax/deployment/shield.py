@@ -1,5 +1,6 @@
 """A Gymnasium wrapper that stands between any agent and its plant."""
 
+import functools
 import math
 import os
 import sys
@@ -136,6 +137,7 @@ class Shield(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):  # type:
         plant, seen, self._position = self._plant, list[np.ndarray](), None
         own, patched = getattr(plant, method), method in vars(plant)
 
+        @functools.wraps(own)
         def watching(*given: Any, **named: Any) -> Any:
             if action is not None and (seen or not _is_rounded(given[0], action)):
                 raise _wrong_order("a wrapper inside the shield changes or repeats the actions")

@@ -96,9 +96,9 @@ def migrated(stored: Mapping[str, Any]) -> dict[str, Any]:
     """A description from a sweep's folder or a saved controller of format version 1 or 2.
 
     Some options were left out at their default. A paper's learner had "monte_carlo" for its
-    default, and asking for that added `sampled`.
+    default, and asking for that added `sampled`. For the others, "exact" was left out too.
     """
-    found = dict.fromkeys((*_SEARCH, "first_epoch")) | dict(stored)
+    found = dict.fromkeys(("optimizer", "first_epoch")) | dict(stored)
     if found.get("planner") == "monte_carlo" and "ridge" in found and not found.pop("sampled", 0):
         found["planner"] = None
     return found

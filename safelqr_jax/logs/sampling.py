@@ -111,9 +111,9 @@ def _follow_clock(
         notes.append(f"{copies.sum()} rows repeat the row before, and were dropped.")
     tick = float(np.median(ticks[ticks > 0]))
     # A stamp that is only late, or early, leaves a short interval beside its long one.
-    saved = np.where((ticks > 0) & (ticks < _SHORT * tick), tick - ticks, 0)
-    nearby = np.convolve(saved, np.ones(2 * _NEARBY + 1))[_NEARBY:-_NEARBY]
-    whole = ticks - nearby < _GAP * tick
+    long, short = ticks >= _GAP * tick, (ticks > 0) & (ticks < _SHORT * tick)
+    lost = np.convolve(np.where(long | short, ticks - tick, 0), np.ones(2 * _NEARBY + 1))
+    whole = (ticks < _GAP * tick) | (tick + lost[_NEARBY:-_NEARBY] < _GAP * tick)
     linked = (ticks >= 0 if coarse else ticks > 0) & whole
     if coarse:
         notes.append(
@@ -123,6 +123,7 @@ def _follow_clock(
     elif (uneven := ((np.abs(ticks / tick - 1) > _UNEVEN * every) | (ticks <= 0)) & whole).any():
         doubts.append(
             f"The sampling is uneven: {uneven.sum()} of {len(ticks)} intervals are repeated times "
-            f"or over 10% off the usual {tick:g}. The model takes every step to be equally long."
+            f"or over {_UNEVEN * every:.0%} off the usual {tick:g}. The model takes every step to "
+            "be equally long."
         )
     return rows[: x.shape[1]].T, rows[x.shape[1] : -1].T, linked, float(ticks[linked].mean())

@@ -36,6 +36,7 @@ from safelqr_jax.rollouts.epochs import is_alike, is_steady, unsteady
 from safelqr_jax.rollouts.inputs import (
     one_value,
     prepared,
+    refuse_wish,
     require_float64,
     require_held,
     warn_if_void,
@@ -110,6 +111,7 @@ class Agent(Struct):
     _problem: Problem
     _schedule: Any = None
     _sensors: int | None = None
+    _shields: bool = True
 
     @doing("Compiling the agent")
     def init(self, key: jax.Array) -> AgentState:
@@ -127,6 +129,8 @@ class Agent(Struct):
         that is not finite gives NaN, and is not learnt from. All units are absolute.
         """
         require_float64("An agent")
+        if wanted is not None and not self._shields:
+            refuse_wish()
         position, control = self._problem.shapes
         given = None if wanted is None else one_value("wanted", wanted, control)
         return _step(self, state, one_value("x", x, position), given, self._target(target))
@@ -186,7 +190,8 @@ def make_agent(
     problem, chosen = prepared(scenario, learner, steps, options)
     require_held(scenario, problem, steps)
     warn_if_void(scenario, problem, simulated=False)
-    problem = on_host(lambda: shielded(scenario, problem, steps))
+    guarded = on_host(lambda: shielded(scenario, problem, steps))
+    problem = guarded or problem
 
     def starts() -> Iterator[int]:
         start = 0
@@ -198,9 +203,8 @@ def make_agent(
     schedule = Schedule.of(chosen, problem, steps, checks.seed(seed), edges)
     # As a pair, a truth that was given by name compiles nothing anew.
     plain = scenario.replace(truth=scenario.truth)
-    return Agent(
-        plain, chosen, problem.without_quadrature(), schedule, getattr(scenario, "sensors", None)
-    )
+    sensors = getattr(scenario, "sensors", None)
+    return Agent(plain, chosen, problem.without_quadrature(), schedule, sensors, bool(guarded))
 
 
 def unplanned(source: streams.Source) -> AgentState:

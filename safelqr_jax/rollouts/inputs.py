@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem.arrays import spell
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.scaled import AnyScenario
-from safelqr_jax.safe_sets.guarantee import broken, doubt_text, void_text
+from safelqr_jax.safe_sets.guarantee import GROWTH, GROWTH_MEND, broken, doubt_text, void_text
 from safelqr_jax.safe_sets.scaled import scaled
 
 
@@ -59,6 +59,10 @@ def require_held(scenario: AnyScenario, problem: Problem, horizon: int | None) -
             f"limits: {'; '.join(problem.caveats)}. {cause} To run with no such promise, limit "
             "the expected position or output in place of the band."
         )
+
+
+def refuse_wish() -> NoReturn:
+    raise InputError(f"wanted: cannot be shielded, since {GROWTH} {GROWTH_MEND}")
 
 
 def warn_if_void(scenario: AnyScenario, problem: Problem, *, simulated: bool) -> None:

@@ -1,6 +1,7 @@
 """Holding a band: when it needs an invariant polytope, and what to say if none is found."""
 
 import bisect
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -21,6 +22,7 @@ from safelqr_jax.waiting import doing
 
 _UNLIKE = 100
 """One gain seldom suits limits whose sizes differ by more than this factor."""
+_WIDE = 1e4
 _LEAST_STEPS = 2**30
 """For which a far limit must be out of reach, since a controller may run past its horizon."""
 _WIDER = (1.25, 1.5, 2, 3, 5, 10, 30)
@@ -43,9 +45,11 @@ def with_band_held(scenario: MatrixScenario, horizon: int | None) -> MatrixProbl
         return problem
     chance, gain = tail_chance(scenario, horizon), scenario.backup_gain
     if (held := next(_held(problem, chance, horizon, gain), None)) is not None:
-        return enlarged(scenario, horizon, held) if held.has_safe_set else held
-    if _is_fully_actuated(problem) or _one_step_holds(problem.within_reach().natural(), chance):
-        # A learner's own control may still hold it, so a simulation is marked and not refused.
+        return (
+            enlarged(scenario, horizon, held) if held.has_safe_set and held.band_is_held else held
+        )
+    if _is_fully_actuated(problem):
+        # One step may do once Θ has narrowed, so a simulation is marked and not refused.
         return problem.replace(band_is_held=False)
     name = next(name for name in BANDS if getattr(scenario, name) is not None)
     error, verdict = NoInvariantSet, "no set was found, though one may exist,"
@@ -78,35 +82,43 @@ def _held(
     """With limits that are proved to hold the band, the widest first.
 
     Far limits are left out if the plant cannot reach them, and are otherwise moved in. A missing
-    limit is like a far one, if its state can grow.
+    limit is like a far one, if its state can grow. The last ones are not `band_is_held`.
     """
-    units = problem.input_units[:, None] / problem.state_units
+    units, near = problem.input_units[:, None] / problem.state_units, problem.within_reach()
+    unbounded: list[MatrixProblem] = []
 
-    def with_sets(natural: MatrixProblem) -> Iterator[MatrixProblem]:
-        start = None if given is None else given / units
-        for faces, bounds, gain in search.first_sets(natural, chance, start):
-            if stays_near(
-                problem, limits := (faces / problem.state_units, bounds), chance, horizon
-            ):
-                yield problem.replace(
-                    limits=limits,
-                    has_safe_set=True,
-                    backup_gain=None if gain is None else gain * units,
-                    two_sided=False,
-                )
+    def if_harmless(found: MatrixProblem, kept: Pair) -> Iterator[MatrixProblem]:
+        if stays_near(problem, kept, chance, horizon):
+            yield found
+        else:
+            unbounded.append(found)
 
-    near = problem.within_reach()
+    def with_sets(within: MatrixProblem, first: np.ndarray | None) -> Iterator[MatrixProblem]:
+        start = None if first is None else first / units
+        for faces, bounds, gain in search.first_sets(within.natural(), chance, start):
+            found = problem.replace(
+                limits=(faces / problem.state_units, bounds),
+                has_safe_set=True,
+                backup_gain=None if gain is None else gain * units,
+                two_sided=False,
+            )
+            yield from if_harmless(found, found.limits)
+            # The gain of an open set keeps a very wide closed one too, which no search would find.
+            if within is near and unbounded[-1:] == [found] and (wide := _closed(problem, _WIDE)):
+                yield from itertools.islice(with_sets(wide, found.backup_gain), 1)
+
     assert near.band is not None
-    enough = not near.band[0].any() or _one_step_holds(near.natural(), chance)
-    if enough and stays_near(problem, near.limits, chance, horizon):
-        yield problem
+    if enough := not near.band[0].any() or one_step_holds(near.natural(), chance):
+        yield from if_harmless(problem, near.limits)
     may_do = enough or _is_fully_actuated(problem)
     if may_do and (closed := _closed_for_one_step(problem, chance)):
         yield closed
     if near.band[0].any():
-        yield from with_sets(near.natural())
-    if (narrow := _closed(problem, _UNLIKE)) is not None:
-        yield from with_sets(narrow.natural())
+        yield from with_sets(near, given)
+    if narrow := _closed(problem, _UNLIKE):
+        yield from with_sets(narrow, given)
+    # A learner's own control may still hold the band, so a simulation is marked and not refused.
+    yield from (each.replace(band_is_held=False) for each in unbounded)
 
 
 def for_any_wish(
@@ -141,7 +153,7 @@ def _closed(problem: MatrixProblem, factor: float) -> MatrixProblem | None:
 
 def _closed_for_one_step(problem: MatrixProblem, chance: float) -> MatrixProblem | None:
     widest = _closed(problem, FAR)
-    if widest is None or not _one_step_holds(widest.natural(), chance):
+    if widest is None or not one_step_holds(widest.natural(), chance):
         return None
     return widest.replace(control=problem.control)
 
@@ -150,7 +162,7 @@ def _is_fully_actuated(problem: MatrixProblem) -> bool:
     return bool(np.linalg.matrix_rank(problem.natural().centre[1]) == len(problem.q))
 
 
-def _one_step_holds(natural: MatrixProblem, chance: float) -> bool:
+def one_step_holds(natural: MatrixProblem, chance: float) -> bool:
     return is_enough(natural, chance, reachable(natural, chance))
 
 
@@ -174,7 +186,7 @@ def seems_held(scenario: MatrixScenario, horizon: int | None, looking_ahead: boo
     """A quick test, by one step or by the closed form, which builds and proves no set."""
     chance = tail_chance(scenario, horizon)
     natural = (problem := as_stated(scenario, horizon)).within_reach().natural()
-    if _is_fully_actuated(problem) and _one_step_holds(natural, chance):
+    if _is_fully_actuated(problem) and one_step_holds(natural, chance):
         return for_any_wish(problem, chance, horizon) is not None
     constraints = Constraints(natural, chance)
     if not looking_ahead or constraints.stated[1].min() <= 0:

@@ -10,6 +10,12 @@ from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.safe_sets import feasible
 
+GROWTH = (
+    "a state without a near limit can grow, as under an unstable zero, until it reaches a far "
+    "limit or its rounding breaks a near one."
+)
+GROWTH_MEND = "State the limits as a band, position or output, which gets a bounded safe set."
+
 
 def broken(scenario: AnyScenario, problem: Problem, *, simulated: bool = True) -> list[str]:
     """Why the safety guarantee is void. The plant's faults count only where it is `simulated`."""

@@ -43,13 +43,19 @@ def scaled(scenario: AnyScenario, horizon: int | None = None) -> Problem:
     return _with_start(plain, horizon, tuple(scenario.x0 - scenario.setpoint))
 
 
-def shielded(scenario: AnyScenario, problem: Problem, horizon: int | None) -> Problem:
-    """For a filter that takes any wish, which could make a free state grow. A band's limits do."""
+def shielded(scenario: AnyScenario, problem: Problem, horizon: int | None) -> Problem | None:
+    """For a filter that takes any wish. None if one could make a free state grow to break a limit.
+
+    A band's limits allow for that already.
+    """
     if not isinstance(problem, MatrixProblem) or problem.band is not None:
         return problem
     with jax.ensure_compile_time_eval():
         chance = bands.tail_chance(cast(MatrixScenario, scenario), horizon)
-        return bands.for_any_wish(problem, chance, horizon) or problem
+        if found := bands.for_any_wish(problem, chance, horizon):
+            return found
+        # Where one step is not enough anyway, steps are flagged as infeasible.
+        return None if bands.one_step_holds(problem.within_reach().natural(), chance) else problem
 
 
 @functools.lru_cache(maxsize=1024)

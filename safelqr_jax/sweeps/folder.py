@@ -71,7 +71,11 @@ class Folder:
                 "finished tasks are kept."
             )
         if manifest["format_version"] < 3:
-            learners = {name: migrated(each) for name, each in manifest["learners"].items()}
+            described = json.loads(manifest["attributes"]["options"])["learners"]
+            learners = {
+                name: migrated(described.get(name, {}) | each)
+                for name, each in manifest["learners"].items()
+            }
             return {"code": {}, "revision": 0, **manifest, "learners": learners}
         return dict(manifest)
 

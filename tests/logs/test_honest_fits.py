@@ -235,6 +235,7 @@ def test_a_late_stamp_is_no_gap_but_a_missing_row_is():
     log["t"] = 0.05 * log.index + 0.04 * (log.index % 100 == 37)
     assert len(sl.fit_log(log, "x", "u", "t", 40).residuals) == 99
     assert len(sl.fit_log(log.drop(1010), "x", "u", "t").residuals) == 3997
+    assert sl.fit_log(log.drop(log.index[40::100]), "x", "u", "t").std < 0.052
 
 
 def test_an_empty_row_is_named(tmp_path):

@@ -75,3 +75,17 @@ def test_with_one_state_a_far_start_on_the_free_side_leaves_room_for_rounding():
     for x in -(10 ** np.random.default_rng(0).uniform(10, 25, 50)):
         controller.skip()
         assert 0.9 * x + 0.7 * controller.act(x, wanted=1e29) <= 1
+
+
+def test_a_wish_is_refused_where_it_could_make_a_state_grow(x64):
+    scenario = with_zeros(1.4, kind="expected_output")
+    assert shielded(scenario, scaled(scenario), None) is None
+    agent = sl.make_agent(sl.load_scenario("tight"), "static").replace(_shields=False)
+    with pytest.raises(sl.InputError, match="wanted: cannot be shielded"):
+        agent.step(None, 0.0, wanted=1.0)
+
+
+def test_a_free_side_is_closed_far_out():
+    limits = {"noise": "uniform", "noise_bound": 0.001, "position": [(None, 1), (None, None)]}
+    found = sl.check(sl.MatrixScenario([[1, 0.1], [0, 1]], [0, 0.1], **limits), 100)
+    assert -np.inf < found.findings["control"].numbers["reach_alone"][0][0] < -1000

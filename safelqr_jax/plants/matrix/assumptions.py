@@ -12,6 +12,7 @@ from safelqr_jax.problem.matrix_scenario import MatrixScenario
 from safelqr_jax.problem.units import usual_covariance
 from safelqr_jax.safe_sets import feasible
 from safelqr_jax.safe_sets.bands import NoInvariantSet, NoneExists, for_any_wish, tail_chance
+from safelqr_jax.safe_sets.guarantee import GROWTH, GROWTH_MEND
 from safelqr_jax.safe_sets.one_step import TOLERANCE, Reachable, is_enough, reachable, shortfall
 from safelqr_jax.safe_sets.polytopes import extent, is_bounded, vertices, volume
 
@@ -22,6 +23,8 @@ def matrix_check(problem: MatrixProblem, scenario: MatrixScenario, horizon: int)
     chance = tail_chance(scenario, horizon)
     if not problem.has_safe_set:
         found = _one_step(problem, chance, horizon, scenario.state_labels)
+    elif not problem.band_is_held:
+        found = _growing(problem)
     else:
         found = _invariant(problem, scenario.state_labels)
     if problem.band is not None and found.holds:
@@ -141,14 +144,15 @@ def _one_step(problem: MatrixProblem, chance: float, horizon: int, names: Labels
 
 
 def _growing(problem: MatrixProblem) -> Finding:
-    mend = "No bounded safe set was found either. Limit those states and the inputs too."
-    if problem.band is None:
-        mend = "State the limits as a band, position or output, which gets a bounded safe set."
-    text = (
-        "One step can always restore the limits. But safe controls can make a state without a near "
-        "limit grow, as an unstable zero does, until it reaches a far limit or rounding breaks a "
-        f"near one. {mend}"
+    mend = (
+        GROWTH_MEND
+        if problem.band is None
+        else (
+            "No bounded safe set was found. Limit that state and the inputs too; or if no input "
+            "moves it, narrow Θ until it is stable."
+        )
     )
+    text = f"A safe control exists at every step. But {GROWTH} {mend}"
     return Finding(SAFE_CONTROL, False, text, {"cause": "growth"})
 
 
