@@ -1,7 +1,8 @@
 """Tracking with NumPy and SciPy alone, in a scenario's own units from its setpoint."""
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
+from scipy.sparse.linalg import spsolve
 
 
 def matrices(scenario, theta):
@@ -24,17 +25,45 @@ def lqr_gain(a, b, q, r):
     return np.linalg.solve(r + b.T @ value @ b, b.T @ value @ a)
 
 
+def feedforward(a, b, q, r, targets, dwell):
+    """The optimal control at x = 0 on each step of a cycle, by the textbook's recursion."""
+    value, gain = linalg.solve_discrete_are(a, b, q, r), lqr_gain(a, b, q, r)
+    cycle, costate, found = np.repeat(targets, dwell, 0), np.zeros(len(a)), []
+    for target in np.tile(cycle, (2 + 2000 // len(cycle), 1))[::-1]:
+        found.append(np.linalg.solve(r + b.T @ value @ b, b.T @ costate))
+        costate = (a - b @ gain).T @ costate + q @ target
+    return np.array(found[::-1][: len(cycle)])
+
+
+def periodic_optimum(scenario, theta, covariance):
+    """The least cost per step without limits: least squares over one cycle, and the noise's."""
+    a, b, q, r, targets = matrices(scenario, theta)
+    cycle = np.repeat(targets, scenario.dwell or 1, 0)
+    eye, later = sparse.eye(len(cycle)), sparse.csr_matrix(np.roll(np.eye(len(cycle)), 1, 1))
+    weights = sparse.block_diag([sparse.kron(eye, q), sparse.kron(eye, r)])
+    plant = sparse.hstack(
+        [sparse.kron(eye, a) - sparse.kron(later, np.eye(len(a))), sparse.kron(eye, b)]
+    )
+    wanted = np.r_[cycle.ravel(), np.zeros(len(cycle) * len(r))]
+    system = sparse.bmat([[weights, plant.T], [plant, None]], "csc")
+    gap = spsolve(system, np.r_[weights @ wanted, np.zeros(cycle.size)])[: len(wanted)] - wanted
+    noise = np.trace(linalg.solve_discrete_are(a, b, q, r) @ np.atleast_2d(covariance))
+    return gap @ weights @ gap / len(cycle) + noise
+
+
 def stepped(scenario, theta, gain, noise, safe=lambda x, u: u):
     """The positions, and the total cost with its last term."""
     a, b, q, r, targets = matrices(scenario, theta)
     rests, gain = [steady_state(a, b, q, r, each) for each in targets], np.atleast_2d(gain)
+    ahead, best = feedforward(a, b, q, r, targets, scenario.dwell or 1), lqr_gain(a, b, q, r)
     x, total, path = np.zeros(len(a)), 0.0, []
     for time, w in enumerate([*noise, None]):
         index = time // (scenario.dwell or 1) % len(targets)
         total += (x - targets[index]) @ q @ (x - targets[index])
         path.append(x)
         if w is not None:
-            u = safe(x, rests[index][1] - gain @ (x - rests[index][0]))
+            rest = rests[index][0]
+            u = safe(x, ahead[time % len(ahead)] - best @ rest - gain @ (x - rest))
             x, total = a @ x + b @ u + w, total + u @ r @ u
     return np.array(path), total
 

@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 
-from safelqr_jax.baselines.tracking import SteadyState, tracked
+from safelqr_jax.baselines.tracking import Tracking, tracked
 from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.numerics.batch_last import times
 from safelqr_jax.numerics.pytrees import cast
@@ -260,7 +260,7 @@ def baseline_move(problem: Problem, theta: Pair, gain: Tree, x: Number) -> Move:
 
 
 def tracking_move(
-    problem: Problem, theta: Pair, controller: tuple[Tree, SteadyState], x: Number, target: Number
+    problem: Problem, theta: Pair, controller: tuple[Tree, Tracking], x: Number, target: Number
 ) -> Move:
     """The same towards a target. The controller is K with the plant's steady state."""
     law = functools.partial(family_of(problem).nominal, problem, theta, controller[0])

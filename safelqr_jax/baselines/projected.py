@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 
 from safelqr_jax.baselines.classes import family_of
-from safelqr_jax.baselines.riccati import LQR, lqr
-from safelqr_jax.baselines.tracking import SteadyState, steady_state, tracked
+from safelqr_jax.baselines.riccati import lqr
+from safelqr_jax.baselines.tracking import Tracking, tracked, tracking
 from safelqr_jax.numerics import elimination
 from safelqr_jax.numerics.batch_last import each_run, joined, product, times, widened
 from safelqr_jax.numerics.projection import OFFSET, Nearest, Rows, nearest, nearest_in_fixed_work
@@ -73,20 +73,17 @@ class ProjectedGain(NamedTuple):
 
     gain: Tree
     projection: Projection
-    steady: SteadyState | None = None
+    steady: Tracking | None = None
 
     @classmethod
-    def of(
-        cls, problem: MatrixProblem, theta: Pair, gain: Tree, free: LQR | None = None
-    ) -> "ProjectedGain":
-        """`free` is the LQR of θ, if that is at hand."""
-        units, steady = problem.input_units, steady_state(problem, theta)
+    def of(cls, problem: MatrixProblem, theta: Pair, gain: Tree) -> "ProjectedGain":
+        units, steady = problem.input_units, tracking(problem, theta)
         if family_of(problem).smallest:
             # The paper's |u| is in the user's units.
             metric = jnp.diag(jnp.maximum(units.min(), units / _MOST_STRETCH))
             return cls(gain, Projection(metric), steady)
         # A plant that cannot be stabilised has no value function.
-        curvature = (free or lqr(problem, theta)).curvature
+        curvature = lqr(problem, theta).curvature
         curvature = jnp.where(jnp.isfinite(curvature).all(), curvature, problem.r)
         root = elimination.cholesky(curvature / (jnp.diag(curvature) @ units**2))
         return cls(gain, Projection(elimination.inverse(root).T), steady)

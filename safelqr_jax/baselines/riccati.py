@@ -32,8 +32,16 @@ class LQR(NamedTuple):
 
 
 @functools.partial(jit, level=BRIEF)
-def lqr(problem: MatrixProblem, theta: Pair, weight: Number = 1.0) -> LQR:
-    """For the state cost `weight` Q, by the structured doubling algorithm in natural units."""
+def lqr(problem: Problem, theta: Pair, weight: Number = 1.0) -> LQR:
+    """For the state cost `weight` Q. With one state its fields are numbers."""
+    if isinstance(problem, MatrixProblem):
+        return _by_doubling(problem, theta, weight)
+    gain, value = riccati(problem.replace(q=weight * problem.q), theta)
+    return LQR(gain, value, problem.r + theta[1] ** 2 * value, value)
+
+
+def _by_doubling(problem: MatrixProblem, theta: Pair, weight: Number) -> LQR:
+    """In natural units."""
     x, u, (a, b) = problem.state_units, problem.input_units, problem.natural_plant(theta)
     problem, eye = problem.natural(), jnp.eye(len(a), dtype=a.dtype)
     eps = jnp.finfo(eye.dtype).eps

@@ -87,7 +87,7 @@ class Controller:
         self._problem, self._history = problem, History(*problem.rest(np.zeros(())))
         source = Source(np.uint64(self.seed), np.uint64(self.run))
         self._agent = HostAgent(scenario, problem, self.learner, self.horizon, source)
-        self._shapes = problem.shapes
+        self._shapes, self._has_targets = problem.shapes, scenario.targets is not None
         self._no_target, self._no_wish = (np.full(shape, np.nan) for shape in self._shapes)
         self._sensors = getattr(scenario, "sensors", None) or 0
         self._show()
@@ -95,8 +95,8 @@ class Controller:
     def act(self, x: Any, wanted: Any = None, *, target: Any = None) -> Any:
         """The control for the position x: the learner's own, or the safe one nearest to `wanted`.
 
-        The learner's own heads for this step's `target`, or else for the scenario's, or the
-        setpoint. With several states all are vectors. If the scenario has an `order`, x and the
+        The learner's own heads for this step's `target`, or else follows the scenario's with
+        preview. With several states all are vectors. If the scenario has an `order`, x and the
         target may be those of the newest reading. One number then gives one number. A call with a
         bad argument is refused, and counts as a skipped step.
         """

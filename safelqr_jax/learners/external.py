@@ -16,6 +16,8 @@ class External:
 
     Its `act(x)` gets each reading and returns the control, in absolute units. Only the actuator's
     range limits that. `simulate` also takes such an object itself, and copies it for each run.
+    With targets, `act` may have the arguments `target`, which is the step's, and `coming`:
+    `coming(n)` gives the targets of n steps, beginning with this one.
 
     Attributes:
         make: gives a fresh controller, from the run's number and the horizon.

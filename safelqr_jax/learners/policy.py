@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import jax.numpy as jnp
 
 from safelqr_jax.baselines.classes import as_control, as_gain, family_of, no_gain
-from safelqr_jax.baselines.tracking import SteadyState, steady_state, tracked
+from safelqr_jax.baselines.tracking import Tracking, tracked, tracking
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners import memory
 from safelqr_jax.numerics.batch_last import each_run
@@ -90,7 +90,7 @@ class Policy(Struct):
     watcher: Watcher | None = None
     _prepared: Tree = None
     _parameters: Estimate | None = None
-    _steady: SteadyState | None = None
+    _steady: Tracking | None = None
     _stated: StatedEllipsoid | None = None
 
     def completed(self, problem: Problem) -> Self:
@@ -118,7 +118,7 @@ class Policy(Struct):
             _stated=stated,
             gain=no_gain(problem) if self.gain is None else as_gain(self.gain, float),
             _prepared=plant.prepare_filter(region, theta),
-            _steady=steady_state(problem, theta),
+            _steady=tracking(problem, theta),
             _parameters=ranges and Estimate(jnp.clip(plant.parameters(theta), *ranges), *ranges),
         )
         return cast(filled.replace(memory=()), float).replace(memory=memory.packed(self.memory))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from safelqr_jax.baselines.monte_carlo import Sampling
-from safelqr_jax.baselines.tracking import SteadyState
+from safelqr_jax.baselines.tracking import Tracking
 from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
 from safelqr_jax.numerics.pytrees import put, take
 from safelqr_jax.numerics.types import Number, Pair, Tree
@@ -37,7 +37,7 @@ class ScalarTrackingPlanner(SampledPlanner):
         gain, cost = look_up(gains, problem, truth)
         if (stray := ~problem.holds(truth)).any():
             put(gain, stray, self._searched(problem, take(truth, stray))[0])
-        controller = gain, SteadyState.of(problem, truth)
+        controller = gain, jax.device_get(jax.vmap(lambda t: Tracking.of(problem, t))(truth))
         return Reference(truth, gain, controller, cost * np.nan, loss=np.full(len(cost), loss))
 
     @functools.cached_property

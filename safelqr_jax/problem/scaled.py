@@ -52,7 +52,6 @@ def scaled_scalars(scenario: Scenario, horizon: int | None) -> ScalarProblem:
         scale=scale,
         sign=sign,
         baseline=scenario.baseline,
-        targets=Targets.of(scenario),
         rounding=_rounding(
             scenario, lambda ends, value: (abs(ends[0]) + abs(ends[1])) * abs(value)
         ),
@@ -67,6 +66,7 @@ def scaled_scalars(scenario: Scenario, horizon: int | None) -> ScalarProblem:
         _require_room(scenario, errors.inwards, _choose(-low < high, -low, high))
         limits = low + errors.inwards, high - errors.inwards
         problem = problem.replace(errors=errors, stated=problem.limits, limits=limits)
+    problem = problem.replace(targets=Targets.of(scenario, problem))
     return problem.replace(nodes=_resolution(problem))
 
 

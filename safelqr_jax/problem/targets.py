@@ -3,7 +3,9 @@
 r_t = targets[⌊t / dwell⌋ mod count],    cost = (x − r_t)'Q (x − r_t) + u'R u
 """
 
-from typing import Any, Self
+import itertools
+import math
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,27 +13,43 @@ import numpy as np
 from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.batch_last import widened
 from safelqr_jax.numerics.pytrees import Struct, content, is_traced, namespace
-from safelqr_jax.numerics.types import Number, Position
+from safelqr_jax.numerics.types import Number, Pair, Position
 from safelqr_jax.problem import arrays, checks
+from safelqr_jax.problem.units import plain_lqr_gain
 
 FILE_KEYS = {"targets": "cost.targets", "dwell": "cost.dwell"}
 MAX_TARGETS, MAX_DWELL = 10_000, 10**9
+_FEW, _RELAXATIONS = 16, 32
 _FURTHEST = 1e6
 """From the setpoint, in noise widths. A run that goes ten times as far counts as diverged."""
 
 
 class Targets(Struct):
-    """In scaled units. `positions` has the targets on its last axis."""
+    """In scaled units. `positions` has the targets on its last axis.
+
+    Attributes:
+        window: how many of the coming targets a preview sums over. All of them, unless the list is
+            far longer than the LQR's memory.
+        bits: enough to hold `dwell`. It has few levels, so that most changes compile nothing.
+    """
+
+    _static: ClassVar[tuple[str, ...]] = ("window", "bits")
 
     positions: Number
     dwell: Number
+    window: int
+    bits: int
 
     @classmethod
-    def of(cls, scenario: Any) -> Self | None:
+    def of(cls, scenario: Any, problem: Any) -> Self | None:
         if scenario.targets is None:
             return None
         scaled = (scenario.targets.T - widened(scenario.setpoint, 2)) / scenario.noise_width
-        return cls(scaled, float(scenario.dwell if len(scenario.targets) > 1 else 1))
+        window = count = len(scenario.targets)
+        dwell = scenario.dwell if count > 1 else 1
+        if count > _FEW and not is_traced(problem):
+            window = min(count, 2 ** math.ceil(math.log2(1 + _memory(problem) / dwell)))
+        return cls(scaled, float(dwell), window, 8 * math.ceil(dwell.bit_length() / 8))
 
     def __eq__(self, other: object) -> bool:
         return content(self) == content(other)
@@ -40,9 +58,13 @@ class Targets(Struct):
         return hash(content(self))
 
     @property
+    def count(self) -> int:
+        return self.positions.shape[-1]
+
+    @property
     def cycle(self) -> Number:
         """The steps after which the list repeats."""
-        return self.positions.shape[-1] * self.dwell
+        return self.count * self.dwell
 
     @property
     def moves(self) -> Number:
@@ -52,11 +74,28 @@ class Targets(Struct):
 
     def at(self, time: Number, first: Number = 0.0) -> Position:
         """Of one time or of each run's, as floats, from the start of the target `first`."""
-        xp, count = namespace((self, time, first)), self.positions.shape[-1]
+        return self.numbered(self.place(time, first)[0])
+
+    def place(self, time: Number, first: Number = 0.0) -> Pair:
+        """How many targets have passed by then, and for how many more steps this one holds."""
         # A CPU vectorises the division of floats, and not that of integers.
-        passed = first + xp.floor((time + 0.5) / self.dwell)
-        index = passed - count * xp.floor((passed + 0.5) / count)
+        passed = namespace((self, time, first)).floor((time + 0.5) / self.dwell)
+        return first + passed, (passed + 1) * self.dwell - 1 - time
+
+    def numbered(self, passed: Number) -> Position:
+        xp = namespace((self, passed))
+        index = passed - self.count * xp.floor((passed + 0.5) / self.count)
         return xp.take(self.positions, index.astype(np.int32), -1, mode="clip")
+
+
+def _memory(problem: Any) -> float:
+    """The steps in which the LQR forgets all but rounding, on the slowest of a few plants."""
+    q, r = np.atleast_2d(problem.q, problem.r)
+    plants = (
+        np.atleast_2d(*each) for each in (problem.centre, *itertools.product(problem.a, problem.b))
+    )
+    poles = [abs(np.linalg.eigvals(a - b @ plain_lqr_gain(a, b, q, r))).max() for a, b in plants]
+    return _RELAXATIONS / max(1 - max(poles), 1e-9)
 
 
 def checked(scenario: Any) -> dict[str, Any]:

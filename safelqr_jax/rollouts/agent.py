@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 
 from safelqr_jax.baselines.costs import as_key
-from safelqr_jax.baselines.tracking import SteadyState
+from safelqr_jax.baselines.tracking import Tracking, coming, looking_ahead
 from safelqr_jax.errors import warnings_gathered
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import MAX_EPOCHS, Knowledge, epoch_end, initial_knowledge, plan
@@ -125,7 +125,7 @@ class Agent(Struct):
         """Learns from the step that led to the position x, and gives the control to apply.
 
         With `wanted`, that is the safe control nearest to it; if it is not finite, the learner's
-        own. That heads for this step's `target`; without a finite one, for the scenario's. An x
+        own. That heads for this step's `target`, or else follows the scenario's with preview. An x
         that is not finite gives NaN, and is not learnt from. All units are absolute.
         """
         require_float64("An agent")
@@ -236,7 +236,7 @@ def _planned(
 ) -> tuple[Policy, Pair, Number, Tree]:
     problem, zero = epoch.problem, jnp.zeros(())
     policy = plan(learner, epoch, known, source, warm_up=warm_up)
-    policy = policy.replace(_steady=SteadyState.of(problem, policy.theta))  # for any target
+    policy = policy.replace(_steady=Tracking.of(problem, policy.theta))  # for any target
     none = Totals.of_no_steps(problem, policy.watcher, zero)
     empty = (none.sums, none.readings), problem.rest(zero)
     return policy, problem.mirror(policy.theta), policy.region.outline_for_user(problem), empty
@@ -269,8 +269,12 @@ def act(
     whole = any(each and each.has_own_law for each in (inner.policy, inner.opening))
     draw = streams.draw_at(problem, inner.source, state.steps.astype(np.uint64), whole=whole)
     given, target = _scaled(agent, target)
+    policies = inner.policy, inner.opening
     if problem.targets is not None:
-        target = jnp.where(given, target, problem.targets.at(state.steps.astype(float)))
+        (due,), previews = coming(problem, policies, state.steps.astype(float), 1)
+        target = jnp.where(given, target, due)
+        # A target that is given has no future, and is taken to stay.
+        policies = looking_ahead(policies, [jnp.where(given, 0.0, each[0]) for each in previews])
     draw = draw.replace(target=target)
 
     def decided(policy: Policy) -> Decision:
@@ -279,9 +283,9 @@ def act(
         scaled_wish = (wanted - scenario.hold_input) * problem.sign / problem.scale
         return policy.shield(problem, x, draw, scaled_wish)
 
-    decision = decided(inner.policy)
-    if inner.opening is not None:
-        decision = pick(inner.epoch == 0, decided(inner.opening), decision)
+    decision = decided(policies[0])
+    if policies[1] is not None:
+        decision = pick(inner.epoch == 0, decided(policies[1]), decision)
     infeasible = decision.infeasible & readable
     if problem.band is not None:
         outside = problem.leaves_band(x, problem.sensor_error + problem.rounding)

@@ -20,6 +20,7 @@ import numpy as np
 from jax import lax
 
 from safelqr_jax.baselines.projected import projections
+from safelqr_jax.baselines.tracking import coming, looking_ahead
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.batch_last import deepened, widened
 from safelqr_jax.numerics.pytrees import cast, pick
@@ -180,7 +181,7 @@ class _Blocks:
         block = for_each_run(block, self.source.run) if self.unrolled else block
         elapsed = block * _U64(self.size)
         coins = streams.coin_word(self.inputs, self.input_start + elapsed)
-        move = functools.partial(self._step, elapsed, coins)
+        move = functools.partial(self._step, elapsed, coins, self._coming(elapsed))
         if self.unrolled:
             return self._in_pairs(move, block, None, state)
         noise = streams.noise_pairs(self.law, words)
@@ -190,6 +191,14 @@ class _Blocks:
         whole = self.span.holds(elapsed) & self.span.holds(elapsed + _U64(self.size - 1))
         in_pairs = functools.partial(self._in_pairs, move, block, noise)
         return lax.cond(whole, in_pairs, one_by_one, state)
+
+    def _coming(self, elapsed: Counter) -> Tree:
+        """The block's targets and previews. These run backwards in time, so they come first."""
+        if self.targets is None:
+            return None
+        problem = self.problem.replace(targets=self.targets)
+        time = self.span.even.astype(float) + elapsed.astype(float)
+        return coming(problem, self.constants, time, self.size, unroll=self.unrolled)
 
     def _in_pairs(
         self, move: Callable[..., Any], block: Counter, noise: Tree, state: StepState
@@ -236,18 +245,24 @@ class _Blocks:
         return lax.scan(one_step, state, np.arange(self.size, dtype=_U64))
 
     def _step(
-        self, elapsed: Counter, coins: Counter, state: StepState, offset: Counter, noise: Position
+        self,
+        elapsed: Counter,
+        coins: Counter,
+        later: Tree,
+        state: StepState,
+        offset: Counter,
+        noise: Position,
     ) -> tuple[StepState, Tree]:
         """Draws the rest of what one step needs, and takes it."""
         dtype, broken, now = self.options.dtype, self.problem.misspecification, elapsed + offset
         whole = any(policy.has_own_law for policy in self.constants.policies)
         sign = streams.coin(coins, offset, dtype)
         draw = streams.draw(self.inputs, self.input_start + now, sign, whole=whole)
-        if self.targets is not None:
-            time = self.span.even.astype(float) + now.astype(float)
-            target = widened(self.targets.at(time), noise.ndim)
-            target = jnp.broadcast_to(target, noise.shape).astype(dtype)
-            draw = draw.replace(target=target)
+        constants = self.constants
+        if later is not None:
+            target, previews = jax.tree.map(lambda rows: rows[offset], later)
+            draw = draw.replace(target=jnp.broadcast_to(target, noise.shape))
+            constants = looking_ahead(constants, previews)
         draws = StepDraws(noise, draw)
         if broken is not None:
             errors = None
@@ -255,7 +270,7 @@ class _Blocks:
                 times = self.state_start + now, self.state_start + now + _U64(1)
                 errors = tuple(streams.sensor_error(self.states, time) for time in times)
             draws = cast(draws._replace(time=self.span.even + now, sensor=errors), dtype)
-        state, records = self.step(self.constants, state, draws)
+        state, records = self.step(constants, state, draws)
         return state, records if self.options.record else None
 
 

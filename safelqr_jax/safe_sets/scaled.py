@@ -30,7 +30,7 @@ def scaled(scenario: AnyScenario, horizon: int | None = None) -> Problem:
         )
     if scenario.targets is not None:  # the limits and the safe set do not depend on them
         fixed = scaled(scenario.replace(targets=None, dwell=None), horizon)
-        return fixed.replace(targets=Targets.of(scenario))
+        return fixed.replace(targets=Targets.of(scenario, fixed))
     if is_traced(scenario):
         return _traced_matrices(scenario, horizon)
     # Without what a learner cannot know, so that more scenarios share an invariant polytope.

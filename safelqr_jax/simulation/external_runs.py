@@ -6,7 +6,7 @@ then follows in NumPy.
 
 import contextlib
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from safelqr_jax.baselines.tracking import coming, looking_ahead
 from safelqr_jax.errors import InputError
 from safelqr_jax.learners.external import External, accepts
 from safelqr_jax.numerics.pytrees import cast, take
@@ -32,6 +33,11 @@ from safelqr_jax.simulation.batch import Batch
 
 _STEPS = 256
 """In one scan."""
+_TOLD: dict[str, Callable[[Any, int], Any]] = {
+    "target": lambda scenario, time: arrays.plain(scenario.target_at(time)),
+    "coming": lambda scenario, time: lambda steps: scenario.target_at(time + np.arange(steps)),
+}
+"""The arguments that an `act` may ask for."""
 
 
 class ExternalRuns(NamedTuple):
@@ -65,7 +71,7 @@ def _one_run(batch: Batch, external: External, lane: int) -> ExternalRuns:
     run, truth = int(batch.source.run[lane]), take(batch.reference.truth, lane)
     if not callable(getattr(controller := external.make(run, horizon), "act", None)):
         raise InputError(f"{external.name}: make must return an object with an act(x).")
-    takes_target = _takes_target(external.name, controller, problem.targets is not None)
+    asked = _asked_for(external.name, controller, problem.targets is not None)
     _reported(external.name, controller)  # so that a mistake does not wait for the run's end
     record_from = horizon - request.recorded_steps(horizon) * (run < request.trajectories)
     x, rest = problem.start(np.zeros(())), problem.rest(np.zeros(()))[1]
@@ -78,9 +84,7 @@ def _one_run(batch: Batch, external: External, lane: int) -> ExternalRuns:
         u = rest * np.nan
         if not diverged:
             read = request.scenario.setpoint + reading(problem, x, paired.sensor) * problem.scale
-            told = (
-                {"target": arrays.plain(request.scenario.target_at(time))} if takes_target else {}
-            )
+            told = {name: _TOLD[name](request.scenario, time) for name in asked}
             field = f"{external.name}.act, at step {time:,} of run {run}"
             u = arrays.shaped(field, controller.act(arrays.plain(read), **told), rest.shape)
             u = scaled_control(request.scenario, problem, u)
@@ -104,16 +108,18 @@ def _one_run(batch: Batch, external: External, lane: int) -> ExternalRuns:
     )
 
 
-def _takes_target(name: str, controller: Any, has_targets: bool) -> bool:
-    named = False
-    with contextlib.suppress(ValueError):
-        named = has_targets and "target" in inspect.signature(controller.act).parameters
-    if not accepts(controller.act, 0.0, **({"target": 0.0} if named else {})):
+def _asked_for(name: str, controller: Any, has_targets: bool) -> list[str]:
+    """Those of `_TOLD` that its `act` takes. A `Controller` with targets of its own needs none."""
+    asked = []
+    if has_targets and not getattr(controller, "_has_targets", False):
+        with contextlib.suppress(ValueError):  # a compiled function may have no signature
+            asked = [each for each in _TOLD if each in inspect.signature(controller.act).parameters]
+    if not accepts(controller.act, 0.0, **dict.fromkeys(asked)):
         raise InputError(
-            f"{name}.act: must take the reading x alone, or also an argument named target if the "
-            "scenario has targets. Give its other arguments defaults."
+            f"{name}.act: must take the reading x alone; or if the scenario has targets, also "
+            "arguments named target or coming. Give its other arguments defaults."
         )
-    return named
+    return asked
 
 
 def _reported(name: str, controller: Any) -> tuple[int, bool]:
@@ -150,14 +156,17 @@ def _scan(
     draws = streams.noise_at(law, states, counters).T, streams.sensor_error(states, counters).T
 
     def step(x: Position, given: Tree) -> tuple[Position, _Paired]:
-        time, (noise, sensor) = given
-        target = None if problem.targets is None else problem.targets.at(time)
-        u = plant_of(problem).baseline_move(truth, baseline, reading(problem, x, sensor), target).u
+        time, (noise, sensor), (target, previews) = given
+        controller, read = looking_ahead(baseline, previews), reading(problem, x, sensor)
+        u = plant_of(problem).baseline_move(truth, controller, read, target).u
         following = jnp.add(*true_step(problem, truth, time, x, u, noise))
         cost = problem.cost(problem.off_target(x, time), u)
         return following, _Paired(noise, sensor, cost, following)
 
-    return lax.scan(step, x, cast((times, draws), float))[1]
+    later: Tree = None, []
+    if problem.targets is not None:
+        later = coming(problem, baseline, start.astype(float), _STEPS)
+    return lax.scan(step, x, cast((times, draws, later), float))[1]
 
 
 def _stacked(trees: list[Tree], axis: int) -> Tree:

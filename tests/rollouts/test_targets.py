@@ -244,7 +244,7 @@ def test_what_needs_quadrature_is_refused_by_name():
 
 @slow
 def test_a_sweep_varies_them_and_the_commands_take_them(command, tmp_path):
-    vary = '"cost.dwell" = [15, 30]\n"cost.targets" = [[20.9, 19.1, 20], [20.1, 19.9, 20]]\n'
+    vary = '"cost.dwell" = [15, 30]\n"cost.targets" = [[21.5, 18.5, 20], [20.1, 19.9, 20]]\n'
     sweep = f'[sweep]\nlearners = ["static"]\nhorizons = [256]\nruns = 4\n[sweep.vary]\n{vary}'
     (tmp_path / "moves.toml").write_text(files.to_toml(ONE) + sweep)
     assert command("sweep", "moves.toml", "--out", "grid")[::2] == (0, "")
