@@ -42,15 +42,13 @@ def ours(epoch: tuple[Any, ...], steps: int) -> np.ndarray:
     return done.totals[0].excess / steps
 
 
-def by_qpax(
-    problem: Any, normals: Any, room: Any, target: Any, projection: Any, *_: Any
-) -> Nearest:
+def by_qpax(problem: Any, cuts: Any, target: Any, projection: Any, *_: Any) -> Nearest:
     def one(normals: jax.Array, room: jax.Array, metric: jax.Array) -> jax.Array:
         none = jnp.zeros((0, N)), jnp.zeros(0)
         return qpax.solve_qp(jnp.eye(N), jnp.zeros(N), *none, normals @ metric, room)[0]
 
     metric = projection.metric
-    point = target + times(metric, jax.vmap(one, -1, -1)(normals, room, metric))
+    point = target + times(metric, jax.vmap(one, -1, -1)(*cuts(), metric))
     return Nearest(point, 0 * point[0], no_rows(point))
 
 

@@ -20,6 +20,7 @@ from safelqr_jax.baselines.classes import baseline_move, tracking_move
 from safelqr_jax.baselines.projected import ProjectedGain, matrix_move
 from safelqr_jax.baselines.riccati import control_variate, lqr, relaxation_time
 from safelqr_jax.baselines.tracking import Tracking, coming, looking_ahead
+from safelqr_jax.numerics.active_faces import SEARCHED
 from safelqr_jax.numerics.pytrees import is_traced
 from safelqr_jax.numerics.types import Array, Number, Pair, Position, Tree
 from safelqr_jax.problem.base import Move, Problem
@@ -29,6 +30,8 @@ from safelqr_jax.problem.targets import Targets
 
 BLOCK = 128
 """Reverse mode keeps one position for each block of this many steps, and replays the block."""
+_MOST_KEPT = 2**23
+"""Up to so many entries of positions in all, it keeps what each projection's search found too."""
 
 _MOST_BLOCKS, _SLOWEST_MOVE = 64, 1024
 """Of the time to settle or to cover a cycle; and the most steps allowed for a move to end."""
@@ -102,8 +105,10 @@ def sampled_rollout(
     number of blocks, and has no reverse mode.
     """
     shape = (BLOCK, *problem.shapes[0], start.shape[-1])
+    few = not is_traced(horizon) and horizon * start.size <= _MOST_KEPT
+    policy = jax.checkpoint_policies.save_only_these_names(SEARCHED) if few else None
 
-    @functools.partial(jax.checkpoint, static_argnums=2)
+    @functools.partial(jax.checkpoint, static_argnums=2, policy=policy)
     def block(index: Number, carry: Any, length: int) -> Any:
         draws = Noise.sample(problem.noise, jax.random.fold_in(key, index), shape, start.dtype)
         noise = jax.vmap(problem.disturbance)(draws[:length])

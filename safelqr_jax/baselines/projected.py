@@ -7,17 +7,21 @@ LQR's cost. For the paper's `truncated_linear`, M = I, and u₀ = 0 whenever −
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import lax
+from jax.tree_util import Partial
 
 from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.baselines.riccati import lqr
 from safelqr_jax.baselines.tracking import Tracking, tracked, tracking
 from safelqr_jax.numerics import elimination
+from safelqr_jax.numerics.active_faces import Columns, Polytope, nearest
 from safelqr_jax.numerics.batch_last import each_run, joined, product, times, widened
-from safelqr_jax.numerics.projection import OFFSET, Nearest, Rows, nearest, nearest_in_fixed_work
+from safelqr_jax.numerics.projection import OFFSET, Nearest, Rows, no_rows, picked
 from safelqr_jax.numerics.pytrees import Struct
 from safelqr_jax.numerics.types import (
     Control,
@@ -40,6 +44,10 @@ _FAR = 1e30
 """In natural units, an actuator's missing limit: 0 · ∞ would be NaN."""
 _MOST_STRETCH = 1e4
 """Between two inputs' natural units, in the paper's |u|. More would only lose the digits of u."""
+_FEW_FACES = 16
+"""Up to so many, a sum picks one out faster than a gather does."""
+Cuts = Callable[..., tuple[FaceSlopes, PerFace]]
+"""A `Partial` that gives each face's normal and room; or given indices, those faces' alone."""
 
 
 class Projection(Struct):
@@ -107,24 +115,42 @@ def projected_move(
     problem: MatrixProblem, theta: Pair, projection: Projection, x: Position, wanted: Control
 ) -> Move:
     """`wanted` made safe for θ by the class's rule, or else the least unsafe control."""
-    faces, bounds = problem.limits
-
-    def room(u: Control) -> Number:
-        return widened(bounds, x.ndim) - times(faces, problem.expected(theta, x, u))
-
     target = wanted
     if family_of(problem).smallest:
         target = problem.saturate(wanted)
-        target = jnp.where((room(target) >= 0).all(0)[None], target, 0.0)
-    normals = face_slopes(faces, theta[1])
-    u = nearest_control(problem, normals, room(target), target, projection).point
+        room = _limits(*problem.limits, theta[1], problem.expected(theta, x, target))[1]
+        target = jnp.where((room >= 0).all(0)[None], target, 0.0)
+    cuts = Partial(_limits, *problem.limits, theta[1], problem.expected(theta, x, target))
+    u = nearest_control(problem, cuts, target, projection).point
     return Move(problem.expected(theta, x, u), u)
+
+
+def given_cuts(normals: FaceSlopes, room: PerFace) -> Cuts:
+    return Partial(_given, normals, room)
+
+
+def _given(normals: FaceSlopes, room: PerFace, indices: Number = None) -> Pair:
+    return (normals, room) if indices is None else (picked(normals, indices), picked(room, indices))
+
+
+def _limits(
+    faces: Number, bounds: Number, inputs: Number, y: Position, indices: Number = None
+) -> Pair:
+    if indices is not None:
+        both = _gathered(joined(faces, bounds[:, None], axis=1), indices)
+        faces, bounds = both[:, :-1], both[:, -1]
+    return face_slopes(faces, inputs), widened(bounds, y.ndim) - times(faces, y)
+
+
+def _gathered(table: Number, indices: Number) -> Number:
+    if len(table) <= _FEW_FACES:
+        return picked(widened(table, indices.ndim + 1), indices)
+    return jnp.moveaxis(jnp.take(table, indices.astype(int), 0, mode="clip"), -1, 1)
 
 
 def nearest_control(
     problem: MatrixProblem,
-    normals: FaceSlopes,
-    room: PerFace,
+    cuts: Cuts,
     target: Inputs,
     projection: Projection,
     kept: Rows | None = None,
@@ -135,23 +161,46 @@ def nearest_control(
     The rows `kept` from an earlier call apply too, and must be all zeros without `pivoting`.
     """
     metric = projection.metric
-    rows = joined(product(normals, metric), room[:, None], jnp.ones_like(room)[:, None], axis=1)
-    half = len(rows) // 2 * problem.two_sided
-    upper, lower, lone = rows[:half], rows[half : 2 * half], rows[2 * half :]
-    if problem.control is not None:
-        far = _FAR * problem.input_units
-        low, high = (widened(jnp.clip(end, -far, far), target.ndim) for end in problem.control)
-        zero, units = jnp.zeros_like(target)[:, None], widened(problem.input_units, rows.ndim)
-        upper = joined(upper, joined(metric, (high - target)[:, None], zero, axis=1) / units)
-        lower = joined(lower, joined(-metric, (target - low)[:, None], zero, axis=1) / units)
+    faces, limits = _columns(*cuts(), metric).rows(), _actuator(problem, target, metric)
+    half, actuator = len(faces) // 2 * problem.two_sided, limits.rows()
+    inputs, others = len(actuator) // 2, [limits] + ([] if kept is None else [Columns.of(kept)])
+    upper = joined(faces[:half], actuator[:inputs])
+    lower = joined(faces[half : 2 * half], actuator[inputs:])
     # Of two opposite rows, the nearer one is likely to be all that matters.
-    likely = joined(jnp.where((upper[:, OFFSET] < lower[:, OFFSET])[:, None], upper, lower), lone)
-    rows, likely = materialised((joined(upper, lower, lone), likely if len(target) > 1 else None))
-    if projection.fixed_work:
-        found = nearest_in_fixed_work(rows, likely)
-    else:
-        found = nearest(rows, rows[:0] if kept is None else kept, likely, pivoting)
+    nearer = jnp.where((upper[:, OFFSET] < lower[:, OFFSET])[:, None], upper, lower)
+    likely = joined(nearer, faces[2 * half :]) if len(target) > 1 else None
+    rows, likely = materialised(lax.stop_gradient((joined(faces, actuator), likely)))
+    rows_at = Partial(
+        functools.partial(_rows_at, len(faces)), cuts, metric, jax.tree.map(joined, *others)
+    )
+    polytope = Polytope(rows, rows[:0] if kept is None else kept, likely, pivoting)
+    found = nearest(polytope, rows_at, fixed_work=projection.fixed_work)
     return found._replace(point=problem.saturate(target + times(metric, found.point)))
+
+
+def _columns(normals: FaceSlopes, room: PerFace, metric: Metric) -> Columns:
+    return Columns(product(normals, metric), room, jnp.ones_like(room))
+
+
+def _actuator(problem: MatrixProblem, target: Inputs, metric: Metric) -> Columns:
+    """Its upper limits and then its lower ones, which never yield."""
+    if problem.control is None:
+        return Columns.of(no_rows(target)[:0])
+    far, units = _FAR * problem.input_units, widened(problem.input_units, target.ndim)
+    low, high = (widened(jnp.clip(end, -far, far), target.ndim) for end in problem.control)
+    room = joined((high - target) / units, (target - low) / units)
+    return Columns(
+        joined(metric / units[:, None], -metric / units[:, None]), room, jnp.zeros_like(room)
+    )
+
+
+def _rows_at(faces: int, cuts: Cuts, metric: Metric, others: Columns, indices: Number) -> Columns:
+    def either(face: Number, other: Number) -> Number:
+        is_face = (indices >= 0) & (indices < faces)
+        is_face = is_face if face.ndim == indices.ndim else is_face[:, None]
+        return jnp.where(is_face, face, picked(other, indices - faces))
+
+    return Columns(*map(either, _columns(*cuts(indices), metric), others))
 
 
 def face_slopes(faces: Number, inputs: Number) -> Number:

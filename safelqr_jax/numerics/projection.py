@@ -12,6 +12,7 @@ are nearly at right angles, so it goes first, and its point stands if it meets t
 With one unknown the polytope is an interval, and `_clipped` needs neither.
 
 `nearest_in_fixed_work` takes the same steps with no branch and a known count, for an accelerator.
+None of these is differentiated: `active_faces.py` has the derivative.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -37,16 +38,20 @@ _PIVOTS_EACH, _FEW_TO_PAIR = 4, 64
 """In fixed work: the pivots for each unknown, and the most rows whose pairs are all looked at."""
 _FEW_ROWS, _SWEEPS, _ROUNDS = 8, 3, 8
 """Ascent is tried on up to so many rows, for so many sweeps between tests, so many times."""
-_NONE = -1.0
+NONE = -1.0
 """In place of a row's index. Indices are floats, so that they vectorise with the rest."""
 
 
 class Nearest(NamedTuple):
-    """`binding` holds the rows that decide the slack, or else the point, if pivoting found them."""
+    """`binding` holds the rows that decide the slack, or else the point, if pivoting found them.
+
+    Where pivoting alone was used, `indices` has those of the rows that conflict and that bind.
+    """
 
     point: Point
     slack: PerRun
     binding: Rows
+    indices: Number | None = None
 
 
 class _ActiveSet(NamedTuple):
@@ -117,63 +122,39 @@ def _in_interval(rows: Rows) -> tuple[Point, Flag]:
 
 def _reaches(normals: Number, offsets: Number) -> Pair:
     """Of v by each row that bounds it above, and of −v by each that bounds it below."""
-    reach = offsets / _or_one(abs(normals))
+    reach = offsets / or_one(abs(normals))
     return jnp.where(normals > 0, reach, jnp.inf), jnp.where(normals < 0, reach, jnp.inf)
 
 
 def _clipped_with_slack(rows: Rows) -> Nearest:
     """Each row above must meet each row below, and a row that v cannot move must hold."""
     normals, offsets, gives = rows[:, 0], rows[:, OFFSET], rows[:, GIVE]
-    lengths = _or_one(abs(normals))
+    lengths = or_one(abs(normals))
     gaps, yields = (each[:, None] + each[None] for each in (offsets / lengths, gives / lengths))
     opposite = (normals > 0)[:, None] & (normals < 0)[None] & (yields > 0)
-    in_pairs = jnp.where(opposite, -gaps / _or_one(yields), 0.0).max((0, 1))
-    slack = jnp.maximum(in_pairs, jnp.where(normals == 0, -offsets / _or_one(gives), 0.0).max(0))
+    in_pairs = jnp.where(opposite, -gaps / or_one(yields), 0.0).max((0, 1))
+    slack = jnp.maximum(in_pairs, jnp.where(normals == 0, -offsets / or_one(gives), 0.0).max(0))
     above, below = _reaches(normals, offsets + gives * slack[None])
     point = clamp(jnp.zeros_like(slack), (-below.min(0), above.min(0)))
-    indices = _indices(len(rows), offsets)
+    indices = row_indices(len(rows), offsets)
     ends = [
-        _first((each == each.min(0)[None]) & (each < jnp.inf), indices) for each in (above, below)
+        first_of((each == each.min(0)[None]) & (each < jnp.inf), indices) for each in (above, below)
     ]
-    return Nearest(point[None], slack, _picked(rows, jnp.stack(ends)))
+    return Nearest(point[None], slack, picked(rows, jnp.stack(ends)))
 
 
-@jax.custom_jvp
 def _iterated(rows: Rows, kept: Rows, likely: Rows, pivoting: Flag | bool) -> Nearest:
     if len(likely) > _FEW_ROWS:
-        return _by_pivoting(joined(rows, kept))
+        return by_pivoting(joined(rows, kept))
     point, settled = _ascent(rows, likely)
     settled &= jnp.logical_not(pivoting)
 
     def exactly() -> Nearest:
         # A run that has settled gets rows of zeros, which need no pivot.
-        found = _by_pivoting(pick(settled, 0.0, joined(rows, kept)))
-        return found._replace(point=pick(settled, point, found.point))
+        found = by_pivoting(pick(settled, 0.0, joined(rows, kept)))
+        return found._replace(point=pick(settled, point, found.point), indices=None)
 
     return lax.cond(in_any_run(jnp.any(~settled)), exactly, lambda: _without_slack(point, rows))
-
-
-@_iterated.defjvp
-def _iterated_jvp(primals: Any, tangents: Any) -> Any:
-    """The same rows go on binding, and the slack follows those that conflict."""
-    rows, change = joined(*primals[:2]), joined(*tangents[:2])
-    found = _pivoted(lax.stop_gradient(rows))
-
-    def on_the_same_rows(rows: Number) -> Nearest:
-        binding, conflicting = _picked(rows, found.indices), _picked(rows, found.conflict[0])
-        combined = dot(conflicting, found.conflict[1][:, None])
-        needed = (dot(combined[NORMAL], found.point) - combined[OFFSET]) / _or_one(combined[GIVE])
-        slack = found.slack + needed - lax.stop_gradient(needed)
-        # The shortest v with normal · v = level for each binding row.
-        levels = binding[:, OFFSET] + binding[:, GIVE] * slack[None]
-        equations = joined(binding[:, NORMAL], levels[:, None], axis=1)
-        point: Number = 0.0
-        for equation in _orthogonal(joined(equations, jnp.zeros_like(equations[:1])))[:-1]:
-            normal, level = equation[:-1], equation[-1]
-            point += normal * (level / _or_one(dot(normal, normal)))[None]
-        return Nearest(point, slack, _deciding(found, binding, conflicting))
-
-    return jax.jvp(on_the_same_rows, (rows,), (change,))
 
 
 def no_rows(point: Point) -> Rows:
@@ -193,10 +174,10 @@ def _ascent(rows: Rows, likely: Rows, *, fixed: bool = False) -> tuple[Point, Fl
     """Gauss-Seidel on the likely rows' multipliers. The point, and whether it is the optimum."""
     normals, offsets = likely[:, NORMAL], likely[:, OFFSET]
     gram = (normals[:, None] * normals[None]).sum(2)
-    lengths = _or_one((normals * normals).sum(1))
+    lengths = or_one((normals * normals).sum(1))
     # Row i binds when its multiplier is aims[i] − Σ pulls[i, j] · (the multiplier of another j).
     pulls, aims = gram / lengths[:, None], -offsets / lengths
-    allowance = _allowance(offsets) / lengths
+    spare = allowance(offsets) / lengths
 
     def sweep(_: Number, multipliers: tuple[Number, ...]) -> tuple[Number, ...]:
         new = list(multipliers)
@@ -210,7 +191,7 @@ def _ascent(rows: Rows, likely: Rows, *, fixed: bool = False) -> tuple[Point, Fl
         multipliers = lax.fori_loop(0, _SWEEPS, sweep, multipliers, unroll=fixed)
         stacked = jnp.stack(multipliers)
         still_to_move = abs(at_least(aims - times(pulls, stacked), -stacked))
-        return rounds + 1, multipliers, ~((still_to_move - allowance).max(0) > 0)
+        return rounds + 1, multipliers, ~((still_to_move - spare).max(0) > 0)
 
     def unfinished(carry: Any) -> Flag:
         rounds, _, settled = carry
@@ -223,20 +204,17 @@ def _ascent(rows: Rows, likely: Rows, *, fixed: bool = False) -> tuple[Point, Fl
     else:
         last = lax.while_loop(unfinished, one_round, first)
     point = -dot(jnp.stack(last[1])[:, None], normals)
-    excess = times(rows[:, NORMAL], point) - rows[:, OFFSET] - _allowance(rows[:, OFFSET])
+    excess = times(rows[:, NORMAL], point) - rows[:, OFFSET] - allowance(rows[:, OFFSET])
     return point, last[2] & ~(excess.max(0) > 0)
 
 
-def _by_pivoting(rows: Rows) -> Nearest:
+def by_pivoting(rows: Rows) -> Nearest:
     found = _pivoted(rows)
-    return Nearest(
-        found.point, found.slack, _deciding(found, found.binding, _picked(rows, found.conflict[0]))
-    )
-
-
-def _deciding(found: _ActiveSet, binding: Rows, conflicting: Rows) -> Rows:
-    """The rows that conflict if any do, and else those that bind."""
-    return pick(found.slack > 0, conflicting, joined(binding, jnp.zeros_like(binding[:1])))
+    (conflicting, weights), binding = found.conflict, found.binding
+    binding = joined(binding, jnp.zeros_like(binding[:1]))
+    deciding = pick(found.slack > 0, picked(rows, conflicting), binding)
+    conflicting = jnp.where(weights > jnp.finfo(rows.dtype).eps ** 0.5, conflicting, NONE)
+    return Nearest(found.point, found.slack, deciding, joined(conflicting, found.indices))
 
 
 def _pivoted(rows: Rows) -> _ActiveSet:
@@ -261,11 +239,11 @@ def _unpivoted(rows: Rows) -> _ActiveSet:
         origin,
         zero,
         binding=filled(0, size, size + 2),
-        indices=filled(_NONE, size),
+        indices=filled(NONE, size),
         multipliers=origin,
         adding=_most_broken(rows, origin, zero),
         adding_multiplier=zero,
-        conflict=(filled(_NONE, size + 1), filled(0, size + 1)),
+        conflict=(filled(NONE, size + 1), filled(0, size + 1)),
     )
     return varying(start, rows[0, 0])
 
@@ -278,7 +256,7 @@ def _pivot(rows: Rows, state: _ActiveSet) -> _ActiveSet:
     """
     point, slack, binding, indices, multipliers, adding, multiplier, conflict = state
     size, eps = len(point), float(jnp.finfo(rows.dtype).eps)
-    row, busy, used = _picked(rows, adding[None])[0], adding >= 0, indices >= 0
+    row, busy, used = picked(rows, adding[None])[0], adding >= 0, indices >= 0
     normal = row[NORMAL]
     excess = dot(normal, point) - row[OFFSET] - row[GIVE] * slack
 
@@ -310,9 +288,9 @@ def _pivot(rows: Rows, state: _ActiveSet) -> _ActiveSet:
         (point, slack, step, binds, drops, stuck)
     )
 
-    slots = _indices(size, point)
-    enters = binds[None] & (slots == _first(~used, slots)[None])
-    dropped = slots == _first(to_drop_each == to_drop[None], slots)[None]
+    slots = row_indices(size, point)
+    enters = binds[None] & (slots == first_of(~used, slots)[None])
+    dropped = slots == first_of(to_drop_each == to_drop[None], slots)[None]
     leaves = stuck[None] | drops[None] & dropped
 
     def slotted(new: Number, none: float, old: Number) -> Number:
@@ -321,12 +299,12 @@ def _pivot(rows: Rows, state: _ActiveSet) -> _ActiveSet:
         )
         return jnp.where(entering, new[None], jnp.where(leaving, none, old))
 
-    next_row = jnp.where(binds | stuck, _most_broken(rows, point, slack), _NONE)
+    next_row = jnp.where(binds | stuck, _most_broken(rows, point, slack), NONE)
     return _ActiveSet(
         point,
         slack,
         binding=slotted(row, 0.0, binding),
-        indices=slotted(adding, _NONE, indices),
+        indices=slotted(adding, NONE, indices),
         multipliers=slotted(multiplier + step, 0.0, multipliers - step[None] * shares),
         adding=jnp.where(drops, adding, next_row),
         adding_multiplier=jnp.where(drops, multiplier + step, 0.0),
@@ -336,10 +314,10 @@ def _pivot(rows: Rows, state: _ActiveSet) -> _ActiveSet:
 
 def _most_broken(rows: Rows, point: Point, slack: PerRun) -> PerRun:
     """That row's index, if any is broken."""
-    limits = rows[:, OFFSET] + rows[:, GIVE] * slack[None] + _allowance(rows[:, OFFSET])
+    limits = rows[:, OFFSET] + rows[:, GIVE] * slack[None] + allowance(rows[:, OFFSET])
     excess = times(rows[:, NORMAL], point) - limits
     most = excess.max(0)
-    return jnp.where(most > 0, _first(excess == most[None], _indices(len(rows), excess)), _NONE)
+    return jnp.where(most > 0, first_of(excess == most[None], row_indices(len(rows), excess)), NONE)
 
 
 def _orthogonal(rows: Number) -> list[Number]:
@@ -348,30 +326,31 @@ def _orthogonal(rows: Number) -> list[Number]:
     done: list[Number] = []
     for _ in range(size):
         first, rest = rows[0], rows[1:]
-        length = _or_one(dot(first[:size], first[:size]))
+        length = or_one(dot(first[:size], first[:size]))
         shares = times(rest[:, :size], first[:size]) / length[None]
         done, rows = [*done, first], rest - shares[:, None] * first[None]
     return [*done, rows[0]]
 
 
-def _picked(rows: Number, indices: Number) -> Number:
+def picked(rows: Number, indices: Number) -> Number:
     """By a sum, which vectorises over runs where a gather would not. No index gives zeros."""
-    wanted = _indices(len(rows), indices)[None] == indices[:, None]
-    return jnp.where(wanted[:, :, None], rows[None], 0.0).sum(1)
+    wanted = row_indices(len(rows), indices)[None] == indices[:, None]
+    wanted = wanted if rows.ndim == indices.ndim else wanted[:, :, None]
+    return jnp.where(wanted, rows[None], 0.0).sum(1)
 
 
-def _indices(count: int, like: Number) -> Number:
+def row_indices(count: int, like: Number) -> Number:
     return widened(jnp.arange(count, dtype=like.dtype), like.ndim)
 
 
-def _first(flags: Number, indices: Number) -> Number:
+def first_of(flags: Number, indices: Number) -> Number:
     return jnp.where(flags, indices, len(flags)).min(0)
 
 
-def _allowance(offsets: Number) -> Number:
+def allowance(offsets: Number) -> Number:
     """The excess that is only rounding. In float64 it is 1e-11, a tenth of the filter's own."""
     return float(jnp.finfo(offsets.dtype).eps) ** 0.7 * (1 + abs(offsets))
 
 
-def _or_one(value: Number) -> Number:
+def or_one(value: Number) -> Number:
     return jnp.where(value == 0, 1.0, value)

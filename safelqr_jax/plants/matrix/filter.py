@@ -34,7 +34,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from safelqr_jax.baselines.projected import Projection, nearest_control
+from safelqr_jax.baselines.projected import Projection, given_cuts, nearest_control
 from safelqr_jax.numerics.batch_last import joined, magnitude, times, widened
 from safelqr_jax.numerics.loops import where_needed, while_needed
 from safelqr_jax.numerics.projection import Rows, moved, no_rows
@@ -272,8 +272,8 @@ def _projected(
     over = search.over | hopeless
     room = times(cuts.slopes, search.u - aim.origin) - cuts.value - aim.depths
     room, kept = pick(over, (1.0, 0.0), (room, aim.kept))  # a finished run has nothing to solve
-    given = cuts.slopes, room, aim.origin, step.projection.replace(metric=aim.metric)
-    point, slack, binding = nearest_control(step.problem, *given, kept, pivoting & ~over)
+    given = given_cuts(cuts.slopes, room), aim.origin, step.projection.replace(metric=aim.metric)
+    point, slack, binding, _ = nearest_control(step.problem, *given, kept, pivoting & ~over)
     u = pick(over, search.u, point)
     return _Search(u, aim.origin, aim.depth, binding, slack, search.safe, hopeless, over)
 
@@ -289,8 +289,8 @@ def _clipped(step: _Step) -> Filtered:
         return (times(slopes, u) - room <= _TOLERANCE * (1 + limits)).all(0)
 
     problem = step.problem.replace(two_sided=False)  # these rows are not in opposite pairs
-    room_at_target = room - times(slopes, step.target)
-    nearest = nearest_control(problem, slopes, room_at_target, step.target, step.projection).point
+    cuts = given_cuts(slopes, room - times(slopes, step.target))
+    nearest = nearest_control(problem, cuts, step.target, step.projection).point
     u = pick(step.admissible & is_safe(step.first), step.first, nearest)
     return Filtered(u, is_safe(u), jnp.ones_like(step.admissible))
 
