@@ -110,23 +110,26 @@ def _shortest(normals: Number, levels: Number) -> Number:
 def _active(rows: Rows, rows_at: RowsAt, found: Nearest) -> Number:
     """The indices of independent rows that decide the point and the slack."""
 
-    def chosen(indices: Number) -> Number:
-        places = _independent(rows_at(indices).with_slack(found.slack))
-        return projection.picked(indices - NONE, places) + NONE
-
-    def tight() -> Number:
-        normals, offsets = rows[:, NORMAL], rows[:, OFFSET]
-        holds = times(normals, found.point) - offsets > -_TIGHT * projection.allowance(offsets)
-        holds &= (found.point != 0).any(0)[None]
-        return _independent(jnp.where(holds[:, None], normals, 0.0))
+    def tight(normals: Number, point: Number) -> Number:
+        offsets = rows[:, OFFSET]
+        holds = times(normals, point) - offsets > -_TIGHT * projection.allowance(offsets)
+        return _independent(jnp.where((holds & (point != 0).any(0)[None])[:, None], normals, 0.0))
 
     def without_conflict() -> Number:
-        binding = tight() if found.indices is None else found.indices[-len(found.point) :]
+        if found.indices is None:
+            binding = tight(rows[:, NORMAL], found.point)
+        else:
+            binding = found.indices[-len(found.point) :]
         return joined(binding, jnp.full_like(binding[:1], NONE))
 
     def with_conflict() -> Number:
-        pivoted = projection.by_pivoting(rows) if found.indices is None else found
-        return chosen(pivoted.indices)
+        if len(found.point) == 1:
+            both = joined(found.point, found.slack[None])
+            return tight(Columns.of(rows).with_slack(found.slack), both)
+        # Pivoting spares a little slack, which leaves a conflicting row short of tight.
+        indices: Number = (projection.by_pivoting(rows) if found.indices is None else found).indices
+        places = _independent(rows_at(indices).with_slack(found.slack))
+        return projection.picked(indices - NONE, places) + NONE
 
     return lax.cond(in_any_run(jnp.any(found.slack > 0)), with_conflict, without_conflict)
 

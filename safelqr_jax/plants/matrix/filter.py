@@ -202,8 +202,9 @@ def _searched(*given: Any) -> Filtered:
 
 @_searched.defjvp
 def _searched_jvp(primals: Any, tangents: Any) -> Any:
-    """The same, with loops that have a reverse mode."""
-    return jax.jvp(lambda *given: _all_phases(_step(*given), where_needed), primals, tangents)
+    """The same, with loops that have a reverse mode. It keeps the step's inputs alone."""
+    replayed = jax.checkpoint(lambda *given: _all_phases(_step(*given), where_needed))
+    return jax.jvp(replayed, primals, tangents)
 
 
 def _all_phases(step: _Step, loop: Callable[..., Tree]) -> Filtered:
