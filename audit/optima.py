@@ -38,9 +38,9 @@ def draw(index, seed=0):
     return sl.MatrixScenario(a, b, R=cost, expected_position=limits * (-1, 1))
 
 
-def stepped_cost(scenario, gain, noise):
+def stepped_cost(scenario, gain, noise, theta=None):
     """Per step. The nearest safe control is the nearest among those on each face and corner."""
-    a, b, inputs = scenario.A, scenario.B, scenario.B.shape[1]
+    (a, b), inputs = theta or (scenario.A, scenario.B), scenario.B.shape[1]
     weight = scenario.R + b.T @ linalg.solve_discrete_are(a, b, scenario.Q, scenario.R) @ b
     # In terms of the change that it makes to the limited states, whose limits are a box.
     back = np.linalg.inv(b[:inputs])
@@ -67,26 +67,25 @@ def _nearest(metric, low, high):
     return best
 
 
-def shortfall(scenario, number):
+def shortfall(scenario, number, theta=None):
     """By what share the baseline costs more than SciPy's K, on noise that neither has seen."""
-    result = sl.simulate(scenario, ["static"], [2], 1)
-    ours = result.baseline_gain.values.reshape(scenario.B.T.shape)
-    random, shape = np.random.default_rng([number, 5]), (SETTLING + STEPS, len(scenario.A))
+    a, b = theta = theta or (scenario.A, scenario.B)
+    result = sl.simulate(scenario.replace(truth=theta), ["static"], [2], 1)
+    ours = result.baseline_gain.values.reshape(b.T.shape)
+    random, shape = np.random.default_rng([number, 5]), (SETTLING + STEPS, len(a))
     fitting, judging = (random.normal(size=(*shape, paths)) for paths in (PATHS, 8 * PATHS))
 
-    def log_cost(flat):
-        return np.log(stepped_cost(scenario, flat.reshape(ours.shape), fitting))
+    def cost(flat, noise):
+        return stepped_cost(scenario, flat.reshape(ours.shape), noise, theta)
 
     # From no feedback, and from the gain that aims the limited states at the setpoint.
-    inputs = len(ours)
-    starts = 0 * ours, np.linalg.solve(scenario.B[:inputs], scenario.A[:inputs])
-    options = {"eps": 1e-4, "ftol": 1e-6}
+    starts = 0 * ours, np.linalg.solve(b[: len(ours)], a[: len(ours)])
+    options = {"method": "L-BFGS-B", "options": {"eps": 1e-4, "ftol": 1e-6}}
     found = [
-        optimize.minimize(log_cost, each.ravel(), method="L-BFGS-B", options=options)
+        optimize.minimize(lambda k: np.log(cost(k, fitting)), each.ravel(), **options)
         for each in starts
     ]
-    theirs = min(found, key=lambda each: each.fun).x.reshape(ours.shape)
-    return stepped_cost(scenario, ours, judging) / stepped_cost(scenario, theirs, judging) - 1
+    return cost(ours, judging) / cost(min(found, key=lambda each: each.fun).x, judging) - 1
 
 
 def compared(scenario, number):

@@ -20,9 +20,11 @@ import matrix_problems
 import numpy as np
 import optima
 import outputs
+import preview
 import problems
 import stepping
 import transformations
+import wide_optima
 import xarray as xr
 
 import safelqr_jax as sl
@@ -89,6 +91,8 @@ _KINDS = {
     "one state": (problems, (known_dynamics, learning)),
     "matrices": (matrix_problems, (matrices.compared,)),
     "optima": (optima, (optima.compared,)),
+    "wide optima": (wide_optima, (wide_optima.compared,)),
+    "preview": (preview, (preview.compared,)),
     "guarantees": (guarantees, (guarantees.under_attack,)),
     "outputs": (outputs, (outputs.under_attack,)),
 }

@@ -135,7 +135,7 @@ def float32() -> str:
 
 def sweep() -> str:
     import safelqr_jax as sl
-    from safelqr_jax.planning.kinds import forget_tables
+    from safelqr_jax.planning.base import forget_tables
 
     tight, costs, work = (
         sl.load_scenario("tight"),

@@ -33,7 +33,7 @@ def simulation_seconds(
 ) -> float:
     """`simulate` whole. The tables of K_opt are forgotten first, so planning is paid each time."""
     import safelqr_jax as sl
-    from safelqr_jax.planning.kinds import forget_tables
+    from safelqr_jax.planning.base import forget_tables
 
     forget_tables()
     return timed(

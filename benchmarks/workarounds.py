@@ -55,6 +55,7 @@ WORKAROUNDS = {
 def stepping(name: str, steps: int) -> Callable[[], Any]:
     """A policy like `ellipsoid`'s after 4,096 steps, beside its baseline."""
     import safelqr_jax as sl
+    from safelqr_jax.baselines.monte_carlo import controller_of
     from safelqr_jax.numerics.pytrees import spread
     from safelqr_jax.plants.kinds import plant_of
     from safelqr_jax.rollouts.inner_loop import Positions
@@ -76,7 +77,7 @@ def stepping(name: str, steps: int) -> Callable[[], Any]:
         )
         epoch = sl.Epoch(problem, 4096.0, 512.0, None, None, sums=sums, memory=memory)
         policy = sl.Policy(theta, gain, plant.confidence.of(epoch, 10.0).region)
-        baseline = plant.prepare_baseline(theta, gain)
+        baseline = controller_of(problem, theta, gain)
         return EpochConstants(theta, baseline, (policy.completed(problem).for_stepping(),))
 
     source = Source(np.uint64(0), np.arange(RUNS, dtype=np.uint64))
@@ -87,13 +88,13 @@ def stepping(name: str, steps: int) -> Callable[[], Any]:
 
 def planning() -> Callable[[], Any]:
     import safelqr_jax as sl
-    from safelqr_jax.planning.kinds import planner_of
     from safelqr_jax.planning.scalar import look_up
+    from safelqr_jax.planning.tables import table
     from safelqr_jax.safe_sets.scaled import scaled
 
     problem = scaled(sl.load_scenario("tight"))
     gains, plants = (
-        planner_of(problem).gains(None),
+        table(problem, None).gains,
         np.random.default_rng(0).uniform(0.96, 1.04, (2, 2**18)),
     )
     return lambda: look_up(gains, problem, tuple(plants))

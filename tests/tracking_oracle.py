@@ -1,8 +1,7 @@
 """Tracking with NumPy and SciPy alone, in a scenario's own units from its setpoint."""
 
 import numpy as np
-from scipy import linalg, sparse
-from scipy.sparse.linalg import spsolve
+from scipy import linalg
 
 
 def matrices(scenario, theta):
@@ -33,22 +32,6 @@ def feedforward(a, b, q, r, targets, dwell):
         found.append(np.linalg.solve(r + b.T @ value @ b, b.T @ costate))
         costate = (a - b @ gain).T @ costate + q @ target
     return np.array(found[::-1][: len(cycle)])
-
-
-def periodic_optimum(scenario, theta, covariance):
-    """The least cost per step without limits: least squares over one cycle, and the noise's."""
-    a, b, q, r, targets = matrices(scenario, theta)
-    cycle = np.repeat(targets, scenario.dwell or 1, 0)
-    eye, later = sparse.eye(len(cycle)), sparse.csr_matrix(np.roll(np.eye(len(cycle)), 1, 1))
-    weights = sparse.block_diag([sparse.kron(eye, q), sparse.kron(eye, r)])
-    plant = sparse.hstack(
-        [sparse.kron(eye, a) - sparse.kron(later, np.eye(len(a))), sparse.kron(eye, b)]
-    )
-    wanted = np.r_[cycle.ravel(), np.zeros(len(cycle) * len(r))]
-    system = sparse.bmat([[weights, plant.T], [plant, None]], "csc")
-    gap = spsolve(system, np.r_[weights @ wanted, np.zeros(cycle.size)])[: len(wanted)] - wanted
-    noise = np.trace(linalg.solve_discrete_are(a, b, q, r) @ np.atleast_2d(covariance))
-    return gap @ weights @ gap / len(cycle) + noise
 
 
 def stepped(scenario, theta, gain, noise, safe=lambda x, u: u):

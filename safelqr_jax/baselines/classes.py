@@ -8,7 +8,7 @@ With one state, the member C_K^θ of a class with the nominal control u_K aims a
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -259,12 +259,17 @@ def baseline_move(problem: Problem, theta: Pair, gain: Tree, x: Number) -> Move:
     return _truncate(problem, theta[1], slope * x, (theta[0] + theta[1] * slope) * x)
 
 
+class TrackingGain(NamedTuple):
+    gain: Tree
+    steady: Tracking
+
+
 def tracking_move(
-    problem: Problem, theta: Pair, controller: tuple[Tree, Tracking], x: Number, target: Number
+    problem: Problem, theta: Pair, controller: TrackingGain, x: Number, target: Number
 ) -> Move:
-    """The same towards a target. The controller is K with the plant's steady state."""
-    law = functools.partial(family_of(problem).nominal, problem, theta, controller[0])
-    return truncate(problem, theta, tracked(law, controller[1], x, target), x)
+    """The same towards a target."""
+    law = functools.partial(family_of(problem).nominal, problem, theta, controller.gain)
+    return truncate(problem, theta, tracked(law, controller.steady, x, target), x)
 
 
 def mismatched_move(problem: Problem, truth: Pair, belief: Pair, gain: Tree, x: Number) -> Move:

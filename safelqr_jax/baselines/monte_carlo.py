@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from safelqr_jax.baselines.classes import baseline_move, tracking_move
+from safelqr_jax.baselines.classes import TrackingGain, baseline_move, tracking_move
 from safelqr_jax.baselines.projected import ProjectedGain, matrix_move
 from safelqr_jax.baselines.riccati import control_variate, lqr, relaxation_time
 from safelqr_jax.baselines.tracking import Tracking, coming, looking_ahead
@@ -50,14 +50,14 @@ class Sampling(NamedTuple):
     settling: int = 0
 
     @classmethod
-    def of(cls, problem: Problem, horizon: int | None, samples: int) -> "Sampling":
-        """For the long run too, of a concrete problem."""
+    def of(cls, problem: Problem, horizon: int | None, samples: int, length: int = 4) -> "Sampling":
+        """For the long run too, of a concrete problem. That takes `length` times the settling."""
         if horizon is not None:
             return cls(horizon, samples)
         settling = _in_blocks(4 * relaxation_time(problem))
         if (targets := problem.targets) is None:
-            return cls(4 * settling, samples, settling)
-        horizon = max(4 * settling, _in_blocks(targets.cycle / samples))
+            return cls(length * settling, samples, settling)
+        horizon = max(length * settling, _in_blocks(targets.cycle / samples))
         # The limits may make a move far slower than the LQR would be.
         return cls(horizon, samples, max(settling, _in_blocks(min(targets.dwell, _SLOWEST_MOVE))))
 
@@ -154,7 +154,7 @@ def controller_of(problem: Problem, theta: Pair, gain: Tree) -> Tree:
     """K, with what else its steps need to know of θ."""
     if isinstance(problem, MatrixProblem):
         return ProjectedGain.of(problem, theta, gain)
-    return gain if problem.targets is None else (gain, Tracking.of(problem, theta))
+    return gain if problem.targets is None else TrackingGain(gain, Tracking.of(problem, theta))
 
 
 def lane_means(

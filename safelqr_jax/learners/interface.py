@@ -7,7 +7,7 @@ from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.pytrees import Struct, is_traced
 from safelqr_jax.numerics.types import Tree
-from safelqr_jax.planning.search import Optimizer, check_optimizer
+from safelqr_jax.planning.descent import Optimizer, check_optimizer
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.problem.base import Problem
 

@@ -16,8 +16,8 @@ from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.pytrees import cast
 from safelqr_jax.numerics.types import Number, Pair, Tree
+from safelqr_jax.planning import tables
 from safelqr_jax.planning.base import LOSS, Method
-from safelqr_jax.planning.kinds import planner_of
 from safelqr_jax.planning.sampled_poles import can_sample
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.plants.kinds import plant_of
@@ -49,16 +49,10 @@ class EpochPlanner:
         if cost == "exact":
             problem.require("learner.planner exact")
         by_default = self._for_each_epoch and not exact and can_sample(problem)
-        sampled = cost == "monte_carlo" if cost else by_default
-        method = Method(optimizer, True, seed, horizon) if sampled else Method(optimizer)
-        self._planner = planner_of(problem, method)
-        default = self._planner.default
-        loss = (
-            self._planner.loss(horizon)
-            if self._planner is not default and (cost or optimizer)
-            else 0
-        )
-        if loss > LOSS and loss > 2 * default.loss(horizon):
+        sampled = cost == "monte_carlo" and problem.has_quadrature if cost else by_default
+        self._method = Method(optimizer, True, seed, horizon) if sampled else Method(optimizer)
+        loss = tables.table(problem, None, horizon, self._method).loss if cost or optimizer else 0
+        if loss > LOSS and loss > 2 * tables.table(problem, None, horizon).loss:
             warn(
                 f"{learner.name}: with its planner and optimizer, K cost {loss:.1%} more than "
                 "another at a test plant. The search stopped short, or its sample was too small."
@@ -69,16 +63,19 @@ class EpochPlanner:
         """The epoch that begins at `start`, still without any run's knowledge."""
         learner, problem, horizon = self.learner, self.problem, self.horizon
         if self._for_each_epoch:
-            gains = self._planner.epoch_gains(horizon or 1, start or epoch_end(learner, 0, horizon))
+            length = start or epoch_end(learner, 0, horizon)
+            gains = tables.epoch_gains(problem, self._method, horizon or 1, length)
         else:
-            gains = self._planner.gains(None, horizon)
+            gains = tables.table(problem, None, horizon, self._method).gains
         return Epoch(
             problem=problem.without_quadrature(),
             start=float(start),
             length=float(epoch_end(learner, start, horizon) - start),
             horizon=None if horizon is None else float(horizon),
             gains=gains,
-            margin_shifts=self._planner.margin_shifts() if learner.uses_margins else None,
+            margin_shifts=tables.margin_shifts(problem, self._method)
+            if learner.uses_margins
+            else None,
         )
 
     def warms_up(self, start: int) -> bool:

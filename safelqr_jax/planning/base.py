@@ -1,17 +1,19 @@
 """What planning for known dynamics gives to learners and to the baseline, for any kind of plant."""
 
-import abc
-from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, ParamSpec, Protocol, TypeVar, cast, runtime_checkable
 
 import jax
 import jax.numpy as jnp
 
 from safelqr_jax.baselines.classes import family_of
-from safelqr_jax.baselines.riccati import relaxation_time
 from safelqr_jax.numerics.types import Number, Pair, Tree
-from safelqr_jax.planning.search import Optimizer
+from safelqr_jax.planning.descent import Optimizer
 from safelqr_jax.problem.base import Problem
 
+P = ParamSpec("P")
+T = TypeVar("T")
 MARGINS = (0.0, 0.2, 0.5)
 """Safety margins at which the change of K_opt is tabulated, as shares of the nearer limit."""
 LOSS = 0.01
@@ -24,6 +26,21 @@ class Gains(Protocol):
 
     def optimum(self, problem: Any, theta: Pair) -> tuple[Tree, Number]:
         """K_opt and its cost per step. Cheap enough for every run's plan."""
+
+
+class Table(NamedTuple):
+    """K_opt over Θ, and what its test showed.
+
+    Attributes:
+        loss: how much more than the optimum its K cost at test plants, relatively.
+        fault: why its K cannot serve as the baseline, if there is a reason.
+        has_cost: whether its cost is accurate enough for `regret`.
+    """
+
+    gains: Gains
+    loss: float
+    fault: str | None
+    has_cost: bool = False
 
 
 class Reference(NamedTuple):
@@ -68,44 +85,19 @@ class Method(NamedTuple):
     run: int | None = None
 
 
-class Planner(abc.ABC):
-    """K_opt over Θ for one problem. It works on the host in float64, and keeps what it finds."""
+DEFAULT = Method()
+_caches: list[Any] = []
 
-    def __init__(self, problem: Any, method: Method, default: Self | None = None) -> None:
-        """A planner with a learner's own method is tested against the `default` one."""
-        self.problem, self.method, self.default = problem, method, default or self
 
-    @abc.abstractmethod
-    def gains(self, horizon: int | None, run: int | None = None) -> Gains:
-        """K_opt(·, T), where None is the long run, as accurate as a `run` so long can show."""
+def remembered(function: Callable[P, T], size: int = 2048) -> Callable[P, T]:
+    """Equal arguments share one table, which is found on the host in float64."""
+    _caches.append(cached := functools.lru_cache(size)(function))
+    return cast(Callable[P, T], cached)
 
-    def epoch_gains(self, run: int, horizon: int) -> Gains:
-        """K_opt(·, T_s), for the many T_s of the epochs of a `run`."""
-        return self.gains(None, run)
 
-    @abc.abstractmethod
-    def loss(self, run: int | None) -> float:
-        """How much more than the optimum the long run's `gains` cost at test plants, relatively."""
-
-    @abc.abstractmethod
-    def fault(self, horizon: int) -> str | None:
-        """Why the K of `gains` cannot serve as the baseline, if there is a reason."""
-
-    def has_cost(self, horizon: int) -> bool:
-        """Whether the cost of `gains` is accurate enough for `regret`."""
-        return False
-
-    @abc.abstractmethod
-    def reference(self, horizon: int, truth: Pair, *, against_best: bool = False) -> Reference:
-        """The baseline of each run."""
-
-    @abc.abstractmethod
-    def margin_shifts(self) -> Tree:
-        """How K_opt at the centre of Θ moves when the limits close in by each of `MARGINS`."""
-
-    def relaxation_time(self, horizon: int | None = None) -> float:
-        """Given a horizon, it also allows for a saturating actuator, if that is known."""
-        return relaxation_time(self.problem)
+def forget_tables() -> None:
+    for each in _caches:
+        each.cache_clear()
 
 
 def within_range(problem: Problem, theta: Pair, gain: Tree) -> Tree:
@@ -120,6 +112,6 @@ def within_range(problem: Problem, theta: Pair, gain: Tree) -> Tree:
 def loss_text(loss: float) -> str:
     fault = "diverged" if loss == float("inf") else f"cost {loss:.1%} more than another K"
     return (
-        f"The baseline's K {fault} at a test plant, and learners use the same K. If Θ is wide, "
-        "narrow it. If not, the search stopped short or met a kink: try a smoother class."
+        f"The baseline's K {fault} at a test plant, and learners use the same K. Our largest "
+        "search could not follow K_opt over Θ. Narrow Θ, or try a smoother class."
     )

@@ -15,7 +15,8 @@ from safelqr_jax.baselines.riccati import riccati
 from safelqr_jax.numerics.types import Pair, Tree
 from safelqr_jax.numerics.xla import constant
 from safelqr_jax.planning import gauss_newton
-from safelqr_jax.planning.search import KOpt, Objective, Optimizer, Optimum, Trial, refine
+from safelqr_jax.planning.descent import Objective, Optimizer, Trial, refine
+from safelqr_jax.planning.search import KOpt, Optimum
 from safelqr_jax.problem.scalar_problem import ScalarProblem
 from safelqr_jax.quadrature.accuracy import Accuracy
 

@@ -17,7 +17,7 @@ from safelqr_jax.baselines.riccati import riccati
 from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.numerics.xla import constant
 from safelqr_jax.planning import gauss_newton
-from safelqr_jax.planning.search import Basin, Objective, Optimizer, Optimum, search
+from safelqr_jax.planning.descent import Basin
 from safelqr_jax.problem.base import Problem
 
 _GRID_POINTS = 17
@@ -97,13 +97,13 @@ class Coordinates(NamedTuple):
         points = jnp.concatenate([self.start[None], rest])
         return points[jnp.argsort(points[:, 0])]
 
-    def search(self, cost: Objective, optimizer: Optimizer, steps: int) -> Optimum:
-        grid = self.grid
+    @property
+    def gains(self) -> Tree:
+        return jax.vmap(self.gain)(self.grid)
 
-        def around(node: Number, _: Number) -> Basin:
-            return Basin(self.gain, grid[node], (0.0, 1.0), grid_cell(grid.shape[1]), 1 / self.span)
-
-        return search(cost, jax.vmap(self.gain)(grid), around, optimizer, steps)
+    def around(self, node: Number, least: Number) -> Basin:
+        cell = grid_cell(self.centre.size)
+        return Basin(self.gain, self.grid[node], (0.0, 1.0), cell, 1 / self.span)
 
     def gain(self, point: jax.Array) -> Tree:
         low, high = self._ends()

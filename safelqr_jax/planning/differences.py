@@ -14,7 +14,7 @@ import numpy as np
 from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
 from safelqr_jax.numerics.pytrees import put, spread, take
 from safelqr_jax.numerics.types import Number, Pair
-from safelqr_jax.planning.search import STEPS, Descent, Trial, advance, begin, quasi_newton
+from safelqr_jax.planning.descent import STEPS, Descent, Trial, advance, begin, quasi_newton
 
 Costs = Callable[[np.ndarray, np.ndarray], Pair]
 """From lanes and a point for each, the costs, and the difference in them that means nothing."""

@@ -27,12 +27,10 @@ from safelqr_jax.numerics.pytrees import lacks_value
 from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.numerics.xla import LONG, constant, jit
 from safelqr_jax.planning import moments
-from safelqr_jax.planning.coordinates import Coordinates
+from safelqr_jax.planning.descent import STEPS, Optimizer, best_index, check_optimizer
 from safelqr_jax.planning.implicit import Cost, at_optimum, without_derivative
-from safelqr_jax.planning.near_lqr import NearLQR
 from safelqr_jax.planning.pole_search import search_table
-from safelqr_jax.planning.scalar_optima import usable_cost
-from safelqr_jax.planning.search import STEPS, KOpt, Optimizer, Optimum, best_index, check_optimizer
+from safelqr_jax.planning.search import SHORTFALL, KOpt, Optimum, Sampled, cost, optimum
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.matrix_scenario import MatrixScenario
@@ -45,8 +43,6 @@ from safelqr_jax.safe_sets.scaled import scaled
 from safelqr_jax.waiting import doing
 
 _SAMPLES = 256
-_SHORTFALL = 1e-3
-"""A probe that costs less than K_opt by this share is warned of."""
 
 
 @warnings_gathered()
@@ -65,8 +61,8 @@ def k_opt(
     """The best member of the baseline class for a known plant: a grid search, then optax.
 
     `K` and `cost` differentiate in θ and the scenario's numbers; the derivatives of the other
-    fields are NaN. With matrices or targets the cost is always sampled. It warns if a probe near K
-    costs 0.1% less, which shows that the search stopped short or met a kink.
+    fields are NaN. With matrices or targets the cost is always sampled. If a probe near K costs
+    0.1% less, the search restarts there. It warns if it may not, or if twice is not enough.
 
     Args:
         scenario: the problem, which names the baseline class.
@@ -76,7 +72,7 @@ def k_opt(
         samples: the number of its rollouts.
         exact: whether to minimise `exact_cost` instead.
         optimizer: any optax optimiser. With one state its coordinates lie in [0, 1].
-        steps: the most steps that it takes.
+        steps: the most steps of a descent. With an optimiser or fewer steps, there is no restart.
 
     Returns:
         `K` and its `cost` per step, never worse than the grid; `grid` and `grid_costs`; and the
@@ -175,7 +171,7 @@ def _finished(best: Optimum, cost: Cost, curved: Cost, inputs: Pair, rest: Pair)
             "or met a kink. Give it more steps or another optimizer, or smooth the class."
         )
 
-    found = accuracy.when(best.shortfall > _SHORTFALL, best.found, complain, best.shortfall)
+    found = accuracy.when(best.shortfall > SHORTFALL, best.found, complain, best.shortfall)
     gain, value = at_optimum(cost, curved, inputs, rest, found[:2])
     gain, value = smooth(*inputs, gain, (gain, value))
     return KOpt(gain, value, *without_derivative(inputs, found[2:]))
@@ -196,10 +192,9 @@ def _exact_optimum(
     problem: ScalarProblem, theta: Pair, horizon: Horizon, optimizer: Optimizer, steps: int
 ) -> Optimum:
     """At the problem's resolution."""
-    cost = functools.partial(usable_cost, problem, theta, horizon)
     # Between narrow limits the table is smooth, and under vmap it is built once.
     if not (moments.has_shortcut(problem) and problem.nodes <= NARROW):
-        return Coordinates.of(problem, theta).search(cost, optimizer, steps)
+        return optimum(problem, horizon, theta, optimizer, steps)
 
     def at_pole(pole: jax.Array) -> Any:
         found = expected_cost(problem, problem.centre, moments.pole_gain(problem, pole), horizon)
@@ -207,7 +202,7 @@ def _exact_optimum(
 
     fitted = _both_sides(lambda poles: lax.map(at_pole, poles).T, theta[0].dtype)
     found = search_table(problem, theta, fitted, optimizer, steps)
-    direct, reached = cost(found.K)
+    direct, reached = cost(problem, horizon, theta, found.K)
     error = jnp.maximum(reached.error, abs(found.cost / direct - 1))
     return Optimum(_confirm(found, direct), reached._replace(error=error))
 
@@ -216,17 +211,13 @@ def _exact_optimum(
 def _sampled_search(
     problem: Any, theta: Pair, key: jax.Array, sizes: Sampling, optimizer: Optimizer, steps: int
 ) -> Optimum:
-    def cost(gain: Tree) -> tuple[jax.Array, None]:
-        return sizes.cost(problem, theta, gain, key), None
-
     def at_poles(poles: jax.Array) -> jax.Array:
         return moments.sampled_moments(problem, poles, sizes.horizon, sizes.samples, key)
 
     if not moments.has_shortcut(problem):
-        space = NearLQR if problem.shapes[0] else Coordinates.of
-        return space(problem, theta).search(cost, optimizer, steps)
+        return optimum(problem, Sampled(sizes, key), theta, optimizer, steps)
     found = search_table(problem, theta, _both_sides(at_poles, theta[0].dtype), optimizer, steps)
-    return Optimum(_confirm(found, cost(found.K)[0]), None)
+    return Optimum(_confirm(found, sizes.cost(problem, theta, found.K, key)), None)
 
 
 def _confirm(found: KOpt, direct: jax.Array) -> KOpt:

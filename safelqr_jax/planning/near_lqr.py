@@ -1,11 +1,10 @@
-"""The search's grid and coordinates for several states, and how K_opt should move with θ.
+"""The search's grid and coordinates where the cost is sampled.
 
 Every class starts from its members that act most like the LQR of a state cost ρQ:
 
     K(ρ) = argmin over K of Σ |u_K(x) + K_LQR(ρ) x|²,  over positions x typical of the LQR
 
-The best ρ on a grid is then refined by optax, in the coordinates that this fit gives. Keeping the
-same fit as θ moves is a gain schedule.
+The best ρ on a grid is then refined by optax, in the coordinates that this fit gives.
 """
 
 import functools
@@ -20,66 +19,38 @@ from jax.flatten_util import ravel_pytree
 from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.baselines.riccati import lqr, with_moves
 from safelqr_jax.numerics import elimination
-from safelqr_jax.numerics.pytrees import Struct
 from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.numerics.xla import constant
 from safelqr_jax.planning import gauss_newton
-from safelqr_jax.planning.search import Basin, Objective, Optimizer, Optimum, search
+from safelqr_jax.planning.descent import FREE, Basin
+from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 
 WEIGHTS = np.array([0.25, 0.5, 1, 1.4, 2, 2.8, 4, 8, 16, 64, 1024])
 """ρ."""
 PLAIN = WEIGHTS.tolist().index(1)
-FREE, CELL = (-np.inf, np.inf), 0.25
-"""The bounds and the cell of a search along `NearLQR.axes`."""
+CELL = 0.25
+"""Of a search along `NearLQR.axes`."""
 _POSITIONS = 32
 """At which two controllers are compared."""
 _DAMPING, _FIT_STEPS = 1e-5, 12
 """A linear class fits in a step or two. A network needs the rest."""
 
 
-class GainSchedule(Struct):
-    """θ ↦ K: from `gain`, K moves so that its controls at `positions` follow the LQR's for ρQ."""
-
-    gain: Tree
-    weight: Number
-    """ρ."""
-    positions: Number
-    misses: Number
-    """How far the controls of `gain` are from the LQR's, where it was tuned."""
-    inverse: Number
-    """From a change of those controls to the change of K that makes it."""
-    excess: Number
-    """What the limits add to the LQR's cost at the plant where `gain` was tuned."""
-    slopes: Number
-    """How K moves besides, with each entry of (A, B)."""
-
-    def optimum(self, problem: MatrixProblem, theta: Pair) -> tuple[Tree, Number]:
-        """K, and a rough cost per step, in which the limits have one price for all θ."""
-        flat, unravel = ravel_pytree(self.gain)
-        misses = control_gaps(
-            problem, theta, self.positions, lqr(problem, theta, self.weight).gain, self.gain
-        )
-        moved = flat - self.inverse @ jnp.nan_to_num(misses - self.misses).ravel()
-        moved += self.slopes @ (jnp.hstack(theta) - jnp.hstack(problem.centre)).ravel()
-        gain = unravel(jnp.clip(moved, *_range(problem, theta)))
-        return gain, with_moves(problem, lqr(problem, theta)) + self.excess
-
-
 class NearLQR:
     """The members of a class, as flat arrays, measured against the LQRs of one plant."""
 
-    def __init__(self, problem: MatrixProblem, theta: Pair) -> None:
-        self.problem, self.theta, self.range = problem, theta, _range(problem, theta)
+    def __init__(self, problem: Problem, theta: Pair) -> None:
+        self.problem, self.theta, self.range = problem, theta, flat_range(problem, theta)
         self.unravel = ravel_pytree(family_of(problem).bounds(problem, theta)[0])[1]
-        self.weights = constant(WEIGHTS, self.range[0].dtype)
-        every = jax.vmap(functools.partial(lqr, problem, theta))(self.weights)
-        self.feedbacks, self.free = every.gain, jax.tree.map(lambda leaf: leaf[PLAIN], every)
-        self.free = self.free._replace(cost=with_moves(problem, self.free))
-        self.positions = _positions(problem, theta, self.free.gain)
-        self.root = elimination.cholesky(self.free.curvature / (self.free.cost * _POSITIONS))
+        every = jax.vmap(functools.partial(lqr, problem, theta))(constant(WEIGHTS, theta[0].dtype))
+        self.feedbacks, free = every.gain, jax.tree.map(lambda leaf: leaf[PLAIN], every)
+        self.cost, self.positions = with_moves(problem, free), _positions(problem, theta, free.gain)
+        self.root = elimination.cholesky(jnp.atleast_2d(free.curvature) / (self.cost * _POSITIONS))
+        self.grid = self._grid()
+        self.gains = jax.vmap(self.unravel)(self.grid)
 
-    def grid(self) -> Number:
+    def _grid(self) -> Number:
         """K(ρ) for each ρ."""
         low, high = self.range
         # Off the middle of the range, where a network has no slope.
@@ -93,37 +64,19 @@ class NearLQR:
         return jax.vmap(fitted)(self.feedbacks)
 
     def axes(self, flat: Number) -> Pair:
-        """Columns z along which the LQR's cost goes as 1 + |z|², and their effect on u."""
-        slopes = jax.jacfwd(self._misses)(flat, self.free.gain)
+        """Columns along which the LQR's cost goes as 1 + |z|², and the map from controls to K."""
+        slopes = jax.jacfwd(self._misses)(flat, self.feedbacks[PLAIN])
         columns = gauss_newton.axes(slopes, self._damping)
-        return columns, slopes @ columns
+        inverse = (columns @ (slopes @ columns).T).reshape(len(flat), _POSITIONS, -1) @ self.root.T
+        return columns, inverse.reshape(len(flat), -1)
 
-    def search(self, cost: Objective, optimizer: Optimizer, steps: int) -> Optimum:
-        grid = self.grid()
+    def around(self, node: Number, least: Number) -> Basin:
+        columns = self.axes(self.grid[node])[0] * stretch(least, self.cost)
 
-        def around(node: Number, least: Number) -> Basin:
-            columns = self.axes(grid[node])[0] * stretch(least, self.free.cost)
+        def gain(point: Number) -> Tree:
+            return self.unravel(jnp.clip(self.grid[node] + columns @ point, *self.range))
 
-            def gain(point: Number) -> Tree:
-                return self.unravel(jnp.clip(grid[node] + columns @ point, *self.range))
-
-            return Basin(gain, jnp.zeros_like(grid[0]), FREE, CELL)
-
-        return search(cost, jax.vmap(self.unravel)(grid), around, optimizer, steps)
-
-    def schedule(self, flat: Number, node: Number, axes: Pair) -> GainSchedule:
-        """Through this member, for the ρ of this index. Its `excess` and `slopes` are 0."""
-        gain, (columns, changes) = self.unravel(flat), axes
-        inverse = (columns @ changes.T).reshape(len(flat), _POSITIONS, -1) @ self.root.T
-        return GainSchedule(
-            gain,
-            self.weights[node],
-            self.positions,
-            control_gaps(self.problem, self.theta, self.positions, self.feedbacks[node], gain),
-            inverse.reshape(len(flat), -1),
-            jnp.zeros(()),
-            jnp.zeros((len(flat), jnp.hstack(self.theta).size), flat.dtype),
-        )
+        return Basin(gain, jnp.zeros_like(self.grid[0]), FREE, CELL)
 
     def _misses(self, flat: Number, feedback: Number) -> Number:
         gaps = control_gaps(self.problem, self.theta, self.positions, feedback, self.unravel(flat))
@@ -141,7 +94,7 @@ def stretch(cost: Number, free_cost: Number) -> Number:
     return xp.fmin(xp.fmax(cost / free_cost, 1), 1e4) ** 0.5
 
 
-def _range(problem: MatrixProblem, theta: Pair) -> Pair:
+def flat_range(problem: Problem, theta: Pair) -> Pair:
     one, other = (
         ravel_pytree(end)[0].astype(theta[0].dtype)
         for end in family_of(problem).bounds(problem, theta)
@@ -149,9 +102,12 @@ def _range(problem: MatrixProblem, theta: Pair) -> Pair:
     return jnp.minimum(one, other), jnp.maximum(one, other)
 
 
-def _positions(problem: MatrixProblem, theta: Pair, feedback: Number) -> Number:
+def _positions(problem: Problem, theta: Pair, feedback: Number) -> Number:
     """A sample of the LQR's stationary law, as rows, with a little in directions that it lacks."""
-    loop, noise = theta[0] - theta[1] @ feedback, problem.mixing @ problem.mixing.T
+    a, b, feedback = jnp.atleast_2d(*theta, feedback)
+    loop, noise, units = a - b @ feedback, jnp.ones_like(a), 1.0
+    if isinstance(problem, MatrixProblem):
+        noise, units = problem.mixing @ problem.mixing.T, problem.state_units
     noise += 0 if problem.targets is None else problem.targets.moves
 
     def double(state: Pair, _: None) -> tuple[Pair, None]:
@@ -161,13 +117,17 @@ def _positions(problem: MatrixProblem, theta: Pair, feedback: Number) -> Number:
     spread = lax.scan(double, (loop, noise), length=10)[0][1]
     # Moves take few directions, and the limits push the plant into others.
     share = 1e-4 if problem.targets is None else 0.1
-    spread += jnp.diag(share * jnp.diag(spread) + 1e-12 * problem.state_units**2)
+    spread += jnp.diag(share * jnp.diag(spread) + 1e-12 * units**2)
     normals = np.linalg.qr(np.random.default_rng(0).normal(size=(_POSITIONS, len(loop))))[0]
     return constant(normals * math.sqrt(_POSITIONS), loop.dtype) @ elimination.cholesky(spread).T
 
 
 def control_gaps(
-    problem: MatrixProblem, theta: Pair, positions: Number, feedback: Number, gain: Tree
+    problem: Problem, theta: Pair, positions: Number, feedback: Number, gain: Tree
 ) -> Number:
-    nominal = functools.partial(family_of(problem).nominal, problem, theta, gain)
-    return jax.vmap(nominal)(positions) + positions @ feedback.T
+    def control(x: Number) -> Number:
+        return (
+            family_of(problem).nominal(problem, theta, gain, x.reshape(problem.shapes[0])).ravel()
+        )
+
+    return jax.vmap(control)(positions) + positions @ jnp.atleast_2d(feedback).T

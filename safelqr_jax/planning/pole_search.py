@@ -16,8 +16,9 @@ from safelqr_jax.numerics.pytrees import Struct
 from safelqr_jax.numerics.types import Number, Pair
 from safelqr_jax.numerics.xla import BRIEF, jit, rough_best_index
 from safelqr_jax.planning import moments
+from safelqr_jax.planning.descent import STEPS, Optimizer, Trial, quasi_newton, refine
 from safelqr_jax.planning.implicit import implicit_tangent
-from safelqr_jax.planning.search import STEPS, KOpt, Optimizer, Trial, quasi_newton, refine
+from safelqr_jax.planning.search import KOpt
 from safelqr_jax.problem.base import Problem
 
 _TABLE_STEPS = 7

@@ -18,14 +18,15 @@ from safelqr_jax.baselines.monte_carlo import Sampling
 from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
 from safelqr_jax.numerics.pytrees import put, spread, take
-from safelqr_jax.numerics.types import Number, Pair, Tree
+from safelqr_jax.numerics.types import Pair, Tree
 from safelqr_jax.numerics.xla import BRIEF, LONG
 from safelqr_jax.planning import moments
 from safelqr_jax.planning.base import Method
 from safelqr_jax.planning.continuation import follow
 from safelqr_jax.planning.coordinates import Coordinates, grid_cell, unit_grid
+from safelqr_jax.planning.descent import Optimizer
 from safelqr_jax.planning.differences import refine_each
-from safelqr_jax.planning.search import STEPS, KOpt, Optimizer, Optimum
+from safelqr_jax.planning.search import USABLE_ERROR, KOpt, Optimum, Sampled, cost, optimum
 from safelqr_jax.problem.scalar_problem import NARROW, ScalarProblem
 from safelqr_jax.quadrature import accuracy
 from safelqr_jax.quadrature.accuracy import Accuracy
@@ -34,8 +35,6 @@ from safelqr_jax.quadrature.chain import Horizon
 
 SEARCH_ERROR = 1e-3
 """Enough to place K: an error that is smooth in K moves the optimum's cost by its square."""
-USABLE_ERROR = 1e-2
-"""A K whose cost has a larger relative error is left out of a grid."""
 _SAMPLES = 256
 _ROUGH = 0.3
 """A descent follows costs with up to this estimated error, and is then repeated on a finer mesh."""
@@ -131,30 +130,18 @@ def searched_by_gradient(
 def _lane_search(optimizer: Optimizer, sampling: Sampling | None) -> Callable[..., Optimum]:
     def search(problem: ScalarProblem, shared: Tree, theta: Pair) -> Optimum:
         horizon, seed, anchor = shared
-
-        def cost(gain: Tree) -> tuple[Number, Accuracy]:
-            if sampling is None:
-                return usable_cost(problem, theta, horizon, gain)
-            mean = sampling.cost(problem, theta, gain, jax.random.key(seed))
-            return mean, Accuracy(*jnp.zeros(2))
-
+        method = horizon if sampling is None else Sampled(sampling, jax.random.key(seed))
         if anchor is None:
-            found, reached, _ = Coordinates.of(problem, theta).search(cost, optimizer, STEPS)
+            found, reached, *_ = optimum(problem, method, theta, optimizer)
         else:
-            found, reached, _ = follow(problem, theta, cost, anchor, optimizer)
+            objective = functools.partial(cost, problem, method, theta)
+            found, reached, *_ = follow(problem, theta, objective, anchor, optimizer)
         u = family_of(problem).nominal(problem, theta, found.K, jnp.ones(()))
         error = jnp.where(jnp.isfinite(found.cost) & (reached.escape > 0), 0.0, reached.error)
         found = KOpt(found.K, jnp.where(jnp.isnan(u), u, found.cost), *[None] * 4)
         return Optimum(found, reached._replace(error=error))
 
     return search
-
-
-def usable_cost(
-    problem: ScalarProblem, theta: Pair, horizon: Horizon, gain: Tree
-) -> tuple[Number, Accuracy]:
-    found = expected_cost(problem, theta, gain, horizon)
-    return jnp.where(found.accuracy.error < USABLE_ERROR, found.cost, jnp.inf), found.accuracy
 
 
 def _descended(

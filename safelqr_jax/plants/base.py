@@ -175,10 +175,6 @@ class Plant(abc.ABC):
     # The baseline, which knows θ*
 
     @abc.abstractmethod
-    def prepare_baseline(self, theta: Pair, gain: Tree) -> Tree:
-        """One run's controller, as `baseline_move` takes it."""
-
-    @abc.abstractmethod
     def baseline_move(
         self, theta: Pair, controller: Tree, x: Position, target: Position | None
     ) -> Move:

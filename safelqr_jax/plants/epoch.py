@@ -9,6 +9,7 @@ import numpy as np
 from safelqr_jax.numerics.pytrees import Struct, cast
 from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.planning.base import MARGINS, Gains, within_range
+from safelqr_jax.planning.sampled_gains import if_stable
 from safelqr_jax.problem.base import Problem
 
 DELTA_WITHOUT_HORIZON = 1e-9
@@ -66,7 +67,7 @@ class Epoch(Struct):
             gain,
             self.margin_shifts,
         )
-        return within_range(self.problem, theta, moved)
+        return if_stable(self.problem, theta, within_range(self.problem, theta, moved), gain)
 
     def log_confidence(self, delta: Number | None) -> Number:
         """log(1/δ). The default δ is 1/T², or 1e-9 without a horizon."""

@@ -148,6 +148,10 @@ class Problem(Struct):
         """For code that integrates nothing, and so should not recompile with the resolution."""
         return self
 
+    def closer(self, share: float) -> Self:
+        """With the limits moved in by this share."""
+        raise NotImplementedError
+
     def holds(self, theta: Pair) -> Flag:
         """Whether θ is in Θ, up to rounding."""
 

@@ -68,6 +68,9 @@ class MatrixProblem(Problem):
         """The middle and half-widths of a box around Θ, with A and B side by side. For the host."""
         return np.hstack(self.centre), np.hstack([high - low for low, high in (self.a, self.b)]) / 2
 
+    def closer(self, share: float) -> Self:
+        return self.replace(limits=(self.limits[0], self.limits[1] * (1 - share)))
+
     def holds(self, theta: Pair) -> Flag:
         plant = joined(*theta, axis=1)
         whole = Box(*(widened(each, plant.ndim) for each in self.unknowns.box))

@@ -7,9 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from safelqr_jax.baselines.costs import as_key, one_plant
 from safelqr_jax.baselines.expected import expected_cost
+from safelqr_jax.baselines.monte_carlo import controller_of
 from safelqr_jax.errors import InputError, warnings_gathered
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import schedule
@@ -17,9 +19,8 @@ from safelqr_jax.numerics.host import on_host
 from safelqr_jax.numerics.pytrees import cast, is_traced, spread, take
 from safelqr_jax.numerics.types import Flag, Number, Pair, PerRun, Tree
 from safelqr_jax.numerics.xla import jit
+from safelqr_jax.planning import tables
 from safelqr_jax.planning.base import LOSS, Gains, loss_text
-from safelqr_jax.planning.kinds import planner_of
-from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.misspecification import as_simulated
@@ -79,18 +80,18 @@ class Rollout:
         warn_if_void(scenario, self._problem, simulated=True)
         self._tables: dict[Any, Schedule] = {}
         self.epoch_starts = np.array(self._schedule(self.learner)[0].edges[:-1])
-        self._planner = planner_of(self._problem)
         self._fixed = None
-        self._gains = on_host(lambda: self._planner.gains(horizon))
-        self._fault = on_host(lambda: self._planner.fault(horizon))
+        self._gains, _, self._fault, has_cost = on_host(
+            lambda: tables.table(self._problem, horizon)
+        )
         # Where the table's cost is too rough, each run integrates its own.
-        rough = self._simulated.has_expected_cost and not self._planner.has_cost(horizon)
+        rough = self._simulated.has_expected_cost and not has_cost
         self._meshed = accuracy.generous(self._problem) if rough else None  # type: ignore[arg-type]
         if scenario.truth is None:
             self._require_table()
             return
         truth = spread(self._problem.mirror(scenario.truth), 1)
-        found = take(on_host(lambda: self._planner.reference(horizon, truth)), 0)
+        found = take(on_host(lambda: tables.reference(self._problem, horizon, truth)), 0)
         self._fixed = found.controller, found.cost
         if found.accuracy is not None:
             on_host(lambda: accuracy.announced(None, "make_rollout", found.accuracy, horizon))
@@ -208,7 +209,7 @@ def _run(
             found = expected_cost(baseline.meshed, truth, gain, Horizon.of(shape.edges[-1]))
             cost = jnp.where(found.accuracy.error <= accuracy.TOLERANCE, found.cost, jnp.nan)
         # A traced θ* cannot be refused, and the tables say nothing outside Θ.
-        controller = plant_of(problem).prepare_baseline(truth, gain)
+        controller = controller_of(problem, truth, gain)
         known = jnp.where(problem.holds(truth), 1.0, jnp.nan)
     state, steps, epochs = whole_run(
         shape, Setting(table, problem, learner, source, truth, controller)
@@ -218,6 +219,7 @@ def _run(
         known * jnp.where(state.diverged, jnp.inf, each)
         for each in (state.totals.cost - float(shape.edges[-1]) * cost, state.totals.excess)
     )
+    regret = regret if problem.has_expected_cost else _unknown(regret)
     events = cast(state.totals.events, int)
     return Run(
         regret,
@@ -233,4 +235,26 @@ def _run(
         steps,
         epochs,
         events.unconverged,
+    )
+
+
+@jax.custom_jvp
+def _unknown(regret: PerRun) -> PerRun:
+    """A regret that is NaN. Forward mode gives NaN too, and reverse mode refuses if it is used."""
+    return regret
+
+
+@_unknown.defjvp
+def _unknown_jvp(primals: Any, tangents: Any) -> Pair:
+    def complain() -> None:
+        raise InputError(
+            "regret: is NaN where the baseline's expected cost is not known, as with several "
+            "states or targets, and has no derivative. Differentiate paired_regret instead."
+        )
+
+    def backwards(_: Any, weight: PerRun) -> PerRun:
+        return accuracy.when(weight != 0, weight, complain)
+
+    return primals[0], lax.custom_linear_solve(
+        lambda z: z, tangents[0], lambda _, z: z * jnp.nan, backwards
     )

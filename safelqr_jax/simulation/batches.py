@@ -14,7 +14,7 @@ from safelqr_jax.learners.planner import EpochPlanner, schedule
 from safelqr_jax.numerics.host import on_cpu
 from safelqr_jax.numerics.pytrees import spread, take
 from safelqr_jax.numerics.types import Pair
-from safelqr_jax.planning.kinds import planner_of
+from safelqr_jax.planning import tables
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.rollouts.streams import Source, drawn_plant
@@ -44,7 +44,7 @@ def blocks(
     for column, horizon in enumerate(request.horizons):
         problem = request.problems[horizon]
         with on_cpu():
-            planner_of(problem).gains(horizon)  # or every device's thread would build it
+            tables.table(problem, horizon)  # or every device's thread would build it
             planners = [
                 EpochPlanner(learner, problem, horizon, request.seed, exact=request.fast_forward)
                 for learner in request.learners
@@ -96,7 +96,7 @@ def _batch(
     source = Source(np.uint64(request.seed), np.arange(runs.start, runs.stop, dtype=np.uint64))
     with on_cpu(), np.errstate(all="ignore"):
         truth = _true_plants(request, problem, source)
-        reference = planner_of(problem).reference(horizon, truth, against_best=request.against_best)
+        reference = tables.reference(problem, horizon, truth, against_best=request.against_best)
         batch = Batch(
             device, request, horizon, source, reference, lambda steps: progress(steps * len(runs))
         )

@@ -7,7 +7,7 @@ from typing import ClassVar
 
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.types import Flag, Position
-from safelqr_jax.planning.kinds import planner_of
+from safelqr_jax.planning.tables import relaxation_time
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.rollouts.inner_loop import Outcome, Positions
 from safelqr_jax.rollouts.step import EpochConstants
@@ -24,7 +24,7 @@ _RELAXATIONS, _CYCLES, _FEWEST_STEPS = 512, 16, 4096.0
 def shortest_skip(problem: Problem, horizon: int | None = None) -> float:
     """Epochs below this length are stepped: a loop must have time to forget its start."""
     cycles = 0 if problem.targets is None else _CYCLES * problem.targets.cycle
-    return max(_FEWEST_STEPS, cycles, _RELAXATIONS * planner_of(problem).relaxation_time(horizon))
+    return max(_FEWEST_STEPS, cycles, _RELAXATIONS * relaxation_time(problem, horizon))
 
 
 class Skipper(abc.ABC):

@@ -6,16 +6,16 @@ import numpy as np
 import optax
 import optima
 import pytest
+import wide_optima
 
 import safelqr_jax as sl
 from safelqr_jax.numerics.pytrees import spread
-from safelqr_jax.planning import matrix_optima
-from safelqr_jax.planning.base import Method
+from safelqr_jax.planning import across_plants, tables, tabulate
+from safelqr_jax.planning.descent import FREE, Basin, Trial, quasi_newton, refine
 from safelqr_jax.planning.differences import refine_each
-from safelqr_jax.planning.matrix import MatrixPlanner
-from safelqr_jax.planning.probes import least_nearby
+from safelqr_jax.planning.sampled_gains import FEATURES, if_stable
 from safelqr_jax.planning.scalar_optima import searched
-from safelqr_jax.planning.search import Trial, quasi_newton, refine
+from safelqr_jax.planning.search import Traced, minimise
 from safelqr_jax.safe_sets.scaled import scaled
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -51,27 +51,79 @@ def test_gradients_find_the_end_of_rosenbrocks_valley():
     np.testing.assert_allclose(best.point, 1, atol=1e-6)
 
 
-def test_probes_leave_a_kink_that_lies_across_the_axes():
-    def costs(points):
-        return 1 + 5 * abs(points[:, 0] - points[:, 1]) + (points.sum(1) - 1) ** 2
+def test_a_probe_restarts_a_search_that_a_jump_has_trapped():
+    class Plane:
+        gains = jnp.zeros((1, 2))
 
-    assert least_nearby(costs, np.zeros(2), 1.0) < 1.5 < costs(np.zeros((1, 2)))[0]
+        def around(self, node, least):
+            return Basin(lambda point: point, self.gains[0], FREE, 0.25)
+
+    def cost(z):
+        return jnp.where(z.sum() > 0.3, 1 + ((z - 1) ** 2).sum(), 9.0), None
+
+    found = jax.jit(lambda: minimise(Traced(cost), Plane()))()
+    np.testing.assert_allclose(found.found.K, 1, atol=1e-6)
+    assert jax.jit(lambda: minimise(Traced(cost), Plane(), steps=8))().shortfall > 0.5
 
 
 def test_the_baseline_where_the_limits_set_the_cost_is_scipys():
     assert abs(optima.shortfall(DEAR, 0)) < optima.ALLOWED
 
 
-def test_the_check_sees_a_search_that_stops_short(monkeypatch):
-    monkeypatch.setattr(matrix_optima.SampledPlant, "_refined", lambda _, *given: given[:2])
-    planner = MatrixPlanner(scaled(DEAR, 2), Method())
+def test_the_check_sees_a_search_that_stops_short():
+    problem = scaled(DEAR, 2)
+    gains, loss, _ = tabulate.tabulate(problem, optax.sgd(0.0), (4, 0))
     noise = np.random.default_rng(0).normal(size=(260, 2, 1024))
     ours, best = (
-        optima.stepped_cost(DEAR, gain, noise)
-        for gain in (np.array(planner.gains(2).gain), np.array([[-0.118, -0.04]]))
+        optima.stepped_cost(DEAR, np.array(gain), noise)
+        for gain in (gains.optimum(problem, problem.centre)[0], [[-0.118, -0.04]])
     )
-    assert planner.loss(2) == pytest.approx(ours / best - 1, rel=0.3)
-    assert "stopped short" in planner.fault(2)
+    assert loss == pytest.approx(ours / best - 1, rel=0.3)
+
+
+def test_an_optimiser_that_searches_a_line_finds_the_same_table():
+    problem = scaled(DEAR, 2)
+    gains = tabulate.tabulate(problem, optax.lbfgs(), (4, 0)).gains
+    np.testing.assert_allclose(
+        gains.optimum(problem, problem.centre)[0], [[-0.118, -0.04]], atol=5e-3
+    )
+
+
+def test_a_table_that_the_lqr_beats_is_not_used(monkeypatch):
+    def spoilt(first, others, *_, **__):
+        return first.table.replace(correction=np.outer([0.05, 0.02], np.arange(FEATURES) == 0))
+
+    monkeypatch.setattr(tabulate, "fitted", spoilt)
+    monkeypatch.setattr(tabulate, "_ATTEMPTS", 1)
+    assert not tabulate.tabulate(scaled(DEAR, 2)).gains.correction.any()
+
+
+def test_an_unstable_or_far_slower_gain_gives_way():
+    problem, random = scaled(DEAR, 2), np.random.default_rng(0)
+    gains, theta = random.normal(size=(400, 1, 2)), problem.centre
+    kept = jax.vmap(lambda gain: if_stable(problem, theta, gain, jnp.zeros((1, 2))))(gains)
+    ours, theirs = (
+        np.log(abs(np.linalg.eigvals(theta[0] - theta[1] @ k)).max(-1)) for k in (gains, 0 * gains)
+    )
+    np.testing.assert_array_equal(kept.any((1, 2)), ours < np.maximum(theirs, -0.2) / 8)
+    assert 50 < np.sum(ours > 0) < 350
+
+
+def test_each_samples_gradient_is_that_of_differences_also_near_instability():
+    problem = scaled(DEAR, 2)
+    table, theta = tables.table(problem, None).gains, spread(problem.centre, 64)
+    cost = tabulate.priced(problem, table, theta, 0).cost._replace(columns=np.zeros((2, 2)))
+    gains, change = np.random.default_rng(0).normal(0, 0.15, (2, 2, 64))
+    costs, slopes = cost.with_slopes(gains)
+    held = costs < across_plants.DIVERGED
+    assert 5 < np.count_nonzero(cost._slowness(gains)[0][held]) < 60
+    differences = (cost.costs(gains + 1e-7 * change) - cost.costs(gains - 1e-7 * change)) / 2e-7
+    np.testing.assert_allclose((slopes * change).sum(0)[held], differences[held], rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_wide_box_has_scipys_gain_at_its_corners():
+    assert not list(wide_optima.compared(wide_optima.draw(0), 0))
 
 
 @pytest.mark.slow

@@ -11,7 +11,7 @@ from scipy import linalg
 
 import safelqr_jax as sl
 from safelqr_jax.baselines.riccati import lqr
-from safelqr_jax.planning.matrix import MatrixPlanner
+from safelqr_jax.planning import tables
 from safelqr_jax.problem.files import to_toml
 from safelqr_jax.safe_sets.scaled import scaled
 
@@ -101,6 +101,7 @@ def test_a_slice_of_the_audit():
     ("loss", "text"), [(0.02, r"cost 2\.0% more than another K"), (np.inf, "diverged")]
 )
 def test_a_rollout_refuses_a_table_that_failed(loss, text, monkeypatch):
-    monkeypatch.setattr(MatrixPlanner, "loss", lambda *_: loss)
+    sampled = tables._sampled
+    monkeypatch.setattr(tables, "_sampled", lambda *given: sampled(*given)._replace(loss=loss))
     with pytest.raises(sl.InputError, match=text):
         sl.make_rollout(PLAIN, "static", 64)

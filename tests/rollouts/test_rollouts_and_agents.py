@@ -8,7 +8,7 @@ import pytest
 from jax.sharding import PartitionSpec
 
 import safelqr_jax as sl
-from safelqr_jax.planning.scalar import ScalarPlanner
+from safelqr_jax.planning import tables
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -134,9 +134,10 @@ def test_mistakes_get_one_clear_message():
 def test_a_rollout_integrates_a_cost_that_its_table_cannot_give(x64, monkeypatch):
     tight, key = sl.load_scenario("tight"), jax.random.key(0)
     usual = sl.make_rollout(tight, "static", 64)(key)
-    monkeypatch.setattr(ScalarPlanner, "has_cost", lambda *_: False)
+    table, changes = tables.table, {"has_cost": False}
+    monkeypatch.setattr(tables, "table", lambda *given: table(*given)._replace(**changes))
     found = sl.make_rollout(tight, "static", 64)(key)
     assert 0 < abs(found.baseline_cost / usual.baseline_cost - 1) < 1e-5
-    monkeypatch.setattr(ScalarPlanner, "fault", lambda *_: "It failed.")
+    changes["fault"] = "It failed."
     with pytest.raises(sl.InputError, match=r"It failed\. Fix plant\.truth"):
         sl.make_rollout(tight, "static", 64)

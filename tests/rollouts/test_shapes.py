@@ -36,8 +36,8 @@ def trace_both_kinds():
     import numpy as np
 
     import safelqr_jax as sl
+    from safelqr_jax.baselines.monte_carlo import controller_of
     from safelqr_jax.numerics.pytrees import spread
-    from safelqr_jax.plants.kinds import plant_of
     from safelqr_jax.problem.misspecification import as_simulated
     from safelqr_jax.rollouts.inner_loop import LoopOptions, Outcome, Positions, Span, advance
     from safelqr_jax.rollouts.step import EpochConstants
@@ -54,9 +54,9 @@ def trace_both_kinds():
         problem = as_simulated(scaled(broken), broken)
 
         def steps(runs, problem=problem, gain=gain):
-            plant, theta = plant_of(problem), jax.tree.map(jax.numpy.asarray, problem.centre)
+            theta = jax.tree.map(jax.numpy.asarray, problem.centre)
             policy = sl.Policy(theta, gain, sl.Region.box(problem.a, problem.b)).completed(problem)
-            constants = EpochConstants(theta, plant.prepare_baseline(theta, gain), (policy,))
+            constants = EpochConstants(theta, controller_of(problem, theta, gain), (policy,))
             constants = jax.tree.map(
                 lambda leaf: jax.numpy.broadcast_to(
                     jax.numpy.asarray(leaf)[(..., *[None] * len(runs))], np.shape(leaf) + runs

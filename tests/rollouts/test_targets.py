@@ -285,3 +285,17 @@ def test_a_mean_over_runs_of_which_some_lack_it_is_nan():
     older = result[["total_cost", "filtered_steps"]].where(result.run > 1)
     summary = sl.summarize(result.assign(older))
     assert summary[["total_cost", "filtered_share"]].isna().all(axis=None)
+
+
+@slow
+def test_a_regret_that_is_not_known_has_no_derivative(x64):
+    rollout, keys = sl.make_rollout(ONE, "static", 32), sl.run_keys(0, 2)
+
+    def mean(b, name):
+        return getattr(jax.lax.map(lambda key: rollout(key, (0.85, b)), keys), name).mean()
+
+    differences = (mean(-0.45 + 1e-6, "paired_regret") - mean(-0.45 - 1e-6, "paired_regret")) / 2e-6
+    assert jax.grad(mean)(-0.45, "paired_regret") == pytest.approx(float(differences), rel=1e-4)
+    with pytest.raises(Exception, match=r"regret: is NaN .* paired_regret instead"):
+        jax.block_until_ready(jax.grad(mean)(-0.45, "regret"))
+    assert np.isnan(jax.jacfwd(mean)(-0.45, "regret"))

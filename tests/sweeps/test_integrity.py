@@ -18,7 +18,7 @@ import pytest
 import xarray as xr
 
 import safelqr_jax as sl
-from safelqr_jax.planning.scalar import ScalarPlanner
+from safelqr_jax.planning import scalar
 from safelqr_jax.simulation import dataset
 from safelqr_jax.sweeps import tasks
 from safelqr_jax.sweeps.fingerprints import fingerprint
@@ -223,12 +223,12 @@ def test_a_dataset_names_each_version_that_computed_some_of_it(tmp_path, monkeyp
 
 
 def test_a_failed_self_check_voids_regret(tmp_path, monkeypatch):
-    def too_dear(planner, *given, **named):
-        found = reference(planner, *given, **named)
+    def too_dear(*given, **named):
+        found = reference(*given, **named)
         return found._replace(cost=2 * found.cost)
 
-    reference = ScalarPlanner.reference
-    monkeypatch.setattr(ScalarPlanner, "reference", too_dear)
+    reference = scalar.reference
+    monkeypatch.setattr(scalar, "reference", too_dear)
     given = TIGHT, ["static"], [4096], 4
     for run in (lambda: sl.simulate(*given), lambda: finish(sl.Sweep(*given), tmp_path)):
         with pytest.warns(sl.SafeLQRWarning, match="Self-check failed") as said:

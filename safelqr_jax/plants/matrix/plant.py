@@ -111,9 +111,6 @@ class MatrixPlant(Plant):
     def truncate(self, theta: Pair, prepared: Tree, x: Position, wanted: Control) -> Control:
         return projected_move(self.problem, theta, prepared, x, wanted).u
 
-    def prepare_baseline(self, theta: Pair, gain: Tree) -> Tree:
-        return ProjectedGain.of(self.problem, theta, gain)
-
     def baseline_move(
         self, theta: Pair, controller: Tree, x: Position, target: Position | None
     ) -> Move:

@@ -16,7 +16,7 @@ from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.numerics.pytrees import pick, root
 from safelqr_jax.numerics.types import Flag, Number, Pair, Tree
 from safelqr_jax.numerics.xla import clamp
-from safelqr_jax.planning.search import best_index
+from safelqr_jax.planning.descent import best_index
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.plants.scalar.filter import finite_limits
 from safelqr_jax.plants.scalar.polygon import HalfPlanes, Polygon, enclose, half_widths

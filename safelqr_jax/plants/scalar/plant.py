@@ -7,7 +7,6 @@ import numpy as np
 from jax import lax
 
 from safelqr_jax.baselines.classes import baseline_move, tracking_move, truncate
-from safelqr_jax.baselines.tracking import tracking
 from safelqr_jax.numerics.cpu_map import Tiling
 from safelqr_jax.numerics.pytrees import pick
 from safelqr_jax.numerics.types import Control, Flag, Number, Pair, PerRun, Position, Tree
@@ -74,9 +73,6 @@ class ScalarPlant(Plant):
 
     def truncate(self, theta: Pair, prepared: Tree, x: Position, wanted: Control) -> Control:
         return truncate(self.problem, theta, self.problem.saturate(wanted), x).u
-
-    def prepare_baseline(self, theta: Pair, gain: Tree) -> Tree:
-        return gain if self.problem.targets is None else (gain, tracking(self.problem, theta))
 
     def baseline_move(
         self, theta: Pair, controller: Tree, x: Position, target: Position | None

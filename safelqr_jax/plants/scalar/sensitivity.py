@@ -19,9 +19,8 @@ from safelqr_jax.baselines.monte_carlo import Sampling, rollout_costs
 from safelqr_jax.numerics.packing import as_vector
 from safelqr_jax.numerics.types import Pair, Tree
 from safelqr_jax.numerics.xla import BRIEF, jit
-from safelqr_jax.planning.base import Gains
-from safelqr_jax.planning.kinds import planner_of
-from safelqr_jax.planning.scalar import look_up
+from safelqr_jax.planning.base import DEFAULT, Gains
+from safelqr_jax.planning.scalar import look_up, tested
 from safelqr_jax.problem.scalar_problem import ScalarProblem
 from safelqr_jax.quadrature import accuracy
 from safelqr_jax.quadrature.averages import Evaluation, loop_cost
@@ -32,14 +31,13 @@ _PATHS, _LONGEST_PATH = 32, 1024
 
 def cost_in_plant(problem: ScalarProblem, horizon: int) -> float:
     """The largest |J*(θ*, C^θ) − J*(θ*, C^θ*)| / ‖θ − θ*‖∞ for θ a small step from θ*."""
-    planner: Any = planner_of(problem)
-    if planner.tested(horizon).escapes:
+    if (table := tested(problem, DEFAULT, horizon)).escapes:
         return math.inf
     step = 1e-3 * min(1.0, problem.b[0])
     truths = _lattice(problem, 3)
     shifts = step * np.array([(0, 0), *itertools.product((-1, 1), repeat=2)])
     beliefs = tuple((truths[:, None] + shifts[None]).reshape(-1, 2).T)
-    gain = look_up(planner.gains(horizon), problem, beliefs)[0]
+    gain = look_up(table.gains, problem, beliefs)[0]
     lanes = tuple(np.repeat(truths, len(shifts), axis=0).T), beliefs, gain
     found = accuracy.refined_lanes(
         _mismatched_cost, problem, Horizon.of(horizon, either=True), lanes
@@ -56,7 +54,9 @@ def cost_in_start(problem: ScalarProblem, horizon: int) -> float:
     starts = np.concatenate([-np.geomspace(0.1, far, 6), np.geomspace(0.1, far, 6)])
     cases = [(*theta, share) for theta in problem.corners for share in np.linspace(0, 1, 5)]
     ends = family_of(problem).bounds(problem, jax.device_put(problem.centre))
-    gains = None if np.isfinite(as_vector(ends)[0]).all() else planner_of(problem).gains(horizon)
+    gains = (
+        None if np.isfinite(as_vector(ends)[0]).all() else tested(problem, DEFAULT, horizon).gains
+    )
     steps = min(horizon, _LONGEST_PATH)
     return float(np.max(_start_slopes(problem, gains, np.array(cases), starts, steps)))
 
@@ -64,7 +64,7 @@ def cost_in_start(problem: ScalarProblem, horizon: int) -> float:
 def truncation_starts(problem: ScalarProblem, horizon: int) -> Pair:
     """P at K_opt for the upper and the lower limit, on a 5 × 5 lattice."""
     return jax.device_get(
-        _starts(problem, planner_of(problem).gains(horizon), _lattice(problem, 5))
+        _starts(problem, tested(problem, DEFAULT, horizon).gains, _lattice(problem, 5))
     )
 
 
