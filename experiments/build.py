@@ -22,6 +22,7 @@ EXPERIMENTS = (
     "matrices",
     "optimal",
     "standard_plants",
+    "tracking_mpc",
     "against_mpc",
     "published",
     "demo",

@@ -19,6 +19,7 @@ only for the U_j α that can bind. That gives the same controls from a far small
 import itertools
 import time
 from collections import deque
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,8 @@ import piqp
 from scipy import linalg, optimize, sparse, spatial
 
 Array = np.ndarray
+PREVIEW = 200
+"""The targets that a terminal cost sees, beyond the horizon."""
 
 
 class Model(NamedTuple):
@@ -130,21 +133,23 @@ class TubeMPC:
         )
         self._built: tuple[Any, ...] = (None,)
 
-    def act(self, x: Array, target: Array | None = None) -> Array:
+    def act(self, x: Array, coming: Callable[[int], Array] | None = None) -> Array:
         if self.last is not None:
             self._learn(self.last, x)
-        plan = self.plan(x, target)
+        plan = self.plan(x, coming and coming(self.steps + PREVIEW))
         self.infeasible_steps += plan is None
         u = self.gain @ x + (0 if plan is None else plan[: len(self.gain)])
         self.last = None if plan is None else np.r_[x, u]
         return u
 
-    def plan(self, x: Array, target: Array | None = None) -> Array | None:
+    def plan(self, x: Array, targets: Array | None = None) -> Array | None:
         """(v_0, …, v_(N−1), α_1, …, α_N)."""
         if self._built[0] is not self.set.vertices:
             self._built = self.set.vertices, *self.constraints()
         _, rows, on_x, bounds = self._built
-        hessian, slopes = self._cost(x, 0 * x if target is None else target)
+        hessian, slopes = self._cost(
+            x, np.zeros((self.steps, len(x))) if targets is None else targets
+        )
         spare, start = (0, rows.shape[1] - len(slopes)), time.process_time()
         found = _solved(np.pad(hessian, spare), np.pad(slopes, spare), rows, bounds - on_x @ x)
         self.solver_seconds += time.process_time() - start
@@ -185,24 +190,31 @@ class TubeMPC:
             np.pad(np.tile(bounds, N + 1), (0, N * len(self.shape))),
         )
 
-    def _cost(self, x: Array, target: Array) -> tuple[Array, Array]:
-        """Its Hessian and slope in v, measured from the cheapest steady state for the target."""
+    def _cost(self, x: Array, targets: Array) -> tuple[Array, Array]:
+        """Its Hessian and slope in v. `targets` has a row for this step and each later one."""
         (A, B), Q, R = self.model.plants(self.theta), self.model.Q, self.model.R
-        (states, inputs), weights = B.shape, linalg.block_diag(Q, R)
-        steady = linalg.null_space(np.c_[A - np.eye(states), B])
-        pull = steady[:states].T @ Q @ target
-        rest = steady @ np.linalg.solve(steady.T @ weights @ steady, pull)
+        inputs, weights = len(R), linalg.block_diag(Q, R)
         # Each predicted quantity is a matrix that multiplies (v, 1).
         v = np.eye(self.steps * inputs, self.steps * inputs + 1).reshape(self.steps, inputs, -1)
         one, total = np.eye(v.shape[2])[-1], 0.0
         position = np.outer(x, one)
-        for offset in v:
+        for offset, target in zip(v, targets, strict=False):
             u = self.gain @ position + offset
-            gap = np.r_[position, u] - np.outer(rest, one)
+            gap = np.r_[position - np.outer(target, one), u]
             total, position = total + gap.T @ weights @ gap, A @ position + B @ u
-        gap = position - np.outer(rest[:states], one)
-        total = total + gap.T @ linalg.solve_discrete_are(A, B, Q, R) @ gap
-        return total[:-1, :-1], total[:-1, -1]
+        value, pull = cost_to_go(A, B, Q, R, targets[self.steps :])
+        total = total + position.T @ value @ position
+        return total[:-1, :-1], total[:-1, -1] - pull @ position[:, :-1]
+
+
+def cost_to_go(A: Array, B: Array, Q: Array, R: Array, targets: Array) -> tuple[Array, Array]:
+    """P and v of x'P x − 2 v'x, without limits. The last target is taken to stay."""
+    value = linalg.solve_discrete_are(A, B, Q, R)
+    loop = A - B @ np.linalg.solve(R + B.T @ value @ B, B.T @ value @ A)
+    pull = np.linalg.solve(np.eye(len(A)) - loop.T, Q @ targets[-1:].sum(0))
+    for target in targets[::-1]:
+        pull = loop.T @ pull + Q @ target
+    return value, pull
 
 
 def _solved(hessian: Array, slopes: Array, rows: Any, bounds: Array) -> Array | None:
