@@ -37,6 +37,7 @@ benchmark: $(VENV)/.benchmarks
 	$(BIN)/python benchmarks/budgets.py
 	$(BIN)/python benchmarks/matrices.py
 	$(BIN)/python benchmarks/targets.py
+	$(BIN)/python benchmarks/gradients.py
 	$(BIN)/python benchmarks/workarounds.py
 
 # On a machine with a card. ARGS="--help" lists the settings, and ARGS=--rehearse needs no card.

@@ -27,7 +27,9 @@ def as_on_the_slides(mpc, x):
         worst = np.einsum("fhs,h->fs", duals[i, j], h) + V @ MODEL.centre @ z
         rows += [worst - alpha[min(i + 1, N)], np.c_[MODEL.F, MODEL.G] @ z]
         bounds += [-abs(V) @ MODEL.noise, np.ones(len(MODEL.F))]
-    hessian, slopes = (np.pad(each, (0, size - N)) for each in mpc._cost(x, np.zeros((N + 1, len(x)))))
+    hessian, slopes = (
+        np.pad(each, (0, size - N)) for each in mpc._cost(x, np.zeros((N + 1, len(x))))
+    )
     least = np.where(np.arange(size) < N + (N + 1) * faces, -np.inf, 0)
     solver, A, G = piqp.SparseSolver(), np.vstack(equal), np.vstack(rows)
     P, A, G = map(sparse.csc_matrix, (hessian, A, G))

@@ -9,6 +9,9 @@ With the LQR's closed loop Φ and its curvature H = R + B'P B, the optimal feedf
 With the LQR for the law, that is the best of all controllers where no limit binds. The filter keeps
 the limits as ever. While a target holds, w is a power of Φ' times its value at the next change, and
 that value is a sum over the later changes. So nothing as long as a cycle is stored.
+
+The LQR lets an integrator drift if the cost does not see it, as when a speed is tracked. Such modes
+are taken out of Φ, and (x_s, u_s) is then where the other modes settle.
 """
 
 import functools
@@ -23,6 +26,7 @@ from jax import lax
 from safelqr_jax.baselines.riccati import lqr
 from safelqr_jax.numerics import elimination
 from safelqr_jax.numerics.batch_last import product, times, widened
+from safelqr_jax.numerics.pytrees import pick
 from safelqr_jax.numerics.types import Control, Number, Pair, Position, Tree
 from safelqr_jax.numerics.xla import varying
 from safelqr_jax.problem.base import Problem
@@ -31,9 +35,29 @@ from safelqr_jax.problem.targets import Targets
 
 _RIDGE = 1e-11
 """A relative cost on every state, so that one without a cost goes to its target too."""
-_DOUBLINGS = 24
-"""Of a geometric series. A mode that the cost does not see may never decay, and adds nothing."""
+_DOUBLINGS = 26
+"""Of a geometric series."""
+_DRIFTS_AFTER, _SHARPENINGS = {32: 18, 64: 22}, 32
+"""A mode drifts if it outlasts so many doublings. In float32 more would amplify rounding."""
 _MOST_UNROLLED = 16
+
+
+class _Loop(NamedTuple):
+    """The LQR's gain; Φ' without the modes that drift, and their projector; H⁻¹ B' (I − Φ')⁻¹."""
+
+    gain: Number
+    loop: Number
+    drifting: Number
+    push: Number
+
+    @classmethod
+    def of(cls, problem: Problem, theta: Pair) -> Self:
+        free = lqr(problem, theta)
+        a, b, gain, curvature = jnp.atleast_2d(*theta, free.gain, free.curvature)
+        loop = (a - b @ gain).T
+        drifting = _drifting(loop) if len(a) > 1 else 0 * loop
+        loop -= drifting @ loop
+        return cls(gain, loop, drifting, elimination.solve(curvature, b.T) @ _series(loop))
 
 
 class Preview(NamedTuple):
@@ -52,15 +76,13 @@ class Preview(NamedTuple):
     push: Number
 
     @classmethod
-    def of(cls, problem: Problem, theta: Pair, targets: Targets) -> Self:
-        free = lqr(problem, theta)
-        a, b, gain, curvature = jnp.atleast_2d(*theta, free.gain, free.curvature)
-        loop, eye = (a - b @ gain).T, jnp.eye(len(a), dtype=a.dtype)
+    def of(cls, problem: Problem, free: _Loop, targets: Targets) -> Self:
+        loop, eye = free.loop, jnp.eye(len(free.loop), dtype=free.loop.dtype)
         held = _power(jnp.matmul, jnp.matmul, loop, targets.dwell, targets.bits, eye)
         window = _power(
             jnp.matmul, jnp.matmul, held, targets.window, targets.window.bit_length(), eye
         )
-        found = loop, held, _series(window), elimination.solve(curvature, b.T) @ _series(loop)
+        found = loop, held, _series(window), free.push
         # A plant that cannot be stabilised has no LQR, and gets no preview.
         sound = functools.reduce(jnp.logical_and, (jnp.isfinite(each).all() for each in found))
         kept = (jnp.where(sound, each, 0) for each in found)
@@ -112,15 +134,16 @@ class Tracking(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, theta: Pair) -> Self:
+        free = _Loop.of(problem, theta)
         if isinstance(problem, MatrixProblem):
-            position, control = _by_multipliers(problem, theta)
+            position, control = _with_drift(problem, theta, free, _by_multipliers(problem, theta))
         else:
             a, b = theta
             share = problem.q * b / (problem.q * b**2 + problem.r * (1 - a) ** 2)
             position, control = share * b, share * (1 - a)
         if (targets := problem.targets) is None or targets.count == 1:
             return cls(position, control)
-        return cls(position, control, Preview.of(problem, theta, targets))
+        return cls(position, control, Preview.of(problem, free, targets))
 
 
 def tracking(problem: Problem, theta: Pair) -> Tracking | None:
@@ -202,7 +225,7 @@ def _power(
     return lax.scan(one_bit, first, length=bits, unroll=matrix.ndim < 2)[0][2]
 
 
-def _series(matrix: Number) -> Number:
+def _series(matrix: Number, doublings: int = _DOUBLINGS) -> Number:
     """I + matrix + matrix² + …"""
 
     def double(carry: Pair, _: None) -> tuple[Pair, None]:
@@ -210,7 +233,26 @@ def _series(matrix: Number) -> Number:
         return (power @ power, total + power @ total), None
 
     eye = varying(jnp.eye(len(matrix), dtype=matrix.dtype), matrix)
-    return lax.scan(double, (matrix, eye), length=_DOUBLINGS)[0][1]
+    return lax.scan(double, (matrix, eye), length=doublings)[0][1]
+
+
+def _drifting(loop: Number) -> Number:
+    """The projector on the modes at 1: the mean of the powers, sharpened by E ← 3E² − 2E³."""
+
+    def sharpened(near: Number, _: None) -> tuple[Number, None]:
+        return near @ near @ (3 * jnp.eye(len(near), dtype=near.dtype) - 2 * near), None
+
+    doublings = _DRIFTS_AFTER[jnp.finfo(loop.dtype).bits]
+    mean = _series(loop, doublings) / 2**doublings
+    return lax.scan(sharpened, mean, length=_SHARPENINGS)[0]
+
+
+def _with_drift(problem: MatrixProblem, theta: Pair, free: _Loop, steady: Pair) -> Pair:
+    feedforward, drifting = free.push @ problem.q, free.drifting.T
+    forced = theta[1] @ feedforward
+    position = _series(free.loop).T @ (forced - drifting @ forced) + drifting @ steady[0]
+    found = position, feedforward - free.gain @ position
+    return pick((jnp.trace(drifting) > 0.5) & jnp.isfinite(position).all(), found, steady)
 
 
 def _by_multipliers(problem: MatrixProblem, theta: Pair) -> Pair:

@@ -87,7 +87,7 @@ class Controller:
         self._problem, self._history = problem, History(*problem.rest(np.zeros(())))
         source = Source(np.uint64(self.seed), np.uint64(self.run))
         self._agent = HostAgent(scenario, problem, self.learner, self.horizon, source)
-        self._shapes, self._has_targets = problem.shapes, scenario.targets is not None
+        self._shapes = problem.shapes
         self._no_target, self._no_wish = (np.full(shape, np.nan) for shape in self._shapes)
         self._sensors = getattr(scenario, "sensors", None) or 0
         self._show()
@@ -156,6 +156,11 @@ class Controller:
                 f"Controller: it has passed its horizon. The risk of {self.scenario.risk:g} now "
                 f"holds for each {self.horizon:,} steps, and not for the whole run."
             )
+
+    def _follows(self, other: AnyScenario) -> bool:
+        """Whether it has the same targets at the same times, and so can look ahead by itself."""
+        own = self.scenario
+        return own.dwell == other.dwell and np.array_equal(own.targets, other.targets)
 
     def skip(self) -> None:
         """Call after a missed step or an overridden control, so that it is not learnt from."""

@@ -136,6 +136,7 @@ class Policy(Struct):
         """The control before the filter, in scaled units: by default `nominal` with its dither.
 
         With a target, x and the control are measured from the steady state of `theta` for it.
+        The preview is added afterwards.
         """
         u = self.nominal(problem, x)
         return u if self.dither is None else u + draw.sign * self.dither

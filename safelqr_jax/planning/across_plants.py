@@ -35,7 +35,7 @@ from safelqr_jax.planning.sampled_gains import (
 from safelqr_jax.problem.base import Move, Problem
 
 DIVERGED = 100.0
-"""A sample that costs so many times what was expected of it counts as only that."""
+"""A sample that costs so many times what was expected of it, beside a move, counts as only that."""
 _TOLERANCE = 1e-4
 """A descent ends when it has this share of the cost left to gain."""
 _STEEPEST = 30.0
@@ -92,6 +92,11 @@ class AcrossPlants(NamedTuple):
     scale: Number = 1.0
     columns: Number = None
 
+    @property
+    def most(self) -> Number:
+        """The relative cost at which a sample has diverged."""
+        return DIVERGED + dearest_move(self.problem) / self.scale
+
     def sampled(self, flat: np.ndarray, *, slopes: bool = False) -> Pair:
         """Each sample's excess; and its plain cost, or else the gradient of that excess."""
         size, count = self.sampling.samples, flat.shape[-1]
@@ -123,7 +128,7 @@ class AcrossPlants(NamedTuple):
         """`costs`, and each one's gradient."""
         excess, slopes = self._differentiated(flat)
         costs, slopes = self._relative(excess), slopes / self.scale
-        slopes = np.where((costs < DIVERGED) & np.isfinite(slopes).all(0), slopes, 0)
+        slopes = np.where((costs < self.most) & np.isfinite(slopes).all(0), slopes, 0)
         steepness = np.linalg.norm(self.columns.T @ slopes, axis=0) / (_STEEPEST * costs + 1e-300)
         penalty, pushes = self._slowness(flat)
         return costs + penalty, slopes / np.maximum(steepness, 1) + pushes
@@ -156,7 +161,7 @@ class AcrossPlants(NamedTuple):
         return np.log1p(over**2), np.where(over > 0, moves.reshape(flat.shape) * pushes, 0)
 
     def _relative(self, excess: np.ndarray) -> np.ndarray:
-        return np.fmin((self.floor + excess) / self.scale, DIVERGED)
+        return np.fmin((self.floor + excess) / self.scale, self.most)
 
     def _differentiated(self, flat: np.ndarray) -> Pair:
         if not family_of(self.problem).smallest:
@@ -171,6 +176,14 @@ class AcrossPlants(NamedTuple):
             )
             slopes += each * (up - down) / (2 * _SPACING) * size / len(directions)
         return self.sampled(flat)[0], np.linalg.solve(self.columns.T, slopes)
+
+
+def dearest_move(problem: Problem) -> float:
+    """Well above a step's cost on the way between targets. One sample may hold nothing else."""
+    if problem.targets is None:
+        return 0.0
+    targets = np.atleast_2d(problem.targets.positions)
+    return 16 * float(np.max(np.sum(targets * (np.atleast_2d(problem.q) @ targets), 0)))
 
 
 def _tile(sampling: Sampling, slopes: bool, problem: Problem, lanes: Tree) -> Pair:

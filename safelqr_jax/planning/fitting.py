@@ -14,7 +14,7 @@ from safelqr_jax.baselines.monte_carlo import Sampling
 from safelqr_jax.numerics.pytrees import spread, take
 from safelqr_jax.numerics.types import Number, Pair
 from safelqr_jax.numerics.xla import BRIEF, jit
-from safelqr_jax.planning.across_plants import DIVERGED, AcrossPlants, Plants
+from safelqr_jax.planning.across_plants import DIVERGED, AcrossPlants, Plants, dearest_move
 from safelqr_jax.planning.base import LOSS, remembered
 from safelqr_jax.planning.descent import FREE, Basin, Optimizer, best_index
 from safelqr_jax.planning.near_lqr import CELL, PLAIN, WEIGHTS, NearLQR, control_gaps, stretch
@@ -97,7 +97,8 @@ def priced(problem: Problem, table: SampledGains, theta: Pair, seed: int) -> Pri
     terms = table.features(carried.description.T)
     with np.errstate(all="ignore"):
         ratios = (floor + excess) / carried.rough_cost
-        if (held := ratios < DIVERGED * np.nanmedian(np.r_[ratios, 1.0])).any():
+        usual = DIVERGED * np.nanmedian(np.r_[ratios, 1.0])
+        if (held := ratios < usual + dearest_move(problem) / carried.rough_cost).any():
             linear = terms * (np.arange(FEATURES) <= COMPONENTS)
             log_cost = np.linalg.lstsq(linear[held], np.log(ratios[held]), 1e-6)[0]
             log_cost[0] += np.log(np.mean((ratios / np.exp(terms @ log_cost))[held]))
@@ -106,8 +107,8 @@ def priced(problem: Problem, table: SampledGains, theta: Pair, seed: int) -> Pri
     columns = anchors(problem)[1][np.searchsorted(WEIGHTS, table.weight)]
     columns = columns * stretch(np.median(ratios), 1.0)
     scale = np.nan_to_num(carried.rough_cost * ratios, nan=np.inf)
-    shares = np.fmin(excess / scale, DIVERGED)
     cost = cost._replace(floor=floor, scale=scale, columns=columns)
+    shares = np.fmin(excess / scale, cost.most)
     return Priced(table, cost, max(shares.mean(), shares.max() * NOTHING / LOSS))
 
 

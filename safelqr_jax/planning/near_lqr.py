@@ -26,8 +26,8 @@ from safelqr_jax.planning.descent import FREE, Basin
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 
-WEIGHTS = np.array([0.25, 0.5, 1, 1.4, 2, 2.8, 4, 8, 16, 64, 1024])
-"""ρ."""
+WEIGHTS = np.array([1 / 256, 1 / 64, 1 / 16, 0.25, 0.5, 1, 1.4, 2, 2.8, 4, 8, 16, 64, 1024])
+"""ρ. A small one pays where the actuator saturates."""
 PLAIN = WEIGHTS.tolist().index(1)
 CELL = 0.25
 """Of a search along `NearLQR.axes`."""

@@ -11,6 +11,7 @@ from safelqr_jax.baselines.classes import Optimal, family_of
 from safelqr_jax.baselines.optimal import BestSafe, Gap, as_member, best_safe, member_gap
 from safelqr_jax.numerics.pytrees import take
 from safelqr_jax.numerics.types import Pair, Tree
+from safelqr_jax.planning.base import remembered
 from safelqr_jax.problem.scalar_problem import ScalarProblem
 from safelqr_jax.quadrature import accuracy
 
@@ -33,8 +34,8 @@ def _for_solving(problem: ScalarProblem) -> ScalarProblem:
     return problem.replace(nodes=max(problem.nodes, 64))
 
 
-@functools.lru_cache(maxsize=64)
-def _solved(problem: ScalarProblem, plants: Pair) -> np.ndarray:
+@functools.partial(remembered, size=64)
+def _solved(problem: ScalarProblem, plants: tuple[tuple[float, ...], ...]) -> np.ndarray:
     lanes = tuple(np.array(plants))
     return accuracy.refined_lanes(_solve, _for_solving(problem), None, lanes)[0].table
 

@@ -143,4 +143,4 @@ def if_stable(problem: Problem, theta: Pair, gain: Tree, otherwise: Tree) -> Tre
         return lax.scan(squared, a - b @ each, 2.0 ** jnp.arange(_SQUARINGS))[1].sum()
 
     ours, theirs = jax.vmap(log_pole)(jnp.stack([gain, otherwise]))
-    return jnp.where(ours > jnp.maximum(theirs, FAST) / (2 * SLOWER) + 2e-6, otherwise, gain)
+    return jnp.where(ours <= jnp.maximum(theirs, FAST) / (2 * SLOWER) + 2e-6, gain, otherwise)

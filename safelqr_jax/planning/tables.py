@@ -53,15 +53,18 @@ def epoch_gains(problem: Any, method: Method, run: int, horizon: int) -> Gains:
 
 
 def reference(problem: Any, horizon: int, truth: Pair, *, against_best: bool = False) -> Reference:
-    """The baseline of each run. A plant outside Θ gets a search of its own."""
+    """The baseline of each run. A plant outside Θ gets a search of its own; two get a test."""
     if problem.has_quadrature:
         return scalar.reference(problem, horizon, truth, against_best=against_best)
     gains, loss, _ = _sampled(problem, None)
     controller, stray = Plants.of(problem, gains, truth).controller, ~problem.holds(truth)
     entries = np.concatenate([each.reshape(-1, len(stray)) for each in truth])
-    for run in np.flatnonzero(stray)[np.unique(entries[:, stray], True, axis=1)[1]]:
-        alike = (entries == entries[:, [run]]).all(0)
-        own = tabulate.tuned(problem, gains, take(truth, run))
+    runs = np.flatnonzero(stray)[np.unique(entries[:, stray], True, axis=1)[1]]
+    centre = np.concatenate([np.ravel(each) for each in problem.centre])
+    furthest = runs[np.argsort(-np.linalg.norm(entries[:, runs].T - centre, axis=1))[:2]]
+    for run in runs:
+        own, lost = tabulate.outside(problem, gains, take(truth, run), test=run in furthest)
+        alike, loss = (entries == entries[:, [run]]).all(0), max(loss, lost)
         put(controller, alike, Plants.of(problem, own, take(truth, [run])).controller)
     return Reference(truth, controller.gain, controller, loss=np.full(len(stray), loss))
 

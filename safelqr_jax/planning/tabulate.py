@@ -16,7 +16,7 @@ from safelqr_jax.numerics.host import side_by_side
 from safelqr_jax.numerics.packing import as_rows
 from safelqr_jax.numerics.pytrees import spread, take
 from safelqr_jax.numerics.types import Pair
-from safelqr_jax.planning.across_plants import DIVERGED, Plants
+from safelqr_jax.planning.across_plants import Plants
 from safelqr_jax.planning.base import LOSS
 from safelqr_jax.planning.descent import STEPS, Optimizer
 from safelqr_jax.planning.fitting import NOTHING, anchors, fitted, priced, tile
@@ -34,6 +34,8 @@ _GOALS = np.array([0.002, *[0.005] * 4])
 _FIRST_FEATURES = 0.13
 """The least importance of a feature in the first search. It falls with each attempt."""
 _STEPS, FEW_STEPS = 20, 7
+_COARSE, _LQR = slice(PLAIN % 4, None, 4), slice(PLAIN, PLAIN + 1)
+"""Parts of the grid over ρ."""
 _FITTING, _SCREENING, _TUNING, _JUDGING = range(4)
 
 
@@ -63,7 +65,7 @@ def tabulate(problem: Problem, optimizer: Optimizer = None, size: Pair | None = 
     plain, _, most_loss = priced(problem, plain, theta, _FITTING)
     if most_loss < NOTHING:
         return Tabulated(plain, most_loss, (tiles, first))
-    table = tuned(problem, plain, problem.centre, optimizer, others=grid)
+    table = tuned(problem, plain, problem.centre, optimizer, nodes=slice(None))
     for attempt in range(first, _ATTEMPTS):
         used = importance > _FIRST_FEATURES / 3**attempt
         tiles = max(tiles, math.ceil(8 * used.sum() / tile(problem).samples))
@@ -74,7 +76,8 @@ def tabulate(problem: Problem, optimizer: Optimizer = None, size: Pair | None = 
         # The larger the next search, the better the reason that it needs.
         goals = 0.8 * LOSS if attempt else _GOALS[: len(test.loss)]
         failed = (test.loss - (attempt - 1) * test.error > goals) | test.beaten
-        if size or not (failed := failed & np.isfinite(test.loss)).any():
+        failed &= np.isfinite(test.loss) | test.beaten  # or else no K may hold that plant
+        if size or not failed.any() or attempt == _ATTEMPTS - 1:
             break
         hard = np.c_[hard, test.places[:, failed]]
         tiles *= 3 if test.error.max() > LOSS / 10 else 1
@@ -90,40 +93,57 @@ def tuned(
     theta: Pair,
     optimizer: Optimizer = None,
     steps: int = STEPS,
-    others: list[SampledGains] | None = None,
+    nodes: slice = _LQR,
 ) -> SampledGains:
-    """The table, or the best of the `others`, shifted to K_opt at this one plant."""
+    """The table, or the best of these nodes of the grid, shifted to K_opt at this one plant."""
     start = priced(problem, table, spread(theta, tile(problem).samples), _FITTING)
-    return fitted(start, others or [], optimizer, steps).replace(log_cost=table.log_cost)
+    others = anchors(problem)[0][nodes]
+    return fitted(start, others, optimizer, steps).replace(log_cost=table.log_cost)
+
+
+def outside(
+    problem: Problem, table: SampledGains, theta: Pair, *, test: bool
+) -> tuple[SampledGains, float]:
+    """For one plant outside Θ: a search of its own, and its loss if it is to be tested."""
+    own = tuned(problem, table, theta, nodes=_COARSE)
+    if not test:
+        return own, 0.0
+    loss, error, _ = _loss_at(problem, own, spread(theta, tile(problem).samples), thorough=True)
+    return own, loss - 2 * error
 
 
 def _tested(problem: Problem, table: SampledGains, tiles: int, attempt: int) -> _Test:
     """At the centre of Θ, a plant inside it, and the corners that seem worst."""
     random, count = np.random.default_rng([1, attempt]), tiles * tile(problem).samples
     corners = random.choice((-1.0, 1.0), (_unknowns(problem), count))
-    inside, grid = random.uniform(-1, 1, len(corners)), anchors(problem)[0]
+    inside = random.uniform(-1, 1, len(corners))
     places = np.c_[0 * inside, inside, _worst(problem, table, corners)]
     entries = np.concatenate(as_rows(_plants(problem, places), 1)[0])
     places = places[:, np.sort(np.unique(entries, return_index=True, axis=1)[1])]
 
     def at(index: int) -> tuple[float, float, bool]:
         theta = take(_plants(problem, places), np.full(count, index))
-        start = priced(problem, table, theta, _TUNING)
-        if index == attempt == 0:
-            rival = fitted(start, grid[PLAIN::4], None, STEPS, probed=True)
-        else:
-            rival = fitted(start, [grid[PLAIN]], None, FEW_STEPS)
-        gains = [Plants.of(problem, each, theta).flat for each in (table, rival, grid[PLAIN])]
-        ours, theirs, plain = map(start.cost._replace(seed=_JUDGING).costs, gains)
-        if ours.max() >= DIVERGED:
-            return np.inf, 0.0, bool(plain.max() < DIVERGED)
-        savings = ours - theirs, np.subtract(*map(start.cost.costs, gains[:2]))
-        error = math.hypot(*map(_standard_error, savings)) / 2
-        beaten = np.mean(ours - plain) > 2 * _standard_error(ours - plain) + LOSS / 2 * ours.mean()
-        return np.mean(savings) / theirs.mean(), error / theirs.mean(), beaten
+        return _loss_at(problem, table, theta, thorough=index == attempt == 0)
 
     found = side_by_side(at, range(places.shape[1]))
     return _Test(places, *map(np.array, zip(*found, strict=True)))
+
+
+def _loss_at(
+    problem: Problem, table: SampledGains, theta: Pair, *, thorough: bool
+) -> tuple[float, float, bool]:
+    """One row of a `_Test`. θ is the same in every sample."""
+    start, grid = priced(problem, table, theta, _TUNING), anchors(problem)[0]
+    nodes, steps = (_COARSE, STEPS) if thorough else (_LQR, FEW_STEPS)
+    rival = fitted(start, grid[nodes], None, steps, probed=thorough)
+    gains = [Plants.of(problem, each, theta).flat for each in (table, rival, grid[PLAIN])]
+    ours, theirs, plain = map(start.cost._replace(seed=_JUDGING).costs, gains)
+    if (ours >= start.cost.most).any():
+        return np.inf, 0.0, bool((plain < start.cost.most).all())
+    savings = ours - theirs, np.subtract(*map(start.cost.costs, gains[:2]))
+    error = math.hypot(*map(_standard_error, savings)) / 2
+    beaten = np.mean(ours - plain) > 2 * _standard_error(ours - plain) + LOSS / 2 * ours.mean()
+    return np.mean(savings) / theirs.mean(), error / theirs.mean(), beaten
 
 
 def _worst(problem: Problem, table: SampledGains, corners: np.ndarray) -> np.ndarray:

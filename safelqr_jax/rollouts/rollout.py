@@ -220,6 +220,8 @@ def _run(
         for each in (state.totals.cost - float(shape.edges[-1]) * cost, state.totals.excess)
     )
     regret = regret if problem.has_expected_cost else _unknown(regret)
+    if family_of(problem).smallest:
+        paired = smooth(problem, truth, None, paired)
     events = cast(state.totals.events, int)
     return Run(
         regret,

@@ -71,7 +71,7 @@ def _one_run(batch: Batch, external: External, lane: int) -> ExternalRuns:
     run, truth = int(batch.source.run[lane]), take(batch.reference.truth, lane)
     if not callable(getattr(controller := external.make(run, horizon), "act", None)):
         raise InputError(f"{external.name}: make must return an object with an act(x).")
-    asked = _asked_for(external.name, controller, problem.targets is not None)
+    asked = _asked_for(external.name, controller, request.scenario)
     _reported(external.name, controller)  # so that a mistake does not wait for the run's end
     record_from = horizon - request.recorded_steps(horizon) * (run < request.trajectories)
     x, rest = problem.start(np.zeros(())), problem.rest(np.zeros(()))[1]
@@ -108,10 +108,10 @@ def _one_run(batch: Batch, external: External, lane: int) -> ExternalRuns:
     )
 
 
-def _asked_for(name: str, controller: Any, has_targets: bool) -> list[str]:
-    """Those of `_TOLD` that its `act` takes. A `Controller` with targets of its own needs none."""
+def _asked_for(name: str, controller: Any, scenario: Any) -> list[str]:
+    """Those of `_TOLD` that its `act` takes. A `Controller` that has these targets needs none."""
     asked = []
-    if has_targets and not getattr(controller, "_has_targets", False):
+    if scenario.targets is not None and not getattr(controller, "_follows", lambda _: 0)(scenario):
         with contextlib.suppress(ValueError):  # a compiled function may have no signature
             asked = [each for each in _TOLD if each in inspect.signature(controller.act).parameters]
     if not accepts(controller.act, 0.0, **dict.fromkeys(asked)):

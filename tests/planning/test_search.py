@@ -9,6 +9,7 @@ import pytest
 import wide_optima
 
 import safelqr_jax as sl
+from safelqr_jax.baselines.monte_carlo import Sampling
 from safelqr_jax.numerics.pytrees import spread
 from safelqr_jax.planning import across_plants, tables, tabulate
 from safelqr_jax.planning.descent import FREE, Basin, Trial, quasi_newton, refine
@@ -178,3 +179,38 @@ def test_k_opt_differentiates():
     slopes = jax.jacfwd(optimum)(10.0)
     assert slopes[0] == pytest.approx(0.339, abs=5e-4)
     np.testing.assert_allclose(slopes, (optimum(10.1) - optimum(9.9)) / 0.2, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("a", "std", "most", "far", "dwell"),
+    [((0.98, 0.99), 0.1, 0.5, 10, 5), ((0.999, 1.0), 0.02, 0.03, 5, 20_000)],
+    ids=["a far basin", "rare moves"],
+)
+def test_with_saturated_moves_no_gain_on_a_grid_beats_the_table(a, std, most, far, dwell):
+    problem = scaled(
+        S(a, (0.9, 1.1), (-30, 30), noise=sl.Noise("uniform", std), control=(-most, most),
+          targets=[far, -far], dwell=dwell)
+    )  # fmt: skip
+    table, theta = tables.table(problem, None), tuple(map(jnp.asarray, problem.centre))
+    gains = jnp.r_[table.gains.optimum(problem, theta)[0], jnp.geomspace(0.02, 0.9, 20)]
+    sizes, key = Sampling.of(problem, None, 256), jax.random.key(9)
+    costs = jax.lax.map(lambda gain: sizes.cost(problem, theta, gain, key), gains)
+    assert table.fault is None and costs[0] < 1.002 * costs.min()
+
+
+@pytest.mark.slow
+def test_a_poor_baseline_outside_the_box_is_seen(monkeypatch):
+    problem = scaled(DEAR, 2)
+    stray = spread((problem.centre[0] * 1.1, problem.centre[1]), 2)
+    assert tables.reference(problem, 64, stray).loss.max() < 0.005
+    wrong = np.outer([0.05, 0.02], np.arange(FEATURES) == 0)
+    monkeypatch.setattr(tabulate, "tuned", lambda _, old, *__, **___: old.replace(correction=wrong))
+    assert tables.reference(problem, 64, stray).loss.min() > 0.01
+
+
+@pytest.mark.slow
+def test_a_rollout_refuses_the_derivative_of_a_class_that_jumps():
+    rollout = sl.make_rollout(DEAR.replace(R=1, baseline="truncated_linear"), "static", 8)
+    with pytest.raises(sl.InputError, match="jumps"):
+        jax.grad(lambda b: rollout(jax.random.key(0), (DEAR.A, b)).paired_regret)(DEAR.B)

@@ -299,3 +299,37 @@ def test_a_regret_that_is_not_known_has_no_derivative(x64):
     with pytest.raises(Exception, match=r"regret: is NaN .* paired_regret instead"):
         jax.block_until_ready(jax.grad(mean)(-0.45, "regret"))
     assert np.isnan(jax.jacfwd(mean)(-0.45, "regret"))
+
+
+@pytest.mark.parametrize("speeds", [[1, -1], [1, 0], [1]])
+def test_a_speed_is_tracked_while_the_position_drifts(speeds, x64):
+    """Without a cost on the position, this is the plant of the speed alone."""
+    shared = {"expected_position": (-1e4, 1e4), "dwell": 20}
+    speed = sl.Scenario((1, 1), (0.1, 0.1), r=0.01, targets=speeds, **shared)
+    both = sl.MatrixScenario(
+        [[1, 0.1], [0, 1]], [0.005, 0.1], Q=[0, 1], R=0.01, noise_std=0.01,
+        targets=[[0, each] for each in speeds], **shared,
+    )  # fmt: skip
+    quiet = oracle.stepped(speed, (1, 0.1), 4.0, np.zeros((400, 1)))[1]
+    expected = quiet / 400 + 1e-4 * (1 + 0.01 * 4**2) / (1 - 0.6**2)
+    found = sl.monte_carlo_cost(both, (both.A, both.B), np.array([[0, 4.0]]), 400, 64)
+    assert found == pytest.approx(expected, rel=5e-3)
+
+
+def test_the_preview_of_a_long_list_needs_only_its_next_targets(x64):
+    targets = TWO.setpoint + np.random.default_rng(0).normal(size=(300, 2)) * 100
+    free = unlimited(TWO).replace(targets=targets, dwell=1, noise_bound=[1e-3, 1e-3])
+    theta, gain = centre(free), gain_for(free)
+    quiet = oracle.stepped(free, theta, gain, np.zeros((350, 2)))[1]
+    assert sl.monte_carlo_cost(free, theta, gain, 350, 8) == pytest.approx(quiet / 350, rel=1e-5)
+
+
+@both
+def test_a_given_target_has_no_preview(scenario):
+    free = unlimited(scenario).replace(dwell=1)
+    told, looking = (sl.Controller(free, "static") for _ in range(2))
+    a, b, q, r, targets = oracle.matrices(free, centre(free))
+    ahead = (oracle.feedforward(a, b, q, r, each, 1)[0] for each in (targets[:1], targets))
+    found = told.act(free.setpoint, target=free.targets[0]), looking.act(free.setpoint)
+    for control, expected in zip(found, ahead, strict=True):
+        np.testing.assert_allclose(control - free.hold_input, expected, rtol=1e-6)

@@ -65,12 +65,13 @@ def test_a_target_is_passed_to_whoever_takes_one():
     seen = []
 
     class Listener:
-        def act(self, x, target):
-            seen.append(target)
+        def act(self, x, target, coming):
+            seen.append((target, *coming(3)))
             return -x
 
     sl.simulate(TIGHT.replace(targets=[0.5, -0.5], dwell=2), [Listener], [5], 1)
-    assert seen == [0.5, 0.5, -0.5, -0.5, 0.5]
+    cycle = [0.5, 0.5, -0.5, -0.5] * 2
+    assert seen == [(cycle[time], *cycle[time : time + 3]) for time in range(5)]
 
 
 @pytest.mark.parametrize(
@@ -116,3 +117,11 @@ def test_a_controller_of_the_wrong_form_is_refused_by_name(members, text):
         sl.simulate(sl.load_scenario("tight"), [own()], [64], 1)
     with pytest.raises(sl.InputError, match="make: expected"):
         sl.External(lambda: own())
+
+
+def test_a_controller_made_for_other_targets_is_told_the_simulated_ones():
+    moving = TIGHT.replace(expected_position=(-50, 50), targets=[9, -9], dwell=20, truth=(1, 1))
+    other = moving.replace(targets=[-9, 9])
+    stepped = sl.External(lambda *_: sl.Controller(other, "static"), "other")
+    result = sl.simulate(moving, [stepped], [20], 1, trajectories=1)
+    assert result.position.squeeze()[10:20].mean() > 5
