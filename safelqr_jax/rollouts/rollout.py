@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.baselines.costs import as_key, one_plant
 from safelqr_jax.baselines.expected import expected_cost
+from safelqr_jax.baselines.jumps import smooth
 from safelqr_jax.baselines.monte_carlo import controller_of
 from safelqr_jax.errors import InputError, warnings_gathered
 from safelqr_jax.learners.interface import Learner

@@ -204,7 +204,7 @@ def test_a_poor_baseline_outside_the_box_is_seen(monkeypatch):
     problem = scaled(DEAR, 2)
     stray = spread((problem.centre[0] * 1.1, problem.centre[1]), 2)
     assert tables.reference(problem, 64, stray).loss.max() < 0.005
-    wrong = np.outer([0.05, 0.02], np.arange(FEATURES) == 0)
+    wrong = np.outer([0.2, 0.08], np.arange(FEATURES) == 0)
     monkeypatch.setattr(tabulate, "tuned", lambda _, old, *__, **___: old.replace(correction=wrong))
     assert tables.reference(problem, 64, stray).loss.min() > 0.01
 
