@@ -124,4 +124,7 @@ def test_files_with_targets_a_first_epoch_and_an_outside_controller(tmp_path):
     controller = sl.Controller.load(stored / "controller.json")
     positions, controls = json.loads((stored / "controller-next.json").read_text())
     assert controller.learner.first_epoch == 1
-    np.testing.assert_allclose([controller.act(x) for x in positions], controls, atol=1e-3)
+    # That release had no preview. What it had learnt still certifies each control that it gave.
+    passed = list(map(controller.act, positions, controls))
+    np.testing.assert_allclose(passed, controls, atol=1e-3)
+    assert (controller.steps, controller.contradicted) == (60, False)

@@ -8,7 +8,7 @@ from safelqr_jax.logs.regression import Model
 from safelqr_jax.logs.sampling import Steps, thinned
 from safelqr_jax.problem.arrays import MAX_STATES
 
-_LONGER = (2, 4, 8, 16, 32, 64)
+_LONGER = (2, 4, 8, 12, 16, 24, 32, 48, 64)
 _FEWEST_STEPS = 100
 
 

@@ -263,7 +263,7 @@ def _is_steady(steps: Steps, model: Model, position: int) -> bool:
     except InputError:
         return False
     found = validate(fit, steps.recording[fit.places])
-    return len(found.blocks) > 2 and found.change_chance > 0.1
+    return len(found.blocks) > 2 and found.change_chance > FALSE_ALARM
 
 
 def _better_text(model: Model, better: Model, share: float, positions: int, inputs: int) -> str:

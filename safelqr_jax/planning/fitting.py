@@ -75,9 +75,10 @@ def fitted(
     terms = table.features(cost.plants.carried.description.T)
     carried = (Plants.of(cost.problem, each, cost.plants.theta).carried.flat for each in starts)
     gains = np.array(list(carried)) + [each.correction @ terms.T for each in starts]
-    # Mixtures of the features that are orthonormal over the samples.
+    # The nearest mixtures of the features that are orthonormal over the samples. Singular vectors
+    # would do too, but rounding turns them.
     _, sizes, rows = np.linalg.svd(terms * used / len(terms) ** 0.5, False)
-    basis = rows[sizes > 0.05].T / sizes[sizes > 0.05]
+    basis = rows[sizes > 0.05].T / sizes[sizes > 0.05] @ rows[sizes > 0.05][:, used]
     best = minimise(cost, _Linear(gains, cost.columns, terms @ basis, probed), optimizer, steps)
     table = starts[best_index(best.found.grid_costs)]
     change = cost.columns @ best.point.reshape(len(cost.columns), -1) @ basis.T
@@ -116,7 +117,10 @@ def priced(problem: Problem, table: SampledGains, theta: Pair, seed: int) -> Pri
 def tile(problem: Problem) -> Sampling:
     carried = Plants.of(problem, anchors(problem)[0][PLAIN], spread(problem.centre, 1)).carried
     quiet = carried.free.cost < _QUIET * carried.rough_cost
-    return Sampling.of(problem, None, _QUIET_TILE if quiet else _TILE, 2)
+    horizon, samples, settling = Sampling.of(problem, None, _QUIET_TILE if quiet else _TILE, 2)
+    # Each length compiles anew, so there are few.
+    horizon, settling = (1 << (steps - 1).bit_length() for steps in (horizon, settling))
+    return Sampling(horizon, samples, settling)
 
 
 @remembered

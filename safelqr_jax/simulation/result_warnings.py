@@ -143,13 +143,14 @@ def _audit(result: xr.Dataset, kind: str | None) -> Iterator[str]:
             f"no control was safe for the whole confidence set, since {weak}Θ is too wide for the "
             "limits"
         )
+    broken = [result.attrs[BROKEN], *causes] if BROKEN in result.attrs else None
     if lost.any():
         events.append(f"lost θ* in {_runs(lost.sum())}")
         causes.append("a confidence set failed, as it may with chance δ in each run")
     if np.nansum(unsafe[~lost & (infeasible < unsafe / 2)]) >= _FEW_STEPS:
         causes.append("a step did not keep to the filter")
-    if events and BROKEN in result.attrs:
-        yield f"{', '.join(events)}. Likely cause: {result.attrs[BROKEN]}."
+    if events and broken:
+        yield f"{', '.join(events)}. Likely cause: {'; '.join(broken)}."
     elif events:
         yield f"{', '.join(events)}. Likely cause: {'; '.join(causes)}. Run `safelqr check`."
 

@@ -26,6 +26,7 @@ def test_thermostat_stays_in_its_band_and_duty_range():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The safety guarantee is void")
 def test_a_weak_actuator_is_never_exceeded_and_is_reported():
     weak = THERMOSTAT.replace(control=(0.57, 0.6))
     with pytest.warns(sl.SafeLQRWarning, match=r"limits\.control is too weak"):

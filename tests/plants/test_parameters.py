@@ -175,7 +175,7 @@ def test_every_way_of_running_shows_the_parameters_by_name(command, tmp_path):
     assert (result.parameter_high >= result.true_parameter).all()
     assert (result.parameter_high - result.parameter_low).isel(epoch=-1).min() < 1.9
 
-    controller, x = sl.Controller(scenario, horizon=4096), result.position.values[..., 0]
+    controller, x = sl.Controller(scenario, "ellipsoid", 4096), result.position.values[..., 0]
     played = [controller.act(each) for each in x[:2000]]
     controller.save(tmp_path / "saved.json")
     controller = sl.Controller.load(tmp_path / "saved.json")

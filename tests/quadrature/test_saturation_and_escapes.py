@@ -98,11 +98,9 @@ def test_a_saturated_baseline_in_a_simulation():
     assert abs(result.baseline_gain[0] - 0.45) < 0.02
     luck = (result.regret - result.paired_regret).values
     assert abs(luck.mean()) < 4 * luck.std() / 8
+    lossy = result.assign(planning_loss=result.a)
+    assert any("its table of K_opt" in each for each in result_warnings.result_warnings(lossy))
     # The self-check notices a baseline cost that is off by a tenth.
-    assert (
-        "its table of K_opt"
-        in result_warnings.result_warnings(result.assign(planning_loss=result.a))[0]
-    )
     wrong = result.assign(regret=result.regret + 0.1 * 2**14 * result.baseline_cost)
     assert any("Self-check failed" in each for each in result_warnings.result_warnings(wrong))
 

@@ -20,7 +20,7 @@ def with_zeros(*zeros, kind="output", **more):
 def faint(coupling, **more):
     limits = {"position": [(-1, 1), (None, None)], "control": [(-0.2, 0.2), (None, None)]}
     a = [[0.5, coupling], [0, 1.5]]
-    return sl.MatrixScenario(a, np.eye(2), noise="uniform", noise_std=0.1, **limits | more)
+    return sl.MatrixScenario(a, np.eye(2), noise="uniform", noise_bound=0.17, **limits | more)
 
 
 def is_bounded(problem):

@@ -103,6 +103,7 @@ def test_the_shield_holds_a_cart_pole_against_a_reckless_wish_and_the_worst_nois
     random, controller = np.random.default_rng(0), sl.Controller(CART_POLE, "static")
     for wish, period in itertools.product((-1e3, 1e3), (10**6, 7)):
         (a, b), x, furthest = corner(CART_POLE, random), np.array([0.7, 0, 0, 0]), 0.0
+        controller.skip()
         for step in range(400):
             with warnings.catch_warnings(action="error"):
                 u = controller.act(x, wanted=[wish * (-1) ** (step // 150)])

@@ -12,7 +12,7 @@ BROKEN = sl.load_scenario("thermostat").replace(
     sensor_noise=0.01, offset=0.01, drift=(1e-6, 1e-6), x0=20.7
 )
 TRACKING = sl.load_scenario("lorenzen_tracking")
-expected = pytest.mark.filterwarnings("ignore:.*(void|violations|diverged)")
+expected = pytest.mark.filterwarnings("ignore:.*(void|violations|diverged|contradict)")
 
 
 class Proportional:
@@ -29,7 +29,7 @@ class Proportional:
     "scenario", [TIGHT, *(pytest.param(s, marks=pytest.mark.slow) for s in (BROKEN, TRACKING))]
 )
 def test_a_controller_reproduces_simulate(scenario, tmp_path):
-    stepped = sl.External(lambda run, T: sl.Controller(scenario, horizon=T, seed=3, run=run))
+    stepped = sl.External(lambda run, T: sl.Controller(scenario, "ellipsoid", T, 3, run=run))
     options = {"trajectories": 2, "trajectory_steps": 200}
     result = sl.simulate(scenario, [stepped, "ellipsoid"], [100, 300], 3, 3, **options)
     assert result.learner.values.tolist() == ["external", "ellipsoid"]

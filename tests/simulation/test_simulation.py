@@ -118,7 +118,7 @@ def test_new_numbers_compile_nothing_with_an_actuator_or_matrices(compilations):
         for scenario in (TIGHT.replace(r=r, control=(-r - 20, 25)), pair):
             sl.simulate(scenario, ["static"], [horizon], runs)
 
-    run(8000.0, 0.012, 19, 64, 2)  # limits that the LQR never meets would need no search
+    run(8500.0, 0.0105, 19, 64, 2)  # limits that the LQR never meets would need no search
     compilations.clear()
     run(9000.0, 0.01, 20, 999, 70)
     assert compilations == []
