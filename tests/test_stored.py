@@ -107,6 +107,19 @@ def test_a_saved_controller_with_parameters_and_strips():
     np.testing.assert_allclose([controller.act(x) for x in positions], controls, atol=1e-4)
 
 
+def test_a_folder_that_names_its_revision_and_a_controller_that_counts_exits(tmp_path):
+    stored = Path(__file__).parent / "stored/5"
+    folder = shutil.copytree(stored / "sweep", tmp_path / "sweep")
+    assert preview(stored / "sweep.toml", folder).pending == []
+    with sl.open_results(folder) as swept:
+        assert swept.total_cost.size == 2 and np.isfinite(swept.total_cost).all()
+        assert json.loads(swept.versions)["safelqr_jax"].startswith("0.4.0")
+    controller = sl.Controller.load(stored / "controller.json")
+    positions, controls = json.loads((stored / "controller-next.json").read_text())
+    assert (controller.steps, controller.band_exits) == (20, 1)
+    np.testing.assert_allclose([controller.act(x) for x in positions], controls, atol=1e-4)
+
+
 def test_a_scenario_with_a_backup_gain():
     scenario = sl.load_scenario(Path(__file__).parent / "stored/4/backup-gain.toml")
     assert scenario.backup_gain.tolist() == [[2.16, 2.97]]
