@@ -21,6 +21,7 @@ from safelqr_jax.baselines.tracking import tracked
 from safelqr_jax.numerics.batch_last import times
 from safelqr_jax.numerics.cpu_map import Tiling, cpu_map
 from safelqr_jax.numerics.packing import as_rows
+from safelqr_jax.numerics.pytrees import take
 from safelqr_jax.numerics.types import Number, Pair, Position, Tree
 from safelqr_jax.numerics.xla import LONG
 from safelqr_jax.planning.descent import Basin, Optimizer, Trial, quasi_newton, refine_on_host
@@ -38,7 +39,7 @@ DIVERGED = 100.0
 """A sample that costs so many times what was expected of it, beside a move, counts as only that."""
 _TOLERANCE = 1e-4
 """A descent ends when it has this share of the cost left to gain."""
-_STEEPEST = 30.0
+_STEEPEST = 3.0
 """A sample's gradient is clipped to this multiple of its cost, per width. A path along a safe
 set's edge can be so sensitive that a few samples would turn the mean gradient around."""
 _SPACING, _DIRECTIONS = 0.04, 8
@@ -55,12 +56,19 @@ class Plants(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, table: SampledGains, theta: Pair) -> Self:
-        return cpu_map(_planned, (problem, table), theta, Tiling(16, 256))
+        first, index = distinct(theta)
+        return take(cpu_map(_planned, (problem, table), take(theta, first), Tiling(16, 256)), index)
 
     @property
     def flat(self) -> np.ndarray:
         """The table's K, as a vector for each plant."""
         return np.concatenate(as_rows(self.controller.gain, 1)[0])
+
+
+def distinct(theta: Pair) -> Pair:
+    """The first lane of each distinct plant, and each lane's place among those."""
+    _, first, index = np.unique(np.concatenate(as_rows(theta, 1)[0]), True, True, axis=1)
+    return first, index.ravel()
 
 
 def _planned(shared: tuple[Problem, SampledGains], plants: Pair) -> Plants:

@@ -13,10 +13,9 @@ import numpy as np
 
 from safelqr_jax.numerics.batch_last import apart
 from safelqr_jax.numerics.host import side_by_side
-from safelqr_jax.numerics.packing import as_rows
 from safelqr_jax.numerics.pytrees import spread, take
 from safelqr_jax.numerics.types import Pair
-from safelqr_jax.planning.across_plants import Plants
+from safelqr_jax.planning.across_plants import Plants, distinct
 from safelqr_jax.planning.base import LOSS
 from safelqr_jax.planning.descent import STEPS, Optimizer
 from safelqr_jax.planning.fitting import NOTHING, anchors, fitted, priced, tile
@@ -118,8 +117,7 @@ def _tested(problem: Problem, table: SampledGains, tiles: int, attempt: int) -> 
     corners = random.choice((-1.0, 1.0), (_unknowns(problem), count))
     inside = random.uniform(-1, 1, len(corners))
     places = np.c_[0 * inside, inside, _worst(problem, table, corners)]
-    entries = np.concatenate(as_rows(_plants(problem, places), 1)[0])
-    places = places[:, np.sort(np.unique(entries, return_index=True, axis=1)[1])]
+    places = places[:, np.sort(distinct(_plants(problem, places))[0])]
 
     def at(index: int) -> tuple[float, float, bool]:
         theta = take(_plants(problem, places), np.full(count, index))
