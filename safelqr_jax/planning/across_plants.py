@@ -40,8 +40,8 @@ DIVERGED = 100.0
 _TOLERANCE = 1e-4
 """A descent ends when it has this share of the cost left to gain."""
 _STEEPEST = 3.0
-"""A sample's gradient is clipped to this multiple of its cost, per width. A path along a safe
-set's edge can be so sensitive that a few samples would turn the mean gradient around."""
+"""A sample's gradient, per width, is clipped to this multiple of its cost, or of the mean if that
+is more. Paths along a safe set's edge are so sensitive that a few would set the mean gradient."""
 _SPACING, _DIRECTIONS = 0.04, 8
 """Of the differences for a class that jumps, in widths; and the most that a sample takes."""
 
@@ -137,7 +137,7 @@ class AcrossPlants(NamedTuple):
         excess, slopes = self._differentiated(flat)
         costs, slopes = self._relative(excess), slopes / self.scale
         slopes = np.where((costs < self.most) & np.isfinite(slopes).all(0), slopes, 0)
-        steepness = np.linalg.norm(self.columns.T @ slopes, axis=0) / (_STEEPEST * costs + 1e-300)
+        steepness = np.linalg.norm(self.columns.T @ slopes, axis=0) / _STEEPEST / np.fmax(costs, 1)
         penalty, pushes = self._slowness(flat)
         return costs + penalty, slopes / np.maximum(steepness, 1) + pushes
 
