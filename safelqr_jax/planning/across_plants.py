@@ -24,6 +24,7 @@ from safelqr_jax.numerics.packing import as_rows
 from safelqr_jax.numerics.pytrees import take
 from safelqr_jax.numerics.types import Number, Pair, Position, Tree
 from safelqr_jax.numerics.xla import LONG
+from safelqr_jax.planning.base import distinct
 from safelqr_jax.planning.descent import Basin, Optimizer, Trial, quasi_newton, refine_on_host
 from safelqr_jax.planning.sampled_gains import (
     FAST,
@@ -52,7 +53,6 @@ class Plants(NamedTuple):
     theta: Pair
     carried: Carried
     controller: Tree
-    cost: Number
 
     @classmethod
     def of(cls, problem: Problem, table: SampledGains, theta: Pair) -> Self:
@@ -65,20 +65,12 @@ class Plants(NamedTuple):
         return np.concatenate(as_rows(self.controller.gain, 1)[0])
 
 
-def distinct(theta: Pair) -> Pair:
-    """The first lane of each distinct plant, and each lane's place among those."""
-    _, first, index = np.unique(np.concatenate(as_rows(theta, 1)[0]), True, True, axis=1)
-    return first, index.ravel()
-
-
 def _planned(shared: tuple[Problem, SampledGains], plants: Pair) -> Plants:
     problem, table = shared
 
     def one(theta: Pair) -> Plants:
-        gain, cost = table.optimum(problem, theta)
-        return Plants(
-            theta, table.carried(problem, theta), controller_of(problem, theta, gain), cost
-        )
+        gain = table.optimum(problem, theta)[0]
+        return Plants(theta, table.carried(problem, theta), controller_of(problem, theta, gain))
 
     return jax.vmap(one, -1, -1)(plants)
 
@@ -195,7 +187,7 @@ def dearest_move(problem: Problem) -> float:
 
 
 def _tile(sampling: Sampling, slopes: bool, problem: Problem, lanes: Tree) -> Pair:
-    (theta, carried, controller, _), flat, seeds = lanes
+    (theta, carried, controller), flat, seeds = lanes
     free, apply = carried.free, times if problem.shapes[0] else jnp.multiply
 
     def terms(x: Position, move: Move, target: Position | None, now: Tree) -> Pair:

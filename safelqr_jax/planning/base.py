@@ -6,8 +6,10 @@ from typing import Any, NamedTuple, ParamSpec, Protocol, TypeVar, cast, runtime_
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from safelqr_jax.baselines.classes import family_of
+from safelqr_jax.numerics.packing import as_rows
 from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.planning.descent import Optimizer
 from safelqr_jax.problem.base import Problem
@@ -98,6 +100,12 @@ def remembered(function: Callable[P, T], size: int = 2048) -> Callable[P, T]:
 def forget_tables() -> None:
     for each in _caches:
         each.cache_clear()
+
+
+def distinct(theta: Pair) -> Pair:
+    """The first lane of each distinct plant, and each lane's place among those."""
+    _, first, index = np.unique(np.concatenate(as_rows(theta, 1)[0]), True, True, axis=1)
+    return first, index.ravel()
 
 
 def within_range(problem: Problem, theta: Pair, gain: Tree) -> Tree:

@@ -11,7 +11,7 @@ from safelqr_jax.baselines.classes import Optimal, family_of
 from safelqr_jax.baselines.optimal import BestSafe, Gap, as_member, best_safe, member_gap
 from safelqr_jax.numerics.pytrees import take
 from safelqr_jax.numerics.types import Pair, Tree
-from safelqr_jax.planning.base import remembered
+from safelqr_jax.planning.base import distinct, remembered
 from safelqr_jax.problem.scalar_problem import ScalarProblem
 from safelqr_jax.quadrature import accuracy
 
@@ -21,8 +21,8 @@ def is_optimal(problem: ScalarProblem) -> bool:
 
 
 def best_policies(problem: ScalarProblem, plants: Pair) -> Tree:
-    distinct, index = np.unique(np.array(plants), return_inverse=True, axis=1)
-    return take(_solved(problem, tuple(map(tuple, distinct))), index.ravel())
+    first, index = distinct(plants)
+    return take(_solved(problem, tuple(map(tuple, np.array(plants)[:, first]))), index)
 
 
 def gaps_to_best(problem: ScalarProblem, plants: Pair, gain: Tree) -> Gap:

@@ -27,6 +27,7 @@ from safelqr_jax.planning.base import (
     Method,
     Reference,
     Table,
+    distinct,
     remembered,
 )
 from safelqr_jax.planning.continuation import MANY
@@ -151,7 +152,7 @@ def reference(
         truth, gain, gain, cost, Accuracy(zero + max(table.gap, table.error), zero), spread, zero
     )
     if (direct := stray.any() or not table.serves(horizon)) or against_best:
-        _, first, index = np.unique(truth[0] + 1j * truth[1], True, True)
+        first, index = distinct(truth)
         found = take(found, first)
         if direct:
             found = _direct(
@@ -176,13 +177,13 @@ def _optima(
     narrowed, many = problem.closer(margin), gain_size(problem) >= MANY
     if is_optimal(problem):
         return best_policies(narrowed, plants)
-    distinct, first, index = np.unique(np.array(plants), True, True, axis=1)
-    given = narrowed, horizon, tuple(distinct)
+    first, index = distinct(plants)
+    given = narrowed, horizon, tuple(np.array(plants)[:, first])
     if many or method != DEFAULT:
         found = searched_by_gradient(*given, method, _anchor(problem, method) if many else None)
     else:
         found = searched(*given, take(guess, first), everywhere=grid)
-    return take(found, index.ravel())
+    return take(found, index)
 
 
 def _by_pole(problem: ScalarProblem, method: Method, horizon: int | None) -> bool:

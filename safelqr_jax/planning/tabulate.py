@@ -15,8 +15,8 @@ from safelqr_jax.numerics.batch_last import apart
 from safelqr_jax.numerics.host import side_by_side
 from safelqr_jax.numerics.pytrees import spread, take
 from safelqr_jax.numerics.types import Pair
-from safelqr_jax.planning.across_plants import Plants, distinct
-from safelqr_jax.planning.base import LOSS
+from safelqr_jax.planning.across_plants import Plants
+from safelqr_jax.planning.base import LOSS, distinct
 from safelqr_jax.planning.descent import STEPS, Optimizer
 from safelqr_jax.planning.fitting import NOTHING, anchors, fitted, priced, tile
 from safelqr_jax.planning.lattice import plants_at
