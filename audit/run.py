@@ -13,6 +13,7 @@ import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import braking
 import guarantees
 import jax
 import matrices
@@ -92,6 +93,7 @@ _KINDS = {
     "matrices": (matrix_problems, (matrices.compared,)),
     "optima": (optima, (optima.compared,)),
     "wide optima": (wide_optima, (wide_optima.compared,)),
+    "braking": (braking, (braking.compared,)),
     "preview": (preview, (preview.compared,)),
     "guarantees": (guarantees, (guarantees.under_attack,)),
     "outputs": (outputs, (outputs.under_attack,)),

@@ -13,6 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from safelqr_jax.baselines.braking import Braked, split
 from safelqr_jax.baselines.tracking import Tracking, tracked
 from safelqr_jax.errors import InputError, unknown
 from safelqr_jax.numerics.batch_last import times
@@ -167,16 +168,21 @@ class Optimal(Family):
 
 
 class ProjectedLinear(Family):
-    """For several states: the safe control nearest to −K x, in the metric R + B'PB."""
+    """For several states: the safe control nearest to −K x, in the metric R + B'PB.
+
+    Before a safe set it brakes too, as `braking.py` says.
+    """
 
     name = "projected_linear"
 
     def nominal(self, problem: Problem, theta: Pair, gain: Tree, x: Number) -> Number:
-        return -times(gain, x)
+        return -times(split(gain)[0], x)
 
     def bounds(self, problem: Problem, theta: Pair) -> tuple[Tree, Tree]:
         far = jnp.full(theta[1].shape[::-1], jnp.inf)
-        return -far, far
+        if not brakes(problem):
+            return -far, far
+        return Braked(-far, jnp.array([0, -jnp.inf])), Braked(far, jnp.full(2, jnp.inf))
 
 
 class SmallestLinear(ProjectedLinear):
@@ -210,6 +216,12 @@ def family_of(problem: Problem) -> Family:
     return known[problem.baseline]
 
 
+def brakes(problem: Problem) -> bool:
+    """Whether the class has the two braking numbers."""
+    default = problem.baseline == ProjectedLinear.name
+    return default and isinstance(problem, MatrixProblem) and problem.has_safe_set
+
+
 def as_control(problem: Problem, u: Any, x: Number) -> Number:
     """What a user's function gave for one position, checked."""
     u, shape = jnp.asarray(u, jnp.result_type(x)), problem.shapes[1]
@@ -220,8 +232,8 @@ def as_control(problem: Problem, u: Any, x: Number) -> Number:
 
 
 def gain_shape(problem: Problem) -> Tree:
-    """K, with shapes in place of its arrays."""
-    return jax.eval_shape(family_of(problem).bounds, problem, problem.centre)[0]
+    """K without any braking, with shapes in place of its arrays."""
+    return split(jax.eval_shape(family_of(problem).bounds, problem, problem.centre)[0])[0]
 
 
 def gain_size(problem: Problem) -> int:
@@ -231,7 +243,7 @@ def gain_size(problem: Problem) -> int:
 
 def no_gain(problem: Problem) -> Tree:
     """NaN in the shape of K."""
-    shape = family_of(problem).bounds(problem, problem.centre)[0]
+    shape = split(family_of(problem).bounds(problem, problem.centre)[0])[0]
     return jax.tree.map(lambda leaf: jnp.full_like(leaf, jnp.nan), shape)
 
 

@@ -13,14 +13,15 @@ import numpy as np
 from jax import lax
 
 from safelqr_jax.baselines import jumps
-from safelqr_jax.baselines.classes import as_gain, family_of
+from safelqr_jax.baselines.braking import Braked
+from safelqr_jax.baselines.classes import as_gain, brakes, family_of, gain_shape
 from safelqr_jax.baselines.expected import cost_at_once, expected_cost
 from safelqr_jax.baselines.monte_carlo import Sampling
 from safelqr_jax.baselines.sampled_derivatives import Asked, sampled_cost
 from safelqr_jax.errors import InputError
 from safelqr_jax.numerics.pytrees import cast, is_abstract, is_traced
 from safelqr_jax.numerics.types import Number, Pair, Tree
-from safelqr_jax.problem import checks
+from safelqr_jax.problem import arrays, checks
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 from safelqr_jax.problem.scalar_problem import ScalarProblem
@@ -59,6 +60,7 @@ def monte_carlo_cost(
     samples: int = 256,
     key: jax.Array | None = None,
     *,
+    braking: Number | None = None,
     standard_error: bool = False,
 ) -> Any:
     """The mean cost per step of a baseline controller, over sampled rollouts.
@@ -73,6 +75,8 @@ def monte_carlo_cost(
         horizon: the steps in each rollout. It is static under `jit`.
         samples: the number of rollouts, static too.
         key: a JAX key. By default it is that of seed 0.
+        braking: (strength, onset), as `k_opt` gives them where a safe set is in use. The result
+            differentiates in them too. By default the controller does not brake.
         standard_error: whether to return the sampling error too.
 
     Returns:
@@ -86,10 +90,25 @@ def monte_carlo_cost(
     """
     horizon, samples, key = sampling(horizon, samples, key)
     problem, theta, K = prepare(scenario, theta, horizon, K)
+    K = K if braking is None else _braked(problem, K, braking)
     asked = Asked(Sampling(horizon, samples), bool(standard_error))
     found = sampled_cost(asked, (problem, theta, K, key))
     mean = jumps.smooth(problem, theta, K, found[0])
     return Estimate(mean, found[1]) if standard_error else mean
+
+
+def _braked(problem: Problem, gain: Tree, given: Any) -> Braked:
+    if not brakes(problem):
+        raise InputError(
+            "braking: is for the class projected_linear where a safe set is in use. Leave it out."
+        )
+    if is_traced(given):
+        given = jnp.asarray(given)
+    elif (given := arrays.array("braking", given)).shape == (2,) and given[0] < 0:
+        raise InputError(f"braking: its strength must be 0 or more, got {given[0]:g}.")
+    if given.shape != (2,):
+        raise InputError("braking: expected the pair (strength, onset). Use jax.vmap for many.")
+    return Braked(gain, jnp.asarray(given, gain.dtype))
 
 
 @doing("Integrating the cost")
@@ -179,7 +198,7 @@ def prepare(
     problem, theta = cast((problem, problem.mirror(theta)), dtype)
     if gain is not None:
         gain = as_gain(gain, dtype)
-        wanted = jax.eval_shape(family_of(problem).bounds, problem, theta)[0]
+        wanted = gain_shape(problem)
         shapes = [jax.tree.map(lambda leaf: str(leaf.shape), each) for each in (wanted, gain)]
         if shapes[0] != shapes[1]:
             raise InputError(

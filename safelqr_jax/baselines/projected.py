@@ -2,8 +2,9 @@
 
     u = argmin (u − u₀)' M (u − u₀)  subject to  faces (A x + B u) ≤ bounds,  u admissible
 
-For `projected_linear`, u₀ = −K x and M = R + B'P B, which is what a change of control adds to the
-LQR's cost. For the paper's `truncated_linear`, M = I, and u₀ = 0 whenever −K x is unsafe.
+For `projected_linear`, u₀ is −K x with any braking, and M = R + B'P B, which is what a change of
+control adds to the LQR's cost. For the paper's `truncated_linear`, M = I, and u₀ = 0 whenever −K x
+is unsafe.
 """
 
 import functools
@@ -15,6 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
+from safelqr_jax.baselines.braking import Braked, Brakes
 from safelqr_jax.baselines.classes import family_of
 from safelqr_jax.baselines.riccati import lqr
 from safelqr_jax.baselines.tracking import Tracking, tracked, tracking
@@ -36,7 +38,7 @@ from safelqr_jax.numerics.types import (
     States,
     Tree,
 )
-from safelqr_jax.numerics.xla import materialised
+from safelqr_jax.numerics.xla import in_any_run, materialised, varying
 from safelqr_jax.problem.base import Move
 from safelqr_jax.problem.matrix_problem import MatrixProblem
 
@@ -77,11 +79,12 @@ def _is_projection(node: Any) -> bool:
 
 
 class ProjectedGain(NamedTuple):
-    """K, with what its projection and any targets need to know of θ."""
+    """K, with what its projection, any targets and any braking need to know of θ."""
 
     gain: Tree
     projection: Projection
     steady: Tracking | None = None
+    brakes: Brakes | None = None
 
     @classmethod
     def of(cls, problem: MatrixProblem, theta: Pair, gain: Tree) -> "ProjectedGain":
@@ -94,7 +97,8 @@ class ProjectedGain(NamedTuple):
         curvature = lqr(problem, theta).curvature
         curvature = jnp.where(jnp.isfinite(curvature).all(), curvature, problem.r)
         root = elimination.cholesky(curvature / (jnp.diag(curvature) @ units**2))
-        return cls(gain, Projection(elimination.inverse(root).T), steady)
+        brakes = Brakes.of(problem, theta) if isinstance(gain, Braked) else None
+        return cls(gain, Projection(elimination.inverse(root).T), steady, brakes)
 
 
 def matrix_move(
@@ -108,6 +112,9 @@ def matrix_move(
     nominal = functools.partial(family_of(problem).nominal, problem)
     law = functools.partial(each_run(nominal, x.ndim > 1), theta, controller.gain)
     wanted = tracked(law, controller.steady, x, target)
+    if controller.brakes is not None:
+        given = controller.gain.braking, wanted, x, (controller.steady, target)
+        wanted = controller.brakes.applied(problem, theta, *given)
     return projected_move(problem, theta, controller.projection, x, wanted)
 
 
@@ -121,8 +128,31 @@ def projected_move(
         room = _limits(*problem.limits, theta[1], problem.expected(theta, x, target))[1]
         target = jnp.where((room >= 0).all(0)[None], target, 0.0)
     cuts = Partial(_limits, *problem.limits, theta[1], problem.expected(theta, x, target))
-    u = nearest_control(problem, cuts, target, projection).point
+    u = screened(
+        problem,
+        projection,
+        lambda: (cuts()[1] >= 0).all(0) & (problem.saturate(target) == target).all(0),
+        target,
+        lambda: nearest_control(problem, cuts, target, projection).point,
+    )
     return Move(problem.expected(theta, x, u), u)
+
+
+def screened(
+    problem: MatrixProblem,
+    projection: Projection,
+    is_safe: Callable[[], Flag],
+    unchanged: Tree,
+    search: Callable[[], Tree],
+) -> Tree:
+    """`search()`, which must give `unchanged` where the wish `is_safe`, and is skipped if all are.
+
+    A safe set has many faces, and braking keeps nearly every step clear of them.
+    """
+    if projection.fixed_work or not problem.has_safe_set:
+        return search()
+    doubtful = in_any_run(jnp.any(~is_safe()))
+    return lax.cond(doubtful, search, lambda: varying(unchanged, jax.tree.leaves(unchanged)[0]))
 
 
 def given_cuts(normals: FaceSlopes, room: PerFace) -> Cuts:

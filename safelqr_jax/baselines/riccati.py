@@ -10,7 +10,6 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 
 from safelqr_jax.numerics import elimination
@@ -19,7 +18,7 @@ from safelqr_jax.numerics.types import Number, Pair, PerRun
 from safelqr_jax.numerics.xla import BRIEF, in_any_run, jit, varying
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.problem.matrix_problem import MatrixProblem
-from safelqr_jax.problem.units import DOUBLINGS, RIDGE, lqr_gain
+from safelqr_jax.problem.units import DOUBLINGS, RIDGE, lqr_relaxation
 
 
 class LQR(NamedTuple):
@@ -102,10 +101,7 @@ def relaxation_time(problem: Any) -> float:
     With one state it is the worst over Θ, and with several that of the LQR at its centre.
     """
     if isinstance(problem, MatrixProblem):
-        natural = problem.natural()
-        a, b = natural.centre
-        poles = np.linalg.eigvals(a - b @ lqr_gain(natural, natural.q, natural.r))
-        return float(1 / max(1 - abs(poles).max(), 1e-6))
+        return lqr_relaxation(problem)
     pole = max(abs(a - b * riccati(problem, (a, b))[0]) for a, b in problem.corners)
     width = problem.limits[1] - problem.limits[0]
     return min(1 / max(1 - pole, 1e-9), 1 + width * width)

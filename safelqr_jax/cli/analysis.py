@@ -77,6 +77,8 @@ def kopt(
     if found.is_sampled:
         columns["95% interval"] = [f"± {1.97 * found.standard_error:.2g}", "exact"][: len(rows)]
     terminal.print_table(title, columns)
+    if found.braking is not None:
+        print("That K brakes with the strength {:.3g} and the onset {:.3g}.".format(*found.braking))
     print(f"Plot: {file}")
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple, Self
 
 import jax.numpy as jnp
 
+from safelqr_jax.baselines.braking import Brakes, split
 from safelqr_jax.baselines.classes import as_control, as_gain, family_of, no_gain
 from safelqr_jax.baselines.tracking import Tracking, tracked, tracking
 from safelqr_jax.errors import InputError
@@ -65,7 +66,8 @@ class Policy(Struct):
     Attributes:
         theta: the plant to plan for.
         region: the set of plants that the filter guards against.
-        gain: K. It may be None if `control` does not call `nominal`.
+        gain: K. It may be None if `control` does not call `nominal`. One from `Epoch.best_gain`
+            brings its braking, which follows `control`; a plain matrix has none.
         dither: the size of a random ± added before the filter.
         estimate: for the record; `theta` by default.
         radius: for the record; by default the estimate's distance from the far side of the region.
@@ -91,6 +93,8 @@ class Policy(Struct):
     _prepared: Tree = None
     _parameters: Estimate | None = None
     _steady: Tracking | None = None
+    _braking: Number = None
+    _brakes: Brakes | None = None
     _stated: StatedEllipsoid | None = None
 
     def completed(self, problem: Problem) -> Self:
@@ -110,13 +114,16 @@ class Policy(Struct):
                 jnp.array([jnp.max(abs(e - mid)) for mid, ends in sides for e in ends])
             )
         ranges, theta = plant.parameter_ranges(region), cast(tuple(self.theta), float)
+        gain, braking = split(no_gain(problem) if self.gain is None else as_gain(self.gain, float))
         filled = self.replace(
             region=region,
             estimate=estimate,
             radius=radius,
             contradicted=contradicted,
             _stated=stated,
-            gain=no_gain(problem) if self.gain is None else as_gain(self.gain, float),
+            gain=gain,
+            _braking=braking,
+            _brakes=None if braking is None else Brakes.of(problem, theta),
             _prepared=plant.prepare_filter(region, theta),
             _steady=tracking(problem, theta),
             _parameters=ranges and Estimate(jnp.clip(plant.parameters(theta), *ranges), *ranges),
@@ -150,7 +157,11 @@ class Policy(Struct):
             return as_control(problem, policy.control(problem, x, draw), x)
 
         law = each_run(one, jnp.ndim(x) > len(problem.shapes[0]))
-        return tracked(lambda x: law(self, x, draw), self._steady, x, draw.target)
+        towards = self._steady, draw.target
+        u = tracked(lambda x: law(self, x, draw), self._steady, x, draw.target)
+        if self._brakes is None:
+            return u
+        return self._brakes.applied(problem, self.theta, self._braking, u, x, towards)
 
     def decide(self, problem: Problem, x: Position, draw: Draw) -> Decision:
         wanted = self.wanted(problem, x, draw)

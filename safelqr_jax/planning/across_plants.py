@@ -145,9 +145,8 @@ class AcrossPlants(NamedTuple):
             np.moveaxis(each.reshape(states, -1, flat.shape[1]), -1, 0)
             for each in self.plants.theta
         )
-        gains = np.stack(
-            [flat * self.problem.sign, self.plants.carried.free.gain.reshape(flat.shape)]
-        )
+        free, slopes = self.plants.carried.free.gain.reshape(-1, len(a)), np.zeros_like(flat)
+        gains = np.stack([flat[: len(free)] * self.problem.sign, free])  # any braking comes last
         poles, vectors = np.linalg.eig(np.nan_to_num(a - b @ gains.mT.reshape(2, *b.mT.shape)))
         lanes, largest = np.arange(len(a)), abs(poles[0]).argmax(1)
         ours, theirs = np.log(abs(poles).max(2) + 1e-300)
@@ -158,7 +157,8 @@ class AcrossPlants(NamedTuple):
             "lx,lxu,ly,l->uyl", left, b, right, 1 / (poles[0, lanes, largest] + 1e-300)
         ).real
         pushes = 2 * over / (1 + over**2) / allowed * self.problem.sign
-        return np.log1p(over**2), np.where(over > 0, moves.reshape(flat.shape) * pushes, 0)
+        slopes[: len(free)] = np.where(over > 0, moves.reshape(free.shape) * pushes, 0)
+        return np.log1p(over**2), slopes
 
     def _relative(self, excess: np.ndarray) -> np.ndarray:
         return np.fmin((self.floor + excess) / self.scale, self.most)

@@ -127,7 +127,7 @@ def tile(problem: Problem) -> Sampling:
 def anchors(problem: Problem) -> tuple[list[SampledGains], np.ndarray]:
     """For each ρ: the table without a correction, and `NearLQR.axes` at the centre of Θ."""
     tables, columns = jax.device_get(_at_centre(problem, problem.centre))
-    return [take(tables, node) for node in range(len(WEIGHTS))], np.moveaxis(columns, -1, 0)
+    return [take(tables, node) for node in range(columns.shape[-1])], np.moveaxis(columns, -1, 0)
 
 
 @functools.partial(jit, level=BRIEF)
@@ -141,4 +141,4 @@ def _at_centre(problem: Problem, theta: Pair) -> Pair:
         none = map(jnp.zeros, (size, (size, COMPONENTS), (len(flat), FEATURES), FEATURES))
         return SampledGains(flat, weight, near.positions, misses, inverse, *none), columns
 
-    return jax.vmap(one, out_axes=-1)(near.grid, jnp.asarray(WEIGHTS), near.feedbacks)
+    return jax.vmap(one, out_axes=-1)(near.grid, near.weights, near.feedbacks)

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from safelqr_jax.baselines.braking import split
 from safelqr_jax.baselines.classes import Optimal
 from safelqr_jax.baselines.costs import exact_horizon, precisely, prepare, sampling
 from safelqr_jax.baselines.expected import expected_cost
@@ -60,9 +61,9 @@ def k_opt(
 ) -> KOpt:
     """The best member of the baseline class for a known plant: a grid search, then optax.
 
-    `K` and `cost` differentiate in θ and the scenario's numbers; the derivatives of the other
-    fields are NaN. With matrices or targets the cost is always sampled. If a probe near K costs
-    0.1% less, the search restarts there. It warns if it may not, or if twice is not enough.
+    `K`, `braking` and `cost` differentiate in θ and the scenario's numbers; the other fields'
+    derivatives are NaN. With matrices or targets the cost is always sampled. If a probe near K
+    costs 0.1% less, the search restarts there. It warns if it may not, or if twice is not enough.
 
     Args:
         scenario: the problem, which names the baseline class.
@@ -76,7 +77,8 @@ def k_opt(
 
     Returns:
         `K` and its `cost` per step, never worse than the grid; `grid` and `grid_costs`; and the
-        optimiser's `path` and `path_costs`.
+        optimiser's `path` and `path_costs`. Where a safe set is in use, that cost needs the
+        `braking` too: pass it to `monte_carlo_cost`. Elsewhere it is None.
 
     Examples:
         >>> import safelqr_jax as sl
@@ -174,7 +176,9 @@ def _finished(best: Optimum, cost: Cost, curved: Cost, inputs: Pair, rest: Pair)
     found = accuracy.when(best.shortfall > SHORTFALL, best.found, complain, best.shortfall)
     gain, value = at_optimum(cost, curved, inputs, rest, found[:2])
     gain, value = smooth(*inputs, gain, (gain, value))
-    return KOpt(gain, value, *without_derivative(inputs, found[2:]))
+    gain, braking = split(gain)
+    grid, grid_costs, path, path_costs = without_derivative(inputs, found[2:6])
+    return KOpt(gain, value, split(grid)[0], grid_costs, split(path)[0], path_costs, braking)
 
 
 def _exact(problem: Problem, theta: Pair, gain: Tree, rest: Pair) -> jax.Array:

@@ -41,6 +41,7 @@ class Landscape(NamedTuple):
     costs: np.ndarray
     standard_error: float = np.nan
     """Of `cost`, where that is sampled."""
+    braking: np.ndarray | None = None
 
     @property
     def is_sampled(self) -> bool:
@@ -64,7 +65,8 @@ def landscape(scenario: AnyScenario, theta: Pair, horizon: int | None) -> Landsc
             )
             gain, cost = float(riccati(problem, plant)[0] * problem.sign), np.nan
     name, cost = family_of(problem).name, cost if problem.targets is None else np.nan
-    return Landscape(name, best, found.cost, gain, cost, np.nan, grid, found.grid_costs, error)
+    costs = found.grid_costs[: len(grid)]  # the other nodes brake
+    return Landscape(name, best, found.cost, gain, cost, np.nan, grid, costs, error, found.braking)
 
 
 def _by_quadrature(scenario: Scenario, theta: Pair, horizon: int | None) -> Landscape:

@@ -4,7 +4,8 @@ Every class starts from its members that act most like the LQR of a state cost �
 
     K(ρ) = argmin over K of Σ |u_K(x) + K_LQR(ρ) x|²,  over positions x typical of the LQR
 
-The best ρ on a grid is then refined by optax, in the coordinates that this fit gives.
+The best ρ on a grid is then refined by optax, in the coordinates that this fit gives. A class that
+brakes has some more nodes, which brake as is usual.
 """
 
 import functools
@@ -16,7 +17,8 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
-from safelqr_jax.baselines.classes import family_of
+from safelqr_jax.baselines import braking
+from safelqr_jax.baselines.classes import brakes, family_of
 from safelqr_jax.baselines.riccati import lqr, with_moves
 from safelqr_jax.numerics import elimination
 from safelqr_jax.numerics.types import Number, Pair, Tree
@@ -29,6 +31,8 @@ from safelqr_jax.problem.matrix_problem import MatrixProblem
 WEIGHTS = np.array([1 / 256, 1 / 64, 1 / 16, 0.25, 0.5, 1, 1.4, 2, 2.8, 4, 8, 16, 64, 1024])
 """ρ. A small one pays where the actuator saturates."""
 PLAIN = WEIGHTS.tolist().index(1)
+_BRAKING = np.array([0.25, 4, 64, 1])
+"""ρ of the nodes that brake."""
 CELL = 0.25
 """Of a search along `NearLQR.axes`."""
 _POSITIONS = 32
@@ -43,7 +47,8 @@ class NearLQR:
     def __init__(self, problem: Problem, theta: Pair) -> None:
         self.problem, self.theta, self.range = problem, theta, flat_range(problem, theta)
         self.unravel = ravel_pytree(family_of(problem).bounds(problem, theta)[0])[1]
-        every = jax.vmap(functools.partial(lqr, problem, theta))(constant(WEIGHTS, theta[0].dtype))
+        self.weights = constant(np.r_[WEIGHTS, _BRAKING[: 4 * brakes(problem)]], theta[0].dtype)
+        every = jax.vmap(functools.partial(lqr, problem, theta))(self.weights)
         self.feedbacks, free = every.gain, jax.tree.map(lambda leaf: leaf[PLAIN], every)
         self.cost, self.positions = with_moves(problem, free), _positions(problem, theta, free.gain)
         self.root = elimination.cholesky(jnp.atleast_2d(free.curvature) / (self.cost * _POSITIONS))
@@ -61,13 +66,20 @@ class NearLQR:
             misses = functools.partial(self._misses, feedback=feedback)
             return gauss_newton.fit(misses, start, self.range, self._damping, _FIT_STEPS)[0]
 
-        return jax.vmap(fitted)(self.feedbacks)
+        grid = jax.vmap(fitted)(self.feedbacks)
+        if not brakes(self.problem):
+            return grid
+        return (
+            grid.at[:, -2:].set(braking.USUAL[None].astype(low.dtype)).at[: len(WEIGHTS), -2].set(0)
+        )
 
     def axes(self, flat: Number) -> Pair:
         """Columns along which the LQR's cost goes as 1 + |z|², and the map from controls to K."""
         slopes = jax.jacfwd(self._misses)(flat, self.feedbacks[PLAIN])
         columns = gauss_newton.axes(slopes, self._damping)
         inverse = (columns @ (slopes @ columns).T).reshape(len(flat), _POSITIONS, -1) @ self.root.T
+        if brakes(self.problem):  # which the fit does not see
+            columns = columns.at[-2:, -2:].set(np.diag(braking.WIDTHS).astype(flat.dtype))
         return columns, inverse.reshape(len(flat), -1)
 
     def around(self, node: Number, least: Number) -> Basin:

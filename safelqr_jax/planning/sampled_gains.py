@@ -15,6 +15,7 @@ import numpy as np
 from jax import lax
 from jax.flatten_util import ravel_pytree
 
+from safelqr_jax.baselines.braking import Braked, split
 from safelqr_jax.baselines.classes import ProjectedLinear, family_of
 from safelqr_jax.baselines.riccati import LQR, lqr, with_moves
 from safelqr_jax.numerics.pytrees import Struct
@@ -133,6 +134,7 @@ def if_stable(problem: Problem, theta: Pair, gain: Tree, otherwise: Tree) -> Tre
     """`gain`, unless it settles far more slowly than the other K. Quadrature's needs no check."""
     if problem.has_quadrature or not has_poles(problem):
         return gain
+    (gain, braking), otherwise = split(gain), split(otherwise)[0]
 
     def squared(power: Number, exponent: Number) -> Pair:
         size = abs(power).max() + 1e-150
@@ -143,4 +145,5 @@ def if_stable(problem: Problem, theta: Pair, gain: Tree, otherwise: Tree) -> Tre
         return lax.scan(squared, a - b @ each, 2.0 ** jnp.arange(_SQUARINGS))[1].sum()
 
     ours, theirs = jax.vmap(log_pole)(jnp.stack([gain, otherwise]))
-    return jnp.where(ours <= jnp.maximum(theirs, FAST) / (2 * SLOWER) + 2e-6, gain, otherwise)
+    gain = jnp.where(ours <= jnp.maximum(theirs, FAST) / (2 * SLOWER) + 2e-6, gain, otherwise)
+    return gain if braking is None else Braked(gain, braking)

@@ -44,7 +44,10 @@ _PROBES = np.array([0.025, 0.1, 0.4, -0.025, -0.1, -0.4])
 
 
 class KOpt(NamedTuple):
-    """The best gain and its cost per step, with the grid and the refinement path that led there."""
+    """The best gain and its cost per step, with the grid and the refinement path that led there.
+
+    `braking` is the pair (strength, onset) that goes with `K`, where a safe set is in use.
+    """
 
     K: Tree
     cost: jax.Array
@@ -52,6 +55,7 @@ class KOpt(NamedTuple):
     grid_costs: Number
     path: Tree
     path_costs: Number
+    braking: Number | None = None
 
 
 class Optimum(NamedTuple):

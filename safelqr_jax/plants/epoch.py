@@ -13,6 +13,7 @@ from safelqr_jax.planning.sampled_gains import if_stable
 from safelqr_jax.problem.base import Problem
 
 DELTA_WITHOUT_HORIZON = 1e-9
+_SMALL_MARGIN = 0.02
 
 
 class Epoch(Struct):
@@ -60,6 +61,10 @@ class Epoch(Struct):
 
     def for_margin(self, theta: Pair, gain: Tree, margin: Number) -> Tree:
         """Adjusts K_opt(θ) to limits narrowed by `margin`, a share of the nearer one."""
+        if not self.problem.has_quadrature:
+            # A sampled K is a little off the optimum, so any shift changes the cost in first order
+            # and either way. For a small margin that would outweigh what the shift can gain.
+            margin *= margin / (margin + _SMALL_MARGIN)
         # Linear interpolation: how far the margin has come through each interval of `MARGINS`.
         shares = jnp.clip((margin - np.array(MARGINS[:-1])) / np.diff(MARGINS), 0, 1)
         moved = jax.tree.map(

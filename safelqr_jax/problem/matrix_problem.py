@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -36,12 +36,16 @@ _LACKING = NEEDING_QUADRATURE | {
 class MatrixProblem(Problem):
     """`a` and `b` hold matrices, `limits` and `band` are (faces, bounds), and `sign` is 1."""
 
+    _static: ClassVar[tuple[str, ...]] = (*Problem._static, "lookaheads")
+
     mixing: Number = None
     """L, with w = L z for independent draws z."""
     two_sided: bool = False
     """Whether the second half of the faces are the opposites of the first."""
     has_safe_set: bool = False
     """Whether `limits` is an invariant polytope, and not what was stated."""
+    lookaheads: int = 0
+    """With one, the default class brakes for so many times ahead: 1, 2, 4, … steps."""
     backup_gain: Number | None = None
     """The gain that keeps it so, or keeps the set that it grew from. Only `check` reads it."""
     band_is_held: bool = True

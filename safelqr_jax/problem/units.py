@@ -92,6 +92,14 @@ def lqr_gain(problem: "MatrixProblem", q: np.ndarray, r: np.ndarray) -> np.ndarr
     return plain_lqr_gain(*problem.centre, q, r)
 
 
+def lqr_relaxation(problem: "MatrixProblem") -> float:
+    """Roughly how many steps the LQR at the centre of Θ takes to forget its start."""
+    natural = problem.natural()
+    a, b = natural.centre
+    poles = np.linalg.eigvals(a - b @ lqr_gain(natural, natural.q, natural.r))
+    return float(1 / max(1 - abs(poles).max(), 1e-6))
+
+
 def plain_lqr_gain(a: np.ndarray, b: np.ndarray, q: np.ndarray, r: np.ndarray) -> np.ndarray:
     """It is 0 if there is none.
 

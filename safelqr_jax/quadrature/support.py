@@ -112,18 +112,20 @@ def kinks(loop: Loop, low: jax.Array, high: jax.Array, slots: int) -> Kinks:
         move, slope = jax.jvp(loop, (x,), (jnp.ones_like(x),))
         return move, slope.u
 
-    def zoom(carry: Pair, _: None) -> tuple[Pair, jax.Array]:
+    def zoom(carry: Pair, fine: jax.Array) -> tuple[Pair, jax.Array]:
         x = carry[0][:, None] + (carry[1] - carry[0])[:, None] * cuts[None]
         move, slope = lax.stop_gradient(sloped(x))
         rise, run = jnp.diff(move.u), jnp.diff(x)
         bend = abs(rise - slope[:, 1:] * run) + abs(rise - slope[:, :-1] * run)
         changes = move.regime[:, 1:] != move.regime[:, :-1]
+        # Where a loop runs almost along a threshold, rounding makes one change look like many.
+        changes &= ~fine | (jnp.cumsum(changes, axis=1) == 1)
         score = jnp.where(changes, jnp.inf, jnp.nan_to_num(bend) / (1 + abs(x[:, 1:])))
         best = lax.top_k(score.ravel().astype(jnp.float32), slots)[1]
         return (x[:, :-1].ravel()[best], x[:, 1:].ravel()[best]), jnp.sum(changes)
 
     edges = jnp.sinh(jnp.linspace(jnp.arcsinh(low), jnp.arcsinh(high), slots + 1))
-    (left, right), changes = lax.scan(zoom, (edges[:-1], edges[1:]), length=rounds)
+    (left, right), changes = lax.scan(zoom, (edges[:-1], edges[1:]), jnp.arange(rounds) > 3)
     gap = jnp.sqrt(jnp.finfo(dtype).eps) * (1 + abs(left))
     sides = jnp.stack([left - gap, right + gap])
     move, slope = sloped(sides)

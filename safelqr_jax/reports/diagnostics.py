@@ -23,7 +23,11 @@ def cost_figure(found: Landscape, title: str) -> Figure:
         ax.plot(
             found.gains, found.costs, "o-", color="#0072b2", label=f"{found.baseline}: the grid"
         )
-        ax.axhline(found.cost, color="#d55e00", label="K_opt")
+        ax.axhline(
+            found.cost,
+            color="#d55e00",
+            label="K_opt" + (found.braking is not None) * ", with braking",
+        )
         log_axis(ax, "x", 10, found.gains)
         finish(ax, title, "ρ, where K is the LQR gain for the state cost ρQ", "cost per step")
         return figure

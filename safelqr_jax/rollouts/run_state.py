@@ -36,6 +36,7 @@ class EpochRecord(NamedTuple):
     covered: Flag
     epoch_violations: PerRun
     epoch_contradicted: Number
+    braking: Number = None
     margin: PerRun | None = None
     box_margin: PerRun | None = None
     parameter_estimate: Number = None
@@ -106,6 +107,7 @@ class RunState(NamedTuple):
             nominal_b=nominal[1],
             radius=policy.radius,
             gain=policy.gain,
+            braking=policy._braking,
             boundary_share=epoch.events.boundary / steps,
             covered=covered,
             epoch_violations=epoch.events.violations,

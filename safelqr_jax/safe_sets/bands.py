@@ -13,6 +13,7 @@ from safelqr_jax.problem import checks
 from safelqr_jax.problem.matrix_problem import FAR, MatrixProblem
 from safelqr_jax.problem.matrix_scenario import BANDS, MatrixScenario
 from safelqr_jax.problem.scaled import as_stated
+from safelqr_jax.problem.units import lqr_relaxation
 from safelqr_jax.safe_sets import free_states, polytopes, search
 from safelqr_jax.safe_sets.closed_form_search import ClosedFormSearch
 from safelqr_jax.safe_sets.constraints import Constraints, Invariant
@@ -62,6 +63,12 @@ def with_band_held(scenario: MatrixScenario, horizon: int | None) -> MatrixProbl
     )
 
 
+def _lookaheads(problem: MatrixProblem) -> int:
+    """Enough to span the LQR's relaxation time. Each count compiles anew, so there are few."""
+    time = lqr_relaxation(problem)
+    return 6 + 2 * (time > 48) + 2 * (time > 192)
+
+
 def enlarged(
     scenario: MatrixScenario, horizon: int | None, held: MatrixProblem, x0: np.ndarray | None = None
 ) -> MatrixProblem:
@@ -99,6 +106,7 @@ def _held(
             found = problem.replace(
                 limits=(faces / problem.state_units, bounds),
                 has_safe_set=True,
+                lookaheads=_lookaheads(problem),
                 backup_gain=None if gain is None else gain * units,
                 two_sided=False,
             )

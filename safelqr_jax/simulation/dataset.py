@@ -76,10 +76,12 @@ VARIABLES = {
         outer=("horizon",),
     ),
     "skip_error": Variable("largest estimated relative error of a skipped epoch's cost"),
+    "regret_error": Variable("estimated error of fast-forward in a regret, which no mean shrinks"),
     "sample_cost": Variable("cost of a stepped sample of the first skipped epoch"),
     "sample_expected": Variable("that sample's expected cost, by quadrature"),
     "sample_spread": Variable("that sample's standard deviation, by quadrature"),
     "baseline_gain": Variable("K_opt of the true plant", ("component", "run"), ("horizon",)),
+    "baseline_braking": Variable("its strength and onset", ("term", "run"), ("horizon",)),
     "paired_regret_curve": Variable("paired regret so far, inside one run", ("time", "run")),
     "epoch_start": Variable("first step of the epoch", ("epoch",)),
     "epoch_length": Variable("steps in the epoch", ("epoch",)),
@@ -96,6 +98,7 @@ VARIABLES = {
     "margin": Variable("how far inside a limit the filter typically keeps", _EPOCHS),
     "box_margin": Variable("the margin that the whole box would need on the same steps", _EPOCHS),
     "gain": Variable("K of the nominal controller", ("epoch", "component", "run")),
+    "braking": Variable("its strength and onset", ("epoch", "term", "run")),
     "boundary_share": Variable("share of steps on which the filter changed the control", _EPOCHS),
     "covered": Variable("1 if the confidence set held the true plant", _EPOCHS),
     "epoch_violations": Variable("violations in the epoch", _EPOCHS),
@@ -156,7 +159,7 @@ def estimated_bytes(request: Request, sizes: Mapping[str, int]) -> int:
     states = sizes.get("state", 1)
     entries = states * (states + sizes.get("input", 1))
     entries += 2 * sizes.get("parameter", 0)
-    per_epoch = 5 + 2 * entries + sizes["component"]
+    per_epoch = 5 + 2 * entries + sizes["component"] + sizes.get("term", 0)
     per_run = 24 + entries + (sizes["time"] + per_epoch * sizes["epoch"] if request.history else 0)
     per_block = request.runs * per_run + 5 * states * request.trajectories * sizes["step"]
     return 8 * math.prod((len(request.names), len(request.horizons), per_block))

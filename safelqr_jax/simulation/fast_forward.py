@@ -3,13 +3,15 @@
 import abc
 import itertools
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
+from safelqr_jax.learners.planner import Knowledge
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.numerics.types import Flag, Position
+from safelqr_jax.numerics.types import Flag, Number, Position
 from safelqr_jax.planning.tables import relaxation_time
 from safelqr_jax.problem.base import Problem
 from safelqr_jax.rollouts.inner_loop import Outcome, Positions
+from safelqr_jax.rollouts.run_state import RunState
 from safelqr_jax.rollouts.step import EpochConstants
 from safelqr_jax.rollouts.totals import Totals
 from safelqr_jax.simulation.batch import Batch
@@ -19,6 +21,25 @@ SKIP_WORK = 100_000
 """A skipped epoch takes about as long as this many steps."""
 _RELAXATIONS, _CYCLES, _FEWEST_STEPS = 512, 16, 4096.0
 """A skipped epoch has at least so many of each, so that its start matters little."""
+
+
+class SkippedEpoch(NamedTuple):
+    """With the runs' `state` at its start, and the means to `plan` it from other knowledge."""
+
+    index: int  # type: ignore[assignment]
+    start: int
+    steps: float
+    policy: Policy
+    state: RunState
+    plan: Callable[[Knowledge], Policy]
+
+
+class Skipped(NamedTuple):
+    """An epoch's factored totals, the runs that escape in it, and the error of its regret."""
+
+    totals: Totals
+    escapes: Flag
+    error: Number
 
 
 def shortest_skip(problem: Problem, horizon: int | None = None) -> float:
@@ -35,42 +56,43 @@ class Skipper(abc.ABC):
 
     def __init__(self, batch: Batch) -> None:
         self.batch, self.shortest = batch, shortest_skip(batch.problem, batch.horizon)
+        self.relaxation = max(
+            relaxation_time(batch.problem, batch.horizon), _FEWEST_STEPS / _RELAXATIONS
+        )
         self.restart()
 
     def restart(self) -> None:
         """For the next learner."""
         self.first: int | None = None
-        self.checks: Block = dict.fromkeys(self.check_names, self.batch.zero)
+        self.checks: Block = dict.fromkeys((*self.check_names, "regret_error"), self.batch.zero)
 
     def takes(self, steps: int) -> bool:
         """Positions are unknown after a skip, so all epochs from the first long one are skipped."""
         return self.first is not None or steps >= self.shortest
 
-    def skip(
-        self, index: int, start: int, steps: float, policy: Policy, diverged: Flag
-    ) -> tuple[Totals, Flag]:
-        """The factored totals of the epoch of this index, and which runs escape in it."""
-        self.first = index if self.first is None else self.first
-        return self._skipped(index, start, steps, policy, diverged)
+    def skip(self, epoch: SkippedEpoch) -> tuple[Totals, Flag]:
+        """Its totals and escapes. The errors of all epochs may have one sign, and so add up."""
+        self.first = epoch.index if self.first is None else self.first
+        totals, escapes, error = self._skipped(epoch)
+        self.checks["regret_error"] = self.checks["regret_error"] + error
+        return totals, escapes
 
     @abc.abstractmethod
-    def _skipped(
-        self, index: int, start: int, steps: float, policy: Policy, diverged: Flag
-    ) -> tuple[Totals, Flag]: ...
+    def _skipped(self, epoch: SkippedEpoch) -> Skipped: ...
 
     def sample(
         self,
         advance: Callable[..., Outcome],
         constants: EpochConstants,
         times: tuple[int, int, int],
-    ) -> tuple[Totals, Position]:
+    ) -> tuple[list[Totals], Position]:
         """Steps from rest through `times`, and counts only from the second, when it has settled.
 
-        Returns the factored totals, and where the baseline ended.
+        Returns each policy's factored totals, and where the baseline ended.
         """
         batch = self.batch
         rest = batch.problem.rest(batch.zero)[0]
-        positions = Positions.all_at(rest, shadows=batch.request.decompose)
+        positions = Positions.all_at(rest, len(constants.policies), shadows=batch.request.decompose)
         for first, stop in itertools.pairwise(times):
-            positions, (totals,) = advance(constants, positions, first, stop, lambda _: None)
-        return totals.factored(), positions.baseline
+            positions, totals = advance(constants, positions, first, stop, lambda _: None)
+        return [each.factored() for each in totals], positions.baseline

@@ -10,13 +10,20 @@ few runs beside that. Arrays stay where the device keeps them.
 
 import bisect
 import dataclasses
+import functools
 import operator
 from typing import Any
 
 import numpy as np
 
 from safelqr_jax.errors import InputError
-from safelqr_jax.learners.planner import EpochPlanner, epoch_end, for_compiling, initial_knowledge
+from safelqr_jax.learners.planner import (
+    EpochPlanner,
+    Knowledge,
+    epoch_end,
+    for_compiling,
+    initial_knowledge,
+)
 from safelqr_jax.learners.policy import Policy
 from safelqr_jax.numerics.host import side_by_side
 from safelqr_jax.numerics.pytrees import spread
@@ -29,7 +36,7 @@ from safelqr_jax.rollouts.streams import Source
 from safelqr_jax.rollouts.totals import Totals
 from safelqr_jax.simulation.batch import Batch
 from safelqr_jax.simulation.device import Device
-from safelqr_jax.simulation.fast_forward import SKIP_WORK, Skipper
+from safelqr_jax.simulation.fast_forward import SKIP_WORK, SkippedEpoch, Skipper
 from safelqr_jax.simulation.recording import replay
 from safelqr_jax.waiting import doing
 
@@ -154,7 +161,14 @@ class _Loop:
         batch, (runs,) = self.batch, self.learners
         steps, state = float(runs.end - runs.start), runs.state
         totals, escapes = skipper.skip(
-            len(runs.epochs), runs.start, steps, self.policies[0], state.diverged
+            SkippedEpoch(
+                len(runs.epochs),
+                runs.start,
+                steps,
+                self.policies[0],
+                state,
+                functools.partial(self._planned, runs.planner),
+            )
         )
         for time in batch.times:
             if runs.start < time <= runs.end:
@@ -185,13 +199,16 @@ class _Loop:
         runs, horizon = self.learners[index], self.batch.horizon
         planner, runs.start, runs.totals = runs.planner, self.time, None
         runs.end = min(epoch_end(planner.learner, self.time, horizon), horizon)
-        runs.policy = self.device.plan(
+        runs.policy = self._planned(planner, runs.state.known)
+        self.policies[index] = self.device.apply(_for_stepping, runs.policy)
+
+    def _planned(self, planner: EpochPlanner, known: Knowledge) -> Policy:
+        return self.device.plan(
             for_compiling(planner.learner),
             planner.epoch(self.time),
-            (runs.state.known, self.sources),
+            (known, self.sources),
             warm_up=planner.warms_up(self.time),
         )
-        self.policies[index] = self.device.apply(_for_stepping, runs.policy)
 
     def _end_epoch(self, index: int, totals: Totals) -> None:
         runs, request, apply = self.learners[index], self.batch.request, self.device.apply

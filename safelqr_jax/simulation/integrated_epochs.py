@@ -4,6 +4,7 @@ import functools
 import math
 from typing import Any
 
+import jax
 import numpy as np
 
 from safelqr_jax.learners.policy import Policy
@@ -18,7 +19,11 @@ from safelqr_jax.rollouts.stationary import Asked, Draws, Rates, policy_rates, s
 from safelqr_jax.rollouts.step import EpochConstants
 from safelqr_jax.rollouts.totals import Events, Totals
 from safelqr_jax.simulation.batch import Batch
-from safelqr_jax.simulation.fast_forward import Skipper
+from safelqr_jax.simulation.fast_forward import Skipped, SkippedEpoch, Skipper
+from safelqr_jax.simulation.sampled_epochs import SampledEpochs
+
+_ROUNDING = 1e-13
+"""Of the gap between two integrated costs, relative to either."""
 
 
 class IntegratedEpochs(Skipper):
@@ -29,9 +34,12 @@ class IntegratedEpochs(Skipper):
         self._problem: Any = batch.problem
         self._baseline = _BaselineRates(batch.problem, batch.reference.truth, batch.reference.gain)
 
-    def _skipped(
-        self, index: int, start: int, steps: float, policy: Policy, diverged: Flag
-    ) -> tuple[Totals, Flag]:
+    @functools.cached_property
+    def _sampler(self) -> SampledEpochs:
+        return SampledEpochs(self.batch)
+
+    def _skipped(self, epoch: SkippedEpoch) -> Skipped:
+        index, start, steps, policy, state, _ = epoch
         batch, reference, is_first = self.batch, self.batch.reference, index == self.first
         rates, nodes = accuracy.refined_lanes(
             policy_rates,
@@ -42,10 +50,10 @@ class IntegratedEpochs(Skipper):
             levels=(FULL, FULL),
         )
         if is_first:
-            self._check_by_stepping(policy, rates, start, diverged)
+            self._check_by_stepping(policy, rates, start, state.diverged)
         long_run_cost, variance, error = self._baseline.at(nodes)
-        errors = [self.checks["skip_error"], ~diverged * rates.accuracy.error, error]
-        self.checks["skip_error"] = np.nanmax(errors, axis=0)
+        error = np.fmax(~state.diverged * rates.accuracy.error, error)
+        self.checks["skip_error"] = np.fmax(self.checks["skip_error"], error)
         draws, gap = Draws.of(batch.source, index), rates.cost - long_run_cost
         shadow_cost = rates.shadow_cost
         totals = Totals(
@@ -56,14 +64,20 @@ class IntegratedEpochs(Skipper):
             shadow_excess=None if shadow_cost is None else steps * (shadow_cost - long_run_cost),
             cost=steps * (reference.cost + gap) + np.sqrt(steps * variance) * draws.cost,
         )
-        return totals, Noise().survival(draws.escape) < rates.accuracy.escape
+        # A gap between two close loops is like a derivative of the cost, and has half its digits.
+        error = abs(gap) * (self.relaxation + steps * error**0.5) + _ROUNDING * steps * rates.cost
+        found = Skipped(totals, Noise().survival(draws.escape) < rates.accuracy.escape, error)
+        if not (failed := np.isnan(rates.cost) & ~state.diverged).any():
+            return found
+        # A failure of quadrature is no escape.
+        return jax.tree.map(functools.partial(np.where, failed), self._sampler.of(epoch), found)
 
     def _check_by_stepping(self, policy: Policy, rates: Rates, start: int, diverged: Flag) -> None:
         """A sample of the epoch, after an eighth in which the loop forgets its start."""
         reference, length = self.batch.reference, math.ceil(self.shortest)
         constants = EpochConstants(reference.truth, reference.controller, (policy,))
         times, counted = (start, start + length // 8, start + length), length - length // 8
-        sample, _ = self.sample(self.batch.stepper(), constants, times)
+        (sample,), _ = self.sample(self.batch.stepper(), constants, times)
         held = np.where((rates.accuracy.escape > 0) | diverged, np.nan, 1.0)
         self.checks |= {
             "sample_cost": held * sample.cost,

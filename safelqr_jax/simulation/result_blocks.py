@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from safelqr_jax.baselines.braking import split
 from safelqr_jax.baselines.projected import projections
 from safelqr_jax.learners.interface import Learner
 from safelqr_jax.learners.planner import schedule
@@ -83,7 +84,8 @@ def _baseline(batch: Batch) -> Block:
     block = {name: getattr(reference, field) for name, field in _OF_THE_BASELINE.items()}
     block["a"], block["b"] = batch.problem.mirror(reference.truth)
     block["true_parameter"] = plant_of(batch.problem).parameters(reference.truth)
-    block["baseline_gain"] = _components(reference.gain)
+    gain, block["baseline_braking"] = split(reference.gain)
+    block["baseline_gain"] = _components(gain)
     block["baseline_error"], block["baseline_escape"] = reference.accuracy or (None, None)
     return {name: values for name, values in block.items() if values is not None}
 

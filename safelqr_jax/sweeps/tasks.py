@@ -20,7 +20,7 @@ from safelqr_jax.simulation.dataset import VARIABLES, Block
 from safelqr_jax.simulation.request import Request
 from safelqr_jax.sweeps.fingerprints import fingerprint
 
-REVISION = 5
+REVISION = 6
 """Raise it with any change to the numbers that a task gives, so that no folder mixes the two."""
 MAX_TASKS = 200_000
 _STEPS_PER_TASK, _MOST_RUNS, _FAST_FORWARD_RUNS = 2**32, 4096, 256

@@ -22,6 +22,7 @@ from jax import lax
 
 from safelqr_jax.numerics import elimination
 from safelqr_jax.numerics.batch_last import apart
+from safelqr_jax.numerics.boxes import nearest_in_box
 from safelqr_jax.numerics.pytrees import pick, root
 from safelqr_jax.numerics.types import Flag, Number, Pair, Tree
 from safelqr_jax.plants.epoch import Epoch
@@ -130,7 +131,7 @@ class MatrixConfidence(NamedTuple):
         down /= root((down**2).sum(1))[:, None] + 1e-300
         step = self._boxed(centre + jnp.einsum("ij,ijk->ik", down, shape)) - start
 
-        # Clipping to the box may have left the ellipsoid, so the step is cut short by bisection.
+        # The move into the box may have left the ellipsoid, so the step is cut short by bisection.
         def refined(share: Number, size: Number) -> tuple[Number, None]:
             inside = self.region.source.distances(start + (share + size)[:, None] * step) <= 1
             return share + size * inside, None
@@ -165,8 +166,14 @@ class MatrixConfidence(NamedTuple):
         return gain, root((target - 1 / (variances + 1e-200)) / epoch.length)
 
     def _boxed(self, values: Number) -> Number:
+        """The nearest point of the box, as the data measure distance.
+
+        Clipping each unknown alone can undo a combination that they know well. If they cannot tell
+        those unknowns apart, that error would never end.
+        """
         half, middle = self.memory
-        return jnp.clip(values, middle - half, middle + half)
+        shape = self.groups.spread
+        return jax.vmap(nearest_in_box)(values, shape.mT @ shape, middle - half, middle + half)
 
     def _plant(self, values: Number) -> Pair:
         return apart(self.unknowns.plant(values))

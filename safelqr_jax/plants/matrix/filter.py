@@ -34,7 +34,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from safelqr_jax.baselines.projected import Projection, given_cuts, nearest_control
+from safelqr_jax.baselines.projected import Projection, given_cuts, nearest_control, screened
 from safelqr_jax.numerics.batch_last import joined, magnitude, times, widened
 from safelqr_jax.numerics.loops import where_needed, while_needed
 from safelqr_jax.numerics.projection import Rows, moved, no_rows
@@ -190,9 +190,21 @@ def certified_control(
 ) -> Filtered:
     """`wanted` if it is safe, or else the safe control nearest to `target`."""
     given = problem, region, projection, x, wanted, target, shielding
-    if len(wanted) == 1 and region.second is None and region.terms is None:
-        return _clipped(_step(*given))
-    return _in_fixed_work(_step(*given)) if projection.fixed_work else _searched(*given)
+
+    def search() -> Filtered:
+        if len(wanted) == 1 and region.second is None and region.terms is None:
+            return _clipped(_step(*given))
+        return _in_fixed_work(_step(*given)) if projection.fixed_work else _searched(*given)
+
+    def is_safe() -> Flag:
+        """By a bound on every face that is quicker than g, and never below it."""
+        faces, bounds = problem.limits
+        holds = region.by_rows(faces, x)(wanted, Bounds()).value <= widened(bounds, x.ndim)
+        unchanged = _pulled_in(problem.saturate(wanted), _units(problem, x)) == wanted
+        return holds.all(0) & unchanged.all(0)
+
+    yes = jnp.ones(x.shape[1:], bool)
+    return screened(problem, projection, is_safe, Filtered(wanted, yes, yes), search)
 
 
 @jax.custom_jvp
@@ -306,8 +318,7 @@ def _step(
     shielding: Flag | bool,
 ) -> _Step:
     limits, worst_case = widened(problem.limits[1], x.ndim), region.worst_case(problem.limits[0], x)
-    size = jnp.maximum(jnp.maximum(problem.size(x), limits.min()), 1)
-    units = widened(problem.input_units, x.ndim) * size[None]
+    units = _units(problem, x)
     wanted, target = _pulled_in(wanted, units), _pulled_in(target, units)
     first = problem.saturate(wanted)
 
@@ -317,6 +328,11 @@ def _step(
 
     admissible, convex = (first == wanted).all(0), region.second is None
     return _Step(problem, projection, target, first, admissible, shielding, limits, excess, convex)
+
+
+def _units(problem: MatrixProblem, x: States) -> Inputs:
+    size = jnp.maximum(jnp.maximum(problem.size(x), problem.limits[1].min()), 1)
+    return widened(problem.input_units, x.ndim) * size[None]
 
 
 def _pulled_in(u: Inputs, units: Inputs) -> Inputs:

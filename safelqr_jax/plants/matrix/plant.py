@@ -139,6 +139,7 @@ class MatrixPlant(Plant):
         (states,), (inputs,) = self.problem.shapes
         faces, ranges = len(self.problem.limits[1]), self.problem.unknowns.ranges
         named = {} if ranges is None else {"parameter": len(ranges)}
+        named["term"] = 2  # of any braking
         return {"state": states, "from_state": states, "input": inputs, "face": faces, **named}
 
     def recorded_limits(self, scenario: Any, horizon: int) -> dict[str, np.ndarray]:

@@ -188,13 +188,14 @@ class MatrixRegion(Struct):
 
         return at
 
+    def by_rows(self, faces: Number, x: States) -> Callable[[Inputs, Bounds], WorstCase]:
+        """As a function of u, with each face's bound added up from its rows'."""
+        rows = [each.reach(x) for each in (self, self.second) if each is not None]
+        return lambda u, bounds: _by_rows(faces, [reach(u) for reach in rows], bounds)
+
     def worst_case(self, faces: Number, x: States) -> Callable[[Inputs, Bounds], WorstCase]:
         """As a function of u, by the tightest of the bounds that are allowed."""
-        rows = [each.reach(x) for each in (self, self.second) if each is not None]
-
-        def by_rows(u: Inputs, bounds: Bounds) -> WorstCase:
-            return _by_rows(faces, [reach(u) for reach in rows], bounds)
-
+        by_rows = self.by_rows(faces, x)
         if self.terms is None:
             return by_rows
         entries, terms = self.replace(terms=None).reach(x), self.terms.swapaxes(0, 1)

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from safelqr_jax.numerics import elimination
-from safelqr_jax.numerics.batch_last import apart, joined, widened
+from safelqr_jax.numerics.batch_last import apart, joined, product, widened
 from safelqr_jax.numerics.pytrees import Struct
 from safelqr_jax.numerics.types import Array, Inputs, Number, Pair, PerRun, States
 from safelqr_jax.problem.base import Problem
@@ -86,3 +86,7 @@ class MatrixSums(Struct):
         """The same sums, with each row of their estimate moved by a draw from N(0, spread² V⁻¹)."""
         draws = spread * jax.random.normal(key, self.yz.shape)
         return self.replace(yz=self.yz + draws @ elimination.cholesky(self.zz).T)
+
+    def mirrored(self, theta: Pair) -> Self:
+        """The same sums, if the plant θ had met noise of the opposite sign."""
+        return self.replace(yz=2 * product(joined(*theta, axis=1), self.zz) - self.yz)

@@ -127,6 +127,13 @@ class Sums(Struct):
         drift, vy = self.drift + first / self.xx**0.5, self.vy + second * self.vv**0.5
         return self.replace(drift=drift, vy=vy)
 
+    def mirrored(self, theta: Pair) -> "Sums":
+        """The same sums, if the plant θ had met noise of the opposite sign."""
+        a, b = theta
+        return self.replace(
+            drift=2 * (a + b * self.slope) - self.drift, vy=2 * b * self.vv - self.vy
+        )
+
     @property
     def estimate(self) -> Pair:
         """The least-squares (a, b). Add a prior first."""

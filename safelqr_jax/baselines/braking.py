@@ -1,0 +1,106 @@
+"""Braking before a safe set. A law that is only projected brakes too late, which is expensive.
+
+From the wish u₀, the LQR's loop Φ predicts each stated limit f·y ≤ b after k = 1, 2, 4, … steps:
+
+    over = f x_s + f Φ^k (A x + B u₀ − x_s) + onset · σ − b
+    u = u₀ − strength · Σ over f and k of  max(over, 0) H⁻¹ s_k' / Σ over j ≤ k of s_j H⁻¹ s_j'
+
+Here s_k = f Φ^k B, σ is the standard deviation that noise gives the prediction, and x_s is the
+target's steady state. Each term is the first control of the cheapest sequence that would remove its
+excess, where H = R + B'P B prices a change of control. Safety rests on the projection that follows.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from safelqr_jax.baselines.riccati import lqr
+from safelqr_jax.baselines.tracking import Tracking
+from safelqr_jax.numerics import elimination
+from safelqr_jax.numerics.batch_last import times, widened
+from safelqr_jax.numerics.pytrees import Struct, root
+from safelqr_jax.numerics.types import Inputs, Number, Pair, States, Tree
+from safelqr_jax.numerics.xla import varying
+
+USUAL, WIDTHS = np.array([0.2, 2.3]), np.array([0.4, 3.0])
+"""Of (strength, onset): where a search starts, and the changes that would about double the cost."""
+
+
+def _on_the_matrix(operation: Callable[..., Number]) -> Callable[..., Number]:
+    return lambda gain, *others: operation(gain.K, *others)
+
+
+class Braked(Struct):
+    """K with its `braking`, the pair (strength, onset). In arithmetic it is the matrix alone."""
+
+    K: Number
+    braking: Number
+
+    __jax_array__, __neg__ = _on_the_matrix(jnp.asarray), _on_the_matrix(operator.neg)
+    __add__ = __radd__ = _on_the_matrix(operator.add)
+    __mul__ = __rmul__ = _on_the_matrix(operator.mul)
+    __sub__, __matmul__ = _on_the_matrix(operator.sub), _on_the_matrix(operator.matmul)
+    __truediv__, __getitem__ = _on_the_matrix(operator.truediv), _on_the_matrix(operator.getitem)
+    __rsub__ = _on_the_matrix(lambda gain, other: other - gain)
+    __rmatmul__ = _on_the_matrix(lambda gain, other: other @ gain)
+    T, shape = property(_on_the_matrix(jnp.transpose)), property(_on_the_matrix(jnp.shape))
+
+
+def split(gain: Tree) -> tuple[Tree, Number | None]:
+    """K, and its braking if it has any."""
+    return (gain.K, gain.braking) if isinstance(gain, Braked) else (gain, None)
+
+
+class Brakes(NamedTuple):
+    """For one plant, with a row for each k and f: f Φ^k, σ, and the control per unit of excess."""
+
+    rows: Number
+    spreads: Number
+    pushes: Number
+
+    @classmethod
+    def of(cls, problem: Any, theta: Pair) -> Self:
+        (a, b), free, faces = theta, lqr(problem, theta), problem.stated[0]
+        aim = elimination.solve(free.curvature, b.T)
+
+        def doubled(sums: tuple[Number, ...], _: None) -> tuple[tuple[Number, ...], Self]:
+            power, reach, spread = sums
+            rows = faces @ power
+            pushes = rows @ aim.T
+            effort = (faces @ reach * faces).sum(1) + (pushes * (rows @ b)).sum(1)
+            # No control should be spent on a limit that only rounding lets it move.
+            moved = effort > 1e-20 * (abs(faces) @ abs(b) @ abs(aim) * abs(faces)).sum(1) + 1e-30
+            pushes *= (moved / jnp.where(moved, effort, 1))[:, None]
+            later = (each + power @ each @ power.T for each in (reach, spread))
+            return (power @ power, *later), cls(rows, root((faces @ spread * faces).sum(1)), pushes)
+
+        first = a - b @ free.gain, b @ aim, problem.mixing @ problem.mixing.T
+        found: Self = lax.scan(doubled, varying(first, first), length=problem.lookaheads)[1]
+        # A plant that cannot be stabilised has no LQR, and does not brake.
+        sound = functools.reduce(jnp.logical_and, (jnp.isfinite(each).all() for each in found))
+        return cls(*(jnp.where(sound, each, 0).reshape(-1, *each.shape[2:]) for each in found))
+
+    def applied(
+        self,
+        problem: Any,
+        theta: Pair,
+        braking: Number,
+        wanted: Inputs,
+        x: States,
+        towards: tuple[Tracking | None, States | None],
+    ) -> Inputs:
+        """For one run or many."""
+        (faces, bounds), (maps, target) = problem.stated, towards
+        y, room = problem.expected(theta, x, wanted), widened(bounds, x.ndim)
+        if maps is not None and target is not None:
+            steady = times(maps.position, target)
+            y, room = y - steady, room - times(faces, steady)
+        strength, onset = (widened(each[None], x.ndim) for each in braking)
+        room = jnp.concatenate([room] * problem.lookaheads) - onset * widened(self.spreads, x.ndim)
+        over = jnp.maximum(times(self.rows, y) - room, 0)
+        return wanted - strength * times(self.pushes.swapaxes(0, 1), over)
