@@ -41,19 +41,23 @@ class SafeProblem:
     def braked(self, gain, braking, limits, lookaheads):
         """The default class's law before it is clipped, for `limits` as (faces, bounds)."""
         (faces, bounds), (strength, onset), gain = limits, braking, np.reshape(gain, (1, 2))
+        times = np.outer((1, 3), 2 ** np.arange(lookaheads))
         rows, effort, variance, terms = faces, 0.0, 0.0, []
-        for steps in range(2 ** (lookaheads - 1) + 1):
+        for steps in range(times.max() + 1):
             slopes = (rows @ self.b)[:, 0]
             effort += slopes**2
-            if steps.bit_count() == 1:
-                terms.append((rows, bounds - onset * variance**0.5, slopes / effort))
+            if steps in times:
+                terms.append((rows, bounds, onset * variance**0.5, slopes / effort))
             variance += ((rows * self.noise) ** 2).sum(1) / 3
             rows = rows @ (self.a - self.b * self.gain[None])
-        rows, room, pushes = map(np.concatenate, zip(*terms, strict=True))
+        rows, room, widths, pushes = map(np.concatenate, zip(*terms, strict=True))
 
         def law(x):
-            over = np.maximum(rows @ (self.a - self.b @ gain) @ x - room[:, None], 0)
-            return -(gain @ x)[0] - strength * pushes @ over
+            over, width = rows @ (self.a - self.b @ gain) @ x - room[:, None], widths[:, None]
+            ramp = np.where(
+                over > 0, over + width / 2, np.maximum(over + width, 0) ** 2 / width / 2
+            )
+            return -(gain @ x)[0] - strength * pushes @ ramp
 
         return law
 

@@ -1,13 +1,15 @@
 """Braking before a safe set. A law that is only projected brakes too late, which is expensive.
 
-From the wish u₀, the LQR's loop Φ predicts each stated limit f·y ≤ b after k = 1, 2, 4, … steps:
+From the wish u₀, the LQR's loop Φ predicts each stated limit f·y ≤ b after k steps, for each k
+among 1, 2, 4, … and 3, 6, 12, …:
 
-    over = f x_s + f Φ^k (A x + B u₀ − x_s) + onset · σ − b
-    u = u₀ − strength · Σ over f and k of  max(over, 0) H⁻¹ s_k' / Σ over j ≤ k of s_j H⁻¹ s_j'
+    over = f x_s + f Φ^k (A x + B u₀ − x_s) − b
+    u = u₀ − strength · Σ over f and k of  ramp(over) H⁻¹ s_k' / Σ over j ≤ k of s_j H⁻¹ s_j'
 
-Here s_k = f Φ^k B, σ is the standard deviation that noise gives the prediction, and x_s is the
-target's steady state. Each term is the first control of the cheapest sequence that would remove its
-excess, where H = R + B'P B prices a change of control. Safety rests on the projection that follows.
+Here s_k = f Φ^k B, and x_s is the target's steady state. Each term is the first control of the
+cheapest sequence that would remove an excess, where H = R + B'P B prices a change of control. The
+ramp leaves 0 as a parabola, `onset` standard deviations of the prediction before the limit, and has
+the slope 1 beyond the limit. Safety rests on the projection that follows.
 """
 
 import functools
@@ -15,6 +17,7 @@ import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -22,13 +25,15 @@ from jax import lax
 from safelqr_jax.baselines.riccati import lqr
 from safelqr_jax.baselines.tracking import Tracking
 from safelqr_jax.numerics import elimination
-from safelqr_jax.numerics.batch_last import times, widened
+from safelqr_jax.numerics.batch_last import joined, times, widened
 from safelqr_jax.numerics.pytrees import Struct, root
 from safelqr_jax.numerics.types import Inputs, Number, Pair, States, Tree
 from safelqr_jax.numerics.xla import varying
 
-USUAL, WIDTHS = np.array([0.2, 2.3]), np.array([0.4, 3.0])
+USUAL, WIDTHS = np.array([0.18, 3.5]), np.array([0.4, 4.0])
 """Of (strength, onset): where a search starts, and the changes that would about double the cost."""
+_Sums = tuple[Number, ...]
+"""For k steps: Φ^k, and the Gramians of the control and of the noise."""
 
 
 def _on_the_matrix(operation: Callable[..., Number]) -> Callable[..., Number]:
@@ -68,19 +73,27 @@ class Brakes(NamedTuple):
         (a, b), free, faces = theta, lqr(problem, theta), problem.stated[0]
         aim = elimination.solve(free.curvature, b.T)
 
-        def doubled(sums: tuple[Number, ...], _: None) -> tuple[tuple[Number, ...], Self]:
-            power, reach, spread = sums
+        def chained(first: _Sums, then: _Sums) -> _Sums:
+            power = first[0]
+            later = zip(first[1:], then[1:], strict=True)
+            return power @ then[0], *(one + power @ other @ power.T for one, other in later)
+
+        def after(power: Number, reach: Number, spread: Number) -> Brakes:
             rows = faces @ power
             pushes = rows @ aim.T
             effort = (faces @ reach * faces).sum(1) + (pushes * (rows @ b)).sum(1)
             # No control should be spent on a limit that only rounding lets it move.
             moved = effort > 1e-20 * (abs(faces) @ abs(b) @ abs(aim) * abs(faces)).sum(1) + 1e-30
             pushes *= (moved / jnp.where(moved, effort, 1))[:, None]
-            later = (each + power @ each @ power.T for each in (reach, spread))
-            return (power @ power, *later), cls(rows, root((faces @ spread * faces).sum(1)), pushes)
+            return cls(rows, root((faces @ spread * faces).sum(1)), pushes)
 
-        first = a - b @ free.gain, b @ aim, problem.mixing @ problem.mixing.T
-        found: Self = lax.scan(doubled, varying(first, first), length=problem.lookaheads)[1]
+        def doubled(once: _Sums, _: None) -> tuple[_Sums, Brakes]:
+            twice = chained(once, once)
+            both = after(*once), after(*chained(twice, once))
+            return twice, jax.tree.map(joined, *both)
+
+        first: _Sums = a - b @ free.gain, b @ aim, problem.mixing @ problem.mixing.T
+        found = lax.scan(doubled, varying(first, first), length=problem.lookaheads)[1]
         # A plant that cannot be stabilised has no LQR, and does not brake.
         sound = functools.reduce(jnp.logical_and, (jnp.isfinite(each).all() for each in found))
         return cls(*(jnp.where(sound, each, 0).reshape(-1, *each.shape[2:]) for each in found))
@@ -101,6 +114,9 @@ class Brakes(NamedTuple):
             steady = times(maps.position, target)
             y, room = y - steady, room - times(faces, steady)
         strength, onset = (widened(each[None], x.ndim) for each in braking)
-        room = jnp.concatenate([room] * problem.lookaheads) - onset * widened(self.spreads, x.ndim)
-        over = jnp.maximum(times(self.rows, y) - room, 0)
-        return wanted - strength * times(self.pushes.swapaxes(0, 1), over)
+        # Without noise the ramp still needs a width.
+        width = onset * widened(self.spreads, x.ndim) + 1e-6
+        over = times(self.rows, y) - jnp.concatenate([room] * (len(self.rows) // len(room))) + width
+        slope = jnp.clip(over / width, 0, 1)
+        ramp = slope * (over - slope * width / 2)
+        return wanted - strength * times(self.pushes.swapaxes(0, 1), ramp)

@@ -182,7 +182,7 @@ class ProjectedLinear(Family):
         far = jnp.full(theta[1].shape[::-1], jnp.inf)
         if not brakes(problem):
             return -far, far
-        return Braked(-far, jnp.array([0, -jnp.inf])), Braked(far, jnp.full(2, jnp.inf))
+        return Braked(-far, jnp.zeros(2)), Braked(far, jnp.full(2, jnp.inf))
 
 
 class SmallestLinear(ProjectedLinear):

@@ -104,8 +104,8 @@ def _braked(problem: Problem, gain: Tree, given: Any) -> Braked:
         )
     if is_traced(given):
         given = jnp.asarray(given)
-    elif (given := arrays.array("braking", given)).shape == (2,) and given[0] < 0:
-        raise InputError(f"braking: its strength must be 0 or more, got {given[0]:g}.")
+    elif (given := arrays.array("braking", given)).min() < 0:
+        raise InputError(f"braking: strength and onset must be 0 or more, got {given.min():g}.")
     if given.shape != (2,):
         raise InputError("braking: expected the pair (strength, onset). Use jax.vmap for many.")
     return Braked(gain, jnp.asarray(given, gain.dtype))

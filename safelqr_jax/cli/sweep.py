@@ -83,8 +83,8 @@ def _preview(file: Path, out: Path | None, *, as_json: bool) -> None:
 
     plan, cores = preview(file, out), usable_cores()
     labels = [task.label for task in plan.pending]
-    rate = plan.steps_per_second
-    seconds = round(plan.steps / (rate * cores))
+    preparing = round(plan.preparing_seconds)
+    seconds = round(plan.stepping_seconds / cores) + preparing
     if as_json:
         sizes = {"finished": plan.finished, "seconds": seconds, "disk_bytes": plan.disk_bytes}
         terminal.print_json({"tasks": labels, **sizes})
@@ -95,7 +95,7 @@ def _preview(file: Path, out: Path | None, *, as_json: bool) -> None:
         print(f"… and {len(labels) - _LISTED_TASKS:,} more; --json lists them all.")
     print(
         f"\n{len(labels):,} tasks to do, {plan.finished:,} finished.\n"
-        f"Time: about {datetime.timedelta(seconds=seconds)} on these {cores} cores, plus "
-        f"compilation, assuming {rate / 1e6:.0f} million steps/s on each.\n"
+        f"Time: about {datetime.timedelta(seconds=seconds)} on these {cores} cores, of which "
+        f"{datetime.timedelta(seconds=preparing)} is for compiling and for tuning K.\n"
         f"Disk: up to about {decimal(plan.disk_bytes)}."
     )

@@ -63,14 +63,16 @@ def print_table(title: str, columns: dict[str, list[str]], *, text: bool = False
     from rich.text import Text
 
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False)
-    for index, heading in enumerate(columns):
-        table.add_column(
-            Text(heading), justify="left" if text or not index else "right", overflow="fold"
-        )
+    words = [max(map(len, " ".join(["-", key, *cells]).split())) for key, cells in columns.items()]
+    for index, (heading, longest) in enumerate(zip(columns, words, strict=True)):
+        justify: Any = "left" if text or not index else "right"
+        table.add_column(Text(heading), justify=justify, min_width=longest)
     for row in zip(*columns.values(), strict=True):
         table.add_row(*map(Text, row))
-    console = Console(width=None if sys.stdout.isatty() else 110)
-    console.print(Text(title, style="bold"), table, "")
+    # Lines break only between words, and in a pipe only prose breaks at all.
+    width = Console().width if sys.stdout.isatty() else 110 if text else 10_000
+    console = Console(width=max(width, sum(words) + 3 * len(words)))
+    console.print(Text(title, style="bold"), table, "", crop=False)
 
 
 def print_json(content: Any) -> None:
@@ -109,7 +111,8 @@ def present(result: "xr.Dataset", folder: Any, *, as_json: bool) -> None:
     if len(rows) <= 120:
         title = f"{result.attrs['scenario_name']}: {tables.regret_title(result)}"
         approximate = " (fast-forward)" if summary.is_fast_forward(result) else ""
-        print_table(title + approximate, tables.regret_table(rows, fields))
+        doubted = ". Θ is in doubt: see the warning" if "doubts" in rows else ""
+        print_table(title + approximate + doubted, tables.regret_table(rows, fields))
         if result.sizes["horizon"] > 1:
             print_table("Slope of log paired regret on log T", tables.slope_table(rows, fields))
         if summary.PARTS[0] in rows:

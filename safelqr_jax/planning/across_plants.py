@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from safelqr_jax.baselines.classes import family_of
+from safelqr_jax.baselines.classes import brakes, family_of
 from safelqr_jax.baselines.monte_carlo import Sampling, controller_of, lane_means
 from safelqr_jax.baselines.tracking import tracked
 from safelqr_jax.numerics.batch_last import times
@@ -40,9 +40,10 @@ DIVERGED = 100.0
 """A sample that costs so many times what was expected of it, beside a move, counts as only that."""
 _TOLERANCE = 1e-4
 """A descent ends when it has this share of the cost left to gain."""
-_STEEPEST = 3.0
+_STEEPEST, _STEEPEST_BRAKED = 3.0, 20.0
 """A sample's gradient, per width, is clipped to this multiple of its cost, or of the mean if that
-is more. Paths along a safe set's edge are so sensitive that a few would set the mean gradient."""
+is more. Paths along a safe set's edge are so sensitive that a few would set the mean gradient.
+With braking they are rare, and are the very reason to brake, so clipping would brake too little."""
 _SPACING, _DIRECTIONS = 0.04, 8
 """Of the differences for a class that jumps, in widths; and the most that a sample takes."""
 
@@ -129,7 +130,8 @@ class AcrossPlants(NamedTuple):
         excess, slopes = self._differentiated(flat)
         costs, slopes = self._relative(excess), slopes / self.scale
         slopes = np.where((costs < self.most) & np.isfinite(slopes).all(0), slopes, 0)
-        steepness = np.linalg.norm(self.columns.T @ slopes, axis=0) / _STEEPEST / np.fmax(costs, 1)
+        most = (_STEEPEST_BRAKED if brakes(self.problem) else _STEEPEST) * np.fmax(costs, 1)
+        steepness = np.linalg.norm(self.columns.T @ slopes, axis=0) / most
         penalty, pushes = self._slowness(flat)
         return costs + penalty, slopes / np.maximum(steepness, 1) + pushes
 

@@ -107,6 +107,8 @@ class Plant(abc.ABC):
     """How a CPU plans for many runs, and how it steps them. A large policy halves the group."""
     steps_per_second: ClassVar[float]
     """On one core, roughly, for the estimate of a sweep's time."""
+    seconds_to_compile: ClassVar[float]
+    """The same, of one learner's programs."""
 
     def __init__(self, problem: Any) -> None:
         self.problem = problem

@@ -17,7 +17,7 @@ from safelqr_jax.problem.arrays import MAX_FACES
 from safelqr_jax.problem.base_scenario import BaseScenario
 from safelqr_jax.problem.matrix_truth import checked_plants
 from safelqr_jax.problem.noise import Noise
-from safelqr_jax.problem.parameters import Values
+from safelqr_jax.problem.parameters import Fit, Values
 from safelqr_jax.problem.units import one_step_sizes
 from safelqr_jax.problem.unknowns import Unknowns
 
@@ -100,7 +100,7 @@ class MatrixScenario(BaseScenario, Struct):
     """
 
     _static: ClassVar[tuple[str, ...]] = (
-        *("baseline", "learner_options", "doubts", "order", "dwell", "_named"),
+        *("baseline", "learner_options", "doubts", "order", "dwell", "_named", "_fit"),
         *labels.KINDS,
     )
 
@@ -147,6 +147,7 @@ class MatrixScenario(BaseScenario, Struct):
     backup_gain: Number | None = None
     targets: Any = None
     dwell: int | None = None
+    _fit: Fit = dataclasses.field(default=Fit(), kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         if is_traced(self):
@@ -182,6 +183,8 @@ class MatrixScenario(BaseScenario, Struct):
         named, names = self.named_truth, changes.get("parameters", self.parameters)
         if named is not None and (named.plant or (named.keys() <= {*(names or ())} and names)):
             changes = {"truth": named} | changes
+        if changes.keys() & {"A", "B", "parameters"}:  # which are then no longer the model's
+            changes = {"_fit": Fit()} | changes
         if "B" in changes:  # names do not carry over to another number of states or inputs
             counts = arrays.columns("plant.B", changes["B"]).shape
             resized = zip(labels.KINDS, counts, self.counts, strict=True)
@@ -231,7 +234,18 @@ class MatrixScenario(BaseScenario, Struct):
         given = cls(**fitted | fields)
         spreads = ("A_spread", "B_spread")
         added = {name: getattr(given, name) + fitted[name] for name in spreads if name in fields}
-        return given.replace(**added, truth=truth)
+        fit = Fit(model, ranges, (fitted["A_spread"], fitted["B_spread"]))
+        return given.replace(**added, truth=truth, _fit=fit)
+
+    def _refitted(self, ranges: Mapping[str, Any]) -> Self:
+        """With its model fitted anew over these ranges. The user's own spreads stay."""
+        model, ranges = self._fit.model, self._fit.ranges | dict(ranges)
+        assert model is not None
+        fitted = parameters.fitted_fields(model, ranges)
+        fit = Fit(model, ranges, (fitted["A_spread"], fitted["B_spread"]))
+        for name, earlier in zip(("A_spread", "B_spread"), self._fit.spreads, strict=True):
+            fitted[name] = fitted[name] + np.maximum(getattr(self, name) - earlier, 0)
+        return self.replace(**fitted, _fit=fit)
 
     @property
     def a(self) -> Pair:

@@ -48,6 +48,31 @@ class Values(dict[str, float]):
         return hash(frozenset(self.items()))
 
 
+class Fit:
+    """What `from_model` was given, and the spreads that it added. No comparison sees it."""
+
+    def __init__(
+        self,
+        model: Callable[..., Any] | None = None,
+        ranges: Mapping[str, Any] | None = None,
+        spreads: Pair = (0.0, 0.0),
+    ) -> None:
+        self.model, self.ranges, self.spreads = model, dict(ranges or {}), spreads
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """The model stays behind, since it may be a lambda."""
+        return Fit, ()
+
+    def __deepcopy__(self, memo: Any) -> "Fit":
+        return self
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Fit)
+
+    def __hash__(self) -> int:
+        return 0
+
+
 def checked(given: Any, shapes: Pair) -> OrderedDict[str, Parameter] | None:
     """From {name: (A, B)}, or tables with the keys A, B and range. JAX would sort a plain dict."""
     found = OrderedDict(

@@ -32,7 +32,8 @@ from safelqr_jax.waiting import doing
 
 _MOST_POINTS, _MOST_ROWS, _FOLDED_ROWS = 6, 2000, 30
 _FIGURE = re.compile(
-    r"(regret|curves|swept|margin|radius|parameter|trajectory|path|plane|parts)(-\d+)?\.(png|pdf)"
+    r"(regret|curves|swept|pair|margin|radius|parameter|trajectory|path|plane|parts)"
+    r"(-\d+)?\.(png|pdf)"
 )
 _STYLE = """
 body{font:15px/1.5 system-ui,sans-serif;color:#1c1c1c;background:#fff;max-width:1180px;
@@ -103,10 +104,10 @@ def write_page(result: xr.Dataset, summary: pd.DataFrame, folder: Path) -> Path:
         _table(tables.regret_table(summary, fields)),
     ]
     if result.sizes["horizon"] > 1:
-        note = "A slope of p means that mean paired regret grows like T^p over these horizons."
+        note = "A slope of p means that mean paired regret grows like T^p. It is fitted to the last"
+        note += " horizons over which the curve is straight."
         if result.sizes["run"] > 1:
-            note += " The intervals come from a bootstrap over runs. There is no slope unless the"
-            note += " interval of each mean lies above 0."
+            note += " The intervals come from a bootstrap over runs."
         else:
             note += " These are of a single run, and have no interval."
         body += ["<h2>Slopes</h2>", _text(note), _table(tables.slope_table(summary, fields))]
@@ -166,6 +167,10 @@ def _regret_figures(points: list[tuple[dict[str, Any], xr.Dataset]]) -> Iterator
 def _swept_figures(result: xr.Dataset, fields: list[str]) -> Iterator[Drawing]:
     for index, field in enumerate(fields):
         yield f"swept-{index + 1}", "", functools.partial(plots.swept, result, field=field)
+    if len(pair := [field for field in fields if result.sizes[field] > 1][:2]) == 2:
+        for index, learner in enumerate(result["learner"].values):
+            draw = functools.partial(plots.swept_pair, result, fields=pair, learner=learner)
+            yield f"pair-{index + 1}", "", draw
 
 
 def _detail_figures(values: dict[str, Any], point: xr.Dataset) -> Iterator[Drawing]:

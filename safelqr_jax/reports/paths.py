@@ -21,6 +21,8 @@ from safelqr_jax.safe_sets.polytopes import axis_distances, extent, extremes
 from safelqr_jax.safe_sets.scaled import scaled
 
 _FURTHEST = 1000
+_STRETCHES = 400
+"""A long run is drawn as its range over about so many stretches of time."""
 _POSITION: Any = {"color": "#aaaaaa", "linewidth": 0.7, "label": "position"}
 _EXPECTED: Any = {"color": "#0072b2", "markersize": 3, "label": "expected position"}
 _TARGET: Any = {"color": "black", "linewidth": 0.9, "label": "target"}
@@ -55,9 +57,16 @@ def trajectory(
         limits = list(data["position_limits"].values)
     time = data["trajectory_time"].values
     first = np.nanmin(time)
-    ax.plot(time - first, data["position"], **_POSITION)
-    ax.plot(time - first + 1, data["expected_position"], ".", **_EXPECTED)
-    if "target" in data:
+    if (stride := np.isfinite(time).sum() // _STRETCHES) > 2:
+        for name, style in (("position", _POSITION), ("expected_position", _EXPECTED)):
+            label = f"{style['label']}: range over {stride:,} steps"
+            _envelope(
+                ax, time - first, data[name].values, stride, color=style["color"], label=label
+            )
+    else:
+        ax.plot(time - first, data["position"], **_POSITION)
+        ax.plot(time - first + 1, data["expected_position"], ".", **_EXPECTED)
+    if "target" in data and np.count_nonzero(abs(np.diff(data["target"])) > 0) < _STRETCHES:
         ax.plot(time - first, data["target"], drawstyle="steps-post", **_TARGET)
     for ends, name, line in ((limits, outline, "--"), (band, "band", "-")):
         for i, end in enumerate(_in_view(ends, ax.dataLim.intervaly)):
@@ -79,10 +88,13 @@ def path(
         raise InputError("result: a path needs a plant with two states. Use plots.trajectory.")
     data = data.isel(recorded_run=run)
     positions = data["position"].values.T
-    ax.plot(*positions, **_POSITION)
-    ax.plot(*data["expected_position"].values.T, ".", **_EXPECTED)
+    if (steps := np.isfinite(positions[0]).sum()) <= 3 * _STRETCHES:
+        ax.plot(*positions, **_POSITION)
+    cloud = {"alpha": np.clip((3 * _STRETCHES / steps) ** 0.5, 0.05, 1), "markeredgewidth": 0}
+    cloud["rasterized"] = steps > 3 * _STRETCHES
+    ax.plot(*data["expected_position"].values.T, ".", **_EXPECTED, **cloud)
     if "target" in data:
-        ax.plot(*data["target"].values.T, "x", **_TARGET)
+        ax.plot(*np.unique(data["target"].values, axis=0).T, "x", **_TARGET)
     _outline(
         ax, _polytope(data), np.nanmean(positions, 1), _spread(positions.T), _outline_name(data)
     )
@@ -122,6 +134,12 @@ def safe_set(
     return ax
 
 
+def _envelope(ax: Axes, time: np.ndarray, values: np.ndarray, stride: int, **style: Any) -> None:
+    starts = np.arange(0, len(time), stride)
+    low, high = (extreme.reduceat(values, starts) for extreme in (np.fmin, np.fmax))
+    ax.fill_between(time[starts], low, high, step="post", linewidth=0.6, **style)
+
+
 def _outline(ax: Axes, polytope: Pair, middle: np.ndarray, size: np.ndarray, label: str) -> Any:
     """An open polytope is closed far outside the view."""
     faces, bounds = _normalised(*polytope, middle, size)
@@ -151,7 +169,7 @@ def _in_view(ends: Any, span: Any) -> list[float]:
 def _finished(ax: Axes, data: xr.Dataset, xlabel: str, ylabel: str) -> Axes:
     ax.margins(y=0.2)
     finish(ax, title_of(data, f"one run of {data['learner'].item()}"), xlabel, ylabel)
-    ax.legend(fontsize=8.5, ncols=5, loc="upper center", frameon=False)
+    ax.legend(fontsize=8.5, ncols=3, loc="upper center", frameon=False)
     return ax
 
 

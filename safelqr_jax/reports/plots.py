@@ -1,7 +1,7 @@
 """Figures from a result dataset. Each takes optional matplotlib axes and returns the axes.
 
-Select one grid point of a sweep first, except for `swept`. Where a figure shows one horizon or one
-learner, the defaults are the longest horizon and the last learner.
+Select one grid point of a sweep first, except for `swept` and `swept_pair`. Where a figure shows
+one horizon or one learner, the defaults are the longest horizon and the last learner.
 
 Examples:
     >>> import safelqr_jax as sl
@@ -14,14 +14,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.colors import Normalize
-from matplotlib.lines import Line2D
 
-from safelqr_jax.errors import InputError, unknown
+from safelqr_jax.errors import InputError
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.checks import spell
+from safelqr_jax.reports.means import mean_interval
 from safelqr_jax.reports.paths import path, safe_set, trajectory
+from safelqr_jax.reports.regret_plots import curves, regret, swept, swept_pair
 from safelqr_jax.reports.selection import (
     at,
     axes_or_new,
@@ -30,8 +30,8 @@ from safelqr_jax.reports.selection import (
     title_of,
     with_dimensions,
 )
-from safelqr_jax.reports.style import GREY, finish, literal, log_axis, styles, told_apart
-from safelqr_jax.reports.summary import PARTS, mean_interval, swept_fields
+from safelqr_jax.reports.style import finish, literal, log_axis, styles, told_apart
+from safelqr_jax.reports.summary import PARTS
 from safelqr_jax.reports.tables import part_name
 
 __all__ = [
@@ -45,41 +45,10 @@ __all__ = [
     "regret",
     "safe_set",
     "swept",
+    "swept_pair",
     "trajectory",
 ]
 _MARGINS = ("margin", "box_margin")
-
-
-def regret(result: xr.Dataset, ax: Axes | None = None, *, variable: str = "paired_regret") -> Axes:
-    """Mean final regret against T on log axes, with 95% bands and reference slopes."""
-    ax, data = axes_or_new(ax), selected(result, variable)
-    horizons = data["horizon"].values.astype(float)
-    means = _bands(ax, data, variable, horizons)
-    log_axis(ax, "x", 2)
-    # Guides are straight only where the scale is logarithmic.
-    floor = getattr(ax.yaxis.get_transform(), "linthresh", 0)
-    first = means[:, 0][(means[:, 0] > 2 * floor) & (data["learner"].values != "unsafe")]
-    if len(horizons) > 1 and len(first):
-        ends = horizons[[0, -1]]
-        for power, name in ((1 / 2, r"$\sqrt{T}$"), (2 / 3, "$T^{2/3}$"), (1, "$T$")):
-            line = first.min() / 2 * (ends / ends[0]) ** power
-            if line[1] < np.nanmax(means):
-                ax.add_artist(Line2D(ends, line, linestyle=":", color=GREY, linewidth=1))
-                ax.annotate(f" {name}", (ends[1], line[1]), color=GREY, fontsize=9, va="center")
-    return finish(ax, title_of(result, "regret at the horizon"), "horizon T", _mean_of(variable))
-
-
-def curves(result: xr.Dataset, ax: Axes | None = None, *, horizon: int | None = None) -> Axes:
-    """Mean paired regret so far, inside the runs of one horizon."""
-    name = "paired_regret_curve"
-    ax, data = axes_or_new(ax), at(selected(result, name), "horizon", horizon)
-    end = data["horizon"].item()
-    data = data.sel(time=slice(min(16, end), end))
-    data[name] = data[name].where(data["diverged"] != 1, np.inf)
-    _bands(ax, data, name, data["time"].values.astype(float))
-    log_axis(ax, "x", 2)
-    title = title_of(result, f"regret inside a run of T = {spell(end)}")
-    return finish(ax, title, "step t", "mean paired regret so far")
 
 
 def margin(result: xr.Dataset, ax: Axes | None = None, *, horizon: int | None = None) -> Axes:
@@ -170,7 +139,10 @@ def plane(
     learner: str | None = None,
     horizon: int | None = None,
 ) -> Axes:
-    """Mean paired regret over the plane of θ*. All learners of `result` share the colours."""
+    """Mean paired regret over the plane of θ*. A cell with a diverged run stays blank.
+
+    All learners of `result` share the colours.
+    """
     ax, data = axes_or_new(ax), one_cell(result, "paired_regret", learner, horizon)
     if "state" in data.dims:
         raise InputError("result: θ* has several states, and so no plane. Use plots.regret.")
@@ -179,9 +151,9 @@ def plane(
     edges = np.histogram2d(a[np.isfinite(a)], b[np.isfinite(a)], bins)[1:]
 
     def means(values: np.ndarray) -> np.ndarray:
-        keep = np.isfinite(values)
+        keep = ~np.isnan(values)
         sums = (np.histogram2d(a[keep], b[keep], edges, weights=w)[0] for w in (values[keep], None))
-        return np.ma.divide(*sums).T
+        return np.ma.masked_invalid(np.ma.divide(*sums)).T
 
     rivals = at(with_dimensions(result), "horizon", horizon)["paired_regret"]
     everyone = np.ma.array([means(row) for row in rivals.transpose("learner", "run").values])
@@ -199,7 +171,9 @@ def parts(result: xr.Dataset, ax: Axes | None = None, *, learner: str | None = N
     ax, data = axes_or_new(ax), at(selected(result, PARTS[0]), "learner", learner)
     horizons = data["horizon"].values.astype(float)
     total, least, most = mean_interval(data["paired_regret"].values)
-    total = np.where(least * most <= 0, np.nan, total)  # what may be 0 has no shares
+    total = np.where(
+        (least * most <= 0) | np.isinf(total), np.nan, total
+    )  # what may be 0 has no shares
     for name, style in zip(PARTS, styles(PARTS), strict=True):
         mean, low, high = (each / total for each in mean_interval(data[name].values))
         ax.plot(horizons, mean, label=part_name(name), **style)
@@ -212,62 +186,6 @@ def parts(result: xr.Dataset, ax: Axes | None = None, *, learner: str | None = N
     return finish(ax, title, "horizon T", "share of paired regret")
 
 
-def swept(
-    result: xr.Dataset, ax: Axes | None = None, *, field: str, horizon: int | None = None
-) -> Axes:
-    """Mean paired regret along one swept field, with any other held at its first value."""
-    fields = swept_fields(result)
-    if field not in fields:
-        raise unknown("field", field, fields, "swept field")
-    others = {name: 0 for name in fields if name != field}
-    ax, data = axes_or_new(ax), at(with_dimensions(result.isel(others)), "horizon", horizon)
-    if data[field].dtype.kind in "fi":
-        data = data.sortby(field)
-        places = data[field].values.astype(float)
-        if places[0] > 0 and places[-1] >= 20 * places[0]:
-            log_axis(ax, "x", 10, places)
-    else:
-        places = np.arange(data.sizes[field])
-        ax.set_xticks(places, [literal(value) for value in data[field].values], fontsize=8)
-    _bands(ax, data, "paired_regret", places)
-    title = title_of(data, f"T = {spell(data['horizon'].item())}")
-    return finish(ax, title, field, "mean paired regret")
-
-
-def _bands(ax: Axes, data: xr.Dataset, variable: str, places: np.ndarray) -> np.ndarray:
-    """Draws each learner's mean and band on a log scale, and returns the means.
-
-    An interval that reaches 0 would fill such a scale, so it is a thin bar, cut by the axes.
-    """
-    means: list[np.ndarray] = []
-    for i, style in enumerate(styles(data["learner"].values)):
-        values = data[variable].isel(learner=i).transpose(..., "run").values
-        mean, low, high = mean_interval(values)
-        label, colour = literal(data["learner"].values[i]), style["color"]
-        if diverged := int(np.isinf(values).any(axis=0).sum()):
-            label += f" ({diverged} diverged, left out)"
-        keep = np.isfinite(mean)
-        style = told_apart(style, mean, means)
-        ax.plot(places[keep], mean[keep], label=label, linewidth=1.4, **style)
-        if (low[keep] > mean[keep] / 4).all():
-            ax.fill_between(places[keep], low[keep], high[keep], color=colour, alpha=0.2, lw=0)
-        else:
-            bars = np.transpose([[places, low], [places, high]], (2, 0, 1))[keep]
-            ax.add_collection(
-                LineCollection(list(bars), color=colour, lw=0.7, alpha=0.5), autolim=False
-            )
-    if not np.isfinite(means).any():
-        ax.text(0.5, 0.5, "No run has a finite regret", ha="center", transform=ax.transAxes)
-        ax.update_datalim(np.c_[places, np.zeros(len(places))])
-        ax.set_yticks([])
-    log_axis(ax, "y", 10, np.array(means))
-    return np.array(means)
-
-
 def _median(values: Any) -> np.ndarray:
     """Over runs, for each epoch."""
     return np.ma.median(np.ma.masked_invalid(np.asarray(values)), axis=1).filled(np.nan)
-
-
-def _mean_of(variable: str) -> str:
-    return f"mean {variable.replace('_', ' ')}"

@@ -8,13 +8,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from safelqr_jax.errors import InputError, unknown
-from safelqr_jax.reports.style import new_axes
+from safelqr_jax.reports.style import new_axes, with_true_type
 from safelqr_jax.reports.summary import is_fast_forward, swept_fields
-from safelqr_jax.simulation.dataset import BROKEN
+from safelqr_jax.simulation.dataset import BROKEN, doubts
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
-    return new_axes() if ax is None else ax
+    return with_true_type(new_axes() if ax is None else ax)
 
 
 def with_dimensions(result: xr.Dataset) -> xr.Dataset:
@@ -53,6 +53,7 @@ def title_of(result: xr.Dataset, subject: str) -> str:
     name = name if len(name) <= 28 else f"{name[:27]}…"
     marks = ["fast-forward"] * is_fast_forward(result)
     marks += ["assumptions broken"] * (BROKEN in result.attrs)
+    marks += ["Θ in doubt"] * bool(doubts(result.attrs))
     varied = json.loads(result.attrs.get("vary", "{}"))
     fixed = [field for field in varied if field in result.coords and not result[field].ndim]
     point = ", ".join(f"{field} = {result[field].item()}" for field in fixed)

@@ -1,8 +1,10 @@
 """What the figures share: colours, log axes, legends and saving."""
 
+import functools
 import io
 import math
 import re
+import zlib
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -11,6 +13,7 @@ import matplotlib
 import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 
 from safelqr_jax.problem.text import atomic
@@ -31,15 +34,21 @@ GREY = "#666666"
 
 
 def styles(learners: Iterable[Any]) -> list[dict[str, Any]]:
-    """A colour and marker for each learner; a built-in one keeps its own in every figure."""
+    """A colour and marker for each learner, which it keeps in every figure.
+
+    A built-in one has its own. Any other's follows from its name, unless that one is taken.
+    """
     names = [str(name) for name in learners]
-    free = [i for i in range(len(_PALETTE)) if i >= len(_USUAL) or _USUAL[i] not in names]
-    others = [name for name in names if name not in _USUAL]
-    slots = [
-        _USUAL.index(name) if name in _USUAL else free[others.index(name) % len(free)]
-        for name in names
+    slots = {name: _USUAL.index(name) for name in names if name in _USUAL}
+    for name in sorted({*names} - slots.keys()):
+        order = np.roll(
+            np.arange(len(_PALETTE)), zlib.crc32(name.encode()) % len(_PALETTE)
+        ).tolist()
+        slots[name] = min(order, key=list(slots.values()).count)
+    return [
+        {"color": _PALETTE[i], "marker": _MARKERS[i], "markersize": 4}
+        for i in map(slots.__getitem__, names)
     ]
-    return [{"color": _PALETTE[i], "marker": _MARKERS[i], "markersize": 4} for i in slots]
 
 
 def told_apart(style: dict[str, Any], curve: np.ndarray, drawn: list[np.ndarray]) -> Any:
@@ -72,38 +81,39 @@ def new_axes() -> Axes:
     return Figure(figsize=(7.2, 4.4)).add_axes((0.145, 0.12, 0.815, 0.78))
 
 
+def with_true_type(ax: Axes) -> Axes:
+    """Journals refuse Type 3 fonts. Matplotlib chooses as it saves, so the figure asks then."""
+    figure: Any = ax.figure.figure
+    figure.savefig = functools.partial(_saved, figure)
+    return ax
+
+
+def _saved(figure: Figure, fname: Any, **options: Any) -> None:
+    # A PdfPages writes its fonts later, by the settings that it finds then.
+    fonts: Any = {} if isinstance(fname, PdfPages) else {"pdf.fonttype": 42, "ps.fonttype": 42}
+    with matplotlib.rc_context(fonts):
+        type(figure).savefig(figure, fname, **options)
+
+
 def log_axis(ax: Axes, which: str, base: int, values: Any = None) -> None:
-    """A log scale; a symmetric one if some `values` are not positive; linear if all are below 0."""
+    """A log scale, with ticks that suit these positive `values`."""
     axis, set_scale = (ax.xaxis, ax.set_xscale) if which == "x" else (ax.yaxis, ax.set_yscale)
-    finite = np.array([1.0]) if values is None else np.asarray(values)[np.isfinite(values)]
-    if (finite < 0).all():
-        return
-    if (finite <= 0).any():
-        # The linear part holds the negative values, unless 0 would then be the only tick.
-        largest = math.floor(math.log10(abs(finite).max() or 1))
-        linear = 10.0 ** min(math.ceil(math.log10(max(-finite.min(), 1))), largest)
-        set_scale("symlog", linthresh=linear)
-        # Matplotlib's own ticks reach into the linear part, where they overlap.
-        decades = math.ceil(math.log10(max(finite.max() / linear, 1)))
-        ticks = linear * 10.0 ** np.arange(0, decades + 2, 1 + decades // 9)
-        axis.set_major_locator(ticker.FixedLocator([*-ticks[::-1], 0, *ticks]))
-    else:
-        set_scale("log", base=base)
-        span = math.inf if values is None else finite.max() / finite.min()
-        powers = ticker.LogLocator(base, (1, 2, 5) if span < 100 else (1,), numticks=9)
-        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5]) if span < 5 else powers)
+    set_scale("log", base=base)
+    span = math.inf if values is None or not len(values) else np.nanmax(values) / np.nanmin(values)
+    powers = ticker.LogLocator(base, (1, 2, 5) if span < 100 else (1,), numticks=9)
+    axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5]) if span < 5 else powers)
     axis.set_minor_locator(ticker.NullLocator())
 
     def label(value: float, _: Any) -> str:
-        if value == 0:
-            return "0"
+        if value <= 0:
+            return ""
         low, high = sorted(axis.get_view_interval())
-        shown = [abs(tick) for tick in axis.get_majorticklocs() if tick and low <= tick <= high]
+        shown = [tick for tick in axis.get_majorticklocs() if low <= tick <= high]
         if base == 10 and all(_PLAIN[0] <= size <= _PLAIN[1] for size in shown):
-            return f"{value:.9g}".replace("-", "−")
-        power = math.floor(math.log(abs(value), base) + 1e-9)
-        factor = f"{abs(value) / float(base) ** power:.9g}×"
-        return "−" * bool(value < 0) + ("" if factor == "1×" else factor) + _raised(base, power)
+            return f"{value:.9g}"
+        power = math.floor(math.log(value, base) + 1e-9)
+        factor = f"{value / float(base) ** power:.9g}×"
+        return ("" if factor == "1×" else factor) + _raised(base, power)
 
     axis.set_major_formatter(ticker.FuncFormatter(label))
 
@@ -114,7 +124,7 @@ def finish(ax: Axes, title: str, xlabel: str, ylabel: str) -> Axes:
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     ax.grid(alpha=0.25, linewidth=0.6)
     ax.spines[["top", "right"]].set_visible(False)
-    count = len(ax.get_legend_handles_labels()[0])
+    count = 0 if _is_explained(ax) else len(ax.get_legend_handles_labels()[0])
     if count > 5:
         # So many lines leave no free corner: make room above them.
         scale = ax.yaxis.get_transform()
@@ -127,11 +137,16 @@ def finish(ax: Axes, title: str, xlabel: str, ylabel: str) -> Axes:
     return ax
 
 
-def render(figure: Any, kind: str) -> bytes:
-    """The figure as `png` or `pdf`. Journals refuse Type 3 fonts, so PDFs embed TrueType."""
-    buffer = io.BytesIO()
-    with matplotlib.rc_context({"pdf.fonttype": 42}):
-        figure.savefig(buffer, format=kind, dpi=120)
+def _is_explained(ax: Axes) -> bool:
+    """Whether another panel's legend has all of these labels, so that one legend will do."""
+    legends = (each.get_legend() for each in ax.figure.axes if each is not ax)
+    known = {text.get_text() for legend in legends if legend for text in legend.get_texts()}
+    return known >= {*ax.get_legend_handles_labels()[1]}
+
+
+def render(figure: Figure, kind: str) -> bytes:
+    """The figure as `png`, `pdf` or `svg`."""
+    _saved(figure, buffer := io.BytesIO(), format=kind, dpi=120)
     return buffer.getvalue()
 
 

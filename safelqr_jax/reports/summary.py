@@ -8,19 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy import special
 
-from safelqr_jax.simulation.dataset import BROKEN
+from safelqr_jax.reports.means import Interval, binomial_bound, mean_interval, quantiles
+from safelqr_jax.reports.rates import Curve
+from safelqr_jax.simulation.dataset import BROKEN, doubts
 
 PARTS = ("regret_warm_up", "regret_estimation", "regret_randomness", "regret_safety")
 _MEANS = ("paired_regret", "regret", "regret_vs_best", "total_cost", *PARTS)
+_QUANTILES = _MEANS[:4]
 _RUN_COUNTS = {
     "diverged": "diverged",
     "contradicted": "contradicted",
     "lost_truth": "lost_truth",
     "band_exits": "runs_with_band_exit",
 }
-_RESAMPLES, _GROUPS = 1000, 512
 
 
 def swept_fields(result: xr.Dataset) -> list[str]:
@@ -41,56 +42,13 @@ def grid_points(result: xr.Dataset) -> Iterator[tuple[dict[str, Any], xr.Dataset
         yield {field: point[field].item() for field in fields}, point
 
 
-def mean_interval(values: np.ndarray) -> tuple[Any, Any, Any]:
-    """The mean of the finite values on the last axis, with Student's 95% interval."""
-    finite = np.isfinite(values)
-    count = finite.sum(axis=-1)
-    with np.errstate(all="ignore"):
-        mean = np.where(finite, values, 0).sum(axis=-1) / count
-        squares = np.where(finite, (values - mean[..., None]) ** 2, 0).sum(axis=-1)
-        half = special.stdtrit(count - 1, 0.975) * np.sqrt(squares / (count - 1) / count)
-    return mean, mean - half, mean + half
-
-
-def binomial_bound(events: int, trials: int) -> float:
-    """The exact one-sided 95% upper bound on a probability (Clopper and Pearson)."""
-    if trials == 0:
-        return np.nan
-    return 1.0 if events == trials else float(special.betaincinv(events + 1, trials - events, 0.95))
-
-
-def slope_interval(horizons: np.ndarray, regrets: np.ndarray) -> tuple[float, float, float]:
-    """The slope of log mean regret on log T, with a 95% bootstrap interval; regrets are (T, run).
-
-    Whole runs are resampled, since a run keeps its plant and noise across horizons. The slope is
-    NaN with fewer than two horizons, or when a mean's interval does not lie above 0.
-    """
-    present = np.isfinite(regrets).any(axis=1)
-    logs, regrets = np.log(horizons[present].astype(float)), regrets[present]
-    if len(logs) < 2 or (mean_interval(regrets)[1] <= 0).any():
-        return np.nan, np.nan, np.nan
-    finite = np.isfinite(regrets)
-    # Many runs are pooled into groups first, which keeps the bootstrap's cost fixed.
-    starts = np.unique(np.arange(_GROUPS) * regrets.shape[1] // _GROUPS)
-    sums = np.add.reduceat(np.where(finite, regrets, 0), starts, axis=1)
-    counts = np.add.reduceat(finite.astype(float), starts, axis=1)
-    picks = np.random.default_rng(0).integers(len(starts), size=(_RESAMPLES, len(starts)))
-    picks = np.vstack([np.arange(len(starts)), picks])
-    centred = logs - logs.mean()
-    with np.errstate(all="ignore"):
-        slopes = centred @ np.log(sums[:, picks].sum(-1) / counts[:, picks].sum(-1))
-    slopes = np.where(np.isfinite(slopes), slopes / (centred @ centred), np.nan)
-    if len(starts) < 2 or np.isnan(slopes).mean() > 0.025:
-        return float(slopes[0]), np.nan, np.nan
-    low, high = np.nanquantile(slopes[1:], [0.025, 0.975])
-    return float(slopes[0]), float(low), float(high)
-
-
 def summarize(result: xr.Dataset) -> pd.DataFrame:
     """One row for each grid point, learner and horizon.
 
-    Means leave out diverged runs, which the column `diverged` counts, and the missing runs of an
-    unfinished sweep. Columns ending in `_low` and `_high` are 95% intervals.
+    A diverged run counts as infinite, in means and quantiles alike. The missing runs of an
+    unfinished sweep are left out. Columns ending in `_low` and `_high` are 95% intervals, and
+    include the error of fast-forward. `slope` holds from `slope_from` to `slope_to`, where the
+    curve is straight, and `no_slope` says why there is none.
 
     Args:
         result: a dataset from `simulate`, `run_sweep` or `open_results`.
@@ -105,37 +63,46 @@ def summarize(result: xr.Dataset) -> pd.DataFrame:
         [['static', 256, 0]]
     """
     wanted = (*_MEANS, *_RUN_COUNTS, "violations", "infeasible_steps", "expected_unsafe_steps")
-    wanted += ("filtered_steps",)
-    rows = []
-    for values, point in grid_points(_per_run(result, wanted)):
+    wanted += ("filtered_steps", "regret_error")
+    rows, marks = [], _marks(result)
+    for values, point in grid_points(_per_run(result, wanted).sortby("horizon")):
         data = {str(name): point[name].values for name in point.data_vars}
         horizons = point["horizon"].values
         for i, learner in enumerate(point["learner"].values):
-            slope = slope_interval(horizons, data["paired_regret"][i])
+            errors = data["regret_error"][i] if "regret_error" in data else 0.0
+            curve = Curve(horizons, data["paired_regret"][i], errors)
+            rate = curve.rate()._asdict()
             for j, horizon in enumerate(horizons):
                 label = {"scenario": result.attrs.get("scenario_name", ""), **values}
                 label |= {"learner": str(learner), "horizon": int(horizon)}
                 figures = _cell_summary(
                     {name: array[i, j] for name, array in data.items()}, float(horizon)
                 )
-                slopes = dict(zip(("slope", "slope_low", "slope_high"), slope, strict=True))
-                rows.append(label | figures | slopes | _marks(result))
+                local = _named("local_slope", curve.local_slope(j))
+                rows.append(label | figures | rate | local | marks)
     return pd.DataFrame(rows)
 
 
 def compare(result: xr.Dataset) -> pd.DataFrame:
-    """For each pair of learners, the difference in paired regret run by run."""
-    rows = []
-    for values, point in grid_points(_per_run(result, ("paired_regret",))):
+    """For each pair of learners, the difference in paired regret run by run.
+
+    It is infinite if only one of them has diverged runs, and NaN if both have.
+    """
+    rows, marks = [], _marks(result)
+    for values, point in grid_points(_per_run(result, ("paired_regret", "regret_error"))):
         regrets, names = point["paired_regret"].values, point["learner"].values
+        errors = point["regret_error"].values if "regret_error" in point else np.zeros_like(regrets)
         for j, horizon in enumerate(point["horizon"].values):
             for i, k in itertools.combinations(range(len(names)), 2):
-                both = np.isfinite(regrets[i, j]) & np.isfinite(regrets[k, j])
-                gap = regrets[i, j, both] - regrets[k, j, both]
+                both = ~np.isnan(regrets[[i, k], j]).any(0)
+                one, other = regrets[[i, k], j][:, both]
+                with np.errstate(invalid="ignore"):
+                    gap = np.where(np.isinf(one).any() & np.isinf(other).any(), np.nan, one - other)
+                difference = mean_interval(gap, errors[[i, k], j].sum(0)[both])
                 row = {"horizon": int(horizon), "learner": str(names[i]), "minus": str(names[k])}
-                wins = float(np.mean(gap < 0)) if len(gap) else np.nan
-                rest = {"runs": len(gap), **_with_interval("difference", gap), "share_lower": wins}
-                rows.append(values | row | rest | _marks(result))
+                wins = float(np.mean(one < other)) if len(gap) else np.nan
+                rest = {"runs": len(gap), **_named("difference", difference), "share_lower": wins}
+                rows.append(values | row | rest | marks)
     return pd.DataFrame(rows)
 
 
@@ -152,7 +119,8 @@ def to_csv(table: pd.DataFrame) -> str:
 
 def _marks(result: xr.Dataset) -> dict[str, str]:
     broken = {BROKEN: result.attrs[BROKEN]} if BROKEN in result.attrs else {}
-    return {"method": result.attrs.get("method", ""), **broken}
+    doubted = {"doubts": " ".join(found)} if (found := doubts(result.attrs)) else {}
+    return {"method": result.attrs.get("method", ""), **broken, **doubted}
 
 
 def _per_run(result: xr.Dataset, names: tuple[str, ...]) -> xr.Dataset:
@@ -169,8 +137,10 @@ def _cell_summary(data: dict[str, np.ndarray], horizon: float) -> dict[str, Any]
     row: dict[str, Any] = {"runs": int(done.sum())}
     for name in data.keys() & {"total_cost", "filtered_steps"}:  # an older release's runs lack them
         data[name] = data[name] + (np.nan if np.isnan(data[name]).any() else 0)
-    for name in _MEANS:
-        row |= _with_interval(name, data[name]) if name in data else {}
+    for name in filter(data.__contains__, _MEANS):
+        row |= _named(name, mean_interval(data[name], data.get("regret_error", 0.0)))
+        if name in _QUANTILES:
+            row |= _named(name, quantiles(data[name]), ("_median", "_q10", "_q90"))
     if "expected_unsafe_steps" in data:
         for name in ("expected_unsafe_steps", "band_exits"):
             if name in data:
@@ -186,6 +156,7 @@ def _cell_summary(data: dict[str, np.ndarray], horizon: float) -> dict[str, Any]
     return row | {name: int(np.count_nonzero(values)) for name, values in counted.items()}
 
 
-def _with_interval(name: str, values: np.ndarray) -> dict[str, float]:
-    keys = (name, f"{name}_low", f"{name}_high")
-    return dict(zip(keys, map(float, mean_interval(values)), strict=True))
+def _named(
+    name: str, values: Interval, endings: tuple[str, ...] = ("", "_low", "_high")
+) -> dict[str, float]:
+    return {name + ending: float(value) for ending, value in zip(endings, values, strict=True)}

@@ -1,7 +1,7 @@
 """Summaries as columns of text, for the terminal and the page alike."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -41,7 +41,7 @@ def interval_places(half: float) -> int:
 
 def plus_minus(mean: float, half: float, exponent: bool | None = None) -> str:
     """A mean with the half-width of its interval, which may be NaN."""
-    if math.isnan(half):
+    if math.isnan(half) or math.isinf(mean):
         return figure(mean, exponent)
     if not (math.isfinite(mean) and 0 < half < math.inf):
         return f"{figure(mean, exponent)} ± {figure(half, exponent)}"
@@ -72,8 +72,13 @@ def regret_table(summary: pd.DataFrame, fields: list[str]) -> Columns:
         "regret_vs_best": "against the best",
     }
     columns |= _plus_minus(summary, headings)
+    if summary["runs"].max() > 1:
+        ends = (_each(summary[f"paired_regret_{each}"]) for each in ("q10", "median", "q90"))
+        columns |= dict(zip(("paired: 10%", "median", "90%"), ends, strict=True))
+    if summary["horizon"].nunique() > 1:
+        columns["local slope"] = list(map(_slope, summary["local_slope"]))
     if summary["diverged"].any():
-        columns["diverged, left out"] = _each(summary["diverged"])
+        columns["diverged"] = _each(summary["diverged"])
     return columns
 
 
@@ -81,14 +86,22 @@ def slope_table(summary: pd.DataFrame, fields: list[str]) -> Columns:
     rows = summary.drop_duplicates([*fields, "learner"])
     columns = _labels(rows, fields)
     del columns["T"]
-    columns["slope"] = ["–" if math.isnan(slope) else f"{slope:.3f}" for slope in rows["slope"]]
-    if rows["runs"].max() < 2:
-        return columns
-    columns["95% interval"] = [
-        "–" if math.isnan(low) else f"{low:.3f} to {high:.3f}"
-        for low, high in zip(rows["slope_low"], rows["slope_high"], strict=True)
-    ]
+    columns["slope"] = list(map(_slope, rows["slope"]))
+    if rows["runs"].max() > 1:
+        columns["95% interval"] = _ranges(rows["slope_low"], rows["slope_high"], _slope)
+    columns["over T"] = _ranges(rows["slope_from"], rows["slope_to"], lambda end: spell(int(end)))
+    if rows["no_slope"].any():
+        columns["why there is none"] = list(rows["no_slope"])
     return columns
+
+
+def _slope(value: float) -> str:
+    return "–" if math.isnan(value) else f"{value:z.3f}"
+
+
+def _ranges(lows: Any, highs: Any, text: Callable[[float], str]) -> list[str]:
+    pairs = zip(lows, highs, strict=True)
+    return ["–" if math.isnan(low) else f"{text(low)} to {text(high)}" for low, high in pairs]
 
 
 def safety_table(summary: pd.DataFrame, fields: list[str]) -> Columns:
@@ -106,9 +119,9 @@ def safety_table(summary: pd.DataFrame, fields: list[str]) -> Columns:
         if name in summary:
             columns[heading] = _each(summary[name])
     if "filtered_share" in summary:
-        columns["steps filtered, %"] = _each(
-            [float(f"{100 * x:.2g}") for x in summary["filtered_share"]]
-        )
+        columns["steps filtered, %"] = [
+            figure(float(f"{100 * x:.2g}")) for x in summary["filtered_share"]
+        ]
     if summary["contradicted"].any():
         columns["contradict Θ"] = _each(summary["contradicted"])
     return columns
@@ -145,7 +158,10 @@ def comparison_table(comparisons: pd.DataFrame, fields: list[str]) -> Columns:
 def notices(result: xr.Dataset, summary: pd.DataFrame) -> Iterator[str]:
     """What a reader must know before quoting any number."""
     if is_fast_forward(result):
-        yield "Fast-forward is an approximation: long epochs come from their stationary law."
+        yield (
+            "Fast-forward is an approximation, and the intervals include its estimated error. "
+            "Quantiles are of what it gives for each run, which need not scatter as stepping would."
+        )
     if _never_bound(summary):
         yield (
             "The filter never changed a control, so the limits on the position did not bind. This "

@@ -66,7 +66,7 @@ def with_band_held(scenario: MatrixScenario, horizon: int | None) -> MatrixProbl
 def _lookaheads(problem: MatrixProblem) -> int:
     """Enough to span the LQR's relaxation time. Each count compiles anew, so there are few."""
     time = lqr_relaxation(problem)
-    return 6 + 2 * (time > 48) + 2 * (time > 192)
+    return 5 + 2 * (time > 48) + 2 * (time > 192)
 
 
 def enlarged(

@@ -77,6 +77,7 @@ VARIABLES = {
     ),
     "skip_error": Variable("largest estimated relative error of a skipped epoch's cost"),
     "regret_error": Variable("estimated error of fast-forward in a regret, which no mean shrinks"),
+    "skipped_from": Variable("the first step that fast-forward skipped, if any"),
     "sample_cost": Variable("cost of a stepped sample of the first skipped epoch"),
     "sample_expected": Variable("that sample's expected cost, by quadrature"),
     "sample_spread": Variable("that sample's standard deviation, by quadrature"),
@@ -163,6 +164,11 @@ def estimated_bytes(request: Request, sizes: Mapping[str, int]) -> int:
     per_run = 24 + entries + (sizes["time"] + per_epoch * sizes["epoch"] if request.history else 0)
     per_block = request.runs * per_run + 5 * states * request.trajectories * sizes["step"]
     return 8 * math.prod((len(request.names), len(request.horizons), per_block))
+
+
+def doubts(attributes: Mapping[str, Any]) -> list[str]:
+    """What the result's scenario doubts about its own Θ."""
+    return list(tomllib.loads(attributes.get("scenario", "")).get("doubts", []))
 
 
 def parameter_labels(attributes: Mapping[str, Any]) -> dict[str, list[str]]:

@@ -2,6 +2,7 @@
 
 import abc
 import itertools
+import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
@@ -65,6 +66,7 @@ class Skipper(abc.ABC):
         """For the next learner."""
         self.first: int | None = None
         self.checks: Block = dict.fromkeys((*self.check_names, "regret_error"), self.batch.zero)
+        self.checks["skipped_from"] = self.batch.zero + math.nan
 
     def takes(self, steps: int) -> bool:
         """Positions are unknown after a skip, so all epochs from the first long one are skipped."""
@@ -72,7 +74,8 @@ class Skipper(abc.ABC):
 
     def skip(self, epoch: SkippedEpoch) -> tuple[Totals, Flag]:
         """Its totals and escapes. The errors of all epochs may have one sign, and so add up."""
-        self.first = epoch.index if self.first is None else self.first
+        if self.first is None:
+            self.first, self.checks["skipped_from"] = epoch.index, self.batch.zero + epoch.start
         totals, escapes, error = self._skipped(epoch)
         self.checks["regret_error"] = self.checks["regret_error"] + error
         return totals, escapes

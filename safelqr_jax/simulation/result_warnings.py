@@ -14,7 +14,7 @@ from safelqr_jax.planning.base import LOSS, loss_text
 from safelqr_jax.problem.checks import spell
 from safelqr_jax.quadrature.accuracy import TOLERANCE, escape_text
 from safelqr_jax.safe_sets.guarantee import doubt_text, void_text
-from safelqr_jax.simulation.dataset import BROKEN, EXTERNAL
+from safelqr_jax.simulation.dataset import BROKEN, EXTERNAL, doubts
 from safelqr_jax.simulation.self_checks import FAILED, failures
 
 _FEW_STEPS = 0.01
@@ -24,7 +24,6 @@ _FEW_STEPS = 0.01
 def result_warnings(result: xr.Dataset) -> list[str]:
     """One sentence or two for each kind of trouble, the most serious first."""
     result = result.expand_dims([dim for dim in ("learner", "horizon") if dim not in result.dims])
-    written = tomllib.loads(result.attrs.get("scenario", "")).get("doubts", [])
     kinds = json.loads(result.attrs.get("options", "{}")).get("learners", {})
 
     def of_learners(find: Callable[[xr.Dataset, str | None], Iterator[str]]) -> list[str]:
@@ -40,7 +39,7 @@ def result_warnings(result: xr.Dataset) -> list[str]:
         *of_learners(_lost_runs),
         *result.attrs.get(FAILED, "").splitlines(),
         *(text for text, _ in failures(result)),
-        *map(doubt_text, written),
+        *map(doubt_text, doubts(result.attrs)),
         *_quadrature(result),
     ]
     return list(dict.fromkeys(found))
@@ -104,8 +103,8 @@ def _gap_to_best(result: xr.Dataset) -> Iterator[str]:
 def _lost_runs(result: xr.Dataset, kind: str | None) -> Iterator[str]:
     if count := _runs_with(result, "diverged"):
         yield (
-            f"{_runs(count)} diverged. Such runs have infinite regret; summaries count them and "
-            "leave them out. See the variable `diverged`."
+            f"{_runs(count)} diverged. Such runs have infinite regret, and so has their mean. "
+            "Quote the median, and see the variable `diverged`."
         )
     if count := _runs_with(result, "contradicted"):
         yield (

@@ -92,6 +92,9 @@ class Folder:
         if varied & {"noise.bound", "noise.kind"}:
             varied |= {f"noise.{key}" for key in ("std", *PARAMETERS)}
         before, after = dict(old["identity"]), dict(new["identity"])
+        if any(re.match(r"plant\.parameters\..*\.range$", key) for key in varied):
+            # A model is fitted anew over each range. Tasks are known by the plant that results.
+            varied |= {key for key in (*before, *after) if re.match(MOVES_TRUTH, key)} - {*TRUTH}
         for key in {*before} & {*after} & {*TRUTH}:
             # A truth by name moves with the plant, and is rounded on its way into a pair.
             follows = any(re.match(MOVES_TRUTH, each) and "_spread" not in each for each in varied)

@@ -1,6 +1,7 @@
 """A sweep: a scenario, the fields to vary, and the requests that make up its grid."""
 
 import dataclasses
+import functools
 import itertools
 import math
 import os
@@ -12,9 +13,9 @@ import numpy as np
 import pydantic
 
 from safelqr_jax.errors import InputError, unknown
-from safelqr_jax.problem import files
+from safelqr_jax.problem import checks, files
 from safelqr_jax.problem.noise import PARAMETERS
-from safelqr_jax.problem.parameters import Values
+from safelqr_jax.problem.parameters import Fit, Values
 from safelqr_jax.problem.scaled import AnyScenario
 from safelqr_jax.simulation.request import (
     DEFAULT_HORIZONS,
@@ -26,7 +27,7 @@ from safelqr_jax.simulation.request import (
 
 MAX_POINTS = 10_000
 MAX_FIELDS = 16
-_TRUTH = "plant.truth."
+_TRUTH, _RANGE = "plant.truth.", "plant.parameters.{}.range"
 _SETTINGS = ("fast_forward", "decompose", "against_best", "history", "precision")
 
 
@@ -137,15 +138,36 @@ def expand(sweep: Sweep) -> list[Request]:
     """One validated request for each grid point, with the last field changing fastest."""
     if not isinstance(sweep.scenario, AnyScenario):
         raise InputError("scenario: expected a Scenario. Get one from load_scenario().")
-    fields, base = varied_fields(sweep), files.to_tables(sweep.scenario)
-    for table in files.NOISE_TABLES:
-        if f"{table}.bound" in fields and f"{table}.std" not in fields:
-            base.get(table, {}).pop("std", None)
-    base["baseline"]["kind"] = sweep.scenario.baseline
-    requests = [
-        _request(sweep, base, dict(zip(fields, values, strict=True)))
-        for values in itertools.product(*fields.values())
-    ]
+    fields = varied_fields(sweep)
+    fit = getattr(sweep.scenario, "_fit", Fit())
+    ranges = {key: name for name in fit.ranges if (key := _RANGE.format(name)) in fields}
+
+    @functools.cache
+    def base(*ends: Any) -> dict[str, Any]:
+        """The scenario's tables, with any model fitted over these ranges."""
+        scenario: Any = sweep.scenario
+        if ranges:
+            scenario = scenario._refitted(dict(zip(ranges.values(), ends, strict=True)))
+        tables = files.to_tables(scenario)
+        for table in files.NOISE_TABLES:
+            if f"{table}.bound" in fields and f"{table}.std" not in fields:
+                tables.get(table, {}).pop("std", None)
+        tables["baseline"]["kind"] = scenario.baseline
+        return tables
+
+    requests = []
+    for values in itertools.product(*fields.values()):
+        point = dict(zip(fields, values, strict=True))
+        try:
+            ends = [checks.interval(key, point[key]) for key in ranges]
+            rest = {key: value for key, value in point.items() if key not in ranges}
+            requests.append(_request(sweep, base(*ends), rest))
+        except InputError as error:
+            where = ", ".join(
+                f"{key} = {textwrap.shorten(str(value), 200)}" for key, value in point.items()
+            )
+            text = f"{error} (At the grid point {where}.)" if where else str(error)
+            raise InputError(text) from None
     scenarios = [each.scenario for each in requests]
     if len({(np.shape(s.b), *(getattr(s, "parameters", None) or ())) for s in scenarios}) > 1:
         raise InputError(
@@ -161,25 +183,19 @@ def _request(sweep: Sweep, base: dict[str, Any], point: dict[str, Any]) -> Reque
         if point.get(f"{table}.kind", owner) != owner:
             tables.get(table, {}).pop(name, None)
     options, own = {}, files.own_laws(sweep.scenario)
-    try:
-        for key, value in point.items():
-            if key.partition(".")[0] in own and key.partition(".")[2] not in ("std", "bound"):
-                raise InputError(f"sweep.vary.{key}: of your own law, only the size can vary.")
-            if key.startswith("learner."):
-                options[key.removeprefix("learner.")] = value
-            else:
-                files.set_key(tables, key, value)
-        _set_truth(tables, sweep.scenario, point)
-        scenario = files.from_tables(tables, own)
-        settings = {name: getattr(sweep, name) for name in _SETTINGS}
-        return make_request(
-            scenario, sweep.learners, sweep.horizons, sweep.runs, sweep.seed, options, **settings
-        )
-    except InputError as error:
-        where = ", ".join(
-            f"{key} = {textwrap.shorten(str(value), 200)}" for key, value in point.items()
-        )
-        raise InputError(f"{error} (At the grid point {where}.)" if where else str(error)) from None
+    for key, value in point.items():
+        if key.partition(".")[0] in own and key.partition(".")[2] not in ("std", "bound"):
+            raise InputError(f"sweep.vary.{key}: of your own law, only the size can vary.")
+        if key.startswith("learner."):
+            options[key.removeprefix("learner.")] = value
+        else:
+            files.set_key(tables, key, value)
+    _set_truth(tables, sweep.scenario, point)
+    scenario = files.from_tables(tables, own)
+    settings = {name: getattr(sweep, name) for name in _SETTINGS}
+    return make_request(
+        scenario, sweep.learners, sweep.horizons, sweep.runs, sweep.seed, options, **settings
+    )
 
 
 def _copied(tables: Mapping[str, Any]) -> dict[str, Any]:
@@ -199,11 +215,6 @@ def _set_truth(tables: dict[str, Any], scenario: Any, point: dict[str, Any]) -> 
         if named is not None:
             tables["plant"]["truth"] = dict(zip("AB", scenario.truth, strict=True)) | varied
     elif named is not None and named.model:
-        for key in point.keys() & {f"plant.parameters.{name}.range" for name in names}:
-            raise InputError(
-                f"sweep.vary.{key}: from_model fitted its terms to the present range, so θ* would "
-                "be shown with other values. Make a scenario for each range."
-            )
         for name in values.keys() - named.keys():
             raise unknown("sweep.vary.plant.truth", name, named, "parameter")
         if values:

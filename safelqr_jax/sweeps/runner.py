@@ -13,7 +13,6 @@ import xarray as xr
 
 from safelqr_jax.errors import InputError, warn, warnings_gathered
 from safelqr_jax.learners.registry import describe
-from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem import checks
 from safelqr_jax.problem.files import to_toml
 from safelqr_jax.problem.text import atomic
@@ -23,6 +22,7 @@ from safelqr_jax.simulation.result_warnings import warn_of_results
 from safelqr_jax.simulation.storage import RESULTS, DamagedError, open_results
 from safelqr_jax.sweeps import tasks
 from safelqr_jax.sweeps.assembly import assemble
+from safelqr_jax.sweeps.estimate import seconds
 from safelqr_jax.sweeps.executors import SchedulerLostError, executor
 from safelqr_jax.sweeps.folder import Folder
 from safelqr_jax.sweeps.grid import Sweep, expand, load_sweep, varied_fields
@@ -54,14 +54,13 @@ class SweepError(RuntimeError):
 
 
 class Preview(NamedTuple):
-    """What a sweep still has to do. `steps` counts a fast-forwarded epoch by its cost in steps."""
+    """What a sweep still has to do, with rough times: of the steps on one core, and before them."""
 
     pending: list[Task]
     finished: int
-    steps: float
+    stepping_seconds: float
+    preparing_seconds: float
     disk_bytes: int
-    steps_per_second: float
-    """On one core, roughly."""
 
 
 @warnings_gathered()
@@ -122,7 +121,7 @@ def run_sweep(
         folder.refuse_other(manifest)
         pending = _pending(folder, jobs, platform, repair=True)
         folder.begin(manifest := with_versions(folder, manifest, adding=bool(pending)))
-        total, done = sum(map(_work, pending)), 0.0
+        total, done = sum(task.work for task in pending), 0.0
         if not pending:
             workers = scheduler = client = None
         try:
@@ -132,7 +131,7 @@ def run_sweep(
                         failures[task.label] = f"{type(outcome).__name__}: {outcome}"
                     else:
                         folder.write(task.job.key, task.runs, outcome)
-                    done += _work(task)
+                    done += task.work
                     if progress is not None:
                         progress(min(done / total, 1.0))
         except SchedulerLostError as error:
@@ -162,9 +161,7 @@ def preview(sweep: Sweep | str | os.PathLike[str], out: str | os.PathLike[str] |
         pending, held = _pending(folder, pending_jobs, "cpu", repair=False), folder.finished()
         finished = sum(len(held.get(key, [])) for key in set(manifest["jobs"]))
     # The results are on disk twice: as tasks, and gathered.
-    (problem,) = jobs[0].request.problems.values()
-    speed = plant_of(problem).steps_per_second
-    return Preview(pending, finished, sum(map(_work, pending)), 2 * size, speed)
+    return Preview(pending, finished, *seconds(pending), 2 * size)
 
 
 @contextlib.contextmanager
@@ -245,7 +242,3 @@ def _pending(folder: Folder, jobs: list[Job], platform: str, *, repair: bool) ->
                 warn(f"{file} was damaged. Redoing {Task(job, runs).label}.")
         pending.append(list(tasks.missing(job, sound, platform)))
     return [task for group in reversed(pending) for task in group]
-
-
-def _work(task: Task) -> float:
-    return len(task.runs) * batches.work_per_run(task.job.request)

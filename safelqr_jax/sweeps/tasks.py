@@ -42,6 +42,11 @@ class Task(NamedTuple):
     def label(self) -> str:
         return f"{self.job.label}, runs {self.runs.start} to {self.runs.stop - 1}"
 
+    @property
+    def work(self) -> float:
+        """In steps. A fast-forwarded epoch counts by its cost."""
+        return len(self.runs) * batches.work_per_run(self.job.request)
+
 
 def runs_per_task(request: Request, horizon: int, platform: str = "cpu") -> int:
     """A task should take seconds: long enough to pay for itself, short enough to lose."""

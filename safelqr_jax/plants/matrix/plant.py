@@ -37,7 +37,7 @@ class MatrixPlant(Plant):
 
     confidence, strips, region, sums = MatrixConfidence, MatrixStrips, MatrixRegion, MatrixSums
     plan_tiling, step_tiling = Tiling(16, 128, LONG), Tiling(64, 256, FULL)
-    steps_per_second = 1e6
+    steps_per_second, seconds_to_compile = 1e6, 10.0
 
     def batched(self, rule: Callable[..., Tree]) -> Callable[..., Tree]:
         """Its loops take the runs themselves, and go on until the last is done."""
