@@ -47,7 +47,9 @@ class SafeProblem:
             slopes = (rows @ self.b)[:, 0]
             effort += slopes**2
             if steps in times:
-                terms.append((rows, bounds, onset * variance**0.5, slopes / effort))
+                terms.append(
+                    (rows, bounds, onset * variance**0.5, (1 + 1 / steps) * slopes / effort)
+                )
             variance += ((rows * self.noise) ** 2).sum(1) / 3
             rows = rows @ (self.a - self.b * self.gain[None])
         rows, room, widths, pushes = map(np.concatenate, zip(*terms, strict=True))

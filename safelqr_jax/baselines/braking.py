@@ -4,12 +4,13 @@ From the wish u₀, the LQR's loop Φ predicts each stated limit f·y ≤ b afte
 among 1, 2, 4, … and 3, 6, 12, …:
 
     over = f x_s + f Φ^k (A x + B u₀ − x_s) − b
-    u = u₀ − strength · Σ over f and k of  ramp(over) H⁻¹ s_k' / Σ over j ≤ k of s_j H⁻¹ s_j'
+    u = u₀ − strength · Σ over f, k of  (1 + 1/k) ramp(over) H⁻¹ s_k' / Σ over j ≤ k of s_j H⁻¹ s_j'
 
 Here s_k = f Φ^k B, and x_s is the target's steady state. Each term is the first control of the
 cheapest sequence that would remove an excess, where H = R + B'P B prices a change of control. The
 ramp leaves 0 as a parabola, `onset` standard deviations of the prediction before the limit, and has
-the slope 1 beyond the limit. Safety rests on the projection that follows.
+the slope 1 beyond the limit. The first few k lie further apart in log k, and so weigh more. Safety
+rests on the projection that follows.
 """
 
 import functools
@@ -30,7 +31,7 @@ from safelqr_jax.numerics.pytrees import Struct, root
 from safelqr_jax.numerics.types import Inputs, Number, Pair, States, Tree
 from safelqr_jax.numerics.xla import varying
 
-USUAL, WIDTHS = np.array([0.18, 3.5]), np.array([0.4, 4.0])
+USUAL, WIDTHS = np.array([0.14, 3.6]), np.array([0.3, 4.0])
 """Of (strength, onset): where a search starts, and the changes that would about double the cost."""
 _Sums = tuple[Number, ...]
 """For k steps: Φ^k, and the Gramians of the control and of the noise."""
@@ -41,10 +42,14 @@ def _on_the_matrix(operation: Callable[..., Number]) -> Callable[..., Number]:
 
 
 class Braked(Struct):
-    """K with its `braking`, the pair (strength, onset). In arithmetic it is the matrix alone."""
+    """K with its `braking`, the pair (strength, onset). In arithmetic it is the matrix alone.
+
+    With a `margin` it brakes for limits that are nearer by that share.
+    """
 
     K: Number
     braking: Number
+    margin: Number | None = None
 
     __jax_array__, __neg__ = _on_the_matrix(jnp.asarray), _on_the_matrix(operator.neg)
     __add__ = __radd__ = _on_the_matrix(operator.add)
@@ -62,15 +67,17 @@ def split(gain: Tree) -> tuple[Tree, Number | None]:
 
 
 class Brakes(NamedTuple):
-    """For one plant, with a row for each k and f: f Φ^k, σ, and the control per unit of excess."""
+    """For one plant, with a row for each k and f: f Φ^k, σ, the control for a unit, and b."""
 
     rows: Number
     spreads: Number
     pushes: Number
+    bounds: Number
 
     @classmethod
-    def of(cls, problem: Any, theta: Pair) -> Self:
-        (a, b), free, faces = theta, lqr(problem, theta), problem.stated[0]
+    def of(cls, problem: Any, theta: Pair, gain: Braked) -> Self:
+        (a, b), free, (faces, bounds) = theta, lqr(problem, theta), problem.stated
+        bounds = bounds if gain.margin is None else bounds * (1 - gain.margin)
         aim = elimination.solve(free.curvature, b.T)
 
         def chained(first: _Sums, then: _Sums) -> _Sums:
@@ -85,7 +92,7 @@ class Brakes(NamedTuple):
             # No control should be spent on a limit that only rounding lets it move.
             moved = effort > 1e-20 * (abs(faces) @ abs(b) @ abs(aim) * abs(faces)).sum(1) + 1e-30
             pushes *= (moved / jnp.where(moved, effort, 1))[:, None]
-            return cls(rows, root((faces @ spread * faces).sum(1)), pushes)
+            return cls(rows, root((faces @ spread * faces).sum(1)), pushes, bounds)
 
         def doubled(once: _Sums, _: None) -> tuple[_Sums, Brakes]:
             twice = chained(once, once)
@@ -94,6 +101,8 @@ class Brakes(NamedTuple):
 
         first: _Sums = a - b @ free.gain, b @ aim, problem.mixing @ problem.mixing.T
         found = lax.scan(doubled, varying(first, first), length=problem.lookaheads)[1]
+        steps = np.outer(2.0 ** np.arange(problem.lookaheads), np.repeat((1, 3), len(faces)))
+        found = found._replace(pushes=found.pushes * (1 + 1 / steps[..., None]).astype(a.dtype))
         # A plant that cannot be stabilised has no LQR, and does not brake.
         sound = functools.reduce(jnp.logical_and, (jnp.isfinite(each).all() for each in found))
         return cls(*(jnp.where(sound, each, 0).reshape(-1, *each.shape[2:]) for each in found))
@@ -108,15 +117,16 @@ class Brakes(NamedTuple):
         towards: tuple[Tracking | None, States | None],
     ) -> Inputs:
         """For one run or many."""
-        (faces, bounds), (maps, target) = problem.stated, towards
-        y, room = problem.expected(theta, x, wanted), widened(bounds, x.ndim)
+        (maps, target), faces = towards, problem.stated[0]
+        y, room = problem.expected(theta, x, wanted), widened(self.bounds, x.ndim)
         if maps is not None and target is not None:
             steady = times(maps.position, target)
-            y, room = y - steady, room - times(faces, steady)
+            there = [times(faces, steady)] * (len(room) // len(faces))
+            y, room = y - steady, room - jnp.concatenate(there)
         strength, onset = (widened(each[None], x.ndim) for each in braking)
         # Without noise the ramp still needs a width.
         width = onset * widened(self.spreads, x.ndim) + 1e-6
-        over = times(self.rows, y) - jnp.concatenate([room] * (len(self.rows) // len(room))) + width
+        over = times(self.rows, y) - room + width
         slope = jnp.clip(over / width, 0, 1)
         ramp = slope * (over - slope * width / 2)
         return wanted - strength * times(self.pushes.swapaxes(0, 1), ramp)

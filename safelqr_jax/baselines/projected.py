@@ -97,7 +97,7 @@ class ProjectedGain(NamedTuple):
         curvature = lqr(problem, theta).curvature
         curvature = jnp.where(jnp.isfinite(curvature).all(), curvature, problem.r)
         root = elimination.cholesky(curvature / (jnp.diag(curvature) @ units**2))
-        brakes = Brakes.of(problem, theta) if isinstance(gain, Braked) else None
+        brakes = Brakes.of(problem, theta, gain) if isinstance(gain, Braked) else None
         return cls(gain, Projection(elimination.inverse(root).T), steady, brakes)
 
 

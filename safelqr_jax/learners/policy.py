@@ -123,7 +123,7 @@ class Policy(Struct):
             _stated=stated,
             gain=gain,
             _braking=braking,
-            _brakes=None if braking is None else Brakes.of(problem, theta),
+            _brakes=None if braking is None else Brakes.of(problem, theta, self.gain),
             _prepared=plant.prepare_filter(region, theta),
             _steady=tracking(problem, theta),
             _parameters=ranges and Estimate(jnp.clip(plant.parameters(theta), *ranges), *ranges),

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from safelqr_jax.baselines.braking import Braked
 from safelqr_jax.numerics.pytrees import Struct, cast
 from safelqr_jax.numerics.types import Number, Pair, Tree
 from safelqr_jax.planning.base import MARGINS, Gains, within_range
@@ -72,7 +73,9 @@ class Epoch(Struct):
             gain,
             self.margin_shifts,
         )
-        return if_stable(self.problem, theta, within_range(self.problem, theta, moved), gain)
+        moved = if_stable(self.problem, theta, within_range(self.problem, theta, moved), gain)
+        margin = jnp.minimum(margin, MARGINS[-1])
+        return moved.replace(margin=margin) if isinstance(moved, Braked) else moved
 
     def log_confidence(self, delta: Number | None) -> Number:
         """log(1/δ). The default δ is 1/T², or 1e-9 without a horizon."""

@@ -73,7 +73,8 @@ class MatrixProblem(Problem):
         return np.hstack(self.centre), np.hstack([high - low for low, high in (self.a, self.b)]) / 2
 
     def closer(self, share: float) -> Self:
-        return self.replace(limits=(self.limits[0], self.limits[1] * (1 - share)))
+        limits, stated = ((each[0], each[1] * (1 - share)) for each in (self.limits, self.stated))
+        return self.replace(limits=limits, stated=stated)
 
     def holds(self, theta: Pair) -> Flag:
         plant = joined(*theta, axis=1)

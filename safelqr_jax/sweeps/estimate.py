@@ -25,7 +25,9 @@ def seconds(tasks: list[Task]) -> tuple[float, float]:
         # Each shape of problem compiles its planning, and for each learner its steps and its skips.
         shape = jax.tree.structure(problem), *map(np.shape, jax.tree.leaves(problem))
         programs[shape, None] = plant.seconds_to_compile
-        programs[shape, type(learner).__name__] = plant.seconds_to_compile * (1 + request.fast_forward)
+        programs[shape, type(learner).__name__] = plant.seconds_to_compile * (
+            1 + request.fast_forward
+        )
         if problem.has_quadrature:
             tables[problem, horizon] = _INTEGRATED_TABLE
         else:
