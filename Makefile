@@ -5,8 +5,8 @@ BIN := $(VENV)/bin
 .PHONY: demo test test-slow test-lowest audit benchmark gpu-check gpu-report test-gpu experiments notebooks docs
 
 demo: $(VENV)/.core
-	$(BIN)/safelqr run tight --runs 512 --out results/demo --overwrite \
-		--learner general,large_noise,ellipsoid,static --horizon 2^12,2^14,2^16,2^18,2^20
+	$(BIN)/safelqr run tight --runs 32 --fast-forward --out results/demo --overwrite \
+		--learner general,large_noise,ellipsoid,static --horizon 2^8,2^12,2^18,2^26,2^34,2^42,2^50
 
 test: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -3,12 +3,12 @@
 Each plant is a mass on a spring, which may be missing or push outwards. Its position has a band.
 """
 
+import matrix_oracle as oracle
 import numpy as np
 from scipy import linalg
 from value_iteration import SafeProblem
 
 import safelqr_jax as sl
-from safelqr_jax.safe_sets.scaled import scaled
 
 NUMBERS = list(range(10))
 ALLOWED = 0.015
@@ -20,7 +20,7 @@ def structure(index):
 
 def draw(index, seed=0):
     """The band is one to three standard deviations of the LQR's position from the setpoint."""
-    random = np.random.default_rng([seed, index, 7])
+    random = np.random.default_rng([seed, index, 8])
     while True:
         spring, friction, step = random.uniform((-0.3, 0, 0.1), (1, 0.8, 0.3))
         rates = np.array([[0, 1, 0], [-spring, -friction, random.uniform(0.5, 2)], [0, 0, 0]])
@@ -46,17 +46,16 @@ def draw(index, seed=0):
 
 def costs(scenario):
     """At the centre of Θ, on the same noise: by the name of each law, and the best on the grid."""
-    theta, problem = (scenario.A, scenario.B), scaled(scenario)
+    theta = scenario.A, scenario.B
     result = sl.simulate(
         scenario.replace(truth=theta), ["static"], [2], 1, trajectories=1
     ).squeeze()
     safe = SafeProblem(scenario, theta, (result.faces.values, result.bounds.values))
     best, on_the_grid = safe.best()
-    band = np.array([[-1.0, 0], [1, 0]]), abs(scenario.position[0]) - safe.noise[0]
-    found = result.baseline_gain.values, result.baseline_braking.values
+    wish = oracle.wish(scenario, theta, result.baseline_gain.values, result.baseline_braking.values)
     laws = {
         "best": best,
-        "baseline": safe.braked(*found, band, problem.lookaheads),
+        "baseline": lambda x: wish(x)[0],
         "LQR": lambda x: -safe.gain @ x,
     }
     return {name: safe.stepped_cost(law) for name, law in laws.items()} | {"grid": on_the_grid}

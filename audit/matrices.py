@@ -30,9 +30,8 @@ def against_numpy(scenario, result):
             continue
         theta, gain = (one.a.values, one.b.values), one.baseline_gain.values
         noise = one.noise.isel(learner=0).values
-        baseline = oracle.baseline_cost(
-            scenario, limits, theta, gain.reshape(scenario.B.T.shape), noise
-        )
+        braking = one.baseline_braking.values if "braking" in one else None
+        baseline = oracle.baseline_cost(scenario, limits, theta, gain, noise, braking)
         for name in LEARNERS:
             seen = one.sel(learner=name)
             x, u = (
@@ -54,10 +53,9 @@ def against_numpy(scenario, result):
             if abs(total - baseline - seen.paired_regret) > ROUNDING * total:
                 yield f"{name}: regret {float(seen.paired_regret):.6g}, not {total - baseline:.6g}"
             if name == "static":
-                feedback = np.reshape(seen.gain.values[0], scenario.B.T.shape)
-                yield from _filtered(
-                    scenario, limits, centre, feedback, x, u, seen.infeasible_steps
-                )
+                braking = seen.braking.values[0] if "braking" in one else None
+                law = oracle.wish(scenario, centre, seen.gain.values[0], braking)
+                yield from _filtered(scenario, limits, centre, law, x, u, seen.infeasible_steps)
     if result.lost_truth.any() or np.any(result.violations > result.infeasible_steps):
         yield "θ* was lost, or a step that had a safe control was unsafe"
     if result.unconverged_steps.any():
@@ -66,7 +64,7 @@ def against_numpy(scenario, result):
         yield "the band was left"
 
 
-def _filtered(scenario, limits, centre, gain, positions, controls, counted):
+def _filtered(scenario, limits, centre, law, positions, controls, counted):
     """For all of Θ, the safe controls are a polytope that can be written out."""
     weight, spreads = oracle.metric(scenario, *centre), (scenario.A_spread, scenario.B_spread)
     terms = [np.hstack(each[:2]) for each in (scenario.parameters or {}).values()]
@@ -78,7 +76,7 @@ def _filtered(scenario, limits, centre, gain, positions, controls, counted):
             if oracle.depth(rows, room) > 1e-6:
                 yield f"static: unsafe at {x}, where a safe control exists"
             continue
-        best, target = oracle.control(scenario, rows, room, -gain @ x, weight)
+        best, target = oracle.control(scenario, rows, room, law(x), weight)
         ours, theirs = ((each - target) @ weight @ (each - target) for each in (u, best))
         loss, total = loss + abs(ours - theirs), total + theirs
     if infeasible != counted:

@@ -5,6 +5,8 @@ import itertools
 import numpy as np
 from scipy import linalg, optimize
 
+from safelqr_jax.safe_sets.scaled import scaled
+
 _EXACT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
 
 
@@ -67,11 +69,45 @@ def control(scenario, rows, room, wanted, weight):
     return projection(rows, room, wanted, weight), wanted
 
 
-def baseline_cost(scenario, limits, theta, gain, noise):
+def wish(scenario, theta, gain, braking=None):
+    """x ↦ the default class's control before its projection, for positions as columns.
+
+    Only the number of look-aheads and the limits on the expected position are the library's.
+    """
+    (a, b), gain = theta, np.reshape(gain, scenario.B.T.shape)
+    if braking is None:
+        return lambda x: -gain @ x
+    problem, weight = scaled(scenario), metric(scenario, a, b)
+    value = linalg.solve_discrete_are(a, b, scenario.Q, scenario.R)
+    loop, times = (
+        a - b @ np.linalg.solve(weight, b.T @ value @ a),
+        2 ** np.arange(problem.lookaheads),
+    )
+    (rows, bounds), effort, variance, terms = problem.stated, 0.0, 0.0, []
+    for k in range(3 * times[-1] + 1):
+        pushes = np.linalg.solve(weight, (rows @ b).T).T
+        effort += (pushes * (rows @ b)).sum(1, keepdims=True)
+        if k in times or k in 3 * times:
+            ramp = bounds * problem.scale, braking[1] * variance**0.5 + 1e-6 * problem.scale
+            terms.append((rows, *ramp, (1 + 1 / k) * pushes / np.where(effort > 0, effort, 1)))
+        variance += ((rows @ scenario.mixing) ** 2).sum(1)
+        rows = rows @ loop
+    rows, room, width, pushes = map(np.concatenate, zip(*terms, strict=True))
+
+    def braked(x):
+        over = (rows @ (a - b @ gain) @ x).T - room
+        ramp = np.where(over > 0, over + width / 2, np.maximum(over + width, 0) ** 2 / (2 * width))
+        return -gain @ x - braking[0] * (ramp @ pushes).T
+
+    return braked
+
+
+def baseline_cost(scenario, limits, theta, gain, noise, braking=None):
     """The total cost of the baseline on this noise. NaN if it comes to have no safe control."""
     x, total, weight = np.zeros(len(scenario.A)), 0.0, metric(scenario, *theta)
+    law = wish(scenario, theta, gain, braking)
     for w in noise:
-        u, _ = control(scenario, *constraints(scenario, limits, x, theta), -gain @ x, weight)
+        u, _ = control(scenario, *constraints(scenario, limits, x, theta), law(x), weight)
         if u is None:
             return np.nan
         total += x @ scenario.Q @ x + u @ scenario.R @ u

@@ -38,31 +38,6 @@ class SafeProblem:
         high = np.where(moves & (slopes > 0), ends, np.inf).min(0)
         return np.where(low > high, (low + high) / 2, (low, high)).clip(*self.actuator)
 
-    def braked(self, gain, braking, limits, lookaheads):
-        """The default class's law before it is clipped, for `limits` as (faces, bounds)."""
-        (faces, bounds), (strength, onset), gain = limits, braking, np.reshape(gain, (1, 2))
-        times = np.outer((1, 3), 2 ** np.arange(lookaheads))
-        rows, effort, variance, terms = faces, 0.0, 0.0, []
-        for steps in range(times.max() + 1):
-            slopes = (rows @ self.b)[:, 0]
-            effort += slopes**2
-            if steps in times:
-                terms.append(
-                    (rows, bounds, onset * variance**0.5, (1 + 1 / steps) * slopes / effort)
-                )
-            variance += ((rows * self.noise) ** 2).sum(1) / 3
-            rows = rows @ (self.a - self.b * self.gain[None])
-        rows, room, widths, pushes = map(np.concatenate, zip(*terms, strict=True))
-
-        def law(x):
-            over, width = rows @ (self.a - self.b @ gain) @ x - room[:, None], widths[:, None]
-            ramp = np.where(
-                over > 0, over + width / 2, np.maximum(over + width, 0) ** 2 / width / 2
-            )
-            return -(gain @ x)[0] - strength * pushes @ ramp
-
-        return law
-
     def stepped_cost(self, law):
         """Per step in the long run. Every law gets the same noise."""
         random, x, total = np.random.default_rng(0), np.zeros((2, _PATHS)), 0.0

@@ -32,6 +32,21 @@ def follower() -> sl.MatrixScenario:
     )
 
 
+def trolley() -> sl.MatrixScenario:
+    """It must stay on its track, and its motor is dear."""
+    return sl.MatrixScenario(
+        [[1, 0.2], [0, 0.92]],
+        [0.02, 0.2],
+        A_spread=[[0, 0], [0, 0.05]],
+        B_spread=[0, 0.04],
+        noise="uniform",
+        noise_bound=[0.02, 0.1],
+        R=25,
+        position=[(-0.65, 0.65), FREE],
+        control=(-2.5, 2.5),
+    )
+
+
 def agile() -> sl.MatrixScenario:
     """A known quadrotor that climbs to one target."""
     rates = np.zeros((16, 16))

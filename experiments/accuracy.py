@@ -12,18 +12,20 @@ def run() -> Outcome:
     rows = [{"learner": f"`{name}`"} for name in LEARNERS]
     for name in ("tight", "bounded"):
         scenario = sl.load_scenario(name).replace(truth=OFF_CENTRE)
-        skipped, stepped = (
-            sl.simulate(
-                scenario, LEARNERS, [HORIZON], RUNS, fast_forward=each, history=False
-            ).paired_regret
+        # Fast-forward plans by quadrature, which is not every learner's default.
+        settings = {"history": False, "options": {"planner": "exact"}}
+        both = [
+            sl.simulate(scenario, LEARNERS, [HORIZON], RUNS, fast_forward=each, **settings)
             for each in (True, False)
-        )
+        ]
+        skipped, stepped = (each.paired_regret for each in both)
+        shares = both[0].regret_error.mean("run") / skipped.mean("run")
         for index, row in enumerate(rows):
             unsafe = LEARNERS[index] == "unsafe"
             row[f"`{name}` ({scenario.noise.kind})"] = (
                 f"{mean_text(skipped[index])} against {mean_text(stepped[index])}"
                 if unsafe
-                else ratio_text(skipped[index], stepped[index])
+                else f"{ratio_text(skipped[index], stepped[index])} ({shares[index].item():.4f})"
             )
     bounded = sl.load_scenario("bounded")
     result = sl.simulate(bounded, ["membership"], [2**16, 2**20, 2**24], 128, history=False)

@@ -6,7 +6,7 @@ import safelqr_jax as sl
 
 
 def run() -> Outcome:
-    horizons = [2**power for power in range(12, 21, 2)]
+    horizons = [2**power for power in (8, 12, 18, 26, 34, 42, 50)]
     learners = ["general", "large_noise", "ellipsoid", "static"]
-    result = sl.simulate(sl.load_scenario("tight"), learners, horizons, 512, history=False)
+    result = sl.simulate(sl.load_scenario("tight"), learners, horizons, 32, fast_forward=True)
     return sl.plots.regret(result).figure, {}

@@ -4,11 +4,10 @@ import warnings
 
 import jax
 import numpy as np
-from shared import Outcome, mean_text, panels
+from shared import Outcome, mean_text, panels, slope_text
 
 import safelqr_jax as sl
 from safelqr_jax.reports.style import GREY, finish, log_axis, styles
-from safelqr_jax.reports.summary import slope_interval
 
 LAPLACIAN = sl.load_scenario("laplacian")
 HORIZONS, RUNS, FREE = 2 ** np.arange(14, 51, 6), 32, (None, None)
@@ -24,29 +23,30 @@ CASES = {
         ),
         ["large_noise", "ellipsoid", "static"],
     ),
+    "a safe set": (sl.load_scenario("cart"), ["large_noise", "ellipsoid", "static"]),
 }
 
 
 def run() -> Outcome:
     sheet, axes = panels(2, len(CASES), sharex=True, sharey="row", height_ratios=(3, 2))
+    sheet.set_figwidth(16)
     rows = []
     for (case, (scenario, learners)), (top, bottom) in zip(CASES.items(), axes.T, strict=True):
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*infeasible steps")  # they are in the table
+            warnings.filterwarnings("ignore", ".*infeasible steps|Assumption 2")  # see the table
             result = sl.simulate(scenario, learners, HORIZONS, RUNS, fast_forward=True)
         sl.plots.regret(result, top)
-        finish(top, f"{case} (fast-forward)", "", "mean paired regret")
+        finish(top, case, "", "mean paired regret")
         for learner, style in zip(learners, styles(learners), strict=True):
             one = result.sel(learner=learner)
             regrets, last = one.paired_regret.values, one.isel(horizon=-1)
             slopes = np.diff(np.log2(regrets.mean(1))) / np.diff(np.log2(HORIZONS))
             bottom.plot(8 * HORIZONS[:-1], slopes, **style)
-            late = "{:.3f} ({:.3f} to {:.3f})".format(*slope_interval(HORIZONS[-2:], regrets[-2:]))
             rows.append(
                 {
                     "case": case,
                     "learner": f"`{learner}`",
-                    "slope, 2^44 to 2^50": late,
+                    "slope, 2^44 to 2^50": slope_text(one),
                     "regret at 2^50": mean_text(regrets[-1]),
                     "last radius": f"{last.radius.dropna('epoch')[-1].median():.1e}",
                     "unsafe steps": f"{last.expected_unsafe_steps.mean():.2g}",

@@ -1,11 +1,10 @@
 """Regret against the best of all safe controllers, when learners plan with that controller too."""
 
 import numpy as np
-from shared import Outcome, mean_text, panels
+from shared import Outcome, mean_text, panels, slope_text
 
 import safelqr_jax as sl
 from safelqr_jax.reports.style import finish
-from safelqr_jax.reports.summary import slope_interval
 
 HORIZONS, RUNS = 2 ** np.array([20, 28, 36, 44]), 16
 LEARNERS = ["general", "large_noise", "ellipsoid"]
@@ -24,9 +23,10 @@ def run() -> Outcome:
             sl.plots.regret(result, ax, variable="regret_vs_best")
             finish(ax, f"{noise} noise, {name} limits", "horizon T", "mean regret against the best")
             row = {"noise": noise, "limits": name}
-            for learner, regrets in zip(LEARNERS, result.regret_vs_best.values, strict=True):
-                slope = slope_interval(HORIZONS[-2:], regrets[-2:])
-                row[f"`{learner}`"] = "{:.2f} ({:.2f} to {:.2f})".format(*slope)
+            for learner in LEARNERS:
+                row[f"`{learner}`"] = slope_text(
+                    result.sel(learner=learner), variable="regret_vs_best"
+                )
             row["`ellipsoid`'s regret"] = mean_text(result.regret_vs_best[-1, -1])
             rows.append(row)
     return sheet, {"optimal": rows}

@@ -12,13 +12,13 @@ CASES = {"thermostat": (["ellipsoid", "membership"], 1024), "cart": (["ellipsoid
 
 def baseline_cost(scenario: sl.MatrixScenario, result: xr.Dataset) -> float:
     """Per step, by sampling, since there is no quadrature with several states."""
-    a, b, gains = (result[k].transpose("run", ...).values for k in ("a", "b", "baseline_gain"))
-    keys = jax.random.split(jax.random.key(0), len(a))
-    costs = (
-        sl.monte_carlo_cost(scenario, (a[i], b[i]), gains[i].reshape(b[i].T.shape), 2048, 8, key)
-        for i, key in enumerate(keys)
-    )
-    return float(sum(costs) / len(a))
+    names = "a", "b", "baseline_gain", "baseline_braking"
+    runs = zip(*(result[name].transpose("run", ...).values for name in names), strict=True)
+    costs = [
+        sl.monte_carlo_cost(scenario, (a, b), gain.reshape(b.T.shape), 2048, 8, key, braking=pair)
+        for key, (a, b, gain, pair) in enumerate(runs)
+    ]
+    return float(sum(costs) / len(costs))
 
 
 def price_of_the_set() -> Rows:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from safelqr_jax.reports.summary import mean_interval
+from safelqr_jax.reports.means import mean_interval
+from safelqr_jax.reports.rates import Curve
 from safelqr_jax.reports.tables import interval_places, plus_minus
 
 Rows = list[dict[str, str]]
@@ -33,3 +34,10 @@ def ratio_text(numerator: Any, denominator: Any, form: str = ".4f") -> str:
     ratio = top.mean() / bottom.mean()
     half = abs(mean_interval((top - ratio * bottom) / bottom.mean())[2])
     return f"{ratio:{form}} ± {half:{form}}"
+
+
+def slope_text(runs: Any, rows: slice = slice(-2, None), variable: str = "paired_regret") -> str:
+    """Of one learner's dataset, over these of its horizons."""
+    curve = Curve(runs.horizon.values, runs[variable].values, runs.regret_error.values)
+    slope = curve.slope(np.arange(runs.sizes["horizon"])[rows])
+    return "none" if np.isnan(slope.middle) else "{:.3f} ({:.3f} to {:.3f})".format(*slope)

@@ -1,11 +1,10 @@
 """Regret against T from 2^10 to 2^60 for the paper's two algorithms, with local slopes."""
 
 import numpy as np
-from shared import Outcome, mean_text, panels
+from shared import Outcome, mean_text, panels, slope_text
 
 import safelqr_jax as sl
 from safelqr_jax.reports.style import GREY, finish, log_axis, styles
-from safelqr_jax.reports.summary import slope_interval
 
 LEARNERS = ["general", "large_noise", "static"]
 STEPPED, SKIPPED = 2 ** np.arange(10, 23, 2), 2 ** np.arange(10, 61, 2)
@@ -33,8 +32,7 @@ def run() -> Outcome:
             bottom.plot(2 * SKIPPED[:-1], np.diff(np.log2(means)) / 2, **style | {"markersize": 3})
             row = {"scenario": f"`{name}`", "learner": f"`{learner}`"}
             for label, part in (("2^16 to 2^20", slice(3, 6)), ("2^56 to 2^60", slice(-3, None))):
-                slope, low, high = slope_interval(SKIPPED[part], regrets[part])
-                row[f"slope, {label}"] = f"{slope:.4f} ({low:.4f} to {high:.4f})"
+                row[f"slope, {label}"] = slope_text(skipped.sel(learner=learner), part)
             rows.append(row | {"regret at 2^60": mean_text(regrets[-1])})
         for level, label in ((1 / 2, "1/2"), (2 / 3, "2/3")):
             bottom.axhline(level, color=GREY, linestyle=":")

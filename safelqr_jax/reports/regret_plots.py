@@ -229,7 +229,7 @@ def _mark_fast_forward(ax: Axes, stepped: np.ndarray, times: np.ndarray) -> None
     if 0 < len(stepped := times[np.logical_and.accumulate(stepped)]) < len(times):
         ax.axvline(stepped[-1], color=GREY, linewidth=0.8, linestyle="--")
         where: Any = {"xycoords": ax.get_xaxis_transform(), "color": GREY, "fontsize": 8.5}
-        ax.annotate(" fast-forward →", (stepped[-1], 0.015), va="bottom", **where)
+        ax.annotate(" fast-forward →", (stepped[-1], 0.985), va="top", **where)
 
 
 def _label(subject: str, band: Band, power: float = 0, time: str = "") -> str:

@@ -131,7 +131,7 @@ def test_a_models_truth_varies_by_name_and_a_pair_is_refused():
         sweep(scenario.replace(truth=scenario.truth))
 
 
-def test_a_models_truth_is_evaluated_once_and_keeps_its_range():
+def test_a_models_truth_is_evaluated_once():
     step = 0.2
     scenario = sl.MatrixScenario.from_model(
         lambda mass: ([[0.9]], [[step / mass]]),
@@ -141,10 +141,27 @@ def test_a_models_truth_is_evaluated_once_and_keeps_its_range():
     )
     step = 0.21
     assert pickle.loads(pickle.dumps(scenario)).replace(R=2).truth[1] == pytest.approx(0.2)
-    with pytest.raises(sl.InputError, match="Make a scenario for each range"):
-        expand(
-            sl.Sweep(scenario, ["static"], [64], 2, vary={"plant.parameters.mass.range": [[1, 2]]})
+
+
+@pytest.mark.parametrize("truth", [None, {"mass": 1.0}])
+def test_a_sweep_fits_a_model_anew_over_each_range(truth):
+    def made(ends):
+        fields = {"truth": truth, "A_spread": 0.01, "B_spread": 0.02, "control": (-1, 1)}
+        return sl.MatrixScenario.from_model(
+            lambda mass: ([[0.9]], [[1 / mass]]), {"mass": ends}, **fields
         )
+
+    ranges, given = [(0.9, 1.1), (0.5, 2)], made((0.8, 1.3)).replace(R=2)
+    requests = expand(
+        sl.Sweep(given, ["static"], [64], 2, vary={"plant.parameters.mass.range": ranges})
+    )
+    for request, ends in zip(requests, ranges, strict=True):
+        found, wanted = request.scenario, made(ends)
+        np.testing.assert_allclose([found.a, found.b], [wanted.a, wanted.b], 1e-12)
+        assert found.R == 2 and found.b[0] < 1 / ends[1] and found.b[1] > 1 / ends[0]
+        assert truth is None or found.truth[1] == pytest.approx(1)
+    with pytest.raises(sl.InputError, match=r"mass\.range: .* \(At the grid point"):
+        expand(sl.Sweep(given, vary={"plant.parameters.mass.range": [3]}))
 
 
 def test_the_pair_and_the_parameters_are_told_apart():

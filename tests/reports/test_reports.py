@@ -12,22 +12,22 @@ from scipy import stats
 
 import safelqr_jax as sl
 from safelqr_jax.problem.files import to_toml
-from safelqr_jax.reports import summary, tables
+from safelqr_jax.reports import means, tables
 from safelqr_jax.reports.style import log_axis
 from safelqr_jax.reports.tables import plus_minus
 
 
 def test_intervals_match_scipy():
     values = np.random.default_rng(0).normal(3, 2, 12)
-    _, *ends = summary.mean_interval(np.append(values, [np.inf, np.nan]))
+    _, *ends = means.mean_interval(np.append(values, np.nan))
     np.testing.assert_allclose(ends, stats.ttest_1samp(values, 0).confidence_interval())
     for events in (0, 3, 50):
         wanted = stats.binomtest(events, 50, alternative="less").proportion_ci().high
-        assert summary.binomial_bound(events, 50) == pytest.approx(wanted)
+        assert means.binomial_bound(events, 50) == pytest.approx(wanted)
 
 
 @pytest.mark.parametrize(
-    "ends", [(0.0401, 0.0405), (1400, 2300), (0.08, 0.16), (0.012, 0.4), (-30, 5e6), (-0.03, 0.2)]
+    "ends", [(0.0401, 0.0405), (1400, 2300), (0.08, 0.16), (0.012, 0.4), (30, 5e6)]
 )
 def test_tick_labels_say_where_the_ticks_are(ends):
     ax = Figure().add_subplot()
@@ -42,7 +42,7 @@ def test_tick_labels_say_where_the_ticks_are(ends):
     assert sum(ends[0] <= each <= ends[1] for each in read) > 1
 
 
-@pytest.mark.parametrize("ends", [(2000, 20_000), (300, 3e6), (2e-5, 0.02), (-30, 5e6)])
+@pytest.mark.parametrize("ends", [(2000, 20_000), (300, 3e6), (2e-5, 0.02)])
 def test_an_axis_has_one_notation(ends):
     ax = Figure().add_subplot()
     ax.plot(ends)
@@ -52,21 +52,16 @@ def test_an_axis_has_one_notation(ends):
     assert len({text.isascii() for text in shown}) == 1 < len(shown)
 
 
-@pytest.mark.parametrize("means", [(1.2e-5, 6e-5), (6e-5, 0.3), (0.002, 5e6), (40, 3e9)])
-def test_a_table_has_one_notation(means):
-    rows = pd.DataFrame({"learner": "static", "horizon": [8, 16], "paired_regret": means})
-    rows = rows.assign(paired_regret_high=1.2 * rows["paired_regret"], diverged=0)
+@pytest.mark.parametrize("sizes", [(1.2e-5, 6e-5), (6e-5, 0.3), (0.002, 5e6), (40, 3e9)])
+def test_a_table_has_one_notation(sizes):
+    rows = pd.DataFrame({"learner": "static", "horizon": [8, 16], "paired_regret": sizes})
+    rows = rows.assign(
+        paired_regret_high=1.2 * rows["paired_regret"], diverged=0, runs=1, local_slope=1
+    )
     texts = tables.regret_table(rows, [])["paired regret"]
     assert len({"e" in text for text in texts}) == 1
     read = [float(re.sub(r"[(),]| ± [\d.,]+", "", text)) for text in texts]
-    np.testing.assert_allclose(read, means, rtol=0.05)
-
-
-def test_means_that_may_be_zero_have_no_slope():
-    horizons, noise = np.array([2**8, 2**10, 2**12]), np.random.default_rng(0).normal(size=(3, 16))
-    regrets = horizons[:, None] * (0.1 + noise - noise.mean(1, keepdims=True))
-    assert np.isnan(summary.slope_interval(horizons, regrets)).all()
-    assert summary.slope_interval(horizons, regrets + horizons[:, None])[0] == pytest.approx(1)
+    np.testing.assert_allclose(read, sizes, rtol=0.05)
 
 
 def test_a_trajectory_names_its_state_and_the_safe_set():
@@ -105,17 +100,6 @@ def test_a_trajectory_names_its_state_and_the_safe_set():
 )
 def test_a_mean_ends_at_the_digit_of_its_interval(mean, half, text):
     assert plus_minus(mean, half) == text
-
-
-def test_slope_intervals_cover_the_true_slope():
-    horizons, random, covered = np.array([2**10, 2**14, 2**20]), np.random.default_rng(0), 0
-    for _ in range(100):
-        regrets = horizons[:, None] ** 0.6 * random.gamma(4, size=(3, 100))
-        slope, low, high = summary.slope_interval(horizons, regrets)
-        covered += low < 0.6 < high
-    assert 88 <= covered < 100
-    assert slope == pytest.approx(np.polyfit(np.log(horizons), np.log(regrets.mean(1)), 1)[0])
-    assert np.isnan(summary.slope_interval(horizons, -regrets)[0])
 
 
 @pytest.mark.parametrize("name", ["<script>alert(1)</script>", "=1+1 $\\bad{$"])

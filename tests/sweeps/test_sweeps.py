@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -139,7 +140,10 @@ def test_the_whole_grid_is_validated_first(extra, message, command, tmp_path, co
 def test_dry_run_writes_nothing(command, tmp_path):
     status, out, _ = command("sweep", sweep_file(tmp_path), "--out", "out", "--dry-run")
     assert (status, out.count("runs 0 to 5"), (tmp_path / "out").exists()) == (0, 8, False)
-    assert "Time: " in out and "Disk: " in out
+    assert (
+        re.search(r"Time: about 0:00:\d\d .* 0:00:(0[1-9]|[1-5]\d) is for compiling", out)
+        and "Disk: " in out
+    )
 
 
 def test_a_failing_task_is_named_and_the_rest_finish(command, tmp_path, monkeypatch):
