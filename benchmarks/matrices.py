@@ -17,6 +17,7 @@ from harness import heading, peak_megabytes, timed
 from matrix_kernels import N, run_cart, run_laplacian
 
 import safelqr_jax as sl
+from safelqr_jax.baselines.braking import Brakes, split
 from safelqr_jax.numerics.batch_last import times
 from safelqr_jax.numerics.host import usable_cores
 from safelqr_jax.numerics.projection import Nearest, no_rows
@@ -52,18 +53,26 @@ def by_qpax(problem: Any, cuts: Any, target: Any, projection: Any, *_: Any) -> N
     return Nearest(point, 0 * point[0], no_rows(point))
 
 
+def _table(brakes: Brakes, braking: np.ndarray) -> np.ndarray:
+    width, push = braking[1] * brakes.spreads + 1e-6, braking[0] * brakes.pushes[:, 0]
+    return np.array([*brakes.rows.swapaxes(0, 1), width, brakes.bounds, push])
+
+
 def by_numba(epoch: tuple[Any, ...], steps: int) -> np.ndarray:
     truth, known, (policy,), _ = epoch[1]
     region = policy.region
     arrays = (
         np.concatenate(truth, 1),
-        known.gain,
+        split(known.gain)[0],
         known.projection.metric,
         policy.gain,
         policy._prepared.metric,
         region.middle,
     )
     arrays += region.half, *region.second, policy.dither
+    if known.brakes is not None:
+        arrays += (_table(known.brakes, known.gain.braking), np.concatenate(policy.theta, 1))
+        arrays += (_table(policy._brakes, policy._braking),)
     cart = scaled(CART)
     noise = cart.noise_std * cart.noise.bound
     shared = *cart.limits, tuple(np.ravel(cart.control)), noise, cart.q[0, 0], cart.r[0, 0]

@@ -109,16 +109,30 @@ def run_laplacian(arrays: tuple[Any, ...], steps: int, random: Any) -> float:
     return excess / steps if sums.sum() != 0 and not unsafe else np.nan
 
 
+@numba.njit(fastmath=True, nogil=True, error_model="numpy", inline="always")
+def _braked(u: float, z: np.ndarray, plant: np.ndarray, brakes: np.ndarray) -> float:
+    """The rows of `brakes` are the two entries of f Φ^k, the ramp's width and end, and the push."""
+    first = plant[0, 0] * z[0] + plant[0, 1] * z[1] + plant[0, 2] * u
+    second = plant[1, 0] * z[0] + plant[1, 1] * z[1] + plant[1, 2] * u
+    for k in range(brakes.shape[1]):
+        over = brakes[0, k] * first + brakes[1, k] * second - brakes[3, k] + brakes[2, k]
+        slope = min(max(over / brakes[2, k], 0.0), 1.0)
+        u -= brakes[4, k] * slope * (over - slope * brakes[2, k] / 2)
+    return u
+
+
 @numba.njit(fastmath=True, nogil=True, error_model="numpy")
 def run_cart(arrays: tuple[Any, ...], shared: tuple[Any, ...], steps: int, random: Any) -> float:
     """One run with two states and one input, whose safe controls are an interval."""
-    plant, best, _, gain, _, middle, half, centre, spread, dither = arrays
+    plant, best, _, gain, _, middle, half, centre, spread, dither = arrays[:10]
+    best_brakes, estimate, brakes = arrays[10:]
     faces, bounds, (least, most), noise, q, r = shared
     z, base, sums, span = np.zeros(3), np.zeros(3), np.zeros((5, 3)), np.zeros(3)
     ends, slopes, y = np.zeros((2, 2)), np.zeros((2, 2)), np.zeros((2, 2))
     excess = unsafe = 0.0
     for _ in range(steps):
         target = dither[0] * np.sign(random.random() - 0.5) - gain[0, 0] * z[0] - gain[0, 1] * z[1]
+        target = _braked(target, z, estimate, brakes)
         z[2] = min(max(target, least), most)
         for index in range(12):
             for i in range(2):
@@ -163,7 +177,8 @@ def run_cart(arrays: tuple[Any, ...], shared: tuple[Any, ...], steps: int, rando
                 (max(low, edge) if slope < 0 else low),
                 (min(high, edge) if slope > 0 else high),
             )
-        base[2] = min(max(-best[0, 0] * base[0] - best[0, 1] * base[1], low), high)
+        wish = _braked(-best[0, 0] * base[0] - best[0, 1] * base[1], base, plant, best_brakes)
+        base[2] = min(max(wish, low), high)
         excess += r * (z[2] ** 2 - base[2] ** 2)
         for i in range(2):
             w = noise[i] * (2 * random.random() - 1)

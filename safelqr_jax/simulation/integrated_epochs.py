@@ -56,13 +56,14 @@ class IntegratedEpochs(Skipper):
         self.checks["skip_error"] = np.fmax(self.checks["skip_error"], error)
         draws, gap = Draws.of(batch.source, index), rates.cost - long_run_cost
         shadow_cost = rates.shadow_cost
+        paired = steps * reference.cost + np.sqrt(steps * variance) * draws.cost
         totals = Totals(
             sums=skipped_sums(self._problem, rates, reference.truth, steps, draws),
             readings=None,
             events=Events(*(steps * each for each in rates.events)),
             excess=steps * gap,
             shadow_excess=None if shadow_cost is None else steps * (shadow_cost - long_run_cost),
-            cost=steps * (reference.cost + gap) + np.sqrt(steps * variance) * draws.cost,
+            cost=paired + steps * gap,
         )
         # A gap between two close loops is like a derivative of the cost, and has half its digits.
         error = abs(gap) * (self.relaxation + steps * error**0.5) + _ROUNDING * steps * rates.cost
@@ -70,7 +71,9 @@ class IntegratedEpochs(Skipper):
         if not (failed := np.isnan(rates.cost) & ~state.diverged).any():
             return found
         # A failure of quadrature is no escape.
-        return jax.tree.map(functools.partial(np.where, failed), self._sampler.of(epoch), found)
+        totals, *rest = self._sampler.of(epoch)
+        sampled = Skipped(totals._replace(cost=paired + totals.excess), *rest)
+        return jax.tree.map(functools.partial(np.where, failed), sampled, found)
 
     def _check_by_stepping(self, policy: Policy, rates: Rates, start: int, diverged: Flag) -> None:
         """A sample of the epoch, after an eighth in which the loop forgets its start."""
