@@ -14,7 +14,7 @@ rests on the projection that follows.
 """
 
 import functools
-import operator
+import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
@@ -37,10 +37,6 @@ _Sums = tuple[Number, ...]
 """For k steps: Φ^k, and the Gramians of the control and of the noise."""
 
 
-def _on_the_matrix(operation: Callable[..., Number]) -> Callable[..., Number]:
-    return lambda gain, *others: operation(gain.K, *others)
-
-
 class Braked(Struct):
     """K with its `braking`, the pair (strength, onset). In arithmetic it is the matrix alone.
 
@@ -51,14 +47,25 @@ class Braked(Struct):
     braking: Number
     margin: Number | None = None
 
-    __jax_array__, __neg__ = _on_the_matrix(jnp.asarray), _on_the_matrix(operator.neg)
-    __add__ = __radd__ = _on_the_matrix(operator.add)
-    __mul__ = __rmul__ = _on_the_matrix(operator.mul)
-    __sub__, __matmul__ = _on_the_matrix(operator.sub), _on_the_matrix(operator.matmul)
-    __truediv__, __getitem__ = _on_the_matrix(operator.truediv), _on_the_matrix(operator.getitem)
-    __rsub__ = _on_the_matrix(lambda gain, other: other - gain)
-    __rmatmul__ = _on_the_matrix(lambda gain, other: other @ gain)
-    T, shape = property(_on_the_matrix(jnp.transpose)), property(_on_the_matrix(jnp.shape))
+    __array_ufunc__ = None  # so that NumPy's operators defer to these
+
+    def __jax_array__(self) -> jax.Array:
+        return jnp.asarray(self.K)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "K":
+            raise AttributeError(name)
+        return getattr(self.K, name)
+
+
+def _on_the_matrix(name: str) -> Callable[..., Any]:
+    return lambda gain, *others: getattr(jnp.asarray(gain.K), name)(*(split(x)[0] for x in others))
+
+
+for _name in ("neg", "abs", "len", "getitem", "lt", "le", "gt", "ge", "pow"):
+    setattr(Braked, f"__{_name}__", _on_the_matrix(f"__{_name}__"))
+for _side, _name in itertools.product(("", "r"), ("add", "sub", "mul", "truediv", "matmul")):
+    setattr(Braked, f"__{_side}{_name}__", _on_the_matrix(f"__{_side}{_name}__"))
 
 
 def split(gain: Tree) -> tuple[Tree, Number | None]:

@@ -45,7 +45,7 @@ class MatrixProblem(Problem):
     has_safe_set: bool = False
     """Whether `limits` is an invariant polytope, and not what was stated."""
     lookaheads: int = 0
-    """With one, the default class brakes for so many doublings of the time ahead."""
+    """With a safe set, the default class brakes for so many doublings of the time ahead."""
     backup_gain: Number | None = None
     """The gain that keeps it so, or keeps the set that it grew from. Only `check` reads it."""
     band_is_held: bool = True

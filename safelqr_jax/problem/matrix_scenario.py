@@ -184,7 +184,7 @@ class MatrixScenario(BaseScenario, Struct):
         if named is not None and (named.plant or (named.keys() <= {*(names or ())} and names)):
             changes = {"truth": named} | changes
         if changes.keys() & {"A", "B", "parameters"}:  # which are then no longer the model's
-            changes = {"_fit": Fit()} | changes
+            changes = {"_fit": Fit(None, self._fit.ranges)} | changes
         if "B" in changes:  # names do not carry over to another number of states or inputs
             counts = arrays.columns("plant.B", changes["B"]).shape
             resized = zip(labels.KINDS, counts, self.counts, strict=True)
@@ -240,7 +240,11 @@ class MatrixScenario(BaseScenario, Struct):
     def _refitted(self, ranges: Mapping[str, Any]) -> Self:
         """With its model fitted anew over these ranges. The user's own spreads stay."""
         model, ranges = self._fit.model, self._fit.ranges | dict(ranges)
-        assert model is not None
+        if model is None:
+            raise InputError(
+                "plant.parameters: a new range needs the model, which is lost when a scenario is "
+                "pickled or its A, B or parameters are replaced. Make it anew with from_model."
+            )
         fitted = parameters.fitted_fields(model, ranges)
         fit = Fit(model, ranges, (fitted["A_spread"], fitted["B_spread"]))
         for name, earlier in zip(("A_spread", "B_spread"), self._fit.spreads, strict=True):

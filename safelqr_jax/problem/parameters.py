@@ -59,9 +59,9 @@ class Fit:
     ) -> None:
         self.model, self.ranges, self.spreads = model, dict(ranges or {}), spreads
 
-    def __reduce__(self) -> tuple[type, tuple[()]]:
+    def __reduce__(self) -> tuple[type, Pair]:
         """The model stays behind, since it may be a lambda."""
-        return Fit, ()
+        return Fit, (None, self.ranges)
 
     def __deepcopy__(self, memo: Any) -> "Fit":
         return self

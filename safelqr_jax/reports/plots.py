@@ -31,7 +31,7 @@ from safelqr_jax.reports.selection import (
     with_dimensions,
 )
 from safelqr_jax.reports.style import finish, literal, log_axis, styles, told_apart
-from safelqr_jax.reports.summary import PARTS
+from safelqr_jax.reports.summary import PARTS, own_errors
 from safelqr_jax.reports.tables import part_name
 
 __all__ = [
@@ -170,12 +170,13 @@ def parts(result: xr.Dataset, ax: Axes | None = None, *, learner: str | None = N
     """The four parts of regret against T, each as a share of the mean paired regret."""
     ax, data = axes_or_new(ax), at(selected(result, PARTS[0]), "learner", learner)
     horizons = data["horizon"].values.astype(float)
-    total, least, most = mean_interval(data["paired_regret"].values)
+    errors = own_errors(data)
+    total, least, most = mean_interval(data["paired_regret"].values, errors)
     total = np.where(
         (least * most <= 0) | np.isinf(total), np.nan, total
     )  # what may be 0 has no shares
     for name, style in zip(PARTS, styles(PARTS), strict=True):
-        mean, low, high = (each / total for each in mean_interval(data[name].values))
+        mean, low, high = (each / total for each in mean_interval(data[name].values, errors))
         ax.plot(horizons, mean, label=part_name(name), **style)
         ax.fill_between(horizons, low, high, color=style["color"], alpha=0.2, linewidth=0)
     if np.isnan(total).all():

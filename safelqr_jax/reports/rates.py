@@ -39,10 +39,10 @@ class Curve:
     def __init__(self, horizons: np.ndarray, regrets: np.ndarray, errors: Number = 0.0) -> None:
         self._horizons, self._regrets = horizons, regrets
         self._means, self._errors = mean_interval(regrets, errors), mean_error(regrets, errors)
-        # A single run has no interval, and is taken as it is.
+        # A single run has no interval. It is taken as it is, unless other horizons have more.
         mean, low, _ = self._means
         self._usable = (mean > 0) & (mean < np.inf) & ~(low <= 0)
-        self._present = np.flatnonzero(~np.isnan(mean))
+        self._present = np.flatnonzero(~np.isnan(mean if np.isnan(low).all() else low))
         self._logs = _resampled_logs(regrets)
 
     def rate(self) -> Rate:

@@ -17,10 +17,10 @@ from safelqr_jax.problem.checks import spell
 from safelqr_jax.reports.means import Interval, mean_interval, quantiles
 from safelqr_jax.reports.selection import at, axes_or_new, selected, title_of, with_dimensions
 from safelqr_jax.reports.style import GREY, finish, literal, log_axis, styles, told_apart
-from safelqr_jax.reports.summary import swept_fields
+from safelqr_jax.reports.summary import own_errors, swept_fields
 
 Band = Literal["interval", "quantiles"]
-_NEGLIGIBLE = 1e-6
+_NEGLIGIBLE = 1e-4
 """A regret below this share of the largest learner's least does not stretch the axis."""
 _MOST_LABELLED = 80
 """Cells."""
@@ -67,8 +67,9 @@ def curves(
     end = data["horizon"].item()
     data = data.sel(time=slice(min(16, end), end))
     data[name], times = data[name].where(data["diverged"] != 1, np.inf), data["time"].values * 1.0
-    if "regret_error" in data:  # it grows with the regret
-        data["regret_error"] = data["regret_error"] * abs(data[name] / data["paired_regret"])
+    # The method's error grows with the regret.
+    share = data.get("regret_error", 0) / abs(data["paired_regret"])
+    data["regret_error"] = share * abs(data[name])
     _bands(ax, data, name, times, band, times**power)
     log_axis(ax, "x", 2)
     if "skipped_from" in data:
@@ -116,7 +117,7 @@ def swept_pair(
         raise InputError("fields: expected two swept fields. For one, use plots.swept.")
     ax, everyone = axes_or_new(ax), _over(result, fields, horizon)
     data = at(everyone, "learner", learner).transpose(*fields[::-1], ..., "run")
-    means, low, high = mean_interval(data["paired_regret"].values, _errors(data))
+    means, low, high = mean_interval(data["paired_regret"].values, own_errors(data))
     known = np.ma.masked_invalid(everyone["paired_regret"].mean("run").values).compressed()
     wide = len(known) and known.max() > 20 * known.min() > 0
     scale = (LogNorm if wide else Normalize)(*((known.min(), known.max()) if len(known) else ()))
@@ -150,10 +151,6 @@ def _over(result: xr.Dataset, fields: Sequence[str], horizon: int | None) -> xr.
     return at(data.sortby(numbers) if numbers else data, "horizon", horizon)
 
 
-def _errors(data: xr.Dataset) -> Any:
-    return data["regret_error"].values if "regret_error" in data else 0.0
-
-
 def _bands(
     ax: Axes, data: xr.Dataset, variable: str, places: np.ndarray, band: Band, unit: Any = 1.0
 ) -> np.ndarray:
@@ -169,7 +166,7 @@ def _bands(
         one = data.isel(learner=index).transpose(..., "run")
         diverged = int(np.isinf(values := one[variable].values).any(axis=0).sum())
         by_mean = band == "interval" and not diverged  # the mean would be infinite
-        found.append(mean_interval(values, _errors(one)) if by_mean else quantiles(values))
+        found.append(mean_interval(values, own_errors(one)) if by_mean else quantiles(values))
         note = f" ({diverged} diverged{': median' * (band == 'interval')})" if diverged else ""
         labels.append(literal(name) + note)
     middles, lows, highs = np.swapaxes(found, 0, 1) / unit

@@ -20,13 +20,14 @@ from safelqr_jax.problem.text import atomic
 
 _PALETTE = (
     *("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00"),
-    *("#222222", "#8c8c8c", "#882255", "#999933", "#56b4e9"),
+    *("#222222", "#8c8c8c", "#882255", "#999933"),
+    *("#56b4e9", "#332288", "#aa4499", "#44aa99", "#a6761d", "#ee3377", "#117733", "#7570b3"),
 )
 _USUAL = (
     *("general", "large_noise", "ellipsoid", "membership", "switching"),
     *("unsafe", "static", "thompson", "optimistic"),
 )
-_MARKERS = "osD^vXP<>*"
+_MARKERS = "osD^vXP<>*hpdH8os"
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 _PLAIN = 0.99e-4, 1.01e5
 """An axis whose ticks all lie in this range has plain numbers, and any other has powers."""
@@ -36,14 +37,12 @@ GREY = "#666666"
 def styles(learners: Iterable[Any]) -> list[dict[str, Any]]:
     """A colour and marker for each learner, which it keeps in every figure.
 
-    A built-in one has its own. Any other's follows from its name, unless that one is taken.
+    A built-in one has its own. Any other's follows from its name, unless another has that.
     """
     names = [str(name) for name in learners]
     slots = {name: _USUAL.index(name) for name in names if name in _USUAL}
     for name in sorted({*names} - slots.keys()):
-        order = np.roll(
-            np.arange(len(_PALETTE)), zlib.crc32(name.encode()) % len(_PALETTE)
-        ).tolist()
+        order = np.roll(np.arange(len(_USUAL), len(_PALETTE)), zlib.crc32(name.encode())).tolist()
         slots[name] = min(order, key=list(slots.values()).count)
     return [
         {"color": _PALETTE[i], "marker": _MARKERS[i], "markersize": 4}
@@ -138,10 +137,14 @@ def finish(ax: Axes, title: str, xlabel: str, ylabel: str) -> Axes:
 
 
 def _is_explained(ax: Axes) -> bool:
-    """Whether another panel's legend has all of these labels, so that one legend will do."""
-    legends = (each.get_legend() for each in ax.figure.axes if each is not ax)
-    known = {text.get_text() for legend in legends if legend for text in legend.get_texts()}
-    return known >= {*ax.get_legend_handles_labels()[1]}
+    """Whether another panel's legend shows all of these curves, so that one legend will do."""
+
+    def entries(panel: Axes) -> set[tuple[str, str]]:
+        pairs = zip(*panel.get_legend_handles_labels(), strict=True)
+        return {(label, str(getattr(line, "get_color", list)())) for line, label in pairs}
+
+    others = [each for each in ax.figure.axes if each is not ax and each.get_legend()]
+    return entries(ax) <= set().union(*map(entries, others))
 
 
 def render(figure: Figure, kind: str) -> bytes:

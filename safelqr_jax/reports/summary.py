@@ -34,6 +34,11 @@ def is_fast_forward(result: xr.Dataset) -> bool:
     return "expected_unsafe_steps" in result
 
 
+def own_errors(result: xr.Dataset) -> np.ndarray:
+    """Of each run's regret, by the method that gave it."""
+    return result.get("regret_error", xr.zeros_like(result["paired_regret"])).values
+
+
 def grid_points(result: xr.Dataset) -> Iterator[tuple[dict[str, Any], xr.Dataset]]:
     """The swept values and the data of each grid point; one point when nothing is swept."""
     fields = swept_fields(result)
@@ -69,8 +74,7 @@ def summarize(result: xr.Dataset) -> pd.DataFrame:
         data = {str(name): point[name].values for name in point.data_vars}
         horizons = point["horizon"].values
         for i, learner in enumerate(point["learner"].values):
-            errors = data["regret_error"][i] if "regret_error" in data else 0.0
-            curve = Curve(horizons, data["paired_regret"][i], errors)
+            curve = Curve(horizons, data["paired_regret"][i], own_errors(point)[i])
             rate = curve.rate()._asdict()
             for j, horizon in enumerate(horizons):
                 label = {"scenario": result.attrs.get("scenario_name", ""), **values}
@@ -91,7 +95,7 @@ def compare(result: xr.Dataset) -> pd.DataFrame:
     rows, marks = [], _marks(result)
     for values, point in grid_points(_per_run(result, ("paired_regret", "regret_error"))):
         regrets, names = point["paired_regret"].values, point["learner"].values
-        errors = point["regret_error"].values if "regret_error" in point else np.zeros_like(regrets)
+        errors = own_errors(point)
         for j, horizon in enumerate(point["horizon"].values):
             for i, k in itertools.combinations(range(len(names)), 2):
                 both = ~np.isnan(regrets[[i, k], j]).any(0)
@@ -135,7 +139,8 @@ def _cell_summary(data: dict[str, np.ndarray], horizon: float) -> dict[str, Any]
     done = ~np.isnan(data["paired_regret"])
     data = {name: values[done] for name, values in data.items()}
     row: dict[str, Any] = {"runs": int(done.sum())}
-    for name in data.keys() & {"total_cost", "filtered_steps"}:  # an older release's runs lack them
+    # What some runs lack, such as an older release's, has no mean over the others.
+    for name in data.keys() & {*_MEANS, "filtered_steps"}:
         data[name] = data[name] + (np.nan if np.isnan(data[name]).any() else 0)
     for name in filter(data.__contains__, _MEANS):
         row |= _named(name, mean_interval(data[name], data.get("regret_error", 0.0)))

@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import jax
 
+from safelqr_jax.baselines.classes import brakes
 from safelqr_jax.learners.planner import Knowledge
 from safelqr_jax.learners.policy import Policy
-from safelqr_jax.numerics.batch_last import magnitude
+from safelqr_jax.numerics.batch_last import joined, magnitude
 from safelqr_jax.numerics.types import Flag, Number, Pair, PerRun, Position, Tree
 from safelqr_jax.plants.kinds import plant_of
 from safelqr_jax.problem.base import Problem
@@ -113,6 +114,8 @@ class RunState(NamedTuple):
             epoch_violations=epoch.events.violations,
             epoch_contradicted=policy.contradicted,
         )
+        if policy._braking is None and brakes(problem):  # as in a warm-up
+            record = record._replace(braking=joined(*[0.0 * covered[None]] * 2))
         if policy._parameters is not None:
             value, low, high = policy._parameters
             record = record._replace(

@@ -64,7 +64,7 @@ def with_band_held(scenario: MatrixScenario, horizon: int | None) -> MatrixProbl
 
 
 def _lookaheads(problem: MatrixProblem) -> int:
-    """Enough to span the LQR's relaxation time. Each count compiles anew, so there are few."""
+    """To span the LQR's relaxation time, up to 768 steps. Each count compiles anew."""
     time = lqr_relaxation(problem)
     return 5 + 2 * (time > 48) + 2 * (time > 192)
 

@@ -9,6 +9,7 @@ A sample's excess cost has a term of first order in the estimate's error and in 
 nearly all noise, and scaled up it would drown the regret. So the learner also plans from sums whose
 noise has the opposite sign, and dithers the other way. That twin is as likely as the learner, and
 the mean of their two costs on the same sample has no such term. These are antithetic variates.
+What a learner draws in other ways, as Thompson sampling does, keeps its noise.
 """
 
 import math

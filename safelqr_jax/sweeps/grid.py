@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 import os
+import re
 import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -141,6 +142,12 @@ def expand(sweep: Sweep) -> list[Request]:
     fields = varied_fields(sweep)
     fit = getattr(sweep.scenario, "_fit", Fit())
     ranges = {key: name for name in fit.ranges if (key := _RANGE.format(name)) in fields}
+    for key in fields.keys() - ranges.keys() if ranges else ():
+        if re.match(r"plant\.([AB](_spread)?$|parameters\b)", key):
+            raise InputError(
+                f"sweep.vary.{key}: comes from the model, which is fitted anew over each range. "
+                "Give it to from_model, in a sweep for each value."
+            )
 
     @functools.cache
     def base(*ends: Any) -> dict[str, Any]:

@@ -40,7 +40,15 @@ def test_two_inputs_brake_as_a_plain_loop_says():
 
 def test_a_gain_with_braking_is_its_matrix_in_arithmetic():
     gain, x = Braked(jnp.asarray(GAIN), jnp.ones(2)), jnp.array([1.0, 2.0])
-    for found in (-(-gain @ x), (2 * gain - gain / 1) @ x, x @ gain.T, jnp.dot(gain, x)):
+    for found in (
+        -(-gain @ x),
+        (2 * gain - gain / 1) @ x,
+        x @ gain.T,
+        jnp.dot(gain, x),
+        np.eye(1) @ gain @ x,
+        abs(gain).ravel()[None] @ x,
+        (np.ones(2) * gain.at[0].mul(1)) @ x,
+    ):
         np.testing.assert_allclose(found, [0.7])
 
 
@@ -78,3 +86,9 @@ def test_k_opt_brakes_and_the_cost_differentiates_in_that():
     point = 1.2 * found.braking
     differences = [(cost(point + h) - cost(point - h)) / 2e-6 for h in 1e-6 * np.eye(2)]
     np.testing.assert_allclose(jax.grad(cost)(point), differences, 1e-4)
+
+
+@pytest.mark.slow
+def test_a_warm_up_does_not_brake_and_later_epochs_do():
+    run = sl.simulate(CART, ["large_noise"], [256], 1).squeeze()
+    assert not run.braking[0].any() and (run.braking[1:] > 0.1).all() and not run.violations

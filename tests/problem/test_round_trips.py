@@ -162,6 +162,11 @@ def test_a_sweep_fits_a_model_anew_over_each_range(truth):
         assert truth is None or found.truth[1] == pytest.approx(1)
     with pytest.raises(sl.InputError, match=r"mass\.range: .* \(At the grid point"):
         expand(sl.Sweep(given, vary={"plant.parameters.mass.range": [3]}))
+    for lost in (pickle.loads(pickle.dumps(given)), given.replace(A=[[0.91]])):
+        with pytest.raises(sl.InputError, match="a new range needs the model"):
+            expand(sl.Sweep(lost, vary={"plant.parameters.mass.range": ranges}))
+    with pytest.raises(sl.InputError, match="B_spread: comes from the model"):
+        expand(sl.Sweep(given, vary={"plant.parameters.mass.range": ranges, "plant.B_spread": [0]}))
 
 
 def test_the_pair_and_the_parameters_are_told_apart():

@@ -98,7 +98,7 @@ def test_a_learner_near_zero_leaves_the_axis_as_it_is():
     others = {"general": T**0.6 * scatter(), "static": T * scatter()}
     noise = T**0.5 * np.random.default_rng(0).normal(size=(len(T), 64))
     alone = sl.plots.regret(made_up(others))
-    for near in (noise - noise.mean(1, keepdims=True), -T * scatter(), 1e-12 + 0 * noise):
+    for near in (noise - noise.mean(1, keepdims=True), -T * scatter(), 1e-3 + 0 * noise):
         ax = sl.plots.regret(made_up(others | {"mine": near}))
         assert (ax.get_yscale(), ax.get_ylim()) == ("log", pytest.approx(alone.get_ylim()))
 

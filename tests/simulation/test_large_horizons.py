@@ -42,7 +42,10 @@ def test_quadrature_resolves_a_loop_that_runs_along_its_limit(x64):
         return Policy((a, b), 0.17, sl.Region.box((a, a), (b, b))).completed(problem).for_stepping()
 
     truth = np.full(16, 0.95), np.full(16, 0.8)
-    lanes = truth, jax.device_get(jax.jit(jax.vmap(policy, out_axes=-1))(*(np.array(truth) + errors)))
+    lanes = (
+        truth,
+        jax.device_get(jax.jit(jax.vmap(policy, out_axes=-1))(*(np.array(truth) + errors))),
+    )
     rates = accuracy.each_lane(policy_rates, problem, Asked(2.0**40, False, None), lanes)
     np.testing.assert_allclose(rates.cost, rates.cost.mean(), 1e-5)
 

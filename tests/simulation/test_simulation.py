@@ -142,7 +142,8 @@ def test_a_diverged_run_is_flagged_and_spoils_nothing(tmp_path):
     assert result.paired_regret.mean() == np.inf
     row = sl.summarize(result).iloc[0]
     assert row["diverged"] == diverged.sum()
-    assert row["paired_regret"] == pytest.approx(result.paired_regret.values[~diverged].mean())
+    assert row["paired_regret"] == np.inf
+    assert row["paired_regret_q10"] == pytest.approx(np.quantile(result.paired_regret, 0.1))
     assert "runs diverged" in sl.write_report(result, tmp_path).read_text()
 
 
