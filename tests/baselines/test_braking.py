@@ -47,7 +47,7 @@ def test_a_gain_with_braking_is_its_matrix_in_arithmetic():
         jnp.dot(gain, x),
         np.eye(1) @ gain @ x,
         abs(gain).ravel()[None] @ x,
-        (np.ones(2) * gain.at[0].mul(1)) @ x,
+        (np.ones((1, 2)) * gain.at[0].mul(1)) @ x,
     ):
         np.testing.assert_allclose(found, [0.7])
 
