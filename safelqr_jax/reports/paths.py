@@ -21,8 +21,8 @@ from safelqr_jax.safe_sets.polytopes import axis_distances, extent, extremes
 from safelqr_jax.safe_sets.scaled import scaled
 
 _FURTHEST = 1000
-_STRETCHES = 400
-"""A long run is drawn as its range over about so many stretches of time."""
+_LONG, _STRETCHES = 1200, 120
+"""A run of so many steps is drawn as its range over about so many stretches of time."""
 _POSITION: Any = {"color": "#aaaaaa", "linewidth": 0.7, "label": "position"}
 _EXPECTED: Any = {"color": "#0072b2", "markersize": 3, "label": "expected position"}
 _TARGET: Any = {"color": "black", "linewidth": 0.9, "label": "target"}
@@ -57,12 +57,11 @@ def trajectory(
         limits = list(data["position_limits"].values)
     time = data["trajectory_time"].values
     first = np.nanmin(time)
-    if (stride := np.isfinite(time).sum() // _STRETCHES) > 2:
+    stride, xlabel = np.isfinite(time).sum() // _STRETCHES, f"steps after t = {first:,.0f}"
+    if np.isfinite(time).sum() >= _LONG:
+        xlabel += f", as the range over each {stride:,}"
         for name, style in (("position", _POSITION), ("expected_position", _EXPECTED)):
-            label = f"{style['label']}: range over {stride:,} steps"
-            _envelope(
-                ax, time - first, data[name].values, stride, color=style["color"], label=label
-            )
+            _envelope(ax, time - first, data[name].values, stride, style)
     else:
         ax.plot(time - first, data["position"], **_POSITION)
         ax.plot(time - first + 1, data["expected_position"], ".", **_EXPECTED)
@@ -71,7 +70,7 @@ def trajectory(
     for ends, name, line in ((limits, outline, "--"), (band, "band", "-")):
         for i, end in enumerate(_in_view(ends, ax.dataLim.intervaly)):
             ax.axhline(end, linestyle=line, label=None if i else name, **_LIMITS)
-    return _finished(ax, data, f"steps after t = {first:,.0f}", str(named[state]))
+    return _finished(ax, data, xlabel, str(named[state]))
 
 
 def path(
@@ -88,10 +87,10 @@ def path(
         raise InputError("result: a path needs a plant with two states. Use plots.trajectory.")
     data = data.isel(recorded_run=run)
     positions = data["position"].values.T
-    if (steps := np.isfinite(positions[0]).sum()) <= 3 * _STRETCHES:
+    if (steps := np.isfinite(positions[0]).sum()) <= _LONG:
         ax.plot(*positions, **_POSITION)
-    cloud = {"alpha": np.clip((3 * _STRETCHES / steps) ** 0.5, 0.05, 1), "markeredgewidth": 0}
-    cloud["rasterized"] = steps > 3 * _STRETCHES
+    cloud = {"alpha": np.clip((_LONG / steps) ** 0.5, 0.05, 1), "markeredgewidth": 0}
+    cloud["rasterized"] = steps > _LONG
     ax.plot(*data["expected_position"].values.T, ".", **_EXPECTED, **cloud)
     if "target" in data:
         ax.plot(*np.unique(data["target"].values, axis=0).T, "x", **_TARGET)
@@ -134,10 +133,12 @@ def safe_set(
     return ax
 
 
-def _envelope(ax: Axes, time: np.ndarray, values: np.ndarray, stride: int, **style: Any) -> None:
+def _envelope(ax: Axes, time: np.ndarray, values: np.ndarray, stride: int, style: Any) -> None:
     starts = np.arange(0, len(time), stride)
     low, high = (extreme.reduceat(values, starts) for extreme in (np.fmin, np.fmax))
-    ax.fill_between(time[starts], low, high, step="post", linewidth=0.6, **style)
+    ax.fill_between(
+        time[starts], low, high, step="post", lw=0.6, color=style["color"], label=style["label"]
+    )
 
 
 def _outline(ax: Axes, polytope: Pair, middle: np.ndarray, size: np.ndarray, label: str) -> Any:
@@ -169,7 +170,9 @@ def _in_view(ends: Any, span: Any) -> list[float]:
 def _finished(ax: Axes, data: xr.Dataset, xlabel: str, ylabel: str) -> Axes:
     ax.margins(y=0.2)
     finish(ax, title_of(data, f"one run of {data['learner'].item()}"), xlabel, ylabel)
-    ax.legend(fontsize=8.5, ncols=3, loc="upper center", frameon=False)
+    legend = ax.legend(fontsize=8.5, ncols=3, loc="upper center", frameon=False)
+    for handle in filter(None, legend.legend_handles):
+        handle.set_alpha(1)
     return ax
 
 

@@ -1,7 +1,7 @@
 """The rate of a regret curve: the slope of log mean regret on log T, where that curve is straight.
 
 The fit begins with the last two horizons, and takes in earlier ones while its slope stays that of
-every shorter fit, to within 0.005 and two standard errors of their difference (Lepski's rule).
+every shorter fit, to within 0.002 and two standard errors of their difference (Lepski's rule).
 
 Intervals come from a bootstrap over whole runs, since a run keeps its plant and noise across
 horizons. They are widened by the most that the method's own errors could tilt the fit.
@@ -17,7 +17,7 @@ from safelqr_jax.problem.checks import spell
 from safelqr_jax.reports.means import Interval, mean_error, mean_interval
 
 _RESAMPLES, _GROUPS = 1000, 512
-_STRAIGHT = 0.005
+_STRAIGHT = 0.002
 _NONE = Interval(math.nan, math.nan, math.nan)
 
 

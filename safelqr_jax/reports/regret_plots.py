@@ -18,6 +18,7 @@ from safelqr_jax.reports.means import Interval, mean_interval, quantiles
 from safelqr_jax.reports.selection import at, axes_or_new, selected, title_of, with_dimensions
 from safelqr_jax.reports.style import GREY, finish, literal, log_axis, styles, told_apart
 from safelqr_jax.reports.summary import own_errors, swept_fields
+from safelqr_jax.reports.tables import plus_minus
 
 Band = Literal["interval", "quantiles"]
 _NEGLIGIBLE = 1e-4
@@ -49,8 +50,9 @@ def regret(
         _mark_fast_forward(
             ax, data["skipped_from"].isnull().all(["learner", "run"]).values, horizons
         )
-    label = _label(variable.replace("_", " "), band, power, "T")
-    return finish(ax, title_of(result, "regret at the horizon"), "horizon T", label)
+    label = _label(variable.replace("_", " "), band)
+    finish(ax, title_of(result, "regret at the horizon"), "horizon T", label)
+    return _divided(ax, "T", power)
 
 
 def curves(
@@ -75,7 +77,7 @@ def curves(
     if "skipped_from" in data:
         _mark_fast_forward(ax, ~(times > data["skipped_from"].min().values), times)
     title = title_of(result, f"regret inside a run of T = {spell(end)}")
-    return finish(ax, title, "step t", _label("paired regret so far", band, power, "t"))
+    return _divided(finish(ax, title, "step t", _label("paired regret so far", band)), "t", power)
 
 
 def swept(
@@ -117,7 +119,7 @@ def swept_pair(
         raise InputError("fields: expected two swept fields. For one, use plots.swept.")
     ax, everyone = axes_or_new(ax), _over(result, fields, horizon)
     data = at(everyone, "learner", learner).transpose(*fields[::-1], ..., "run")
-    means, low, high = mean_interval(data["paired_regret"].values, own_errors(data))
+    means, _, high = mean_interval(data["paired_regret"].values, own_errors(data))
     known = np.ma.masked_invalid(everyone["paired_regret"].mean("run").values).compressed()
     wide = len(known) and known.max() > 20 * known.min() > 0
     scale = (LogNorm if wide else Normalize)(*((known.min(), known.max()) if len(known) else ()))
@@ -128,11 +130,11 @@ def swept_pair(
         texts = [f"{values[i]:g}" if isinstance(values[i], float) else values[i] for i in shown]
         axis.set_ticks(shown + 0.5, map(literal, texts), fontsize=8)
     for cell in np.ndindex(means.shape) if means.size <= _MOST_LABELLED else ():
-        half = (high[cell] - low[cell]) / 2 if np.isfinite(means[cell]) else np.nan
-        text = f"{means[cell]:.3g}" + f"\n± {half:.2g}" * bool(half >= 0)
+        half = high[cell] - means[cell] if np.isfinite(means[cell]) else np.nan
+        text = plus_minus(means[cell], half).replace(" ±", "\n±")
         dark = np.isfinite(means[cell]) and scale(means[cell]) < 0.6
         place, colour = (cell[1] + 0.5, cell[0] + 0.5), "white" if dark else "black"
-        text = {"inf": "diverged", "nan": "missing"}.get(text, text)
+        text = {"inf": "diverged", "–": "missing"}.get(text, text)
         ax.text(*place, text, ha="center", va="center", fontsize=8, color=colour)
     assert ax.figure is not None
     ax.figure.colorbar(mesh, ax=ax, label="mean paired regret", fraction=0.2, aspect=25)
@@ -229,6 +231,11 @@ def _mark_fast_forward(ax: Axes, stepped: np.ndarray, times: np.ndarray) -> None
         ax.annotate(" fast-forward →", (stepped[-1], 0.985), va="top", **where)
 
 
-def _label(subject: str, band: Band, power: float = 0, time: str = "") -> str:
-    over = f" / {time}^{power:.3g}" if power else ""
-    return f"{'mean' if band == 'interval' else 'median'} {subject}{over}"
+def _label(subject: str, band: Band) -> str:
+    return f"{'mean' if band == 'interval' else 'median'} {subject}"
+
+
+def _divided(ax: Axes, time: str, power: float) -> Axes:
+    if power:
+        ax.set_ylabel(f"{ax.get_ylabel()} / ${time}^{{{power:.3g}}}$")
+    return ax

@@ -109,7 +109,7 @@ def test_a_figure_shows_regret_over_a_power_or_its_quantiles():
     np.testing.assert_allclose(level.lines[0].get_ydata(), np.median(scatter()))
     bar = level.collections[0].get_segments()[0][:, 1]
     np.testing.assert_allclose(bar, np.quantile(scatter(), [0.1, 0.9]))
-    assert level.get_ylabel() == "median paired regret / T^0.5"
+    assert level.get_ylabel() == "median paired regret / $T^{0.5}$"
     with pytest.raises(sl.InputError, match="band"):
         sl.plots.regret(result, band="quartiles")
 

@@ -34,7 +34,7 @@ class ScalarPlant(Plant):
 
     confidence, strips, region, sums = ScalarConfidence, ScalarStrips, Region, Sums
     plan_tiling, step_tiling = Tiling(256, 4096, LONG), Tiling(64, 2048, LONG)
-    steps_per_second, seconds_to_compile = 1.5e8, 4.0
+    steps_per_second, seconds_to_compile = 1.5e8, 6.0
 
     def no_products(self, zero: PerRun) -> Products:
         return Products.of(zero, zero, zero)
