@@ -1,5 +1,6 @@
 """Settings shared by all tests, and by the processes that they start."""
 
+import collections
 import functools
 import gc
 import os
@@ -57,6 +58,15 @@ def pytest_configure(config):
             jax.devices("cuda")
         except RuntimeError as error:
             raise pytest.UsageError(f"--gpu: JAX sees no GPU. {error}") from None
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_collection_modifyitems(items):
+    """Long files go first, so that no worker is left alone at the end. The GPU report's is one."""
+    counts = collections.Counter(item.path for item in items)
+    items.sort(
+        key=lambda item: (item.path.stem != "test_gpu_report", -counts[item.path], item.path)
+    )
 
 
 def pytest_report_header(config):
