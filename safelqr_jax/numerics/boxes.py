@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from safelqr_jax.numerics.pytrees import root
+from safelqr_jax.numerics.pytrees import reciprocal, root
 from safelqr_jax.numerics.types import Pair
 from safelqr_jax.numerics.xla import varying
 
@@ -24,7 +24,7 @@ def nearest_in_box(
 ) -> jax.Array:
     """It lies in the box even if the pivots run out."""
     size, eye = root(jnp.diag(covariance)), jnp.eye(len(centre), dtype=centre.dtype)
-    inverse = jnp.where(size > 0, 1 / jnp.where(size > 0, size, 1), 0)
+    inverse = reciprocal(size)
     below, above = (low - centre) * inverse, (high - centre) * inverse
 
     def unknown(tableau: jax.Array, sides: jax.Array) -> jax.Array:

@@ -166,6 +166,11 @@ def pick(condition: Flag | bool, yes: Tree, no: Tree) -> Tree:
     return jax.tree.map(where, yes, no)
 
 
+def reciprocal(values: Number) -> Number:
+    """1 / values, or 0 where they are not positive."""
+    return jnp.where(values > 0, 1 / jnp.where(values > 0, values, 1), 0)
+
+
 def root(x: Number) -> Number:
     """√x, and 0 for x ≤ 0, with a finite derivative there."""
     xp = np if isinstance(x, np.ndarray) else jnp

@@ -72,9 +72,9 @@ def summarize(result: xr.Dataset) -> pd.DataFrame:
     rows, marks = [], _marks(result)
     for values, point in grid_points(_per_run(result, wanted).sortby("horizon")):
         data = {str(name): point[name].values for name in point.data_vars}
-        horizons = point["horizon"].values
+        horizons, errors = point["horizon"].values, own_errors(point)
         for i, learner in enumerate(point["learner"].values):
-            curve = Curve(horizons, data["paired_regret"][i], own_errors(point)[i])
+            curve = Curve(horizons, data["paired_regret"][i], errors[i])
             rate = curve.rate()._asdict()
             for j, horizon in enumerate(horizons):
                 label = {"scenario": result.attrs.get("scenario_name", ""), **values}

@@ -23,7 +23,7 @@ from jax import lax
 from safelqr_jax.numerics import elimination
 from safelqr_jax.numerics.batch_last import apart
 from safelqr_jax.numerics.boxes import nearest_in_box
-from safelqr_jax.numerics.pytrees import pick, root
+from safelqr_jax.numerics.pytrees import pick, reciprocal, root
 from safelqr_jax.numerics.types import Flag, Number, Pair, Tree
 from safelqr_jax.plants.epoch import Epoch
 from safelqr_jax.plants.matrix.region import Ellipsoids, MatrixRegion, ParameterEllipsoids
@@ -238,7 +238,7 @@ def _ellipsoid(whole: Box, data: _Regression, logs: Number) -> _Groups:
     radius = jnp.sqrt(jnp.sum(ridge * (half > 0)) + learnt + logs)
     radius += root(jnp.sum(data.score_rounding**2 * (inverse**2).sum(0))) + root(data.errors)
     centre = middle + half * (inverse.T @ (inverse @ data.score))
-    gauge = factor.T * _reciprocal(half)[None] / radius
+    gauge = factor.T * reciprocal(half)[None] / radius
     return _Groups(centre, radius * inverse * half[None], gauge, radius)
 
 
@@ -246,7 +246,7 @@ def _no_data(whole: Box, logs: Number) -> _Groups:
     """`_ellipsoid` for V = I."""
     half, radius = whole.half, jnp.sqrt(jnp.sum(whole.half > 0) + logs)
     return _Groups(
-        whole.middle, jnp.diag(radius * half), jnp.diag(_reciprocal(half) / radius), radius
+        whole.middle, jnp.diag(radius * half), jnp.diag(reciprocal(half) / radius), radius
     )
 
 
@@ -259,10 +259,6 @@ def _around(found: _Groups, along_axes: Box, uncertain: Flag) -> _Groups:
     centre = found.centre + along_axes.middle @ found.spread
     around = _Groups(centre, found.spread * radii, found.gauge / radii, found.radius)
     return pick((radii <= 1).all(), around, found)
-
-
-def _reciprocal(values: Number) -> Number:
-    return jnp.where(values > 0, 1 / jnp.where(values > 0, values, 1), 0)
 
 
 def _narrowed(box: Box, found: _Groups) -> tuple[Box, Flag]:
@@ -294,8 +290,8 @@ def _of_parameters(unknowns: Unknowns, box: Box, found: _Groups) -> ParameterEll
     half, groups = unknowns.of_parameters(box.half), unknowns.parameters.sum(2)
     centre = unknowns.of_parameters(found.centre - box.middle)
     spread = jnp.einsum("gkd,pgd->gkp", found.spread, unknowns.parameters).reshape(-1, len(half))
-    spread = elimination.triangular(spread) * _reciprocal(half)[None]
-    return ParameterEllipsoids(centre * _reciprocal(half), spread, groups @ groups.T)
+    spread = elimination.triangular(spread) * reciprocal(half)[None]
+    return ParameterEllipsoids(centre * reciprocal(half), spread, groups @ groups.T)
 
 
 def _of_rows(unknowns: Unknowns, found: _Groups) -> Ellipsoids:
